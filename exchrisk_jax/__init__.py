@@ -1,0 +1,10 @@
+"""Exact tail risk, and proven bounds on it, for risks whose dependence is only partly known.
+
+Importing this package does not import JAX. Importing a subpackage that computes, such as
+`exchrisk_jax.credit`, turns on JAX's float64 for the whole process.
+"""
+
+from exchrisk_jax.errors import AccuracyError, InputError
+
+__version__ = "0.1.0"
+__all__ = ["AccuracyError", "InputError", "__version__"]

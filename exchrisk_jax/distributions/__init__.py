@@ -1,0 +1,36 @@
+"""Loss distributions, the risk measures of each, distortions, and orders between them."""
+
+from exchrisk_jax.distributions._atomic import Discrete, Empirical, Lattice
+from exchrisk_jax.distributions._base import Distribution
+from exchrisk_jax.distributions._distortions import (
+    BetaDistortion,
+    Distortion,
+    ProportionalHazard,
+    Wang,
+)
+from exchrisk_jax.distributions._gaussian import Lognormal, Normal
+from exchrisk_jax.distributions._mixture import Mixture
+from exchrisk_jax.distributions._orders import (
+    OrderCheck,
+    convex_order,
+    stochastic_order,
+    stop_loss_order,
+)
+
+__all__ = [
+    "BetaDistortion",
+    "Discrete",
+    "Distortion",
+    "Distribution",
+    "Empirical",
+    "Lattice",
+    "Lognormal",
+    "Mixture",
+    "Normal",
+    "OrderCheck",
+    "ProportionalHazard",
+    "Wang",
+    "convex_order",
+    "stochastic_order",
+    "stop_loss_order",
+]

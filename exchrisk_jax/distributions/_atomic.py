@@ -1,0 +1,212 @@
+"""Distributions with finitely many values."""
+
+import abc
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.distributions._base import ANYWHERE, Distribution, measure, tie_thresholds
+from exchrisk_jax.distributions._distortions import Distortion
+
+# Running sums are kept for blocks of atoms and finished within one block for each question. That
+# is several times as fast as a full cumulative sum, and needs almost no memory.
+_BLOCK = 32
+_OFFSETS = np.arange(_BLOCK)
+
+
+def _sums_before(terms: Array) -> Array:
+    return jnp.concatenate([jnp.zeros(1), jnp.cumsum(terms)[:-1]])
+
+
+def _sums_after(terms: Array) -> Array:
+    return jnp.concatenate([lax.cumsum(terms, reverse=True)[1:], jnp.zeros(1)])
+
+
+class _Atomic(Distribution):
+    """Probabilities `probs` at rising values. Every sum here has only positive terms."""
+
+    probs: Array
+
+    @abc.abstractmethod
+    def _value(self, index: Array) -> Array:
+        """The value of each atom. An index past the end must give a finite value."""
+
+    @abc.abstractmethod
+    def _last_reached(self, x: Array) -> Array:
+        """The index of the last atom at or below x, or -1."""
+
+    def _blocks(self) -> tuple[Array, Array]:
+        probs = jnp.pad(self.probs, (0, -self.probs.size % _BLOCK)).reshape(-1, _BLOCK)
+        return probs, self._value(jnp.arange(probs.size).reshape(probs.shape))
+
+    def _block_at(self, x: Array) -> tuple[Array, Array, Array]:
+        """For a vector of points: each one's block, its probabilities, and its values less x."""
+        block = jnp.maximum(self._last_reached(x), 0) // _BLOCK
+        values = self._value(block[:, None] * _BLOCK + _OFFSETS[None, :])
+        return block, self._blocks()[0][block], values - x[:, None]
+
+    def _side_mass(self, x: Array, *, above: bool) -> Array:
+        block, probs, gaps = self._block_at(x.ravel())
+        masses = self._blocks()[0].sum(axis=1)
+        outside = (_sums_after if above else _sums_before)(masses)[block]
+        total = outside + jnp.sum(probs * (gaps > 0 if above else gaps <= 0), axis=1)
+        # Rounding can carry the sum past 1. The slope of the sum is kept.
+        return (total - lax.stop_gradient(jnp.maximum(total - 1, 0.0))).reshape(x.shape)
+
+    def _side_excess(self, x: Array, *, above: bool) -> Array:
+        block, probs, gaps = self._block_at(x.ravel())
+        sums, sign, end = (_sums_after, 1, -1) if above else (_sums_before, -1, 0)
+        blocks, values = self._blocks()
+        # Each block is measured from the far end of its neighbour on the side of x.
+        anchor = values[:, end]
+        previous = jnp.roll(anchor, sign).at[0 if above else -1].set(0.0)
+        outside = sums(blocks.sum(axis=1))
+        own = jnp.sum(blocks * (values - previous[:, None]), axis=1)
+        carried = sums(sign * (own + outside * (anchor - previous)))
+        inside = jnp.sum(probs * jnp.where(sign * gaps > 0, sign * gaps, 0.0), axis=1)
+        return (carried[block] + outside[block] * sign * gaps[:, end] + inside).reshape(x.shape)
+
+    @measure(ANYWHERE)
+    def cdf(self, x: Array) -> Array:
+        """P(X <= x)."""
+        return self._side_mass(x, above=False)
+
+    @measure(ANYWHERE)
+    def sf(self, x: Array) -> Array:
+        """P(X > x)."""
+        return self._side_mass(x, above=True)
+
+    @measure(numerics.REAL)
+    def stop_loss(self, retention: Array) -> Array:
+        """E(X - d)+."""
+        return self._side_excess(retention, above=True)
+
+    def _shortfall(self, x: Array) -> Array:
+        return self._side_excess(x, above=False)
+
+    @measure("[0, 1]")
+    def quantile(self, level: Array) -> Array:
+        """The least value at which the cdf reaches `level`."""
+        blocks = lax.stop_gradient(self._blocks()[0])
+        masses = blocks.sum(axis=1)
+        before, after = _sums_before(masses), _sums_after(masses)
+        high = level.ravel() > 0.5
+        least, most = tie_thresholds(level.ravel())
+        block = jnp.where(
+            high, jnp.searchsorted(-after, -most), jnp.searchsorted(before, least) - 1
+        )
+        probs = blocks[block]
+        cdf = before[block][:, None] + jnp.cumsum(probs, axis=1)
+        sf = after[block][:, None] + probs @ (_OFFSETS[:, None] > _OFFSETS[None, :]).astype(float)
+        short = jnp.where(high[:, None], sf > most[:, None], cdf < least[:, None])
+        index = block * _BLOCK + jnp.minimum(short.sum(axis=1), _BLOCK - 1)
+        return numerics.spoil(self._value(index), ~jnp.isnan(after[0] + masses[0])).reshape(
+            level.shape
+        )
+
+    @eqx.filter_jit
+    def mean(self) -> Array:
+        """E X."""
+        return jnp.sum(self.probs * self._atoms())
+
+    @eqx.filter_jit
+    def variance(self) -> Array:
+        """E(X - E X)^2."""
+        return jnp.sum(self.probs * (self._atoms() - self.mean()) ** 2)
+
+    def _atoms(self) -> Array:
+        return self._value(jnp.arange(self.probs.size))
+
+    def _landmarks(self) -> Array:
+        return self._atoms()
+
+    def _expect(self, g: Callable[[Array], Array]) -> tuple[Array, Array]:
+        values = g(self._atoms())
+        # A value that cannot occur may have no image, as 0 has no logarithm.
+        total = jnp.sum(self.probs * jnp.where(jnp.isfinite(values) | (self.probs != 0), values, 0))
+        return total, jnp.isfinite(total)
+
+    @eqx.filter_jit
+    def _distorted(self, g: Distortion) -> tuple[Array, Array]:
+        values = self._atoms()
+        cdf, sf = jnp.cumsum(self.probs)[:-1], _sums_after(self.probs)[:-1]
+        # Summing outward from the median lets each tail use the probability that is small there.
+        upper = lax.stop_gradient(cdf) >= 0.5
+        weights = jnp.where(upper, g(jnp.minimum(sf, 1.0)), -g._dual(cdf))
+        total = values[jnp.sum(~upper)] + jnp.sum(weights * jnp.diff(values))
+        return total, jnp.isfinite(total)
+
+
+class Discrete(_Atomic):
+    """Probabilities `probs` at `values`, which may come in any order and may repeat.
+
+    >>> float(Discrete([10, 0], [0.25, 0.75]).stop_loss(2))
+    2.0
+    """
+
+    values: Array
+
+    def __init__(self, values: ArrayLike, probs: ArrayLike) -> None:
+        points = numerics.checked("values", values, ndim=1)
+        weights = numerics.checked_weights("probs", probs, points.size)
+        # NumPy's sort is 45 times as fast as XLA's on a CPU.
+        order = (
+            jnp.argsort(points) if numerics.is_traced(points) else np.argsort(np.asarray(points))
+        )
+        self.values = points[order]
+        self.probs = numerics.spoil(weights[order], jnp.isfinite(points).all())
+
+    def _value(self, index: Array) -> Array:
+        return self.values[jnp.minimum(index, self.values.size - 1)]
+
+    def _last_reached(self, x: Array) -> Array:
+        return jnp.searchsorted(self.values, x, side="right").astype(int) - 1
+
+
+class Empirical(Discrete):
+    """The law that gives each of `samples` the same probability.
+
+    >>> float(Empirical([3, 1, 4, 1, 5]).quantile(0.6))
+    3.0
+    """
+
+    def __init__(self, samples: ArrayLike) -> None:
+        points = numerics.checked("samples", samples, ndim=1)
+        super().__init__(points, np.full(points.size, 1 / points.size))
+
+
+class Lattice(_Atomic):
+    """Probabilities `probs` at 0, `unit`, 2 `unit`, and so on.
+
+    >>> float(Lattice([0.5, 0.25, 0.25], unit=100).mean())
+    75.0
+    """
+
+    unit: Array
+
+    def __init__(self, probs: ArrayLike, *, unit: ArrayLike = 1.0) -> None:
+        self.probs = numerics.checked_weights("probs", probs)
+        self.unit = numerics.checked("unit", unit, numerics.POSITIVE, ndim=0)
+
+    @classmethod
+    def _trusted(cls, probs: Array, unit: Array) -> Self:
+        """Skip the checks, which would copy a long pmf that a model has checked already."""
+        return numerics.assemble(cls, probs=probs, unit=unit)
+
+    @property
+    def values(self) -> Array:
+        """The value that goes with each entry of `probs`."""
+        return self._atoms()
+
+    def _value(self, index: Array) -> Array:
+        return index.astype(float) * self.unit
+
+    def _last_reached(self, x: Array) -> Array:
+        index = jnp.clip(jnp.round(x / self.unit), -1, self.probs.size - 1).astype(int)
+        return index - (self._value(index) > x).astype(int)

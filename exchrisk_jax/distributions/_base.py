@@ -1,0 +1,260 @@
+"""The `Distribution` interface, and every risk measure, written once against it."""
+
+import abc
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.distributions._distortions import Distortion, as_distortion
+from exchrisk_jax.errors import AccuracyError, InputError
+
+ANYWHERE = "[-inf, inf]"
+TINY = float(np.finfo(float).tiny)
+
+SCORES = np.linspace(-37, 37, 149)
+"""Normal scores that reach every tail probability that float64 holds."""
+
+
+def measure(domain: str) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
+    """Compile a method of one array, which is checked against `domain` first."""
+
+    def decorate(method: Callable[..., Array]) -> Callable[..., Array]:
+        signature = inspect.signature(method)
+        name = list(signature.parameters)[1]
+
+        @eqx.filter_jit
+        def compiled(self: Any, x: Array) -> Array:
+            return numerics.spoil(method(self, x), ~jnp.isnan(x))
+
+        @functools.wraps(method)
+        def checked(*args: Any, **kwargs: Any) -> Array:
+            self, x = signature.bind(*args, **kwargs).args
+            return compiled(self, numerics.checked(name, x, domain))
+
+        return checked
+
+    return decorate
+
+
+def tie_thresholds(level: Array) -> tuple[Array, Array]:
+    """The least cdf, and the greatest sf, that count as reaching `level`.
+
+    0.9 is not nine tenths in binary, and a sum of ten 0.1s is not 1. The slack covers both, so
+    that a level that was meant to fall on the edge of an atom does.
+    """
+    slack = jnp.where(level < 1, 2.0**-54, 0.0)
+    return jnp.maximum(level * (1 - 1e-14), TINY), (1 - level) * (1 + 1e-14) + slack
+
+
+def just_below(x: Array) -> Array:
+    """A float or two below x: the side from which P(X < x) is read."""
+    return x - lax.stop_gradient(jnp.maximum(jnp.abs(x) * 2.0**-52, TINY))
+
+
+class Distribution(eqx.Module):
+    """The law of a loss X.
+
+    A subclass supplies `cdf`, `sf`, `quantile`, `stop_loss`, `mean` and `variance` in JAX, and
+    gets every other measure. Levels, points and retentions may be arrays of any shape.
+
+    >>> from exchrisk_jax.distributions import Discrete
+    >>> loss = Discrete([0, 10, 100], [0.9, 0.08, 0.02])
+    >>> [round(float(f(0.95)), 6) for f in (loss.quantile, loss.tvar, loss.cte)]
+    [10.0, 46.0, 100.0]
+    """
+
+    @abc.abstractmethod
+    def cdf(self, x: ArrayLike) -> Array:
+        """P(X <= x)."""
+
+    @abc.abstractmethod
+    def sf(self, x: ArrayLike) -> Array:
+        """P(X > x), computed directly so that it is accurate where it is small."""
+
+    @abc.abstractmethod
+    def quantile(self, level: ArrayLike) -> Array:
+        """The VaR, Q_p = inf{x : P(X <= x) >= p}. Levels 0 and 1 give the ends of the support."""
+
+    @abc.abstractmethod
+    def stop_loss(self, retention: ArrayLike) -> Array:
+        """The stop-loss premium E(X - d)+."""
+
+    @abc.abstractmethod
+    def mean(self) -> Array:
+        """E X."""
+
+    @abc.abstractmethod
+    def variance(self) -> Array:
+        """E(X - E X)^2."""
+
+    def sd(self) -> Array:
+        """The standard deviation."""
+        return jnp.sqrt(self.variance())
+
+    @measure("(0, 1)")
+    def esf(self, level: Array) -> Array:
+        """The expected shortfall, E(X - Q_p)+."""
+        return self.stop_loss(self.quantile(level))
+
+    @measure("[0, 1)")
+    def tvar(self, level: Array) -> Array:
+        """The mean of the quantiles above p: Q_p + E(X - Q_p)+ / (1 - p). Level 0 gives E X."""
+        inner = jnp.where(level == 0, 0.5, level)
+        var = self.quantile(inner)
+        return jnp.where(level == 0, self.mean(), var + self.stop_loss(var) / (1 - inner))
+
+    def cte(self, level: ArrayLike) -> Array:
+        """E[X | X > Q_p]. It differs from TVaR where Q_p is an atom."""
+        return _conditional(self, level, above=True)
+
+    def clte(self, level: ArrayLike) -> Array:
+        """E[X | X < Q_p]."""
+        return _conditional(self, level, above=False)
+
+    def rvar(self, lower: ArrayLike, upper: ArrayLike) -> Array:
+        """The mean of the quantiles between two levels."""
+        a, b = (
+            numerics.checked("lower", lower, "[0, 1)"),
+            numerics.checked("upper", upper, "(0, 1]"),
+        )
+        numerics.broadcast_shape(lower=a, upper=b)
+        message = f"`lower` must be below `upper`, but they are {lower} and {upper}"
+        return require_defined(_range_mean(self, a, b), a < b, InputError(message))
+
+    @eqx.filter_jit
+    def dutch(self) -> Array:
+        """The Dutch measure, E X + E(X - E X)+."""
+        return self.mean() + self.stop_loss(self.mean())
+
+    def distorted(self, g: Distortion | Callable[[Array], Array]) -> Array:
+        """The mean of the law whose survival function is g(P(X > x)).
+
+        `g` is a `Distortion`, or any JAX function that rises from g(0) = 0 to g(1) = 1.
+        """
+        value, converged = self._distorted(as_distortion(g))
+        return require_defined(value, converged, _unconverged("distorted mean"))
+
+    def expect(self, g: Callable[[Array], Array]) -> Array:
+        """E g(X), for a JAX function `g` that acts on each element of an array."""
+        if not callable(g):
+            raise InputError(f"`g` must be a function, but is {g!r:.60}")
+        value, converged = self._expect(g)
+        return require_defined(value, converged, _unconverged("expectation"))
+
+    # The rest have general forms. A subclass replaces those that it can do better.
+
+    def _shortfall(self, x: Array) -> Array:
+        """E(x - X)+."""
+        return x - self.mean() + self.stop_loss(x)
+
+    def _landmarks(self) -> Array:
+        """Sorted points that span the law and include its atoms, if it knows them."""
+        return self._at_score(jnp.asarray(SCORES))
+
+    def _at_score(self, z: Array) -> Array:
+        """The quantile at level Phi(z), which float64 cannot write down for large z."""
+        far = z > 4
+        tail = numerics.ndtr(-jnp.maximum(z, 4.0))
+        frozen, target = lax.stop_gradient((self, tail))
+        x = numerics.first_float(lambda x: frozen.sf(x) <= target, z.shape)
+        x = self._follow(jnp.minimum(x, 1e300), 1 - tail, tail)
+        return jnp.where(far, x, self.quantile(numerics.ndtr(jnp.minimum(z, 4.0))))
+
+    def _follow(self, x: Array, level: Array, tail: Array) -> Array:
+        """Give x, a quantile found by search, its implicit derivative."""
+        x = lax.stop_gradient(x)
+
+        def miss(law: Distribution, x: Array) -> Array:
+            return jnp.where(level > 0.5, tail - law.sf(x), law.cdf(x) - level)
+
+        frozen = lax.stop_gradient(self)
+        density = lax.stop_gradient(
+            jax.jvp(lambda x: miss(frozen, x), (x,), (jnp.ones_like(x),))[1]
+        )
+        off = miss(self, x)
+        return x - (off - lax.stop_gradient(off)) / jnp.where(density > 0, density, jnp.inf)
+
+    def _expect(self, g: Callable[[Array], Array]) -> tuple[Array, Array]:
+        def integrand(z: Array, law: Distribution) -> Array:
+            return g(law._at_score(z)) * numerics.normal_density(z)
+
+        return numerics.integrate(integrand, self, jnp.asarray(SCORES))
+
+    def _distorted(self, g: Distortion) -> tuple[Array, Array]:
+        landmarks = lax.stop_gradient(self._landmarks())
+        centre = lax.stop_gradient(self.quantile(0.5))
+
+        def integrand(x: Array, args: tuple[Distribution, Distortion]) -> Array:
+            law, g = args
+            return jnp.where(x >= centre, g(law.sf(x)), -g._dual(law.cdf(x)))
+
+        # One more piece at each end shows whether the integrand has died away there.
+        ends = landmarks[np.array([0, -1])]
+        beyond = ends + (ends - centre) / 16
+        edges = jnp.sort(jnp.concatenate([landmarks, centre[None], beyond]))
+        value, converged = numerics.integrate(integrand, (self, g), edges)
+        return centre + value + self._atom_slopes(g), converged
+
+    def _atom_slopes(self, g: Distortion) -> Array:
+        """Zero, with the derivative that moving atoms give to the distorted mean."""
+        atoms = jnp.sort(self._atoms())
+        if atoms.size == 0:
+            return jnp.zeros(())
+        law, g, still = lax.stop_gradient((self, g, atoms))
+        first = jnp.concatenate([jnp.ones(1, bool), still[1:] > still[:-1]])
+        jumps = g(law.sf(just_below(still))) - g(law.sf(still))
+        return jnp.sum(first * jumps * (atoms - still))
+
+    def _atoms(self) -> Array:
+        """The points that may hold mass."""
+        return jnp.zeros(0)
+
+
+def require_defined(value: Array, ok: Array, error: Exception) -> Array:
+    """`value`, unless it is not `ok`. A value that is NaN already came from a traced fault."""
+    return numerics.require(ok, value, lambda: error)
+
+
+def _unconverged(what: str) -> AccuracyError:
+    return AccuracyError(
+        f"the {what} did not converge: it is infinite or undefined, or the integrand has too many "
+        "jumps"
+    )
+
+
+def _conditional(law: Distribution, level: ArrayLike, *, above: bool) -> Array:
+    value, mass = _conditional_mean(law, numerics.checked("level", level, "(0, 1)"), above)
+    side = "above" if above else "below"
+    message = f"no mass lies {side} the quantile at `level` {level}, so the mean there is undefined"
+    return require_defined(value, mass > 0, InputError(message))
+
+
+@eqx.filter_jit
+def _conditional_mean(law: Distribution, level: Array, above: bool) -> tuple[Array, Array]:
+    var = law.quantile(level)
+    mass = law.sf(var) if above else law.cdf(just_below(var))
+    return var + (law.stop_loss(var) if above else -law._shortfall(var)) / mass, mass
+
+
+@eqx.filter_jit
+def _range_mean(law: Distribution, a: Array, b: Array) -> Array:
+    # The ends 0 and 1 add nothing, and their quantiles may be infinite.
+    open_a, open_b = a == 0, b == 1
+    low, high = law.quantile(jnp.where(open_a, 0.5, a)), law.quantile(jnp.where(open_b, 0.5, b))
+    below_a = jnp.where(open_a, 0.0, a * low - law._shortfall(low))
+    below_b = jnp.where(open_b, law.mean(), b * high - law._shortfall(high))
+    above_a = jnp.where(open_a, law.mean(), (1 - a) * low + law.stop_loss(low))
+    above_b = jnp.where(open_b, 0.0, (1 - b) * high + law.stop_loss(high))
+    value = jnp.where(a + b < 1, below_b - below_a, above_a - above_b) / (b - a)
+    # Rounding can push the mean of a very narrow range outside it.
+    value = jnp.where(~open_a & (value < low), low, value)
+    return jnp.where(~open_b & (value > high), high, value)

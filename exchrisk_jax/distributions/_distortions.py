@@ -1,0 +1,128 @@
+"""Distortions: rising maps of [0, 1] onto itself that reweight a survival function."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.errors import InputError
+
+
+class Distortion(eqx.Module):
+    """A function g that rises from g(0) = 0 to g(1) = 1. A concave g gives a coherent measure."""
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """g(x)."""
+        return _with_ends(self._inner, numerics.checked("x", x, "[0, 1]"))
+
+    def _dual(self, x: Array) -> Array:
+        """1 - g(1 - x), which weighs the left tail."""
+        return _with_ends(self._inner_dual, x)
+
+    @abc.abstractmethod
+    def _inner(self, x: Array) -> Array:
+        """g(x) for 0 < x < 1."""
+
+    def _inner_dual(self, x: Array) -> Array:
+        return 1 - self(1 - x)
+
+
+def _with_ends(g: Callable[[Array], Array], x: Array) -> Array:
+    """Keep g away from 0 and 1, where its slope may be infinite."""
+    at_end = (x <= 0) | (x >= 1)
+    return jnp.where(at_end, jnp.round(x), g(jnp.where(at_end, 0.5, x)))
+
+
+class ProportionalHazard(Distortion):
+    """g(x) = x^a, concave for a <= 1.
+
+    >>> float(ProportionalHazard(0.5)(0.25))
+    0.5
+    """
+
+    a: Array
+
+    def __init__(self, a: ArrayLike) -> None:
+        self.a = numerics.checked("a", a, numerics.POSITIVE, ndim=0)
+
+    def _inner(self, x: Array) -> Array:
+        return x**self.a
+
+    def _inner_dual(self, x: Array) -> Array:
+        return -jnp.expm1(self.a * numerics.log1p(-x))
+
+
+class BetaDistortion(Distortion):
+    """g is the Beta(a, b) cdf, concave for a <= 1 <= b. Each shape is at most 1,000.
+
+    >>> round(float(BetaDistortion(1, 2)(0.25)), 12)
+    0.4375
+    """
+
+    a: Array
+    b: Array
+
+    def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
+        self.a = numerics.checked("a", a, f"(0, {numerics.LARGEST_SHAPE}]", ndim=0)
+        self.b = numerics.checked("b", b, f"(0, {numerics.LARGEST_SHAPE}]", ndim=0)
+
+    def _inner(self, x: Array) -> Array:
+        return numerics.beta_cdf(self.a, self.b, x)
+
+    def _inner_dual(self, x: Array) -> Array:
+        return numerics.beta_cdf(self.b, self.a, x)
+
+
+class Wang(Distortion):
+    """g(x) = Phi(Phi^-1(x) + Phi^-1(level)), concave for a level of 1/2 or more.
+
+    It gives a normal law its quantile at that level.
+
+    >>> round(float(Wang(0.99)(0.5)), 12)
+    0.99
+    """
+
+    level: Array
+
+    def __init__(self, level: ArrayLike) -> None:
+        self.level = numerics.checked("level", level, "(0, 1)", ndim=0)
+
+    def _inner(self, x: Array) -> Array:
+        return numerics.ndtr(numerics.ndtri(x) + numerics.ndtri(self.level))
+
+    def _inner_dual(self, x: Array) -> Array:
+        return numerics.ndtr(numerics.ndtri(x) - numerics.ndtri(self.level))
+
+
+class _Function(Distortion):
+    """A user's function. `scale` is 1, or NaN if a traced function failed its check."""
+
+    g: Callable[[Array], Array] = eqx.field(static=True)
+    scale: Array
+
+    def _inner(self, x: Array) -> Array:
+        return self.scale * self.g(x)
+
+
+def as_distortion(g: Distortion | Callable[[Array], Array]) -> Distortion:
+    """`g` as a `Distortion`, once it is seen to rise from 0 to 1."""
+    if isinstance(g, Distortion):
+        return g
+    if not callable(g):
+        raise InputError(f"`g` must be a distortion or a function, but is {g!r:.60}")
+    tail = np.geomspace(1e-15, 1e-3, 25)
+    points = np.concatenate([[0], tail, np.linspace(0.002, 0.998, 499), 1 - tail[::-1], [1]])
+    values = jnp.asarray(g(jnp.asarray(points)), dtype=float)
+    if values.shape != points.shape:
+        raise InputError("`g` must act on each element of an array")
+    ok = (
+        (abs(values[0]) < 1e-12) & (abs(values[-1] - 1) < 1e-12) & (jnp.diff(values) > -1e-12).all()
+    )
+    message = "`g` must rise from g(0) = 0 to g(1) = 1 and never fall"
+    scale = numerics.require(ok, jnp.ones(()), lambda: InputError(message))
+    return _Function(lambda x: g(x), scale)

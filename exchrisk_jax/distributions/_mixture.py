@@ -1,0 +1,114 @@
+"""Finite mixtures of distributions."""
+
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.distributions._base import (
+    ANYWHERE,
+    Distribution,
+    just_below,
+    measure,
+    tie_thresholds,
+)
+from exchrisk_jax.errors import InputError
+
+
+class Mixture(Distribution):
+    """The law that follows `components[i]` with probability `weights[i]`.
+
+    >>> from exchrisk_jax.distributions import Discrete, Lognormal
+    >>> claim = Mixture([Discrete([0], [1]), Lognormal(0, 1)], [0.9, 0.1])
+    >>> [round(float(x), 6) for x in claim.quantile([0.9, 0.95])]
+    [0.0, 1.0]
+    """
+
+    components: tuple[Distribution, ...]
+    weights: Array
+
+    def __init__(self, components: Sequence[Distribution], weights: ArrayLike) -> None:
+        listed = isinstance(components, Sequence) and len(components) > 0
+        if not (listed and all(isinstance(part, Distribution) for part in components)):
+            raise InputError("`components` must be a list of one or more distributions")
+        self.components = tuple(components)
+        self.weights = numerics.checked_weights("weights", weights, len(components))
+
+    def _each(self, fn: Callable[[Distribution], Array]) -> Array:
+        return jnp.stack([fn(part) for part in self.components])
+
+    def _average(self, fn: Callable[[Distribution], Array]) -> Array:
+        return jnp.tensordot(self.weights, self._each(fn), 1)
+
+    def _probability(self, fn: Callable[[Distribution], Array]) -> Array:
+        total = self._average(fn)
+        return total - lax.stop_gradient(jnp.maximum(total - 1, 0.0))
+
+    @measure(ANYWHERE)
+    def cdf(self, x: Array) -> Array:
+        """P(X <= x)."""
+        return self._probability(lambda part: part.cdf(x))
+
+    @measure(ANYWHERE)
+    def sf(self, x: Array) -> Array:
+        """P(X > x)."""
+        return self._probability(lambda part: part.sf(x))
+
+    @measure(numerics.REAL)
+    def stop_loss(self, retention: Array) -> Array:
+        """E(X - d)+."""
+        return self._average(lambda part: part.stop_loss(retention))
+
+    def _shortfall(self, x: Array) -> Array:
+        return self._average(lambda part: part._shortfall(x))
+
+    @measure("[0, 1]")
+    def quantile(self, level: Array) -> Array:
+        """The least value at which the cdf reaches `level`."""
+        at_end = (level == 0) | (level == 1)
+        inner = jnp.where(at_end, 0.5, level)
+        frozen, (least, most) = lax.stop_gradient((self, tie_thresholds(inner)))
+        x = numerics.first_float(
+            lambda x: jnp.where(inner > 0.5, frozen.sf(x) <= most, frozen.cdf(x) >= least),
+            level.shape,
+        )
+        x = self._on_atom(x, self._follow(x, inner, 1 - inner))
+        ends = frozen._each(lambda part: part.quantile(jnp.array([0.0, 1.0])))
+        first = jnp.min(ends[:, 0], where=self.weights > 0, initial=jnp.inf)
+        last = jnp.max(ends[:, 1], where=self.weights > 0, initial=-jnp.inf)
+        x = jnp.where(at_end, jnp.where(level == 0, first, last), x)
+        return numerics.spoil(x, ~jnp.isnan(frozen.cdf(0.0)))
+
+    def _on_atom(self, x: Array, elsewhere: Array) -> Array:
+        """A quantile that lies on an atom moves with that atom, and not with the level."""
+        atoms = jnp.sort(self._atoms())
+        if atoms.size == 0:
+            return elsewhere
+        nearest = atoms[jnp.minimum(jnp.searchsorted(atoms, just_below(x)), atoms.size - 1)]
+        return jnp.where(nearest == x, nearest, elsewhere)
+
+    @eqx.filter_jit
+    def mean(self) -> Array:
+        """E X."""
+        return self._average(lambda part: part.mean())
+
+    @eqx.filter_jit
+    def variance(self) -> Array:
+        """E(X - E X)^2."""
+        return self._average(lambda part: part.variance() + (part.mean() - self.mean()) ** 2)
+
+    def _atoms(self) -> Array:
+        return jnp.concatenate([part._atoms() for part in self.components])
+
+    def _landmarks(self) -> Array:
+        return jnp.sort(jnp.concatenate([part._landmarks() for part in self.components]))
+
+    def _expect(self, g: Callable[[Array], Array]) -> tuple[Array, Array]:
+        values, converged = map(
+            jnp.stack, zip(*(p._expect(g) for p in self.components), strict=True)
+        )
+        usable = converged | (self.weights > 0)
+        return self.weights @ jnp.where(usable, values, 0.0), jnp.all(converged | ~usable)

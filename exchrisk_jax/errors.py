@@ -1,0 +1,15 @@
+"""The two ways in which the library declines to give a number."""
+
+__all__ = ["AccuracyError", "InputError"]
+
+
+class InputError(ValueError):
+    """An argument or a file is not valid.
+
+    The message names the cause. It puts an argument's name in backticks, and the command line
+    shows the flag of that name in its place.
+    """
+
+
+class AccuracyError(ArithmeticError):
+    """The input was valid, but the computation failed its own check."""

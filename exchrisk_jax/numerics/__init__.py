@@ -1,0 +1,77 @@
+"""Numerical building blocks for the floors above. Not part of the public interface."""
+
+import jax
+
+from exchrisk_jax.numerics import _pieces as pieces
+from exchrisk_jax.numerics._beta import LARGEST_SHAPE, beta_cdf
+from exchrisk_jax.numerics._binomial import binomial_pmf, log_binomial_peak, logit_deviance
+from exchrisk_jax.numerics._checks import (
+    POSITIVE,
+    REAL,
+    Interval,
+    assemble,
+    broadcast_shape,
+    checked,
+    checked_count,
+    checked_weights,
+    described,
+    interval,
+    is_traced,
+    require,
+    spoil,
+)
+from exchrisk_jax.numerics._forward import by_forward_mode
+from exchrisk_jax.numerics._quadrature import gauss_legendre, integrate
+from exchrisk_jax.numerics._roots import find_root, find_root_pair, first_float
+from exchrisk_jax.numerics._special import (
+    LOG_ROOT_TWO_PI,
+    exp_remainder,
+    log1p,
+    log_ndtr,
+    logistic,
+    logit,
+    ndtr,
+    ndtri,
+    normal_density,
+    softplus,
+)
+
+jax.config.update("jax_enable_x64", True)
+
+__all__ = [
+    "LARGEST_SHAPE",
+    "LOG_ROOT_TWO_PI",
+    "POSITIVE",
+    "REAL",
+    "Interval",
+    "assemble",
+    "beta_cdf",
+    "binomial_pmf",
+    "broadcast_shape",
+    "by_forward_mode",
+    "checked",
+    "checked_count",
+    "checked_weights",
+    "exp_remainder",
+    "find_root",
+    "find_root_pair",
+    "first_float",
+    "gauss_legendre",
+    "integrate",
+    "interval",
+    "is_traced",
+    "log1p",
+    "log_binomial_peak",
+    "log_ndtr",
+    "described",
+    "logistic",
+    "logit",
+    "logit_deviance",
+    "ndtr",
+    "ndtri",
+    "normal_density",
+    "pieces",
+    "require",
+    "softplus",
+    "spoil",
+]

@@ -1,0 +1,28 @@
+"""The regularised incomplete beta function, with derivatives in all three arguments."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from exchrisk_jax.numerics._special import log1p
+
+LARGEST_SHAPE = 1000
+"""Past this, the log-gamma terms cost more than three digits."""
+
+
+@jax.jit
+def beta_cdf(a: Array, b: Array, x: Array) -> Array:
+    """I_x(a, b) for 0 < x < 1, by the continued fraction of DLMF 8.17.22."""
+    mirrored = x > (a + 1) / (a + b + 2)
+    log_front = a * jnp.log(x) + b * log1p(-x) + lax.lgamma(a + b) - lax.lgamma(a) - lax.lgamma(b)
+    a, b, x = jnp.where(mirrored, b, a), jnp.where(mirrored, a, b), jnp.where(mirrored, 1 - x, x)
+
+    @jax.checkpoint
+    def outward(tail: Array, m: Array) -> tuple[Array, None]:
+        even = (m + 1) * (b - m - 1) * x / ((a + 2 * m + 1) * (a + 2 * m + 2))
+        odd = -(a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1))
+        return 1 + odd / (1 + even / tail), None
+
+    fraction, _ = lax.scan(outward, jnp.ones_like(x), jnp.arange(100.0), reverse=True)
+    near = jnp.exp(log_front) / (a * fraction)
+    return jnp.where(mirrored, 1 - near, near)

@@ -1,0 +1,74 @@
+"""Binomial probabilities that stay accurate at n = 1e8.
+
+Differences of log-gamma functions lose eight digits there. These use Stirling's remainder and a
+deviance instead (Loader, "Fast and accurate computation of binomial probabilities", 2000).
+Counts come in pairs, k and m = n - k, and so do probabilities, so that neither end loses digits.
+"""
+
+import math
+from decimal import Decimal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from exchrisk_jax.numerics._special import LOG_ROOT_TWO_PI, exp_remainder, horner
+
+_SERIES_FROM = 12
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
+
+def _small_remainder(k: int) -> float:
+    exact = Decimal(math.factorial(k)).ln() - (k + Decimal("0.5")) * Decimal(k).ln() + k
+    return float(exact - Decimal("0.9189385332046727417803297364"))
+
+
+_SMALL_REMAINDERS = {k: _small_remainder(k) for k in range(1, _SERIES_FROM)}
+
+
+@jax.jit
+def _stirling_remainder(k: Array) -> Array:
+    """log k! less Stirling's formula, for whole k >= 1 and any real k >= 12."""
+    inverse = 1 / k
+    remainder = inverse * horner(_STIRLING, inverse * inverse)
+    for whole, value in _SMALL_REMAINDERS.items():  # A table look-up would not vectorise.
+        remainder = jnp.where(k == whole, value, remainder)
+    return remainder
+
+
+def log_binomial_peak(k: Array, m: Array) -> Array:
+    """The log-probability of k successes and m failures when theta = k / (k + m)."""
+    inner = (k > 0) & (m > 0)
+    k, m = jnp.where(inner, k, 1.0), jnp.where(inner, m, 1.0)
+    remainders = _stirling_remainder(k + m) - _stirling_remainder(k) - _stirling_remainder(m)
+    return jnp.where(inner, remainders - 0.5 * jnp.log(k * m / (k + m)) - LOG_ROOT_TWO_PI, 0.0)
+
+
+@jax.jit
+def _poisson_deviance(count: Array, mean: Array, gap: Array) -> Array:
+    """count log(count / mean) - gap, where gap = count - mean."""
+    v = gap / (count + mean)
+    series = gap * v + 2 * count * v**3 * horner([1 / j for j in range(3, 25, 2)], v * v)
+    direct = count * jnp.log(jnp.where(count > 0, count, mean) / mean) - gap
+    return jnp.where(jnp.abs(v) < 0.2, series, direct)
+
+
+def binomial_pmf(k: Array, m: Array, theta: Array, complement: Array) -> Array:
+    """The probability of k successes and m failures, where complement = 1 - theta."""
+    n = k + m
+    certain = (theta == 0) | (complement == 0)
+    p, q = jnp.where(certain, 0.5, theta), jnp.where(certain, 0.5, complement)
+    gap = jnp.where(p <= q, k - n * p, n * q - m)
+    deviance = _poisson_deviance(k, n * p, gap) + _poisson_deviance(m, n * q, -gap)
+    # At theta = 0 or 1 the terms that vanish are kept, for their slopes.
+    rare, mean = jnp.where(theta == 0, k, m), n * jnp.where(theta == 0, theta, complement)
+    at_end = jnp.where(rare == 0, 1 - mean, jnp.where(rare == 1, mean, 0.0))
+    return jnp.where(certain, at_end, jnp.exp(log_binomial_peak(k, m) - deviance))
+
+
+def logit_deviance(p: Array, q: Array, v: Array) -> Array:
+    """The fall in p log(theta) + q log(1 - theta) as logit(theta) moves v from logit(p).
+
+    Here q = 1 - p and |v| < 700. Every term is positive, so nothing cancels.
+    """
+    return jnp.log1p(q * exp_remainder(-p * v) + p * exp_remainder(q * v))

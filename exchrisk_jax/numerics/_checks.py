@@ -1,0 +1,142 @@
+"""Checks that raise on concrete values and give NaN under tracing."""
+
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from exchrisk_jax.errors import InputError
+
+T = TypeVar("T")
+
+REAL = "(-inf, inf)"
+POSITIVE = "(0, inf)"
+
+
+class Interval(NamedTuple):
+    """The values that an argument may take."""
+
+    lower: float
+    upper: float
+    has_lower: bool
+    has_upper: bool
+
+    def holds(self, x: Any) -> Any:
+        above = x >= self.lower if self.has_lower else x > self.lower
+        return above & (x <= self.upper if self.has_upper else x < self.upper)
+
+
+@functools.cache
+def interval(text: str) -> Interval:
+    """Read an interval as mathematicians write it, such as "[0, 1)"."""
+    try:
+        lower, upper = map(float, text[1:-1].split(","))
+        if text[0] in "([" and text[-1] in ")]" and lower <= upper:
+            return Interval(lower, upper, text[0] == "[", text[-1] == "]")
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{text!r} is not an interval such as '(0, inf)' or '[0, 1]'")
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any value is hidden behind `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def spoil(tree: T, ok: Any) -> T:
+    """Make values and their derivatives NaN where `ok` is false (`where` would give slope 0)."""
+    factor = jnp.where(ok, 1.0, jnp.nan)
+    return jax.tree.map(lambda leaf: leaf * factor, tree)
+
+
+def require(ok: Any, tree: T, error: Callable[[], Exception]) -> T:
+    """Return `tree` if `ok`; otherwise raise `error()`, or spoil `tree` under tracing."""
+    if is_traced(ok):
+        return spoil(tree, ok)
+    if not np.all(np.asarray(ok)):
+        raise error()
+    return tree
+
+
+def checked(name: str, value: Any, domain: str = REAL, *, ndim: int | None = None) -> Array:
+    """An argument as a float64 array within `domain`, with `ndim` axes if that is given."""
+    allowed = interval(domain)
+    traced = is_traced(value)
+    array = jnp.asarray(value, dtype=float) if traced else _numbers(name, value)
+    if ndim is not None and (array.ndim != ndim or array.size == 0):
+        wanted = "one number (use jax.vmap for a batch)" if ndim == 0 else "a list of numbers"
+        raise InputError(f"`{name}` must be {wanted}, but has shape {array.shape}")
+    ok = allowed.holds(array)
+    if traced:
+        return spoil(jnp.asarray(array), ok)
+    if not ok.all():
+        raise InputError(f"`{name}` must be in {domain}, but is {array[~ok].flat[0]:.15g}")
+    return jax.device_put(array)
+
+
+def _numbers(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+        if value is not None and array.dtype.kind in "biufO":
+            return array.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"`{name}` must be numeric, but is {value!r:.60}")
+
+
+def checked_weights(name: str, value: Any, size: int | None = None) -> Array:
+    """A vector of probabilities that sums to 1, of length `size` if that is given."""
+    weights = checked(name, value, "[0, 1.000000001]", ndim=1)
+    if size is not None and weights.size != size:
+        raise InputError(f"`{name}` must have {size} entries, but has {weights.size}")
+    total = weights.sum() if is_traced(value) else _numbers(name, value).sum()
+    message = f"`{name}` must sum to 1, but the sum is"
+    # Weights typed to nine digits pass, and the division makes them a law.
+    return require(
+        abs(total - 1) <= 1e-9, weights / total, lambda: InputError(f"{message} {total:.12g}")
+    )
+
+
+def checked_count(name: str, value: Any, lower: int, upper: int) -> int:
+    """A whole number that fixes a shape, and so cannot be traced. It may be written 1e6."""
+    if is_traced(value):
+        raise InputError(f"`{name}` fixes a shape, so it cannot be traced: make it static")
+    if isinstance(value, (np.ndarray, Array)) and value.ndim == 0:
+        value = value.item()
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and lower <= value <= upper and value == int(value)):
+        raise InputError(
+            f"`{name}` must be a whole number from {lower:,} to {upper:,}, but is {value!r:.60}"
+        )
+    return int(value)
+
+
+def broadcast_shape(**arrays: Array) -> tuple[int, ...]:
+    """The shape that named arguments share."""
+    try:
+        return np.broadcast_shapes(*(array.shape for array in arrays.values()))
+    except ValueError:
+        shapes = " and ".join(f"`{name}` {array.shape}" for name, array in arrays.items())
+        raise InputError(f"the shapes of {shapes} do not match") from None
+
+
+def assemble(cls: type[T], **fields: Any) -> T:
+    """An instance of a module from fields that are known to be valid, without its `__init__`."""
+    instance = object.__new__(cls)
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+    return instance
+
+
+def described(instance: object, **named: Array) -> str:
+    """A repr that shows a model's parameters as its users know them."""
+    shown = (
+        f"{name}={value if is_traced(value) or value.ndim else format(float(value), '.12g')}"
+        for name, value in named.items()
+    )
+    return f"{type(instance).__name__}({', '.join(shown)})"

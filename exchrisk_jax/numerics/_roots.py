@@ -1,0 +1,124 @@
+"""Root finders that run to rounding and differentiate implicitly."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Residual = Callable[[Array, Any], Array]
+
+_MOST_STEPS = 200
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def find_root(fn: Residual, args: Any, start: Array, lower: Array, upper: Array) -> Array:
+    """Solve `fn(x, args) = 0` element by element, where `fn` rises from `lower` to `upper`.
+
+    Newton's method takes its slopes from autodiff, and bisects when a step leaves the bracket.
+    x should be of order 1 or more. The root is NaN where the bracket holds none.
+    """
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, lower, upper, done, steps = state
+        value, slope = jax.jvp(lambda x: fn(x, args), (x,), (jnp.ones_like(x),))
+        lower, upper = jnp.where(value < 0, x, lower), jnp.where(value < 0, upper, x)
+        move = value / slope
+        # Convergence is quadratic, so the step after one this small would be below rounding.
+        settled = jnp.isfinite(slope) & (jnp.abs(move) < 1e-9)
+        inside = (x - move > lower) & (x - move < upper)
+        following = jnp.where(settled | inside, x - move, 0.5 * (lower + upper))
+        following = jnp.where(jnp.isnan(x), x, following)
+        done_now = done | settled | jnp.isnan(x)
+        return jnp.where(done, x, following), lower, upper, done_now, steps + 1
+
+    bracket = (jnp.broadcast_to(end, start.shape).astype(float) for end in (lower, upper))
+    x, _, _, done, _ = lax.while_loop(
+        lambda state: ~state[3].all() & (state[4] < _MOST_STEPS),
+        step,
+        (start, *bracket, jnp.zeros(start.shape, bool), jnp.array(0)),
+    )
+    return jnp.where(done, x, jnp.nan)
+
+
+@find_root.defjvp
+def _root_slope(fn: Residual, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    args = primals[0]
+    x = find_root(fn, *primals)
+    _, slope = jax.jvp(lambda x: fn(x, args), (x,), (jnp.ones_like(x),))
+    _, push = jax.jvp(lambda args: fn(x, args), (args,), (tangents[0],))
+    return x, -push / slope
+
+
+def _solve_pair(matrix: Array, vector: Array) -> Array:
+    (a, b), (c, d) = matrix
+    return jnp.stack([d * vector[0] - b * vector[1], a * vector[1] - c * vector[0]]) / (
+        a * d - b * c
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def find_root_pair(fn: Residual, args: Any, start: Array) -> tuple[Array, Array]:
+    """Solve two equations in two unknowns by damped Newton steps.
+
+    It gives the best point that was found and the norm of the residual there, for the caller to judge.
+    """
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, size, move, steps = state
+        trial = x + move
+        value, jacobian = jax.vmap(
+            lambda v: jax.jvp(lambda x: fn(x, args), (trial,), (v,)), out_axes=(None, 1)
+        )(jnp.eye(2))
+        newton = -_solve_pair(jacobian, value)
+        newton /= jnp.maximum(1.0, jnp.max(jnp.abs(newton) / (2 + 0.5 * jnp.abs(trial))))
+        trial_size = jnp.sum(value**2)
+        better = (trial_size < size) & jnp.isfinite(newton).all()
+        # Near the root, a step that does not help has met rounding: stop there.
+        shorter = jnp.where(size < 1e-22, 0.0, 0.5 * move)
+        return (
+            jnp.where(better, trial, x),
+            jnp.where(better, trial_size, size),
+            jnp.where(better, newton, shorter),
+            steps + 1,
+        )
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        _, size, move, steps = state
+        moving = (jnp.max(jnp.abs(move)) > 0) & (size > 1e-31)
+        return (steps == 0) | (moving & (steps < _MOST_STEPS))
+
+    state = (start, jnp.array(jnp.inf), jnp.zeros(2), jnp.array(0))
+    x, size, _, _ = lax.while_loop(unfinished, step, state)
+    return x, jnp.sqrt(size)
+
+
+@find_root_pair.defjvp
+def _pair_slope(fn: Residual, primals: Any, tangents: Any) -> Any:
+    args = primals[0]
+    x, miss = find_root_pair(fn, *primals)
+    _, push = jax.jvp(lambda args: fn(x, args), (args,), (tangents[0],))
+    return (x, miss), (-_solve_pair(jax.jacfwd(fn)(x, args), push), jnp.zeros(()))
+
+
+def first_float(holds: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
+    """The least float at which a test, false below it and true above, holds. No derivative.
+
+    It bisects the floats' own ordering, so 64 steps land exactly on a jump at any scale.
+    """
+
+    def to_float(rank: Array) -> Array:
+        size = lax.bitcast_convert_type(jnp.abs(rank), jnp.float64)
+        size = jnp.where(jnp.abs(rank) < 1 << 52, 0.0, size)  # Subnormals count as zero.
+        return jnp.where((rank < 0) & (size > 0), -size, size)
+
+    def step(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        below, above = bracket
+        middle = (below >> 1) + (above >> 1) + ((below | above) & 1)
+        passed = holds(to_float(middle))
+        return jnp.where(passed, below, middle), jnp.where(passed, middle, above)
+
+    infinity = jnp.full(shape, 0x7FF << 52, jnp.int64)
+    return to_float(lax.fori_loop(0, 64, step, (-infinity, infinity))[1])

@@ -1,0 +1,77 @@
+"""Elementary and special functions that keep their relative accuracy."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def horner(coefficients: Sequence[Any], x: Array) -> Array:
+    """The polynomial with these coefficients, constant first, as straight-line code."""
+    total = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
+@jax.jit
+def log1p(x: ArrayLike) -> Array:
+    """log(1 + x). XLA's own is out by up to 3e-14 near x = -0.4."""
+    return jnp.where(x < -0.25, jnp.log(1 + x), jnp.log1p(x))  # type: ignore[operator]
+
+
+@jax.jit
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x))."""
+    return jnp.logaddexp(x, 0.0)
+
+
+@jax.jit
+def logistic(x: Array) -> Array:
+    """1 / (1 + exp(-x)), with a slope that is accurate in both tails."""
+    small = jnp.exp(jnp.where(x < 0, x, -x))
+    return jnp.where(x < 0, small, 1.0) / (1 + small)
+
+
+def logit(p: Array) -> Array:
+    """log(p / (1 - p))."""
+    return jnp.log(p / (1 - p))
+
+
+@jax.jit
+def exp_remainder(x: Array) -> Array:
+    """exp(x) - 1 - x."""
+    series = x * x * horner([1 / math.factorial(j) for j in range(2, 16)], x)
+    return jnp.where(jnp.abs(x) < 0.5, series, jnp.exp(x) - (1 + x))
+
+
+@jax.jit
+def ndtr(z: Array) -> Array:
+    """The standard normal cdf."""
+    return 0.5 * lax.erfc(z * -math.sqrt(0.5))
+
+
+def log_ndtr(z: Array) -> Array:
+    """log Phi(z), to a small absolute error, also where Phi(z) underflows."""
+    far = jnp.minimum(z, -30.0)
+    series = horner([1, -1, 3, -15, 105, -945, 10395], 1 / (far * far))
+    tail = jnp.log(series / -far) - 0.5 * far * far - LOG_ROOT_TWO_PI
+    return jnp.where(z < -30, tail, jnp.log(ndtr(jnp.maximum(z, -31.0))))
+
+
+def normal_density(z: Array) -> Array:
+    """The standard normal density."""
+    return jnp.exp(-0.5 * z * z - LOG_ROOT_TWO_PI)
+
+
+def ndtri(p: Array) -> Array:
+    """The standard normal quantile."""
+    from jax.scipy import special  # A slow import, which most commands never need.
+
+    return special.ndtri(p)
