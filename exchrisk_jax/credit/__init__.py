@@ -3,9 +3,41 @@
 from exchrisk_jax.credit._atomic_laws import Comonotonic, Discrete, Frechet, Independent
 from exchrisk_jax.credit._beta import Beta
 from exchrisk_jax.credit._count import defaults
+from exchrisk_jax.credit._custom import DensityLaw, FactorLaw, parameter
+from exchrisk_jax.credit._envelope import Envelope, envelope
+from exchrisk_jax.credit._exact import exact_pmf
 from exchrisk_jax.credit._gamma import Gamma, GammaHazard
+from exchrisk_jax.credit._history import MomentEstimates, estimate_moments
 from exchrisk_jax.credit._law import MixingLaw
 from exchrisk_jax.credit._logarithmic import LogHazard
 from exchrisk_jax.credit._logit import Logit
 from exchrisk_jax.credit._probit import Probit
 from exchrisk_jax.credit._stable import Stable, StableHazard
+from exchrisk_jax.credit._targets import Calibration, calibrate_to
+
+__all__ = [
+    "Beta",
+    "Calibration",
+    "Comonotonic",
+    "DensityLaw",
+    "Discrete",
+    "Envelope",
+    "FactorLaw",
+    "Frechet",
+    "Gamma",
+    "GammaHazard",
+    "Independent",
+    "LogHazard",
+    "Logit",
+    "MixingLaw",
+    "MomentEstimates",
+    "Probit",
+    "Stable",
+    "StableHazard",
+    "calibrate_to",
+    "defaults",
+    "envelope",
+    "estimate_moments",
+    "exact_pmf",
+    "parameter",
+]

@@ -87,7 +87,7 @@ class MixingLaw(eqx.Module):
         >>> credit.Beta(a=1, b=1).moment([1, 2, 3]).round(12).tolist()
         [0.5, 0.333333333333, 0.25]
         """
-        orders = _whole_numbers("k", k)
+        orders = numerics.whole_numbers("k", k, MOST_OBLIGORS)
         if orders.max(initial=0) > 2:
             return self._patterns(orders, np.zeros_like(orders))
         pd = self.pd
@@ -103,8 +103,8 @@ class MixingLaw(eqx.Module):
         >>> round(float(credit.Beta(a=1, b=1).pattern([1, 0, 0])), 12)
         0.083333333333
         """
-        flags = _whole_numbers("defaults", defaults)
-        if flags.ndim == 0 or flags.max(initial=0) > 1:
+        flags = numerics.whole_numbers("defaults", defaults, 1)
+        if flags.ndim == 0:
             raise InputError("`defaults` must be a list with a 0 or a 1 for each obligor")
         return self._patterns(flags.sum(axis=-1), (1 - flags).sum(axis=-1))
 
@@ -160,18 +160,6 @@ def checked_targets(pd: ArrayLike, rho: ArrayLike, family: str) -> tuple[Array, 
     return (
         (p, r) if p.shape == r.shape else (jnp.broadcast_to(p, shape), jnp.broadcast_to(r, shape))
     )
-
-
-def _whole_numbers(name: str, value: ArrayLike) -> np.ndarray:
-    if numerics.is_traced(value):
-        raise InputError(f"`{name}` cannot be traced: make it static")
-    with jax.ensure_compile_time_eval():
-        array = np.asarray(numerics.checked(name, value, f"[0, {MOST_OBLIGORS}]"))
-    if (array % 1 != 0).any():
-        raise InputError(
-            f"`{name}` must hold whole numbers, but has {array[array % 1 != 0].flat[0]}"
-        )
-    return array
 
 
 @eqx.filter_jit

@@ -54,6 +54,26 @@ class Table(NamedTuple):
         density = jnp.exp(pieces.polynomial(self.coefficients, 2 * NODES[None, :] - 1))
         return self.lower[:, None] + width * NODES[None, :], width * WEIGHTS[None, :] * density
 
+    def quantile(self, level: Array) -> Array:
+        """theta at which the cdf reaches `level`."""
+        masses = self.node_masses()[1].sum(axis=1)
+        reached = self.end_masses[0] + jnp.cumsum(masses)
+        piece = jnp.minimum(jnp.searchsorted(reached, level.ravel()), len(masses) - 1)
+        width = (self.upper - self.lower)[piece]
+
+        def share(fraction: Array, args: tuple[Array, Array, Array]) -> Array:
+            coefficients, scale, target = args
+            logs = pieces.polynomial(coefficients, 2 * fraction[:, None] * NODES[None, :] - 1)
+            return scale * fraction * (jnp.exp(logs) @ WEIGHTS) - target
+
+        mass = jnp.maximum(masses[piece], 1e-300)
+        target = jnp.clip(1 - (reached[piece] - level.ravel()) / mass, 1e-9, 1 - 1e-9)
+        args = self.coefficients[piece], width / mass, target
+        fraction = numerics.find_root(share, args, target, jnp.zeros(()), jnp.ones(()))
+        theta = numerics.logistic(self.lower[piece] + width * fraction + self.pivot.logit)
+        theta = jnp.where(level > reached[-1], 1.0, theta.reshape(level.shape))
+        return jnp.where(level < self.end_masses[0], 0.0, theta)
+
 
 def eased(tolerance: Array | float, depth: Array) -> Array:
     """A tolerance that grows, up to 1e-5, for what lies `depth` past the promised range."""

@@ -19,8 +19,10 @@ from exchrisk_jax.numerics._checks import (
     is_traced,
     require,
     spoil,
+    whole_numbers,
 )
 from exchrisk_jax.numerics._forward import by_forward_mode
+from exchrisk_jax.numerics._moment_problem import GridMoments, law_of_stop_loss
 from exchrisk_jax.numerics._quadrature import gauss_legendre, integrate
 from exchrisk_jax.numerics._roots import find_root, find_root_pair, first_float
 from exchrisk_jax.numerics._special import (
@@ -43,6 +45,7 @@ __all__ = [
     "LOG_ROOT_TWO_PI",
     "POSITIVE",
     "REAL",
+    "GridMoments",
     "Interval",
     "assemble",
     "beta_cdf",
@@ -52,6 +55,7 @@ __all__ = [
     "checked",
     "checked_count",
     "checked_weights",
+    "described",
     "exp_remainder",
     "find_root",
     "find_root_pair",
@@ -60,10 +64,10 @@ __all__ = [
     "integrate",
     "interval",
     "is_traced",
+    "law_of_stop_loss",
     "log1p",
     "log_binomial_peak",
     "log_ndtr",
-    "described",
     "logistic",
     "logit",
     "logit_deviance",
@@ -74,4 +78,5 @@ __all__ = [
     "require",
     "softplus",
     "spoil",
+    "whole_numbers",
 ]

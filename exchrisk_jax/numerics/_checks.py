@@ -30,6 +30,21 @@ class Interval(NamedTuple):
         above = x >= self.lower if self.has_lower else x > self.lower
         return above & (x <= self.upper if self.has_upper else x < self.upper)
 
+    def from_real(self, x: Array) -> Array:
+        """A smooth map of the real line onto the inside of the interval."""
+        if np.isinf(self.upper):
+            return x if np.isinf(self.lower) else self.lower + jnp.exp(x)
+        if np.isinf(self.lower):
+            return self.upper - jnp.exp(-x)
+        return self.lower + (self.upper - self.lower) * jax.lax.logistic(x)
+
+    def to_real(self, value: Any) -> Array:
+        """The inverse of `from_real`."""
+        if np.isinf(self.lower) and np.isinf(self.upper):
+            return jnp.asarray(value, dtype=float)
+        above = 1.0 if np.isinf(self.lower) else value - self.lower
+        return jnp.log(above / (1.0 if np.isinf(self.upper) else self.upper - value))
+
 
 @functools.cache
 def interval(text: str) -> Interval:
@@ -114,6 +129,19 @@ def checked_count(name: str, value: Any, lower: int, upper: int) -> int:
             f"`{name}` must be a whole number from {lower:,} to {upper:,}, but is {value!r:.60}"
         )
     return int(value)
+
+
+def whole_numbers(name: str, value: Any, most: float = 1e15) -> np.ndarray:
+    """An array of counts from 0 to `most`, on the host."""
+    if is_traced(value):
+        raise InputError(f"`{name}` cannot be traced: make it static")
+    array = _numbers(name, value)
+    ok = (array >= 0) & (array <= most) & (array == np.floor(array))
+    if not ok.all():
+        raise InputError(
+            f"`{name}` must hold whole numbers from 0 to {most:,.0f}, but has {array[~ok].flat[0]:g}"
+        )
+    return array
 
 
 def broadcast_shape(**arrays: Array) -> tuple[int, ...]:
