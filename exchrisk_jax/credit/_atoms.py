@@ -14,18 +14,18 @@ _FEW = 32
 
 
 class Atoms(NamedTuple):
-    """Values of theta and of 1 - theta, with their weights. Only the first `count` are used."""
+    """Values of theta and of 1 - theta, with their weights. Only the first `used` count."""
 
     theta: Array
     complement: Array
     weights: Array
-    count: Array | None = None
+    used: Array | None = None
 
     def pattern(self, k: Array, m: Array) -> Array:
         """E[theta^k (1 - theta)^m] over these atoms, for vectors k and m."""
         size = self.weights.size
         weights = jnp.where(
-            jnp.arange(size) < (size if self.count is None else self.count), self.weights, 0
+            jnp.arange(size) < (size if self.used is None else self.used), self.weights, 0
         )
         return (
             _power(self.theta, self.complement, k) * _power(self.complement, self.theta, m)
@@ -59,5 +59,5 @@ def add_atoms(probs: Array | None, atoms: Atoms, n: int) -> Array:
         old = lax.dynamic_slice_in_dim(probs, start, band)
         return lax.dynamic_update_slice_in_dim(probs, old + lax.optimization_barrier(new), start, 0)
 
-    count = size if atoms.count is None else atoms.count
+    count = size if atoms.used is None else atoms.used
     return lax.fori_loop(0, count, add, jnp.zeros(n + 1) if probs is None else probs)

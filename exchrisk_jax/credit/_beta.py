@@ -33,7 +33,8 @@ class _Beta(SmoothMember):
         return {"a": self.pd / self.spread, "b": (1 - self.pd) / self.spread}
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return jax.random.beta(key, *self.parameters().values(), shape=shape)
+        a, b = self.parameters().values()
+        return jax.random.beta(key, a, b, shape)
 
 
 class Beta(Family):

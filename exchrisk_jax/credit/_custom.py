@@ -120,7 +120,8 @@ class _UserLaw(MixingLaw):
             mean, _, between, within = _moments(nearest)
             return InputError(
                 f"{cls.__name__} cannot reach `pd` = {p[where]:.6g} with `rho` = {r[where]:.6g}: "
-                f"the search ended at pd = {mean:.6g} and rho = {between / (between + within):.6g}"
+                f"the search ended at pd = {mean:.12g} and "
+                f"rho = {between / (between + within):.12g}"
             )
 
         return numerics.require(reached, law, unreachable)

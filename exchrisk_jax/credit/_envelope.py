@@ -82,7 +82,7 @@ def extreme_laws(
     size = numerics.checked_count(
         "grid", DEFAULT_GRID if grid is None else grid, len(higher) + 2, LARGEST_GRID
     )
-    return _on_grid(*(float(np.asarray(x)) for x in (pd, rho)), higher, size), size
+    return _on_grid(float(np.asarray(pd)), float(np.asarray(rho)), higher, size), size
 
 
 @jax.jit

@@ -3,7 +3,7 @@
 import abc
 import collections
 import functools
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -176,7 +176,7 @@ def _describe(
 
 @eqx.filter_jit
 def _parts_or_limit(
-    member: type[Member], pd: Array, survival: Array, solution: tuple[Array, ...], n: int
+    member: type[Member], pd: Array, survival: Any, solution: tuple[Array, ...], n: int
 ) -> Parts:
     """The parts of a traced law, which may or may not be at a limit."""
     inner, at_limit = _inner(member, pd, survival, solution)
@@ -187,8 +187,8 @@ def _parts_or_limit(
             jnp.where(at_limit, x.at[:3].set(y), x) for x, y in zip(own[:3], atoms[:3], strict=True)
         )
         atoms = Atoms(*spliced)
-    count = jnp.where(at_limit, 3, 0 if own is None else own.count)  # type: ignore[arg-type]
-    return Parts(density, atoms._replace(count=count), jnp.where(at_limit, 0.0, 1.0))
+    count = jnp.where(at_limit, 3, 0 if own is None else own.used)  # type: ignore[arg-type]
+    return Parts(density, atoms._replace(used=count), jnp.where(at_limit, 0.0, 1.0))
 
 
 @jax.custom_jvp

@@ -90,7 +90,7 @@ def checked(name: str, value: Any, domain: str = REAL, *, ndim: int | None = Non
     if traced:
         return spoil(jnp.asarray(array), ok)
     if not ok.all():
-        raise InputError(f"`{name}` must be in {domain}, but is {array[~ok].flat[0]:.15g}")
+        raise InputError(f"`{name}` must be in {domain}, but is {array[~ok].ravel()[0]:.15g}")
     return jax.device_put(array)
 
 
@@ -139,7 +139,8 @@ def whole_numbers(name: str, value: Any, most: float = 1e15) -> np.ndarray:
     ok = (array >= 0) & (array <= most) & (array == np.floor(array))
     if not ok.all():
         raise InputError(
-            f"`{name}` must hold whole numbers from 0 to {most:,.0f}, but has {array[~ok].flat[0]:g}"
+            f"`{name}` must hold whole numbers from 0 to {most:,.0f}, "
+            f"but has {array[~ok].flat[0]:g}"
         )
     return array
 

@@ -1,7 +1,7 @@
 """Piecewise polynomials: one adaptive driver for every approximation and integral."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -90,7 +90,7 @@ def refine(
     slots = np.arange(batch)
     earlier = slots[:, None] > slots[None, :]
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         queue, values, live, peak, done, count = state
         lower, upper, parent_error = lax.dynamic_slice_in_dim(queue, done, batch).T
         upper = jnp.where(done + slots < count, upper, lower)

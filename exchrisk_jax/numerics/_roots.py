@@ -21,7 +21,7 @@ def find_root(fn: Residual, args: Any, start: Array, lower: Array, upper: Array)
     x should be of order 1 or more. The root is NaN where the bracket holds none.
     """
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         x, lower, upper, done, steps = state
         value, slope = jax.jvp(lambda x: fn(x, args), (x,), (jnp.ones_like(x),))
         lower, upper = jnp.where(value < 0, x, lower), jnp.where(value < 0, upper, x)
@@ -63,10 +63,10 @@ def _solve_pair(matrix: Array, vector: Array) -> Array:
 def find_root_pair(fn: Residual, args: Any, start: Array) -> tuple[Array, Array]:
     """Solve two equations in two unknowns by damped Newton steps.
 
-    It gives the best point that was found and the norm of the residual there, for the caller to judge.
+    It gives the best point found and the norm of the residual there, for the caller to judge.
     """
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         x, size, move, steps = state
         trial = x + move
         value, jacobian = jax.vmap(

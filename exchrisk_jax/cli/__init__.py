@@ -1,0 +1,39 @@
+"""The `exchrisk` command. JAX is imported only once a study is about to run."""
+
+from typing import Annotated
+
+import typer
+
+import exchrisk_jax
+from exchrisk_jax.cli._credit import credit
+
+__all__ = ["main"]
+
+_app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+_app.command()(credit)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"exchrisk {exchrisk_jax.__version__}")
+        raise typer.Exit
+
+
+@_app.callback()
+def _exchrisk(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Exact tail risk, and proven bounds on it, for risks whose dependence is partly known."""
+
+
+def main() -> None:
+    """Run the command line."""
+    _app(prog_name="exchrisk")

@@ -1,0 +1,107 @@
+"""What every command does around its study: the cache, the outputs and the exit status."""
+
+import contextlib
+import os
+import re
+import shutil
+import sys
+import warnings
+from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
+
+import typer
+
+from exchrisk_jax import report
+from exchrisk_jax._text import printable
+from exchrisk_jax.cli._options import Format
+from exchrisk_jax.errors import AccuracyError, InputError
+from exchrisk_jax.result import Result
+
+
+def run(
+    context: typer.Context, study: Callable[[], Result], format: Format, page: Path | None
+) -> None:
+    """Print the result of `study`, or one message. Bad input exits 2, and a failed check 1."""
+    options = context.params.keys()
+    try:
+        with _whole_file(page) as write:
+            result = study()
+            if page is not None:
+                write(report.to_html(result))
+    except (InputError, AccuracyError) as error:
+        _say("error", str(error), options)
+        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+    for warning in result.warnings:
+        _say("warning", warning, options)
+    if format is Format.TABLE:
+        width = max(shutil.get_terminal_size().columns, 80) if sys.stdout.isatty() else 80
+        text = report.to_table(result, width=min(width, 120))
+    else:
+        text = report.to_json(result) if format is Format.JSON else report.to_csv(result)
+    encoding = sys.stdout.encoding or "utf-8"
+    sys.stdout.write(text.encode(encoding, "replace").decode(encoding))
+    sys.stdout.flush()
+
+
+def _say(kind: str, message: str, options: Collection[str]) -> None:
+    def flag(found: re.Match[str]) -> str:
+        return "--" + found[1].replace("_", "-") if found[1] in options else found[0]
+
+    print(f"{kind}:", printable(re.sub(r"`(\w+)`", flag, message)), file=sys.stderr)
+
+
+def show_progress(done: int, total: int) -> None:
+    """A counter on a terminal, which is wiped when it ends."""
+    if sys.stderr.isatty():
+        counter = f"{done} of {total} done" if done < total else ""
+        print(f"\r{counter:<24}\r", end="", file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def _whole_file(path: Path | None) -> Iterator[Callable[[str], None]]:
+    """A writer that replaces `path` in one step. A path that cannot be written fails at once."""
+    if path is None:
+        yield lambda _: None
+        return
+    target = path.resolve()
+    if target.exists() and not target.is_file():
+        raise InputError(f"`report` must name a file, but {path} is not one")
+    if target.suffix.lower() not in (".html", ".htm") and target.exists():
+        raise InputError(f"`report` would overwrite {path}, which is not an HTML file")
+    draft = target.with_name(f".exchrisk-{os.getpid()}.tmp")
+
+    def attempt(action: Callable[[], object]) -> None:
+        try:
+            action()
+        except OSError as error:
+            raise InputError(f"`report` cannot be written to {path} ({error.strerror})") from None
+
+    def write(text: str) -> None:
+        attempt(lambda: draft.write_text(text, encoding="utf-8"))
+        attempt(lambda: draft.replace(target))
+
+    attempt(draft.touch)
+    try:
+        yield write
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def start_jax() -> None:
+    """Keep compiled kernels between runs, unless the user has set up JAX's cache already."""
+    import jax
+
+    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
+        folder = None
+    else:
+        base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        folder = os.environ.get("EXCHRISK_CACHE_DIR") or os.path.join(base, "exchrisk")
+    # A cache that cannot be read or written costs time, not results.
+    warnings.filterwarnings(
+        "ignore", message="Error (reading|writing) persistent compilation cache"
+    )
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if folder:
+        with contextlib.suppress(OSError):
+            os.makedirs(folder, mode=0o700, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", folder)

@@ -1,0 +1,179 @@
+"""Default histories: obligors and defaults by year, for one rating or several."""
+
+import os
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from exchrisk_jax.files._numbers import decimal_mark, is_missing, parse_number
+from exchrisk_jax.files._sheet import Line, Sheet, read_sheet
+
+_OBLIGORS = "obligors?|firms?|issuers?|companies|borrowers?|names|loans|cohort(?:.?size)?"
+_DEFAULTS = "default(?:s|ed|ers)?"
+_COUNT_OF = r"(?:(?:number|num|no|n|total|#)\W*(?:of)?\W*)?"
+_ROLES = {
+    "year": "years?|yr|period|date|cohort year|quarter|month",
+    "rating": "(?:credit )?(?:ratings?|class|grade)(?: class| grade| category)?",
+    "obligors": rf"{_COUNT_OF}(?:{_OBLIGORS})|n|size|total",
+    "defaults": rf"{_COUNT_OF}(?:{_DEFAULTS})|k|d",
+}
+_TOTAL = re.compile(r"(grand |sub-?)?(totals?|totaal|totale|sum|summe|gesamt)\W*", re.IGNORECASE)
+_HEADER_WITHIN = 50
+_MOST_COUNT = 1e15
+
+
+class History(NamedTuple):
+    """One rating's counts, a year to an entry. `notes` says what was left out, and why."""
+
+    rating: str | None
+    obligors: np.ndarray
+    defaults: np.ndarray
+    notes: Sequence[str]
+
+
+class _Layout(NamedTuple):
+    header: Line
+    year: int | None
+    rating: int | None
+    counts: dict[str, tuple[int, int]]  # By rating in a wide file, and under "" in a long one.
+
+
+def read_history(
+    path: str | os.PathLike[str],
+    *,
+    rating: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+) -> History:
+    """Read one rating from a long file (year, rating, obligors, defaults) or a wide one.
+
+    A wide file has two columns for each rating, such as Bobligors and Bdefaults. `rating` may be
+    left out when the file has only one.
+    """
+    source = read_sheet(path, sheet=sheet)
+    layout = _find_layout(source)
+    notes: list[str] = []
+    body = _body(source, layout, notes)
+    columns = [column for pair in layout.counts.values() for column in pair]
+    cells = (line.cell(column) for line in body for column in columns)
+    mark = decimal_mark(source, cells, decimal, whole=True)
+    if layout.rating is None:
+        chosen = _choose(source, list(layout.counts), rating)
+        pair = layout.counts[chosen]
+    else:
+        chosen = _choose(source, [line.cell(layout.rating) for line in body], rating)
+        body = [line for line in body if line.cell(layout.rating).casefold() == chosen.casefold()]
+        pair = layout.counts[""]
+
+    counts, seen = [], {}  # type: list[list[float]], dict[str, int]
+    for line in body:
+        if all(is_missing(line.cell(column)) for column in pair):
+            notes.append(source.remark("left out, as it has no counts", line))
+            continue
+        obligors, defaults = (_count(source, layout, line, column, mark) for column in pair)
+        if defaults > obligors:
+            cause = f"more defaults ({defaults:,.0f}) than obligors ({obligors:,.0f})"
+            raise source.error(cause, line)
+        if layout.year is not None:
+            year = line.cell(layout.year)
+            if is_missing(year):
+                raise source.error("the year is missing; if this is a total, label it Total", line)
+            if seen.setdefault(year, line.number) != line.number:
+                raise source.error(f"the year {year} is also in row {seen[year]}", line)
+        counts.append([obligors, defaults])
+    if not counts:
+        raise source.error("there are no counts below the header")
+    # Sorting makes sums, and so every digit of the result, the same for any order of rows.
+    obligors_by_year, defaults_by_year = np.array(sorted(counts)).T
+    return History(chosen or None, obligors_by_year, defaults_by_year, notes)
+
+
+def _find_layout(source: Sheet) -> _Layout:
+    for line in source.lines[:_HEADER_WITHIN]:
+        roles: dict[tuple[str, str], int] = {}
+        repeated = []
+        for column, cell in enumerate(line.cells):
+            if (role := _role(cell)) and roles.setdefault(role, column) != column:
+                repeated.append(f"{line.cells[roles[role]]!r} and {cell!r}")
+        counts = {
+            rating: (column, roles["defaults", rating])
+            for (role, rating), column in roles.items()
+            if role == "obligors" and ("defaults", rating) in roles
+        }
+        if not counts:
+            continue
+        if repeated:
+            raise source.error(f"the columns {repeated[0]} mean the same: keep one", line)
+        year, rating = roles.get(("year", "")), roles.get(("rating", ""))
+        if "" in counts and (rating is not None or len(counts) == 1):
+            return _Layout(line, year, rating, {"": counts[""]})
+        return _Layout(line, year, None, {name: pair for name, pair in counts.items() if name})
+    raise source.error(
+        "no header names both obligors and defaults. Expected the columns year, rating, obligors "
+        "and defaults, or a pair such as Bobligors and Bdefaults for each rating"
+    )
+
+
+def _role(cell: str) -> tuple[str, str] | None:
+    """What a header cell holds, and for which rating if it names one."""
+    words = " ".join(cell.replace("_", " ").split()).strip("#*: ")
+    for role, pattern in _ROLES.items():
+        if re.fullmatch(pattern, words, re.IGNORECASE):
+            return role, ""
+    for role, pattern in (("obligors", _OBLIGORS), ("defaults", _DEFAULTS)):
+        for form in (rf"(.+?)[ .:]*(?:{pattern})", rf"(?:{pattern})[ .:(]+(.+?)\)?"):
+            if found := re.fullmatch(form, words, re.IGNORECASE):
+                return role, found[1]
+    return None
+
+
+def _body(source: Sheet, layout: _Layout, notes: list[str]) -> list[Line]:
+    """The rows below the header that hold data."""
+    labels = [column for column in (layout.year, layout.rating) if column is not None]
+    body = []
+    for line in source.lines:
+        if line.number <= layout.header.number or line.cells == layout.header.cells:
+            continue
+        filled = [cell for cell in line.cells if cell]
+        if any(_TOTAL.fullmatch(cell) for cell in (filled[0], *map(line.cell, labels))):
+            notes.append(source.remark("left out, as it is a total", line))
+        elif len(filled) == 1 and not filled[0][0].isdigit():
+            notes.append(source.remark("left out, as it is a remark", line))
+        elif len(line.cells) > len(layout.header.cells):
+            raise source.error(
+                "there are more cells than the header has; is a comma unquoted?", line
+            )
+        elif layout.rating is not None and not line.cell(layout.rating):
+            raise source.error("the rating is missing", line)
+        else:
+            body.append(line)
+    if not body:
+        raise source.error("there are no counts below the header")
+    return body
+
+
+def _choose(source: Sheet, found: list[str], rating: str | None) -> str:
+    ratings: dict[str, str] = {}
+    for name in found:
+        ratings.setdefault(name.casefold(), name)
+    if rating is None and len(ratings) == 1:
+        return found[0]
+    if rating is not None and rating.strip().casefold() in ratings:
+        return ratings[rating.strip().casefold()]
+    if list(ratings) == [""]:
+        raise source.error(f"`rating` is {rating!r}, but the file has no ratings: leave it out")
+    listed = ", ".join(list(ratings.values())[:40]) + (", ..." if len(ratings) > 40 else "")
+    problem = "choose a `rating`" if rating is None else f"there is no `rating` {rating!r}"
+    raise source.error(f"{problem}; the file has {listed}")
+
+
+def _count(source: Sheet, layout: _Layout, line: Line, column: int, mark: str) -> float:
+    cell, name = line.cell(column), layout.header.cell(column)
+    if is_missing(cell):
+        raise source.error(f"{name} is missing; write 0 if there were none", line)
+    value = parse_number(cell, mark)
+    if value is None or not (0 <= value <= _MOST_COUNT and value.is_integer()):
+        raise source.error(f"{name} must be a whole number, 0 or more, but is {cell[:40]!r}", line)
+    return value

@@ -1,0 +1,160 @@
+"""A user's file as rows of text cells, however it was saved."""
+
+import codecs
+import collections
+import csv
+import datetime
+import io
+import itertools
+import os
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from exchrisk_jax.errors import InputError
+
+MOST_BYTES = 200_000_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+class Line(NamedTuple):
+    """The trimmed cells of a row that is not empty, and its number in the file."""
+
+    number: int
+    cells: Sequence[str]
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+class Sheet(NamedTuple):
+    """The rows of a file, and the name by which messages call it."""
+
+    name: str
+    lines: Sequence[Line]
+
+    def error(self, cause: str, line: Line | None = None) -> InputError:
+        return InputError(self.remark(cause, line))
+
+    def remark(self, text: str, line: Line | None = None) -> str:
+        return f"{self.name}{f', row {line.number}' if line else ''}: {text}"
+
+
+def read_sheet(path: str | os.PathLike[str], *, sheet: str | None = None) -> Sheet:
+    """Read delimited text or a workbook. The path "-" is standard input."""
+    name = "standard input" if os.fspath(path) == "-" else os.fspath(path)
+    data = _bytes(path, name)
+    if data.startswith(_WORKBOOKS):
+        rows = _workbook_rows(data, name, sheet)
+    elif sheet is not None:
+        raise InputError(f"{name}: `sheet` was given, but this is not a workbook")
+    else:
+        rows = _text_rows(_decode(data, name), name)
+    lines = []
+    for number, row in rows:
+        cells = [cell.strip().strip("\ufeff\u200b\x1a") for cell in row]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            lines.append(Line(number, cells))
+    if not lines:
+        raise InputError(f"{name}: the file is empty")
+    return Sheet(name, lines)
+
+
+def _bytes(path: str | os.PathLike[str], name: str) -> bytes:
+    try:
+        if os.fspath(path) == "-":
+            data = sys.stdin.buffer.read(MOST_BYTES + 1)
+        else:
+            with open(path, "rb") as file:
+                data = file.read(MOST_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(f"{name}: no such file") from None
+    except OSError as error:
+        raise InputError(f"{name}: cannot be read ({error.strerror})") from None
+    if len(data) > MOST_BYTES:
+        raise InputError(f"{name}: the file is larger than the limit of {MOST_BYTES // 10**6} MB")
+    return data
+
+
+def _decode(data: bytes, name: str) -> str:
+    encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:200]:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = "\0" if encoding else _decode_code_page(data)
+    if "\0" in text:
+        raise InputError(f"{name}: this is neither a text table nor a workbook")
+    return text
+
+
+def _decode_code_page(data: bytes) -> str:
+    """Figures read the same in every code page, so a wrong guess can only misspell a name."""
+    import charset_normalizer
+
+    guesses = charset_normalizer.from_bytes(data[:100_000], cp_exclusion=["utf_16_le", "utf_16_be"])
+    best = guesses.best()
+    # A table has too few words to tell the Latin code pages apart: take the commonest.
+    western = best is None or any("cp1252" in guess.could_be_from_charset for guess in guesses)
+    return data.decode("cp1252" if western or best is None else best.encoding, errors="replace")
+
+
+def _text_rows(text: str, name: str) -> list[tuple[int, list[str]]]:
+    text = re.sub(r"\r+\n?", "\n", text)
+    if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
+        delimiter, text = declared[1], text[declared.end() - 1 :]
+    else:
+        delimiter = _delimiter(text[:65536])
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [(reader.line_num, row) for row in reader]
+    except csv.Error as error:
+        raise InputError(f"{name}, row {reader.line_num}: {error}") from None
+
+
+def _delimiter(sample: str) -> str:
+    """The mark that cuts the most rows into the same number of cells."""
+
+    def agreement(delimiter: str) -> int:
+        rows = itertools.islice(csv.reader(io.StringIO(sample), delimiter=delimiter), 200)
+        widths = collections.Counter(len(row) for row in rows if len(row) > 1)
+        return max(widths.values(), default=0)
+
+    # A tie goes to the earlier mark, since commas also stand inside numbers.
+    best = max("\t;|,", key=agreement)
+    return best if agreement(best) else " "
+
+
+def _workbook_rows(data: bytes, name: str, sheet: str | None) -> Iterable[tuple[int, list[str]]]:
+    import python_calamine
+
+    try:
+        book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        filled = [title for title in book.sheet_names if book.get_sheet_by_name(title).height]
+        if sheet not in filled and (sheet is not None or len(filled) > 1):
+            raise InputError(f"{name}: choose a `sheet` from {', '.join(filled)}")
+        rows = book.get_sheet_by_name(sheet or filled[0]).to_python(False) if filled else []
+    except python_calamine.CalamineError as error:
+        raise InputError(f"{name}: the workbook cannot be read ({error})") from None
+    return enumerate(([_cell_text(cell) for cell in row] for row in rows), start=1)
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, float):
+        # The exponent says that the point is a decimal point, whatever the text cells use.
+        return (
+            str(int(cell)) if cell.is_integer() else f"{cell!r}{'' if 'e' in repr(cell) else 'e0'}"
+        )
+    return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)

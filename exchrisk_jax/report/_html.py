@@ -1,0 +1,34 @@
+"""A result as one self-contained HTML page."""
+
+import importlib.resources
+from typing import Any
+
+import exchrisk_jax
+from exchrisk_jax._text import printable
+from exchrisk_jax.report._layout import lay_out
+from exchrisk_jax.result import Result
+
+
+def to_html(result: Result) -> str:
+    """The inputs, tables and plots. The page has no scripts and fetches nothing."""
+    import jinja2
+
+    from exchrisk_jax.report._plots import to_svg
+
+    layout = lay_out(result)
+    source = importlib.resources.files(__package__).joinpath("_page.html").read_text("utf-8")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+    page = template.render(
+        result=result,
+        layout=layout,
+        version=exchrisk_jax.__version__,
+        inputs={
+            name: _shown(value) for name, value in result.inputs.items() if value not in (None, [])
+        },
+        plots=[(plot, to_svg(plot, layout.methods)) for plot in result.plots],
+    )
+    return page.encode("utf-8", "replace").decode()  # A file's name may not be valid Unicode.
+
+
+def _shown(value: Any) -> str:
+    return printable(", ".join(map(str, value)) if isinstance(value, list) else str(value))

@@ -1,0 +1,106 @@
+"""Plots as SVG that can stand inside an HTML page."""
+
+import io
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
+
+from exchrisk_jax._text import figure, percent
+from exchrisk_jax.result import Plot
+
+# Paul Tol's "muted" scheme, which colour-blind readers can tell apart, with greys at the ends.
+_COLOURS = (
+    "#777777",
+    "#999933",
+    "#332288",
+    "#117733",
+    "#88CCEE",
+    "#DDCC77",
+    "#CC6677",
+    "#AA4499",
+    "#44AA99",
+    "#882255",
+    "#000000",
+)
+_DASHES = ("-", (0, (5, 2)), "-", (0, (1, 1.5)))
+_STYLE: dict[Any, Any] = {
+    "svg.fonttype": "none",
+    "font.family": "sans-serif",
+    "font.size": 10,
+    "text.parse_math": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.color": "#e8e8e8",
+    "axes.axisbelow": True,
+}
+_SUPERSCRIPTS = str.maketrans(
+    "-0123456789", "\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
+)
+
+
+def to_svg(plot: Plot, methods: Sequence[str]) -> str:
+    """Draw `plot`. A method's place in `methods` fixes its colour in every plot."""
+    with matplotlib.rc_context({**_STYLE, "svg.hashsalt": plot.title}):
+        canvas = Figure(figsize=(8.6, 4.4), layout="constrained")
+        axes = canvas.subplots()
+        if plot.band:
+            axes.fill_between(*plot.band[1:], color="#dfe6ee", label=plot.band.label, linewidth=0)
+        for curve in plot.curves:
+            place = methods.index(curve.method)
+            colour, dashes = _COLOURS[place % len(_COLOURS)], _DASHES[place % len(_DASHES)]
+            marker = "o" if len(curve.x) <= 30 else None
+            axes.plot(
+                curve.x, curve.y, label=curve.method, color=colour, ls=dashes, marker=marker, ms=3
+            )
+        axes.set(xlabel=plot.x_label, ylabel=plot.y_label, xmargin=0.01)
+        _scale(axes, plot)
+        canvas.legend(loc="outside right center", frameon=False)
+        text = io.StringIO()
+        canvas.savefig(text, format="svg")
+    svg = text.getvalue()
+    # HTML needs no prolog or namespaces, and ids that nothing refers to would clash between plots.
+    return re.sub(
+        r'<metadata>.*?</metadata>| xmlns[:\w]*="[^"]*"|(?<=<g) id="[^"]*"',
+        "",
+        svg[svg.index("<svg") :],
+        flags=re.S,
+    )
+
+
+def _scale(axes: Axes, plot: Plot) -> None:
+    plain = FuncFormatter(lambda value, _: figure(value))
+    if plot.x_scale == "level":
+        axes.set_xscale("logit")
+        first, last = axes.get_xlim()
+        ticks = [0.1, 0.5, *(round(1 - 10.0**-j, j) for j in range(1, 16))]
+        shown = [tick for tick in ticks if first <= tick <= last]
+        axes.set_xticks(shown, map(percent, shown))
+        axes.xaxis.set_minor_locator(NullLocator())
+    else:
+        axes.set_xscale(plot.x_scale)
+        axes.xaxis.set_major_formatter(plain)
+        axes.locator_params(axis="x", nbins=6)
+    if plot.y_scale != "log":
+        axes.yaxis.set_major_formatter(plain)
+        return
+    axes.set_yscale("log")
+    if plot.y_floor is not None:
+        top = max((max(curve.y) for curve in plot.curves), default=1.0)
+        axes.set_ylim(plot.y_floor, 2 * max(top, plot.y_floor))
+    bottom, top = axes.get_ylim()
+    few_decades = top / bottom < 300
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if few_decades else (1,)))
+    axes.yaxis.set_major_formatter(plain if few_decades else FuncFormatter(_power_of_ten))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _power_of_ten(value: float, _: int) -> str:
+    exponent = round(float(np.log10(value)))
+    return figure(value) if -1 <= exponent <= 6 else "10" + str(exponent).translate(_SUPERSCRIPTS)

@@ -1,0 +1,79 @@
+"""What every study returns: figures by method and measure, and what is needed to show them."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+__all__ = ["Band", "Curve", "Plot", "Result", "Row"]
+
+
+class Row(NamedTuple):
+    """One figure. `at` is its level or retention, and `part` is None for a total."""
+
+    method: str
+    measure: str
+    at: float | None
+    part: str | None
+    value: float
+    stderr: float | None = None
+
+
+class Curve(NamedTuple):
+    """One method's line in a plot."""
+
+    method: str
+    x: Sequence[float]
+    y: Sequence[float]
+
+
+class Band(NamedTuple):
+    """A shaded range in a plot."""
+
+    label: str
+    x: Sequence[float]
+    lower: Sequence[float]
+    upper: Sequence[float]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Plot:
+    """A plot as plain data. A scale is "linear", "log", or "level" for confidence levels."""
+
+    title: str
+    caption: str
+    x_label: str
+    y_label: str
+    curves: Sequence[Curve]
+    band: Band | None = None
+    x_scale: str = "linear"
+    y_scale: str = "linear"
+    y_floor: float | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Result:
+    """The answer to one command.
+
+    `inputs` holds all that is needed to repeat it. `convex_bounds` names the methods that bound
+    TVaR and stop-loss but not VaR. `stated` names the measures that the `heading` already gives,
+    which tables then leave out.
+    """
+
+    command: str
+    inputs: Mapping[str, Any]
+    rows: Sequence[Row]
+    warnings: Sequence[str] = ()
+    heading: Sequence[str] = ()
+    summary: str = ""
+    convex_bounds: Sequence[str] = ()
+    stated: Sequence[str] = ()
+    plots: Sequence[Plot] = ()
+
+    def value(
+        self, method: str, measure: str, at: float | None = None, part: str | None = None
+    ) -> float:
+        """The figure in one row."""
+        for row in self.rows:
+            if row[:4] == (method, measure, at, part):
+                return row.value
+        raise KeyError((method, measure, at, part))

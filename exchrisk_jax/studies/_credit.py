@@ -1,0 +1,213 @@
+"""The credit study: every model that shares a pd and a rho, beside the bounds on all of them."""
+
+import difflib
+import functools
+import os
+from collections.abc import Callable, Sequence
+
+from exchrisk_jax import credit as laws
+from exchrisk_jax import numerics
+from exchrisk_jax._text import figure, percent
+from exchrisk_jax.credit._envelope import extreme_laws
+from exchrisk_jax.credit._law import MOST_OBLIGORS
+from exchrisk_jax.errors import AccuracyError, InputError
+from exchrisk_jax.result import Result, Row
+from exchrisk_jax.studies._credit_inputs import Moments, from_figures, from_history
+from exchrisk_jax.studies._credit_plots import Sketch, credit_plots, sketch
+from exchrisk_jax.studies._measures import Questions, finite_rows, named_rows
+from exchrisk_jax.studies._tasks import Progress, run_tasks
+
+FAMILIES: dict[str, type[laws.MixingLaw]] = {
+    "independent": laws.Independent,
+    "frechet": laws.Frechet,
+    "beta": laws.Beta,
+    "gamma": laws.Gamma,
+    "stable": laws.Stable,
+    "gamma-hazard": laws.GammaHazard,
+    "stable-hazard": laws.StableHazard,
+    "log-hazard": laws.LogHazard,
+    "probit": laws.Probit,
+    "logit": laws.Logit,
+    "comonotonic": laws.Comonotonic,
+}
+_OWN_RHO = {"independent": 0.0, "comonotonic": 1.0}
+_BOUNDS = ("lower", "upper")
+_ONE_AT_A_TIME_FROM = 10_000_000  # Past this n, two pmfs at once would double a large memory.
+
+
+def credit(
+    history: str | os.PathLike[str] | None = None,
+    *,
+    n: int,
+    rating: str | None = None,
+    pd: float | None = None,
+    rho: float | None = None,
+    joint_pd: float | None = None,
+    models: Sequence[str] | None = None,
+    loss: float = 1.0,
+    grid: int | None = None,
+    third_moment: float | None = None,
+    levels: Sequence[float] = (0.99, 0.999),
+    retentions: Sequence[float] = (),
+    sheet: str | None = None,
+    decimal: str | None = None,
+    plots: bool = False,
+    progress: Progress | None = None,
+) -> Result:
+    """What `exchrisk credit` computes. The arguments are its options.
+
+    >>> result = credit(pd=0.049, rho=0.0156, n=1000, models=["stable", "stable-hazard"])
+    >>> [round(result.value(method, "TVaR", 0.999), 1) for method in ("stable", "stable-hazard")]
+    [120.3, 731.6]
+    """
+    n = numerics.checked_count("n", n, 1, MOST_OBLIGORS)
+    loss = float(numerics.checked("loss", loss, "[1e-100, 1e100]", ndim=0))
+    asked, names = Questions.checked(levels, retentions), _model_names(models)
+    if history is None:
+        _refuse("without a history", rating=rating, sheet=sheet, decimal=decimal)
+        known = from_figures(pd, rho, joint_pd, n)
+    else:
+        _refuse("with a history, which gives pd and rho", pd=pd, rho=rho, joint_pd=joint_pd)
+        known = from_history(history, rating, sheet, decimal)
+    if third_moment is not None:
+        third_moment = float(numerics.checked("third_moment", third_moment, "[0, 1]", ndim=0))
+
+    warnings = list(known.notes)
+    makers: dict[str, Callable[[], laws.MixingLaw]] = {
+        name: functools.partial(FAMILIES[name].calibrate, known.pd, _OWN_RHO.get(name, known.rho))
+        for name in (names if known.rho >= 0 else ["independent"])
+    }
+    if known.rho >= 0:
+        (lower, upper), grid = _bounding_laws(known, third_moment, grid)
+        makers |= {"lower": lambda: lower, "upper": lambda: upper}
+        warnings += _grid_warnings(grid, third_moment)
+    else:
+        warnings.append(
+            f"rho is negative ({known.rho:.3g}), which no mixture has: defaults vary less than "
+            "they would by chance alone. Only the independent figures are given."
+        )
+
+    sketches: dict[str, Sketch] = {}
+
+    def method_rows(method: str) -> list[Row]:
+        try:
+            law = makers[method]()
+            count = laws.defaults(law, n, loss=loss)
+        except AccuracyError as error:
+            warnings.append(f"{method} is left out: {error}")
+            return []
+        if plots:
+            sketches[method] = sketch(method, count, known.pd, known.rho, max(asked.levels))
+        named = {} if method in _BOUNDS else {"pd": law.pd, "rho": law.rho, **law.parameters}
+        return asked.rows(method, count) + named_rows(method, named)
+
+    found = run_tasks(
+        method_rows, list(makers), together=n < _ONE_AT_A_TIME_FROM, progress=progress
+    )
+    rows, lost = finite_rows((row for each in found for row in each), f"at rho = {known.rho:g}")
+    quantity = "number of defaults" if loss == 1 else "loss"
+    return Result(
+        command="credit",
+        inputs={
+            "history": None if history is None else os.fspath(history),
+            "rating": known.rating,
+            "sheet": sheet,
+            "decimal": decimal,
+            "n": n,
+            "pd": known.pd,
+            "rho": known.rho,
+            "joint_pd": known.joint_pd,
+            "third_moment": third_moment,
+            "grid": grid,
+            "loss": loss,
+            "models": names,
+            **asked._asdict(),
+        },
+        rows=rows,
+        warnings=warnings + lost,
+        heading=_heading(known, n, loss),
+        summary=_summary(rows, max(asked.levels), known, grid, third_moment),
+        convex_bounds=_BOUNDS,
+        stated=("pd", "rho"),
+        plots=credit_plots({m: sketches[m] for m in makers if m in sketches}, quantity)
+        if plots
+        else (),
+    )
+
+
+def _refuse(reason: str, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(f"`{name}` cannot be used {reason}")
+
+
+def _model_names(models: Sequence[str] | None) -> list[str]:
+    if models is None:
+        return list(FAMILIES)
+    given = [models] if isinstance(models, str) else models
+    names = [name.strip().lower().replace("_", "-") for name in given]
+    for name in names or [""]:
+        if name not in FAMILIES and name not in _BOUNDS:
+            near = difflib.get_close_matches(name, FAMILIES, n=1)
+            hint = f"did you mean {near[0]}? The" if near else "the"
+            raise InputError(f"`models` has no {name!r}: {hint} laws are {', '.join(FAMILIES)}")
+    return [name for name in dict.fromkeys(names) if name in FAMILIES]
+
+
+def _bounding_laws(
+    known: Moments, third_moment: float | None, grid: int | None
+) -> tuple[tuple[laws.MixingLaw, laws.MixingLaw], int | None]:
+    higher = [] if third_moment is None else [third_moment]
+    try:
+        return extreme_laws(known.pd, known.rho, higher_moments=higher, grid=grid)
+    except InputError as error:
+        raise InputError(str(error).replace("`higher_moments`", "`third_moment`")) from None
+
+
+def _grid_warnings(grid: int | None, third_moment: float | None) -> list[str]:
+    warnings = []
+    if grid is not None:
+        warnings.append(
+            f"the bounds assume that Theta lies on a grid of {grid:,} steps from 0 to 1; "
+            "a law off that grid can fall slightly outside them"
+        )
+    if third_moment is not None:
+        warnings.append(
+            "only the bounds use the third moment; a law that has another can fall outside them"
+        )
+    return warnings
+
+
+def _heading(known: Moments, n: int, loss: float) -> list[str]:
+    what = "Defaults" if loss == 1 else f"Loss, at {figure(loss, 12)} a default,"
+    return [
+        f"{what} among {n:,} obligor{'s' * (n > 1)}",
+        f"pd = {known.pd:.6g}, rho = {known.rho:.6g}, joint pd = {known.joint_pd:.6g}",
+        *filter(None, [known.source]),
+    ]
+
+
+def _summary(
+    rows: list[Row], level: float, known: Moments, grid: int | None, third_moment: float | None
+) -> str:
+    tvar = {row.method: row.value for row in rows if (row.measure, row.at) == ("TVaR", level)}
+    name = f"TVaR at {percent(level)}"
+    if known.rho < 0:
+        return f"No mixture has a negative rho, so this shows {name} under independence alone."
+    shared = sorted((v, m) for m, v in tvar.items() if m in FAMILIES and m not in _OWN_RHO)
+    sentences = []
+    if shared and shared[-1][0] > shared[0][0] * (1 + 1e-4):
+        (least, lightest), (most, heaviest) = shared[0], shared[-1]
+        sentences.append(
+            f"With the same pd and rho, {name} runs from {figure(least)} ({lightest}) to "
+            f"{figure(most)} ({heaviest}), a factor of {figure(most / least, 3)}."
+        )
+        name = "it"
+    if all(bound in tvar for bound in _BOUNDS):
+        which = "this pd and rho" if third_moment is None else "these three moments"
+        sentences.append(
+            f"Every mixture{' on the grid' * (grid is not None)} with {which} puts {name} between "
+            f"{figure(tvar['lower'])} and {figure(tvar['upper'])}. "
+            "The bounds hold for TVaR and stop-loss, not for VaR."
+        )
+    return " ".join(sentences)

@@ -1,0 +1,26 @@
+"""Run a study's methods side by side, so that one compiles while another is traced."""
+
+import concurrent.futures
+import os
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+T = TypeVar("T")
+
+Progress = Callable[[int, int], None]
+"""Told how many steps are done, and of how many."""
+
+
+def run_tasks(
+    task: Callable[[str], T], names: Sequence[str], *, together: bool, progress: Progress | None
+) -> list[T]:
+    """`task(name)` for each name, in that order."""
+    pool = concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 4) if together else 1)
+    try:
+        futures = [pool.submit(task, name) for name in names]
+        for done, _ in enumerate(concurrent.futures.as_completed(futures), start=1):
+            if progress:
+                progress(done, len(names))
+        return [future.result() for future in futures]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
