@@ -1,5 +1,6 @@
 """The `exchrisk` command. JAX is imported only once a study is about to run."""
 
+import gc
 from typing import Annotated
 
 import typer
@@ -36,4 +37,10 @@ def _exchrisk(
 
 def main() -> None:
     """Run the command line."""
-    _app(prog_name="exchrisk")
+    # Importing and tracing make millions of objects that live to the end. Searching them for
+    # cycles as usual, and once more at exit, takes a fifth of a short run.
+    gc.set_threshold(500_000)
+    try:
+        _app(prog_name="exchrisk")
+    finally:
+        gc.freeze()

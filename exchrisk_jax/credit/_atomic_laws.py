@@ -14,7 +14,7 @@ from exchrisk_jax.credit._law import MixingLaw, Parts, checked_targets
 from exchrisk_jax.errors import InputError
 
 
-@jax.jit
+@numerics.small_kernel
 def frechet_atoms(pd: Array, weight: Array) -> Atoms:
     """Theta is 0 or 1 with probability `weight`, and otherwise pd."""
     weights = jnp.stack([1 - weight, weight * (1 - pd), weight * pd])
@@ -70,7 +70,13 @@ class _Extreme(_Blend):
             return cls(pd)
         p, r = checked_targets(pd, rho, cls.__name__)
         message = f"{cls.__name__} cannot reach `rho` = {rho}: its rho is {cls._rho:g}"
-        return cls(numerics.require(r == cls._rho, p, lambda: InputError(message)))
+        return cls(
+            numerics.require(
+                (r if numerics.is_traced(r) else np.asarray(r)) == cls._rho,
+                p,
+                lambda: InputError(message),
+            )
+        )
 
 
 class Independent(_Extreme):
@@ -142,7 +148,7 @@ class Discrete(_AtomicLaw):
         return Parts(atoms=_summarise(self.values, self.weights)[2])
 
 
-@jax.jit
+@numerics.small_kernel
 def _summarise(values: Array, weights: Array) -> tuple[Array, Array, Atoms]:
     pd = jnp.sum(weights * values, axis=-1)
     variance = jnp.sum(weights * (values - pd[..., None]) ** 2, axis=-1)

@@ -50,7 +50,7 @@ def add_atoms(probs: Array | None, atoms: Atoms, n: int) -> Array:
     @jax.checkpoint
     def term(theta: Array, complement: Array, weight: Array, start: Array) -> Array:
         k = start + jnp.arange(band, dtype=float)
-        return weight * numerics.binomial_pmf(k, n - k, theta, complement)
+        return weight * numerics.binomial_pmf(k, jnp.array(float(n)), theta, complement)
 
     def add(j: int, probs: Array) -> Array:
         theta = atoms.theta[j]

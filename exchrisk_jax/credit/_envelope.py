@@ -85,7 +85,7 @@ def extreme_laws(
     return _on_grid(float(np.asarray(pd)), float(np.asarray(rho)), higher, size), size
 
 
-@jax.jit
+@numerics.small_kernel
 def _least_spread(pd: Array, rho: Array) -> tuple[Array, Array]:
     """Theta is the chance of default given one obligor's fate."""
     return jnp.stack([pd * (1 - rho), pd + rho * (1 - pd)]), jnp.stack([1 - pd, pd])

@@ -150,7 +150,7 @@ def _inner(
     return member(pd, survival, jnp.where(at_limit, 1.0, solution[0]), *solution[1:]), at_limit
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(numerics.small_kernel, static=(0,))
 def _calibrate(member: type[Member], pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
     def solve(pd: Array, rho: Array) -> tuple[Array, ...]:
         at_limit = (rho == 0) | (rho == 1)
@@ -161,7 +161,7 @@ def _calibrate(member: type[Member], pd: Array, survival: Array, rho: Array) -> 
     return over_batch(solve, pd.ndim)(pd, rho)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(numerics.small_kernel, static=(0,))
 def _describe(
     member: type[Member], pd: Array, survival: Array, solution: tuple[Array, ...]
 ) -> tuple[Array, dict[str, Array]]:

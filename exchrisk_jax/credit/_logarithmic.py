@@ -106,7 +106,7 @@ def _log_decay(param: Array) -> Array:
     return jnp.log(Pivot(-jnp.expm1(-x), jnp.exp(-x)).hazard) - (param - x)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(numerics.small_kernel, static=(2,))
 def _split(member: _Logarithmic, n: Array, capacity: int) -> tuple[_Remainder, Atoms]:
     (p, q), param = member.pivot(), member.spread
     rate, lifted = member._rate(p, q)

@@ -21,6 +21,7 @@ TILE = pieces.TERMS
 
 _FIRST_EDGES = 96
 _CAPACITY = 768
+_BLOCK = 4096
 _UNDERFLOW = -705.0
 _COUNTS = np.arange(float(TILE))
 
@@ -86,27 +87,39 @@ def fit_curve(samples: Samples, weight: Array, n: Array, edges: Array, count: Ar
     return Curve(found.lower / TILE, tiles, rows, table.ok & found.finished)
 
 
+def _piece_of_tiles(curve: Curve, count: int) -> Array:
+    """Each piece adds its number at its first tile and takes it away after its last."""
+    start = jnp.where(curve.tiles > 0, curve.first_tile, count)
+    places = jnp.concatenate([start, start + curve.tiles]).astype(jnp.int32)
+    number = np.arange(_CAPACITY, dtype=np.int32)
+    marks = jnp.zeros(count, jnp.int32).at[places].add(np.append(number, -number), mode="drop")
+    return jnp.cumsum(marks)
+
+
 @functools.partial(jax.jit, static_argnames="n")
 def expand(curve: Curve, n: int) -> Array:
-    """The n + 1 probabilities."""
+    """The n + 1 probabilities, made in blocks that stay in the processor's cache."""
     count = n // TILE + 1
-    # Each piece marks its first tile with the change in piece number, and a running sum fills in.
-    start = jnp.where(curve.tiles > 0, curve.first_tile, count).astype(jnp.int32)
-    number = jnp.arange(_CAPACITY, dtype=jnp.int32)
-    marks = jnp.zeros(count, jnp.int32).at[
-        jnp.concatenate([start, start + curve.tiles.astype(jnp.int32)])
-    ]
-    piece = jnp.cumsum(marks.add(jnp.concatenate([number, -number]), mode="drop"))
-    table = jnp.column_stack([curve.rows, curve.first_tile, 2 / curve.tiles])
-    # Without the barrier XLA repeats the look-up for each count, which stops it from vectorising.
-    rows = lax.optimization_barrier(table.at[piece].get(mode="clip"))
-    first, scale = rows[:, TILE, None], rows[:, TILE + 1, None]
-    within = (
-        (jnp.arange(count, dtype=float)[:, None] - first) + _COUNTS[None, :] / TILE
-    ) * scale - 1
-    logs = jnp.where(scale == 2, rows[:, :TILE], pieces.polynomial(rows, within))
-    probs = lax.optimization_barrier(jnp.exp(logs + jnp.where(curve.ok, 0.0, jnp.nan)))
-    return probs.ravel()[: n + 1]
+    block = min(count, _BLOCK)
+    length = n + 1 if block == count else (block - 1) * TILE
+    piece = _piece_of_tiles(curve, count)
+    table = jnp.column_stack([numerics.spoil(curve.rows, curve.ok), curve.first_tile, curve.tiles])
+
+    def fill(i: int, probs: Array) -> Array:
+        start = jnp.minimum(i * length, n + 1 - length)
+        tile = jnp.minimum(start // TILE, count - block)
+        # Without the barriers XLA fuses the look-ups into the arithmetic, and cannot vectorise it.
+        rows = table.at[lax.dynamic_slice_in_dim(piece, tile, block)].get(mode="clip")
+        rows = lax.optimization_barrier(rows)
+        first, tiles = lax.stop_gradient((rows[:, TILE, None], rows[:, TILE + 1, None]))
+        offset = tile + jnp.arange(block, dtype=float)[:, None] - first
+        within = (offset + _COUNTS[None, :] / TILE) * (2 / tiles) - 1
+        logs = jnp.where(tiles == 1, rows[:, :TILE], pieces.polynomial(rows, within))
+        new = lax.optimization_barrier(jnp.exp(logs)).ravel()
+        new = lax.dynamic_slice_in_dim(new, start - TILE * tile, length)
+        return lax.dynamic_update_slice_in_dim(probs, new, start, 0)
+
+    return lax.fori_loop(0, -(-(n + 1) // length), fill, jnp.zeros(n + 1))
 
 
 def smooth_pmf(samples: Samples, weight: Array, n: int) -> Array:

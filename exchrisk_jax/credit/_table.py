@@ -5,7 +5,6 @@ Tabulating is the only step of the pmf that is compiled for each law. It does no
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -89,7 +88,7 @@ def _steepness(coefficients: Array) -> Array:
     return jnp.abs(coefficients) @ _ORDERS_SQUARED
 
 
-@jax.jit
+@numerics.small_kernel
 def tabulate(density: Density) -> Samples:
     """Divide the line until the log-density is a gentle polynomial wherever it has mass."""
     pivot = density.pivot()

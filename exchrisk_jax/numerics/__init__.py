@@ -21,6 +21,7 @@ from exchrisk_jax.numerics._checks import (
     spoil,
     whole_numbers,
 )
+from exchrisk_jax.numerics._compile import small_kernel
 from exchrisk_jax.numerics._forward import by_forward_mode
 from exchrisk_jax.numerics._moment_problem import GridMoments, law_of_stop_loss
 from exchrisk_jax.numerics._quadrature import gauss_legendre, integrate
@@ -36,6 +37,7 @@ from exchrisk_jax.numerics._special import (
     ndtri,
     normal_density,
     softplus,
+    vector_log1p,
 )
 
 jax.config.update("jax_enable_x64", True)
@@ -76,7 +78,9 @@ __all__ = [
     "normal_density",
     "pieces",
     "require",
+    "small_kernel",
     "softplus",
     "spoil",
+    "vector_log1p",
     "whole_numbers",
 ]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from exchrisk_jax.numerics._special import LOG_ROOT_TWO_PI, exp_remainder, horner
+from exchrisk_jax.numerics._special import exp_remainder, horner, vector_log1p
 
 _SERIES_FROM = 12
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -36,12 +36,18 @@ def _stirling_remainder(k: Array) -> Array:
     return remainder
 
 
+def _peak(k: Array, m: Array, n: Array) -> tuple[Array, Array]:
+    """a and b, where exp(a) sqrt(b) is the probability of k successes at theta = k / n."""
+    inner = (k > 0) & (m > 0)
+    k, m = jnp.maximum(k, 1.0), jnp.maximum(m, 1.0)
+    remainders = _stirling_remainder(n) - _stirling_remainder(k) - _stirling_remainder(m)
+    return jnp.where(inner, remainders, 0.0), jnp.where(inner, n / (2 * math.pi * k * m), 1.0)
+
+
 def log_binomial_peak(k: Array, m: Array) -> Array:
     """The log-probability of k successes and m failures when theta = k / (k + m)."""
-    inner = (k > 0) & (m > 0)
-    k, m = jnp.where(inner, k, 1.0), jnp.where(inner, m, 1.0)
-    remainders = _stirling_remainder(k + m) - _stirling_remainder(k) - _stirling_remainder(m)
-    return jnp.where(inner, remainders - 0.5 * jnp.log(k * m / (k + m)) - LOG_ROOT_TWO_PI, 0.0)
+    exponent, square = _peak(k, m, k + m)
+    return exponent + 0.5 * jnp.log(square)
 
 
 @jax.jit
@@ -49,21 +55,22 @@ def _poisson_deviance(count: Array, mean: Array, gap: Array) -> Array:
     """count log(count / mean) - gap, where gap = count - mean."""
     v = gap / (count + mean)
     series = gap * v + 2 * count * v**3 * horner([1 / j for j in range(3, 25, 2)], v * v)
-    direct = count * jnp.log(jnp.where(count > 0, count, mean) / mean) - gap
+    ratio = jnp.minimum(jnp.abs(gap) / jnp.where(gap > 0, mean, jnp.maximum(count, 1.0)), 1e308)
+    direct = jnp.where(gap > 0, count, -count) * vector_log1p(ratio) - gap
     return jnp.where(jnp.abs(v) < 0.2, series, direct)
 
 
-def binomial_pmf(k: Array, m: Array, theta: Array, complement: Array) -> Array:
-    """The probability of k successes and m failures, where complement = 1 - theta."""
-    n = k + m
-    certain = (theta == 0) | (complement == 0)
+def binomial_pmf(k: Array, n: Array, theta: Array, complement: Array) -> Array:
+    """The probability of k successes in n trials, where complement = 1 - theta."""
+    m, certain = n - k, (theta == 0) | (complement == 0)
     p, q = jnp.where(certain, 0.5, theta), jnp.where(certain, 0.5, complement)
     gap = jnp.where(p <= q, k - n * p, n * q - m)
     deviance = _poisson_deviance(k, n * p, gap) + _poisson_deviance(m, n * q, -gap)
+    exponent, square = _peak(k, m, n)
     # At theta = 0 or 1 the terms that vanish are kept, for their slopes.
     rare, mean = jnp.where(theta == 0, k, m), n * jnp.where(theta == 0, theta, complement)
     at_end = jnp.where(rare == 0, 1 - mean, jnp.where(rare == 1, mean, 0.0))
-    return jnp.where(certain, at_end, jnp.exp(log_binomial_peak(k, m) - deviance))
+    return jnp.where(certain, at_end, jnp.exp(exponent - deviance) * jnp.sqrt(square))
 
 
 def logit_deviance(p: Array, q: Array, v: Array) -> Array:
@@ -71,4 +78,4 @@ def logit_deviance(p: Array, q: Array, v: Array) -> Array:
 
     Here q = 1 - p and |v| < 700. Every term is positive, so nothing cancels.
     """
-    return jnp.log1p(q * exp_remainder(-p * v) + p * exp_remainder(q * v))
+    return vector_log1p(q * exp_remainder(-p * v) + p * exp_remainder(q * v))

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
 def horner(coefficients: Sequence[Any], x: Array) -> Array:
@@ -24,6 +25,21 @@ def horner(coefficients: Sequence[Any], x: Array) -> Array:
 def log1p(x: ArrayLike) -> Array:
     """log(1 + x). XLA's own is out by up to 3e-14 near x = -0.4."""
     return jnp.where(x < -0.25, jnp.log(1 + x), jnp.log1p(x))  # type: ignore[operator]
+
+
+@jax.custom_jvp
+def vector_log1p(x: Array) -> Array:
+    """log(1 + x) for finite x > -1, for inner loops: XLA's logarithm is a scalar call on a CPU."""
+    bits = lax.bitcast_convert_type(1 + x, jnp.int64)
+    power = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (power << 52), jnp.float64)
+    rest = jnp.where(power == 0, x, mantissa - 1)
+    t = rest / (2 + rest)
+    series = t * t * horner([2 / j for j in range(3, 23, 2)], t * t)
+    return power.astype(jnp.int32).astype(float) * math.log(2) + (rest - t * (rest - series))
+
+
+vector_log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
 @jax.jit
