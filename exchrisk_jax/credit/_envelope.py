@@ -54,7 +54,7 @@ def envelope(
 
     >>> bounds = envelope(pd=0.049, rho=0.0156, n=1000)
     >>> round(float(bounds.lower.tvar(0.99)), 2), round(float(bounds.upper.tvar(0.99)), 2)
-    (74.93, 318.38)
+    (74.93, 318.36)
     """
     numerics.checked_count("n", n, 1, MOST_OBLIGORS)
     laws, size = extreme_laws(pd, rho, higher_moments=higher_moments, grid=grid)

@@ -84,7 +84,7 @@ class MixingLaw(eqx.Module):
         """z_k = E Theta^k, the probability that k given obligors all default.
 
         >>> from exchrisk_jax import credit
-        >>> credit.Beta(a=1, b=1).moment([1, 2, 3]).round(12).tolist()
+        >>> [round(float(z), 12) for z in credit.Beta(a=1, b=1).moment([1, 2, 3])]
         [0.5, 0.333333333333, 0.25]
         """
         orders = numerics.whole_numbers("k", k, MOST_OBLIGORS)

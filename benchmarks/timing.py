@@ -1,0 +1,54 @@
+"""Timers, and the lines of the table."""
+
+import subprocess
+import sys
+import time
+from typing import NamedTuple
+
+import jax
+
+
+class Line(NamedTuple):
+    work: str
+    ours: str
+    peer: str
+    result: str
+    target: str
+    met: bool
+    compile: str = ""
+
+    def __str__(self):
+        target = self.target + " MISSED" * (not self.met)
+        return f"| {' | '.join([*self[:4], target, self.compile])} |"
+
+
+def shown(seconds):
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
+
+
+def timed(work):
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - start
+
+
+def race(*works, rounds=7):
+    """The best time of each. They take turns, so that a busy moment slows them all."""
+    times = [[min(timed(work), timed(work)) for work in works] for _ in range(rounds)]
+    return [min(each) for each in zip(*times, strict=True)]
+
+
+def speed_up(name, ours, peer, target, rounds=7):
+    """How many times as fast as `peer` a call is, once it has been compiled."""
+    first = timed(ours)
+    own, other = race(ours, peer, rounds=rounds)
+    ratio = other / own
+    figures = shown(own), shown(other), f"{ratio:,.1f}x as fast", f"{target}x"
+    return Line(name, *figures, ratio >= target, shown(max(first - own, 0)))
+
+
+def in_new_process(code):
+    """The figures that `code` prints, and then its peak memory in GiB (on Linux)."""
+    peak = "print(next(int(s.split()[1]) for s in open('/proc/self/status') if 'HWM' in s) / 2**20)"
+    output = subprocess.check_output([sys.executable, "-c", f"{code}\n{peak}"], text=True)
+    return [float(word) for word in output.split()]

@@ -1,0 +1,33 @@
+import os
+import tempfile
+
+import hypothesis
+import jax
+import pytest
+
+import exchrisk_jax.numerics  # noqa: F401  (turns on float64 before any test makes an array)
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Workers and the commands that they start share compiled kernels, for this run only."""
+    if "EXCHRISK_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="exchrisk-", ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        os.environ["EXCHRISK_CACHE_DIR"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["EXCHRISK_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_kernels():
+    """Each kernel holds memory maps, of which a process may have only 65,530."""
+    yield
+    if os.path.exists("/proc/self/maps"):
+        with open("/proc/self/maps") as maps:
+            if sum(1 for _ in maps) > 25_000:
+                jax.clear_caches()

@@ -1,0 +1,72 @@
+import jax
+import jax.numpy as jnp
+import mpmath as mp
+import numpy as np
+import pytest
+
+from exchrisk_jax import numerics
+from tests.support import check_lowers_for_cuda, close, finite_differences, no_compilation
+
+SIGNED = np.concatenate([-np.geomspace(1e-18, 0.999, 40), np.geomspace(1e-18, 500, 40)])
+
+
+@pytest.mark.parametrize(
+    ("ours", "exact"),
+    [
+        (numerics.log1p, mp.log1p),
+        (numerics.vector_log1p, mp.log1p),
+        (numerics.exp_remainder, lambda x: mp.expm1(x) - x),
+        (numerics.logistic, lambda x: 1 / (1 + mp.exp(-x))),
+    ],
+)
+def test_elementary_functions_keep_relative_accuracy(ours, exact):
+    with mp.workdps(60):
+        close(ours(jnp.asarray(SIGNED)), [float(exact(mp.mpf(x))) for x in SIGNED], 3e-15)
+
+
+def test_log_normal_cdf_past_underflow():
+    z = np.linspace(-200, 3, 60)
+    close(numerics.log_ndtr(jnp.asarray(z)), [float(mp.log(mp.ncdf(x))) for x in z], 1e-13)
+
+
+@pytest.mark.parametrize("n", [1, 7, 1000, 10**8])
+@pytest.mark.parametrize("theta", [2.0**-30, 0.0625, 1 - 2.0**-20])
+def test_binomial(n, theta):
+    steps = np.arange(-10, 11) * max(1, np.sqrt(n * theta * (1 - theta)))
+    k = np.unique(np.clip(np.round(n * theta + steps), 0, n))
+    with mp.workdps(40):
+        p = mp.mpf(theta)
+        exact = [float(mp.binomial(n, j) * p**j * (1 - p) ** (n - j)) for j in map(int, k)]
+    close(numerics.binomial_pmf(k, float(n), theta, 1 - theta), exact, 2e-13)
+
+
+@pytest.mark.parametrize(("a", "b"), [(0.01, 3), (0.5, 0.5), (8, 2.5), (1000, 700)])
+def test_incomplete_beta(a, b):
+    x = np.array([1e-12, 0.01, 0.3, 0.58, 0.6, 0.999])
+    exact = [float(mp.betainc(a, b, 0, t, regularized=True)) for t in x]
+    close(numerics.beta_cdf(float(a), float(b), x), exact, 1e-11, 1e-300)
+
+
+def test_roots_differentiate_implicitly():
+    def cube_root(y):
+        return numerics.find_root(lambda x, y: x**3 - y, y, jnp.ones_like(y), 0.0, 10.0)
+
+    close(cube_root(jnp.array([2.0, 27.0])), [2 ** (1 / 3), 3], 1e-15)
+    close(jax.grad(jax.grad(cube_root))(8.0), -2 / 9 / 32)
+    assert jnp.isnan(cube_root(jnp.array(2000.0)))
+
+
+def test_integral_finds_a_jump_and_notices_divergence():
+    edges = jnp.linspace(-40, 40, 21)
+    value, ok = numerics.integrate(lambda x, a: jnp.exp(-abs(x)) * (x > a), 0.3, edges)
+    assert ok
+    close(value, np.exp(-0.3))
+    assert not numerics.integrate(lambda x, _: 1 / (1 + abs(x)), None, edges)[1]
+
+
+def test_the_shared_checks_can_fail():
+    with pytest.raises(AssertionError):
+        check_lowers_for_cuda(lambda x: x.astype(jnp.float32), jnp.ones(3))
+    with pytest.raises(AssertionError), no_compilation():
+        jax.jit(lambda x: x + 1)(1.0)
+    close(finite_differences(lambda x: x[0] * x[1] ** 2, [2, -3]), [9, -12], 1e-10)
