@@ -17,6 +17,7 @@ from exchrisk_jax.distributions._distortions import Distortion
 # Running sums are kept for blocks of atoms and finished within one block for each question. That
 # is several times as fast as a full cumulative sum, and needs almost no memory.
 _BLOCK = 32
+_STRETCH = 1 << 21
 _OFFSETS = np.arange(_BLOCK)
 
 
@@ -41,19 +42,38 @@ class _Atomic(Distribution):
     def _last_reached(self, x: Array) -> Array:
         """The index of the last atom at or below x, or -1."""
 
-    def _blocks(self) -> tuple[Array, Array]:
-        probs = jnp.pad(self.probs, (0, -self.probs.size % _BLOCK)).reshape(-1, _BLOCK)
-        return probs, self._value(jnp.arange(probs.size).reshape(probs.shape))
+    def _block_sums(self, g: Callable[[Array, Array], Array] | None = None) -> Array:
+        """The sum of p g(x, block) over each block. A long pmf is taken a stretch at a time."""
+
+        def sums(probs: Array, start: Array | int) -> Array:
+            probs = jnp.pad(probs, (0, -probs.size % _BLOCK)).reshape(-1, _BLOCK)
+            index = start + jnp.arange(probs.size).reshape(probs.shape)
+            factor = 1.0 if g is None else g(self._value(index), index[:, :1] // _BLOCK)
+            return jnp.sum(probs * factor, axis=1)
+
+        done = (self.probs.size - 1) // _STRETCH * _STRETCH
+        last = sums(self.probs[done:], done)
+        if not done:
+            return last
+        first = lax.map(
+            lambda start: sums(lax.dynamic_slice_in_dim(self.probs, start, _STRETCH), start),
+            jnp.arange(0, done, _STRETCH),
+        )
+        return jnp.append(first, last)
+
+    def _probs_in(self, block: Array) -> Array:
+        index = block[:, None] * _BLOCK + _OFFSETS[None, :]
+        return self.probs.at[index].get(mode="fill", fill_value=0.0)
 
     def _block_at(self, x: Array) -> tuple[Array, Array, Array]:
         """For a vector of points: each one's block, its probabilities, and its values less x."""
         block = jnp.maximum(self._last_reached(x), 0) // _BLOCK
         values = self._value(block[:, None] * _BLOCK + _OFFSETS[None, :])
-        return block, self._blocks()[0][block], values - x[:, None]
+        return block, self._probs_in(block), values - x[:, None]
 
     def _side_mass(self, x: Array, *, above: bool) -> Array:
         block, probs, gaps = self._block_at(x.ravel())
-        masses = self._blocks()[0].sum(axis=1)
+        masses = self._block_sums()
         outside = (_sums_after if above else _sums_before)(masses)[block]
         total = outside + jnp.sum(probs * (gaps > 0 if above else gaps <= 0), axis=1)
         # Rounding can carry the sum past 1. The slope of the sum is kept.
@@ -62,12 +82,11 @@ class _Atomic(Distribution):
     def _side_excess(self, x: Array, *, above: bool) -> Array:
         block, probs, gaps = self._block_at(x.ravel())
         sums, sign, end = (_sums_after, 1, -1) if above else (_sums_before, -1, 0)
-        blocks, values = self._blocks()
+        outside = sums(self._block_sums())
         # Each block is measured from the far end of its neighbour on the side of x.
-        anchor = values[:, end]
+        anchor = self._value(jnp.arange(outside.size) * _BLOCK + _OFFSETS[end])
         previous = jnp.roll(anchor, sign).at[0 if above else -1].set(0.0)
-        outside = sums(blocks.sum(axis=1))
-        own = jnp.sum(blocks * (values - previous[:, None]), axis=1)
+        own = self._block_sums(lambda values, block: values - previous[block])
         carried = sums(sign * (own + outside * (anchor - previous)))
         inside = jnp.sum(probs * jnp.where(sign * gaps > 0, sign * gaps, 0.0), axis=1)
         return (carried[block] + outside[block] * sign * gaps[:, end] + inside).reshape(x.shape)
@@ -93,15 +112,14 @@ class _Atomic(Distribution):
     @measure("[0, 1]")
     def quantile(self, level: Array) -> Array:
         """The least value at which the cdf reaches `level`."""
-        blocks = lax.stop_gradient(self._blocks()[0])
-        masses = blocks.sum(axis=1)
+        masses = lax.stop_gradient(self._block_sums())
         before, after = _sums_before(masses), _sums_after(masses)
         high = level.ravel() > 0.5
         least, most = tie_thresholds(level.ravel())
         block = jnp.where(
             high, jnp.searchsorted(-after, -most), jnp.searchsorted(before, least) - 1
         )
-        probs = blocks[block]
+        probs = lax.stop_gradient(self._probs_in(block))
         cdf = before[block][:, None] + jnp.cumsum(probs, axis=1)
         sf = after[block][:, None] + probs @ (_OFFSETS[:, None] > _OFFSETS[None, :]).astype(float)
         short = jnp.where(high[:, None], sf > most[:, None], cdf < least[:, None])
@@ -113,12 +131,13 @@ class _Atomic(Distribution):
     @eqx.filter_jit
     def mean(self) -> Array:
         """E X."""
-        return jnp.sum(self.probs * self._atoms())
+        return self._block_sums(lambda values, _: values).sum()
 
     @eqx.filter_jit
     def variance(self) -> Array:
         """E(X - E X)^2."""
-        return jnp.sum(self.probs * (self._atoms() - self.mean()) ** 2)
+        mean = self.mean()
+        return self._block_sums(lambda values, _: (values - mean) ** 2).sum()
 
     def _atoms(self) -> Array:
         return self._value(jnp.arange(self.probs.size))
