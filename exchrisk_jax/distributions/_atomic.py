@@ -11,7 +11,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import numerics
-from exchrisk_jax.distributions._base import ANYWHERE, Distribution, measure, tie_thresholds
+from exchrisk_jax.distributions._base import (
+    ANYWHERE,
+    Distribution,
+    measure,
+    require_single,
+    tie_thresholds,
+)
 from exchrisk_jax.distributions._distortions import Distortion
 
 # Running sums are kept for blocks of atoms and finished within one block for each question. That
@@ -44,6 +50,7 @@ class _Atomic(Distribution):
 
     def _block_sums(self, g: Callable[[Array, Array], Array] | None = None) -> Array:
         """The sum of p g(x, block) over each block. A long pmf is taken a stretch at a time."""
+        require_single(self.probs, 1)
 
         def sums(probs: Array, start: Array | int) -> Array:
             probs = jnp.pad(probs, (0, -probs.size % _BLOCK)).reshape(-1, _BLOCK)
@@ -67,15 +74,17 @@ class _Atomic(Distribution):
 
     def _block_at(self, x: Array) -> tuple[Array, Array, Array]:
         """For a vector of points: each one's block, its probabilities, and its values less x."""
+        require_single(self.probs, 1)
         block = jnp.maximum(self._last_reached(x), 0) // _BLOCK
         values = self._value(block[:, None] * _BLOCK + _OFFSETS[None, :])
         return block, self._probs_in(block), values - x[:, None]
 
     def _side_mass(self, x: Array, *, above: bool) -> Array:
-        block, probs, gaps = self._block_at(x.ravel())
+        block, probs, _ = self._block_at(x.ravel())
+        reached = _OFFSETS[None, :] <= (self._last_reached(x.ravel()) - block * _BLOCK)[:, None]
         masses = self._block_sums()
         outside = (_sums_after if above else _sums_before)(masses)[block]
-        total = outside + jnp.sum(probs * (gaps > 0 if above else gaps <= 0), axis=1)
+        total = outside + jnp.sum(probs * (~reached if above else reached), axis=1)
         # Rounding can carry the sum past 1. The slope of the sum is kept.
         return (total - lax.stop_gradient(jnp.maximum(total - 1, 0.0))).reshape(x.shape)
 
@@ -140,6 +149,7 @@ class _Atomic(Distribution):
         return self._block_sums(lambda values, _: (values - mean) ** 2).sum()
 
     def _atoms(self) -> Array:
+        require_single(self.probs, 1)
         return self._value(jnp.arange(self.probs.size))
 
     def _landmarks(self) -> Array:
@@ -228,4 +238,5 @@ class Lattice(_Atomic):
 
     def _last_reached(self, x: Array) -> Array:
         index = jnp.clip(jnp.round(x / self.unit), -1, self.probs.size - 1).astype(int)
-        return index - (self._value(index) > x).astype(int)
+        # Three times 0.1 is a float above 0.3, and must count as reached there.
+        return index - (self._value(index) * (1 - 2.0**-51) > x).astype(int)

@@ -7,14 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import numerics
-from exchrisk_jax.distributions._distortions import Distortion, as_distortion
+from exchrisk_jax.distributions._distortions import Distortion, as_distortion, require_jax_function
 from exchrisk_jax.errors import AccuracyError, InputError
 
 ANYWHERE = "[-inf, inf]"
@@ -56,8 +55,14 @@ def tie_thresholds(level: Array) -> tuple[Array, Array]:
 
 
 def just_below(x: Array) -> Array:
-    """A float or two below x: the side from which P(X < x) is read."""
-    return x - lax.stop_gradient(jnp.maximum(jnp.abs(x) * 2.0**-52, TINY))
+    """A few floats below x: the side from which P(X < x) is read."""
+    return x - lax.stop_gradient(jnp.maximum(jnp.abs(x) * 2.0**-49, TINY))
+
+
+def require_single(field: Array, ndim: int) -> None:
+    """Refuse the batch that `vmap` returns, given a field that should have `ndim` axes."""
+    if field.ndim != ndim:
+        raise InputError("this is a batch of distributions: map over it with jax.vmap")
 
 
 class Distribution(eqx.Module):
@@ -147,6 +152,7 @@ class Distribution(eqx.Module):
         """E g(X), for a JAX function `g` that acts on each element of an array."""
         if not callable(g):
             raise InputError(f"`g` must be a function, but is {g!r:.60}")
+        require_jax_function(g)
         value, converged = self._expect(g)
         return require_defined(value, converged, _unconverged("expectation"))
 
@@ -171,17 +177,13 @@ class Distribution(eqx.Module):
 
     def _follow(self, x: Array, level: Array, tail: Array) -> Array:
         """Give x, a quantile found by search, its implicit derivative."""
-        x = lax.stop_gradient(x)
+        arrays, rest = eqx.partition(self, eqx.is_array)
 
-        def miss(law: Distribution, x: Array) -> Array:
+        def miss(x: Array, args: Any) -> Array:
+            law, (level, tail) = eqx.combine(args[0], rest), args[1:]
             return jnp.where(level > 0.5, tail - law.sf(x), law.cdf(x) - level)
 
-        frozen = lax.stop_gradient(self)
-        density = lax.stop_gradient(
-            jax.jvp(lambda x: miss(frozen, x), (x,), (jnp.ones_like(x),))[1]
-        )
-        off = miss(self, x)
-        return x - (off - lax.stop_gradient(off)) / jnp.where(density > 0, density, jnp.inf)
+        return numerics.as_root(miss, (arrays, level, tail), lax.stop_gradient(x))
 
     def _expect(self, g: Callable[[Array], Array]) -> tuple[Array, Array]:
         def integrand(z: Array, law: Distribution) -> Array:

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -109,6 +110,16 @@ class _Function(Distortion):
         return self.scale * self.g(x)
 
 
+def require_jax_function(g: Callable[[Array], Array]) -> None:
+    """Refuse a function of an array that JAX cannot trace."""
+    try:
+        jax.eval_shape(lambda x: g(x), np.ones(2))
+    except jax.errors.JAXTypeError:
+        raise InputError(
+            "`g` must be a JAX function: use jax.numpy, and jnp.where in place of if"
+        ) from None
+
+
 def as_distortion(g: Distortion | Callable[[Array], Array]) -> Distortion:
     """`g` as a `Distortion`, once it is seen to rise from 0 to 1."""
     if isinstance(g, Distortion):
@@ -117,6 +128,7 @@ def as_distortion(g: Distortion | Callable[[Array], Array]) -> Distortion:
         raise InputError(f"`g` must be a distortion or a function, but is {g!r:.60}")
     tail = np.geomspace(1e-15, 1e-3, 25)
     points = np.concatenate([[0], tail, np.linspace(0.002, 0.998, 499), 1 - tail[::-1], [1]])
+    require_jax_function(g)
     values = jnp.asarray(g(jnp.asarray(points)), dtype=float)
     if values.shape != points.shape:
         raise InputError("`g` must act on each element of an array")

@@ -13,6 +13,7 @@ from exchrisk_jax.distributions._base import (
     Distribution,
     just_below,
     measure,
+    require_single,
     tie_thresholds,
 )
 from exchrisk_jax.errors import InputError
@@ -38,10 +39,14 @@ class Mixture(Distribution):
         self.weights = numerics.checked_weights("weights", weights, len(components))
 
     def _each(self, fn: Callable[[Distribution], Array]) -> Array:
+        require_single(self.weights, 1)
         return jnp.stack([fn(part) for part in self.components])
 
     def _average(self, fn: Callable[[Distribution], Array]) -> Array:
-        return jnp.tensordot(self.weights, self._each(fn), 1)
+        values = jnp.moveaxis(self._each(fn), 0, -1)
+        # A component that never occurs may have no mean.
+        absent = jnp.isinf(values) & jnp.broadcast_to(self.weights == 0, values.shape)
+        return jnp.where(absent, 0.0, values) @ self.weights
 
     def _probability(self, fn: Callable[[Distribution], Array]) -> Array:
         total = self._average(fn)
@@ -88,7 +93,9 @@ class Mixture(Distribution):
         if atoms.size == 0:
             return elsewhere
         nearest = atoms[jnp.minimum(jnp.searchsorted(atoms, just_below(x)), atoms.size - 1)]
-        return jnp.where(nearest == x, nearest, elsewhere)
+        return jnp.where(
+            (just_below(nearest) <= x) & (just_below(x) <= nearest), nearest, elsewhere
+        )
 
     @eqx.filter_jit
     def mean(self) -> Array:

@@ -25,7 +25,7 @@ from exchrisk_jax.numerics._compile import small_kernel
 from exchrisk_jax.numerics._forward import by_forward_mode
 from exchrisk_jax.numerics._moment_problem import GridMoments, law_of_stop_loss
 from exchrisk_jax.numerics._quadrature import gauss_legendre, integrate
-from exchrisk_jax.numerics._roots import find_root, find_root_pair, first_float
+from exchrisk_jax.numerics._roots import as_root, find_root, find_root_pair, first_float
 from exchrisk_jax.numerics._special import (
     LOG_ROOT_TWO_PI,
     exp_remainder,
@@ -49,6 +49,7 @@ __all__ = [
     "REAL",
     "GridMoments",
     "Interval",
+    "as_root",
     "assemble",
     "beta_cdf",
     "binomial_pmf",

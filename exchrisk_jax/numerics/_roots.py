@@ -14,6 +14,22 @@ _MOST_STEPS = 200
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_root(fn: Residual, args: Any, x: Array) -> Array:
+    """x, which solves `fn(x, args) = 0` element by element, with its derivatives of every order.
+
+    Where `fn` is flat, x does not move.
+    """
+    return x
+
+
+@as_root.defjvp
+def _root_slope(fn: Residual, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    args, x = primals[0], as_root(fn, *primals)
+    _, slope = jax.jvp(lambda x: fn(x, args), (x,), (jnp.ones_like(x),))
+    _, push = jax.jvp(lambda args: fn(x, args), (args,), (tangents[0],))
+    return x, -push / jnp.where(slope == 0, jnp.inf, slope)
+
+
 def find_root(fn: Residual, args: Any, start: Array, lower: Array, upper: Array) -> Array:
     """Solve `fn(x, args) = 0` element by element, where `fn` rises from `lower` to `upper`.
 
@@ -21,9 +37,11 @@ def find_root(fn: Residual, args: Any, start: Array, lower: Array, upper: Array)
     x should be of order 1 or more. The root is NaN where the bracket holds none.
     """
 
+    frozen, start, lower, upper = lax.stop_gradient((args, start, lower, upper))
+
     def step(state: Any) -> Any:
         x, lower, upper, done, steps = state
-        value, slope = jax.jvp(lambda x: fn(x, args), (x,), (jnp.ones_like(x),))
+        value, slope = jax.jvp(lambda x: fn(x, frozen), (x,), (jnp.ones_like(x),))
         lower, upper = jnp.where(value < 0, x, lower), jnp.where(value < 0, upper, x)
         move = value / slope
         # Convergence is quadratic, so the step after one this small would be below rounding.
@@ -40,16 +58,7 @@ def find_root(fn: Residual, args: Any, start: Array, lower: Array, upper: Array)
         step,
         (start, *bracket, jnp.zeros(start.shape, bool), jnp.array(0)),
     )
-    return jnp.where(done, x, jnp.nan)
-
-
-@find_root.defjvp
-def _root_slope(fn: Residual, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    args = primals[0]
-    x = find_root(fn, *primals)
-    _, slope = jax.jvp(lambda x: fn(x, args), (x,), (jnp.ones_like(x),))
-    _, push = jax.jvp(lambda args: fn(x, args), (args,), (tangents[0],))
-    return x, -push / slope
+    return as_root(fn, args, jnp.where(done, x, jnp.nan))
 
 
 def _solve_pair(matrix: Array, vector: Array) -> Array:

@@ -32,7 +32,8 @@ def vector_log1p(x: Array) -> Array:
     """log(1 + x) for finite x > -1, for inner loops: XLA's logarithm is a scalar call on a CPU."""
     bits = lax.bitcast_convert_type(1 + x, jnp.int64)
     power = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (power << 52), jnp.float64)
+    # Scaling, unlike masking, has a slope: JAX drops the rule below in a loop's second derivative.
+    mantissa = (1 + x) * lax.bitcast_convert_type((1024 - power) << 52, jnp.float64) / 2
     rest = jnp.where(power == 0, x, mantissa - 1)
     t = rest / (2 + rest)
     series = t * t * horner([2 / j for j in range(3, 23, 2)], t * t)

@@ -2,13 +2,14 @@
 
 import difflib
 import functools
+import math
 import os
 from collections.abc import Callable, Sequence
 
 from exchrisk_jax import credit as laws
 from exchrisk_jax import numerics
 from exchrisk_jax._text import figure, percent
-from exchrisk_jax.credit._envelope import extreme_laws
+from exchrisk_jax.credit._envelope import LARGEST_GRID, extreme_laws
 from exchrisk_jax.credit._law import MOST_OBLIGORS
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Result, Row
@@ -32,6 +33,7 @@ FAMILIES: dict[str, type[laws.MixingLaw]] = {
 }
 _OWN_RHO = {"independent": 0.0, "comonotonic": 1.0}
 _BOUNDS = ("lower", "upper")
+_STEPS_NEEDED = 5  # Grid steps within the sd of Theta, and between its mean and either end.
 _ONE_AT_A_TIME_FROM = 10_000_000  # Past this n, two pmfs at once would double a large memory.
 
 
@@ -69,6 +71,8 @@ def credit(
     else:
         _refuse("with a history, which gives pd and rho", pd=pd, rho=rho, joint_pd=joint_pd)
         known = from_history(history, rating, sheet, decimal)
+    if grid is not None:
+        grid = numerics.checked_count("grid", grid, 2, LARGEST_GRID)
     if third_moment is not None:
         third_moment = float(numerics.checked("third_moment", third_moment, "[0, 1]", ndim=0))
 
@@ -80,11 +84,13 @@ def credit(
     if known.rho >= 0:
         (lower, upper), grid = _bounding_laws(known, third_moment, grid)
         makers |= {"lower": lambda: lower, "upper": lambda: upper}
-        warnings += _grid_warnings(grid, third_moment)
+        warnings += _grid_warnings(known, grid, third_moment)
     else:
         warnings.append(
             f"rho is negative ({known.rho:.3g}), which no mixture has: defaults vary less than "
             "they would by chance alone. Only the independent figures are given."
+            + " `grid` and `third_moment` are not used."
+            * ((grid, third_moment) != (None, None))
         )
 
     sketches: dict[str, Sketch] = {}
@@ -125,7 +131,7 @@ def credit(
         },
         rows=rows,
         warnings=warnings + lost,
-        heading=_heading(known, n, loss),
+        heading=_heading(known, n, loss, grid, third_moment),
         summary=_summary(rows, max(asked.levels), known, grid, third_moment),
         convex_bounds=_BOUNDS,
         stated=("pd", "rho"),
@@ -164,12 +170,18 @@ def _bounding_laws(
         raise InputError(str(error).replace("`higher_moments`", "`third_moment`")) from None
 
 
-def _grid_warnings(grid: int | None, third_moment: float | None) -> list[str]:
+def _grid_warnings(known: Moments, grid: int | None, third_moment: float | None) -> list[str]:
     warnings = []
     if grid is not None:
+        steps = grid * math.sqrt(known.rho * known.pd * (1 - known.pd))
         warnings.append(
             f"the bounds assume that Theta lies on a grid of {grid:,} steps from 0 to 1; "
-            "a law off that grid can fall slightly outside them"
+            "a law off that grid can fall outside them"
+            + (
+                ", and far outside here, where the grid is coarse beside Theta: raise `grid`"
+                if min(steps, grid * known.pd, grid * (1 - known.pd)) < _STEPS_NEEDED
+                else ""
+            )
         )
     if third_moment is not None:
         warnings.append(
@@ -178,11 +190,15 @@ def _grid_warnings(grid: int | None, third_moment: float | None) -> list[str]:
     return warnings
 
 
-def _heading(known: Moments, n: int, loss: float) -> list[str]:
+def _heading(
+    known: Moments, n: int, loss: float, grid: int | None, third_moment: float | None
+) -> list[str]:
     what = "Defaults" if loss == 1 else f"Loss, at {figure(loss, 12)} a default,"
     return [
         f"{what} among {n:,} obligor{'s' * (n > 1)}",
-        f"pd = {known.pd:.6g}, rho = {known.rho:.6g}, joint pd = {known.joint_pd:.6g}",
+        f"pd = {known.pd:.6g}, rho = {known.rho:.6g}, joint pd = {known.joint_pd:.6g}"
+        + ("" if third_moment is None else f", third moment = {third_moment:.6g}")
+        + ("" if grid is None else f", grid = {grid:,}"),
         *filter(None, [known.source]),
     ]
 

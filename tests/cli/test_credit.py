@@ -43,7 +43,7 @@ def test_the_installed_command_gives_the_reference_figures():
 def test_the_table_fits_and_does_not_offer_a_bound_on_var():
     table = run(MAIN, "--retentions", "0,100,200").stdout
     assert max(map(len, table.splitlines())) <= 80
-    assert re.search(r"runs from 120\.3\d \(stable\)", table)
+    assert re.search(r"runs from 120\.29 \(stable\)", table)
     assert re.search(r"upper .*\[\d+\]", table)
     assert "not a bound on VaR" in table
 
@@ -128,3 +128,9 @@ def test_help_does_not_import_jax(line, status):
     assert done.returncode == status
     assert "typer" in imported
     assert not imported & {"jax", "numpy"}
+
+
+def test_a_coarse_grid_is_called_coarse():
+    line = "credit --pd 0.0004 --rho 0.00061 --n 1000 --models beta --grid 1000"
+    assert "far outside" in document(line)["warnings"][0]
+    check_refused(run("credit --pd 0.05 --rho -0.0001 --n 100 --grid 0.5"), "--grid")

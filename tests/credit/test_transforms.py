@@ -72,3 +72,7 @@ def test_calibration_to_targets_reports_its_failure():
     beyond = credit.calibrate_to(credit.Frechet, measures, [0.1, 80], max_steps=20)
     assert not beyond.converged
     assert beyond.error > 0.3
+
+
+def test_second_derivative_through_the_atoms():
+    close(jax.hessian(lambda p: credit.defaults(credit.Independent(p), 100).variance())(0.3), -200)

@@ -166,3 +166,31 @@ def test_a_pmf_that_is_summed_in_stretches():
     law = Lattice(np.full(n, 1 / n))
     close([law.mean(), law.variance()], [(n - 1) / 2, (n * n - 1) / 12])
     close(law.stop_loss(1e6), 4e6 * (4e6 + 1) / 2 / n)
+
+
+def test_a_decimal_unit_keeps_its_atoms():
+    law = Lattice(np.full(11, 1 / 11), unit=0.1)
+    close(law.cdf([0.3, 0.6, 0.7]), np.array([4, 7, 8]) / 11)
+    close(law.clte(4 / 11), 0.1)
+    close(Mixture([law, Normal(9, 1)], [0.5, 0.5]).cte(0.18), (4.9 / 11 + 9) / (7 / 11 + 1), 1e-9)
+
+
+def test_second_derivative_of_a_quantile_found_by_search():
+    def var(sigma):
+        return Mixture([Normal(0, sigma), Normal(1, 1)], [0.5, 0.5]).quantile(0.9)
+
+    expected = finite_differences(lambda x: jax.grad(var)(x[0]), [2.0])[0]
+    close(jax.hessian(var)(2.0), expected, 1e-7)
+
+
+def test_a_component_that_never_occurs_may_have_no_mean():
+    close(Mixture([Normal(3, 1), Lognormal(0, 50)], [1, 0]).mean(), 3)
+
+
+def test_a_batch_and_a_numpy_function_are_refused_by_name():
+    batch = jax.vmap(lambda p: Discrete(jnp.arange(2.0), jnp.stack([p, 1 - p])))(np.full(3, 0.4))
+    for ask in (batch.mean, lambda: batch.tvar(0.5), lambda: batch.cdf(0.5)):
+        with pytest.raises(InputError, match=r"jax\.vmap"):
+            ask()
+    with pytest.raises(InputError, match="JAX function"):
+        ATOMS.distorted(np.sqrt)
