@@ -9,7 +9,7 @@ def figure(value: float, digits: int = 5) -> str:
     if value == 0:
         return "0"
     if not 1e-4 <= abs(value) < 1e15:
-        return f"{value:.{digits - 1}g}"
+        return f"{value:.{max(digits - 1, 2)}g}"
     text = f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
     return text.rstrip("0").rstrip(".") if "." in text else text
 

@@ -1,6 +1,6 @@
-"""The two ways in which the library declines to give a number."""
+"""The ways in which the library declines to give a number, or doubts one."""
 
-__all__ = ["AccuracyError", "InputError"]
+__all__ = ["AccuracyError", "InputError", "SimulationWarning"]
 
 
 class InputError(ValueError):
@@ -13,3 +13,7 @@ class InputError(ValueError):
 
 class AccuracyError(ArithmeticError):
     """The input was valid, but the computation failed its own check."""
+
+
+class SimulationWarning(UserWarning):
+    """A simulated figure has too few paths behind it, or missed the precision that was asked."""

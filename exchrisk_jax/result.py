@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-__all__ = ["Band", "Curve", "Plot", "Result", "Row"]
+__all__ = ["Band", "Column", "Curve", "Grid", "Plot", "Result", "Row"]
 
 
 class Row(NamedTuple):
@@ -16,6 +16,23 @@ class Row(NamedTuple):
     part: str | None
     value: float
     stderr: float | None = None
+
+
+class Column(NamedTuple):
+    """The lines of a heading, and a cell of text for each of a grid's labels."""
+
+    heads: Sequence[str]
+    cells: Sequence[str]
+
+
+class Grid(NamedTuple):
+    """A table of text. `side` heads the `labels`, and the `notes` stand below."""
+
+    title: str
+    side: str
+    labels: Sequence[str]
+    columns: Sequence[Column]
+    notes: Sequence[str]
 
 
 class Curve(NamedTuple):
@@ -54,9 +71,12 @@ class Plot:
 class Result:
     """The answer to one command.
 
-    `inputs` holds all that is needed to repeat it. `convex_bounds` names the methods that bound
-    TVaR and stop-loss but not VaR. `stated` names the measures that the `heading` already gives,
-    which tables then leave out.
+    `inputs` holds all that is needed to repeat it. The fields after `warnings` say how to show it:
+
+    - `convex_bounds` are the methods that bound TVaR and stop-loss but not VaR;
+    - `approximations` stand among bounds, and are not bounds;
+    - `stated` measures are given elsewhere, and `tabulated` ones get a column, as `mean` does;
+    - `part_name` says what a row's `part` is, and `grids` are further tables.
     """
 
     command: str
@@ -66,7 +86,12 @@ class Result:
     heading: Sequence[str] = ()
     summary: str = ""
     convex_bounds: Sequence[str] = ()
+    approximations: Sequence[str] = ()
     stated: Sequence[str] = ()
+    tabulated: Sequence[str] = ()
+    part_name: str = "part"
+    digits: int = 4
+    grids: Sequence[Grid] = ()
     plots: Sequence[Plot] = ()
 
     def value(

@@ -6,7 +6,9 @@ from typing import Annotated
 import typer
 
 import exchrisk_jax
-from exchrisk_jax.cli._credit import credit
+from exchrisk_jax.cli._build import build
+from exchrisk_jax.cli._cashflows import ANNUITY, PROVISION
+from exchrisk_jax.cli._credit import CREDIT
 
 __all__ = ["main"]
 
@@ -16,7 +18,8 @@ _app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_app.command()(credit)
+for _command in (CREDIT, PROVISION, ANNUITY):
+    _app.command(_command.name)(build(_command))
 
 
 def _show_version(asked: bool) -> None:

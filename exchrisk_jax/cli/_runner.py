@@ -1,10 +1,13 @@
 """What every command does around its study: the cache, the outputs and the exit status."""
 
 import contextlib
+import datetime
+import enum
 import os
 import re
 import shutil
 import sys
+import time
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
@@ -13,16 +16,23 @@ import typer
 
 from exchrisk_jax import report
 from exchrisk_jax._text import printable
-from exchrisk_jax.cli._options import Format
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Result
 
+_clock: dict[str, float] = {}
+
+
+class Format(enum.StrEnum):
+    TABLE = "table"
+    JSON = "json"
+    CSV = "csv"
+
 
 def run(
-    context: typer.Context, study: Callable[[], Result], format: Format, page: Path | None
+    study: Callable[[], Result], format: Format, page: Path | None, flags: Collection[str]
 ) -> None:
     """Print the result of `study`, or one message. Bad input exits 2, and a failed check 1."""
-    options = context.params.keys()
+    options = [*flags, "report"]
     try:
         with _whole_file(page) as write:
             result = study()
@@ -51,10 +61,19 @@ def _say(kind: str, message: str, options: Collection[str]) -> None:
 
 
 def show_progress(done: int, total: int) -> None:
-    """A counter on a terminal, which is wiped when it ends."""
-    if sys.stderr.isatty():
-        counter = f"{done} of {total} done" if done < total else ""
-        print(f"\r{counter:<24}\r", end="", file=sys.stderr, flush=True)
+    """A counter with the time left. A terminal's is wiped at the end; a log gets a rare line."""
+    now, on_terminal = time.monotonic(), sys.stderr.isatty()
+    if _clock.get("total") != total or done < _clock["done"]:
+        _clock.update(total=total, done=done, start=now, shown=now)
+    if done >= total:
+        print(f"\r{'':<60}\r" * on_terminal, end="", file=sys.stderr, flush=True)
+    elif now - _clock["shown"] >= (0.1 if on_terminal else 5.0) and done > _clock["done"]:
+        left = (now - _clock["start"]) * (total - done) / (done - _clock["done"])
+        line = f"{done:,} of {total:,} done, {datetime.timedelta(seconds=round(left))} left"
+        print(
+            f"\r{line:<60}\r" if on_terminal else line + "\n", end="", file=sys.stderr, flush=True
+        )
+        _clock["shown"] = now
 
 
 @contextlib.contextmanager

@@ -12,6 +12,7 @@ from exchrisk_jax.credit._law import MixingLaw
 from exchrisk_jax.credit._logarithmic import LogHazard
 from exchrisk_jax.credit._logit import Logit
 from exchrisk_jax.credit._probit import Probit
+from exchrisk_jax.credit._simulated import DefaultCount
 from exchrisk_jax.credit._stable import Stable, StableHazard
 from exchrisk_jax.credit._targets import Calibration, calibrate_to
 
@@ -19,6 +20,7 @@ __all__ = [
     "Beta",
     "Calibration",
     "Comonotonic",
+    "DefaultCount",
     "DensityLaw",
     "Discrete",
     "Envelope",

@@ -7,11 +7,11 @@ from jax.typing import ArrayLike
 
 from exchrisk_jax import numerics
 from exchrisk_jax.credit._atoms import add_atoms
-from exchrisk_jax.credit._law import MOST_OBLIGORS, MixingLaw
+from exchrisk_jax.credit._law import MOST_OBLIGORS, MixingLaw, checked_law
 from exchrisk_jax.credit._smooth import smooth_pmf
 from exchrisk_jax.credit._table import tabulate
 from exchrisk_jax.distributions import Lattice
-from exchrisk_jax.errors import AccuracyError, InputError
+from exchrisk_jax.errors import AccuracyError
 
 _TOLERANCE = 1e-9
 _ROW = 256
@@ -29,9 +29,7 @@ def defaults(law: MixingLaw, n: int, *, loss: ArrayLike = 1.0) -> Lattice:
     >>> round(float(credit.defaults(law, n=1000).tvar(0.99)), 6)
     158.532611
     """
-    if not isinstance(law, MixingLaw):
-        raise InputError(f"`law` must be a mixing law, but is {law!r:.60}")
-    law._require_single()
+    checked_law(law)
     size = numerics.checked_count("n", n, 1, MOST_OBLIGORS)
     unit = numerics.checked("loss", loss, "[1e-100, 1e100]", ndim=0)
     probs = law._evaluate(lambda law: _pmf(law, size))

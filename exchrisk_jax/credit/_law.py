@@ -137,7 +137,17 @@ class MixingLaw(eqx.Module):
         """Independent draws of the number of defaults among n obligors, as floats."""
         n = numerics.checked_count("n", n, 1, MOST_OBLIGORS)
         for_theta, for_count = jax.random.split(key)
-        return jax.random.binomial(for_count, float(n), self.sample_theta(for_theta, shape))
+        return numerics.sample_binomial(
+            for_count, np.float64(n), self.sample_theta(for_theta, shape)
+        )
+
+
+def checked_law(law: MixingLaw) -> MixingLaw:
+    """One mixing law, and not a batch."""
+    if not isinstance(law, MixingLaw):
+        raise InputError(f"`law` must be a mixing law, but is {law!r:.60}")
+    law._require_single()
+    return law
 
 
 def over_batch(fn: Callable[..., Any], axes: int) -> Callable[..., Any]:

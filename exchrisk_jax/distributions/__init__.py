@@ -2,6 +2,7 @@
 
 from exchrisk_jax.distributions._atomic import Discrete, Empirical, Lattice
 from exchrisk_jax.distributions._base import Distribution
+from exchrisk_jax.distributions._comonotonic import Bounds, ComonotonicSum, scalar_product_bounds
 from exchrisk_jax.distributions._distortions import (
     BetaDistortion,
     Distortion,
@@ -9,6 +10,7 @@ from exchrisk_jax.distributions._distortions import (
     Wang,
 )
 from exchrisk_jax.distributions._gaussian import Lognormal, Normal
+from exchrisk_jax.distributions._inverse_gamma import InverseGamma
 from exchrisk_jax.distributions._mixture import Mixture
 from exchrisk_jax.distributions._orders import (
     OrderCheck,
@@ -19,10 +21,13 @@ from exchrisk_jax.distributions._orders import (
 
 __all__ = [
     "BetaDistortion",
+    "Bounds",
+    "ComonotonicSum",
     "Discrete",
     "Distortion",
     "Distribution",
     "Empirical",
+    "InverseGamma",
     "Lattice",
     "Lognormal",
     "Mixture",
@@ -31,6 +36,7 @@ __all__ = [
     "ProportionalHazard",
     "Wang",
     "convex_order",
+    "scalar_product_bounds",
     "stochastic_order",
     "stop_loss_order",
 ]

@@ -3,7 +3,7 @@
 import abc
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -219,6 +219,14 @@ class Distribution(eqx.Module):
     def _atoms(self) -> Array:
         """The points that may hold mass."""
         return jnp.zeros(0)
+
+
+def checked_laws(name: str, laws: Sequence[Distribution]) -> tuple[Distribution, ...]:
+    """A list of one or more distributions."""
+    listed = isinstance(laws, Sequence) and len(laws) > 0
+    if not (listed and all(isinstance(law, Distribution) for law in laws)):
+        raise InputError(f"`{name}` must be a list of one or more distributions")
+    return tuple(laws)
 
 
 def require_defined(value: Array, ok: Array, error: Exception) -> Array:

@@ -11,12 +11,12 @@ from exchrisk_jax import numerics
 from exchrisk_jax.distributions._base import (
     ANYWHERE,
     Distribution,
+    checked_laws,
     just_below,
     measure,
     require_single,
     tie_thresholds,
 )
-from exchrisk_jax.errors import InputError
 
 
 class Mixture(Distribution):
@@ -32,10 +32,7 @@ class Mixture(Distribution):
     weights: Array
 
     def __init__(self, components: Sequence[Distribution], weights: ArrayLike) -> None:
-        listed = isinstance(components, Sequence) and len(components) > 0
-        if not (listed and all(isinstance(part, Distribution) for part in components)):
-            raise InputError("`components` must be a list of one or more distributions")
-        self.components = tuple(components)
+        self.components = checked_laws("components", components)
         self.weights = numerics.checked_weights("weights", weights, len(components))
 
     def _each(self, fn: Callable[[Distribution], Array]) -> Array:

@@ -1,5 +1,7 @@
 """Users' files as plain arrays."""
 
 from exchrisk_jax.files._history import History, read_history
+from exchrisk_jax.files._mortality import Rates, read_mortality
+from exchrisk_jax.files._payments import Payments, read_payments
 
-__all__ = ["History", "read_history"]
+__all__ = ["History", "Payments", "Rates", "read_history", "read_mortality", "read_payments"]

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exchrisk_jax.files._numbers import decimal_mark, is_missing, parse_number
+from exchrisk_jax.files._numbers import is_missing, parse_number
 from exchrisk_jax.files._sheet import Line, Sheet, read_sheet
+from exchrisk_jax.files._table import HEADER_WITHIN, table_under
 
 _OBLIGORS = "obligors?|firms?|issuers?|companies|borrowers?|names|loans|cohort(?:.?size)?"
 _DEFAULTS = "default(?:s|ed|ers)?"
@@ -19,8 +20,6 @@ _ROLES = {
     "obligors": rf"{_COUNT_OF}(?:{_OBLIGORS})|n|size|total",
     "defaults": rf"{_COUNT_OF}(?:{_DEFAULTS})|k|d",
 }
-_TOTAL = re.compile(r"(grand |sub-?)?(totals?|totaal|totale|sum|summe|gesamt)\W*", re.IGNORECASE)
-_HEADER_WITHIN = 50
 _MOST_COUNT = 1e15
 
 
@@ -54,15 +53,17 @@ def read_history(
     """
     source = read_sheet(path, sheet=sheet)
     layout = _find_layout(source)
-    notes: list[str] = []
-    body = _body(source, layout, notes)
-    columns = [column for pair in layout.counts.values() for column in pair]
-    cells = (line.cell(column) for line in body for column in columns)
-    mark = decimal_mark(source, cells, decimal, whole=True)
+    roles = {"year": layout.year, "rating": layout.rating}
+    table = table_under(source, layout.header, {k: v for k, v in roles.items() if v is not None})
+    table.choose_mark(decimal, (j for pair in layout.counts.values() for j in pair), whole=True)
+    body, notes, mark = table.body, table.notes, table.mark
     if layout.rating is None:
         chosen = _choose(source, list(layout.counts), rating)
         pair = layout.counts[chosen]
     else:
+        for line in body:
+            if not line.cell(layout.rating):
+                raise source.error("the rating is missing", line)
         chosen = _choose(source, [line.cell(layout.rating) for line in body], rating)
         body = [line for line in body if line.cell(layout.rating).casefold() == chosen.casefold()]
         pair = layout.counts[""]
@@ -91,7 +92,7 @@ def read_history(
 
 
 def _find_layout(source: Sheet) -> _Layout:
-    for line in source.lines[:_HEADER_WITHIN]:
+    for line in source.lines[:HEADER_WITHIN]:
         roles: dict[tuple[str, str], int] = {}
         repeated = []
         for column, cell in enumerate(line.cells):
@@ -127,31 +128,6 @@ def _role(cell: str) -> tuple[str, str] | None:
             if found := re.fullmatch(form, words, re.IGNORECASE):
                 return role, found[1]
     return None
-
-
-def _body(source: Sheet, layout: _Layout, notes: list[str]) -> list[Line]:
-    """The rows below the header that hold data."""
-    labels = [column for column in (layout.year, layout.rating) if column is not None]
-    body = []
-    for line in source.lines:
-        if line.number <= layout.header.number or line.cells == layout.header.cells:
-            continue
-        filled = [cell for cell in line.cells if cell]
-        if any(_TOTAL.fullmatch(cell) for cell in (filled[0], *map(line.cell, labels))):
-            notes.append(source.remark("left out, as it is a total", line))
-        elif len(filled) == 1 and not filled[0][0].isdigit():
-            notes.append(source.remark("left out, as it is a remark", line))
-        elif len(line.cells) > len(layout.header.cells):
-            raise source.error(
-                "there are more cells than the header has; is a comma unquoted?", line
-            )
-        elif layout.rating is not None and not line.cell(layout.rating):
-            raise source.error("the rating is missing", line)
-        else:
-            body.append(line)
-    if not body:
-        raise source.error("there are no counts below the header")
-    return body
 
 
 def _choose(source: Sheet, found: list[str], rating: str | None) -> str:

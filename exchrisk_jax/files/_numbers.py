@@ -10,7 +10,8 @@ from exchrisk_jax.files._sheet import Sheet
 _MISSING = frozenset(
     {"", "-", "--", "\u2013", "\u2014", ".", "na", "n/a", "#n/a", "nan", "null", "none"}
 )
-_SPACES = r" \u00a0\u2009\u202f'\u2019"
+_SPACES = r" \u00a0\u2000-\u200a\u202f\u205f\u3000'\u2019"
+_CLEAR_LEAD = 1000
 _EXPONENT = re.compile(r"\d+([.,]\d*)?e[+-]?\d+", re.IGNORECASE | re.ASCII)
 
 
@@ -20,6 +21,11 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = {mark: re.compile(rf"-?\d{{1,30}}(?:[{mark}]\d+)?", re.ASCII) for mark in ".,"}
+_CURRENCY = re.compile(
+    r"(?:US|[ACRS]|HK|NZ)?\$|[\u00a3\u00a5\u20a0-\u20bf]"
+    r"|(?<![A-Za-z])(?:EUR|USD|GBP|CHF|JPY|CAD|AUD|SEK|NOK|DKK|PLN|CNY|INR|kr\.?|z\u0142)(?![A-Za-z])"
+)
 
 
 def is_missing(cell: str) -> bool:
@@ -29,15 +35,21 @@ def is_missing(cell: str) -> bool:
 
 def parse_number(cell: str, decimal: str) -> float | None:
     """The value of a cell under one decimal mark, or None if it has none."""
-    text, sign = cell.replace("\u2212", "-").lstrip("'"), 1.0
+    if _PLAIN[decimal].fullmatch(cell):
+        return float(cell.replace(",", "."))
+    text, sign = _CURRENCY.sub("", cell.replace("\u2212", "-").lstrip("'"), count=1).strip(), 1.0
+    text, percent = text.removesuffix("%").rstrip(), text.endswith("%")
     if text.startswith("(") and text.endswith(")"):
         text, sign = text[1:-1].strip(), -1.0
+        text, percent = text.removesuffix("%").rstrip(), percent or text.endswith("%")
     elif text.startswith(("+", "-")):
-        text, sign = text[1:], -1.0 if text[0] == "-" else 1.0
+        text, sign = text[1:].lstrip(), -1.0 if text[0] == "-" else 1.0
+    elif text.endswith("-"):
+        text, sign = text[:-1], -1.0
     if _EXPONENT.fullmatch(text):
-        value = float(text.replace(",", "."))
+        value = float(text.replace(",", ".")) / (100 if percent else 1)
     elif (found := _PATTERNS[decimal].fullmatch(text)) and (found[1] or found[2]):
-        value = float(f"{re.sub('[^0-9]', '', found[1])}.{found[2] or ''}")
+        value = float(f"{re.sub('[^0-9]', '', found[1])}.{found[2] or ''}{'e-2' * percent}")
     else:
         return None
     return sign * value if math.isfinite(value) else None
@@ -51,13 +63,14 @@ def decimal_mark(sheet: Sheet, cells: Iterable[str], given: str | None, *, whole
         return given
     votes, disputed = dict.fromkeys(_PATTERNS, 0), None
     for cell in cells:
-        if "." in cell or "," in cell:
+        if ("." in cell or "," in cell) and abs(votes["."] - votes[","]) < _CLEAR_LEAD:
             values = {mark: parse_number(cell, mark) for mark in _PATTERNS}
             for mark, value in values.items():
                 votes[mark] += value is not None and (value.is_integer() or not whole)
             if None not in values.values() and values["."] != values[","]:
                 disputed = disputed or cell
-    if disputed and votes["."] == votes[","]:
+    # A file that is cut by commas has no decimal commas unless it shows them.
+    if disputed and votes["."] == votes[","] and sheet.delimiter != ",":
         raise sheet.error(
             f"{disputed!r} could have a decimal mark or a thousands mark: "
             "give `decimal` as '.' or ','"

@@ -41,6 +41,13 @@ class Sheet(NamedTuple):
 
     name: str
     lines: Sequence[Line]
+    delimiter: str = ""
+
+    def uncut(self) -> "Sheet":
+        """The same file as one column, in case its commas or spaces stand inside numbers."""
+        if self.delimiter not in (",", " "):
+            return self._replace(delimiter="")
+        return Sheet(self.name, [Line(n, [self.delimiter.join(cells)]) for n, cells in self.lines])
 
     def error(self, cause: str, line: Line | None = None) -> InputError:
         return InputError(self.remark(cause, line))
@@ -51,14 +58,17 @@ class Sheet(NamedTuple):
 
 def read_sheet(path: str | os.PathLike[str], *, sheet: str | None = None) -> Sheet:
     """Read delimited text or a workbook. The path "-" is standard input."""
-    name = "standard input" if os.fspath(path) == "-" else os.fspath(path)
-    data = _bytes(path, name)
+    return sheet_of(*read_bytes(path), sheet)
+
+
+def sheet_of(name: str, data: bytes, sheet: str | None) -> Sheet:
+    """The rows in the bytes of a file."""
     if data.startswith(_WORKBOOKS):
-        rows = _workbook_rows(data, name, sheet)
+        rows, delimiter = _workbook_rows(data, name, sheet), ""
     elif sheet is not None:
         raise InputError(f"{name}: `sheet` was given, but this is not a workbook")
     else:
-        rows = _text_rows(_decode(data, name), name)
+        rows, delimiter = _text_rows(_decode(data, name), name)
     lines = []
     for number, row in rows:
         cells = [cell.strip().strip("\ufeff\u200b\x1a") for cell in row]
@@ -68,10 +78,12 @@ def read_sheet(path: str | os.PathLike[str], *, sheet: str | None = None) -> She
             lines.append(Line(number, cells))
     if not lines:
         raise InputError(f"{name}: the file is empty")
-    return Sheet(name, lines)
+    return Sheet(name, lines, delimiter)
 
 
-def _bytes(path: str | os.PathLike[str], name: str) -> bytes:
+def read_bytes(path: str | os.PathLike[str]) -> tuple[str, bytes]:
+    """The name by which messages call a file, and its contents."""
+    name = "standard input" if os.fspath(path) == "-" else os.fspath(path)
     try:
         if os.fspath(path) == "-":
             data = sys.stdin.buffer.read(MOST_BYTES + 1)
@@ -84,7 +96,7 @@ def _bytes(path: str | os.PathLike[str], name: str) -> bytes:
         raise InputError(f"{name}: cannot be read ({error.strerror})") from None
     if len(data) > MOST_BYTES:
         raise InputError(f"{name}: the file is larger than the limit of {MOST_BYTES // 10**6} MB")
-    return data
+    return name, data
 
 
 def _decode(data: bytes, name: str) -> str:
@@ -111,7 +123,7 @@ def _decode_code_page(data: bytes) -> str:
     return data.decode("cp1252" if western or best is None else best.encoding, errors="replace")
 
 
-def _text_rows(text: str, name: str) -> list[tuple[int, list[str]]]:
+def _text_rows(text: str, name: str) -> tuple[list[tuple[int, list[str]]], str]:
     text = re.sub(r"\r+\n?", "\n", text)
     if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
         delimiter, text = declared[1], text[declared.end() - 1 :]
@@ -119,7 +131,7 @@ def _text_rows(text: str, name: str) -> list[tuple[int, list[str]]]:
         delimiter = _delimiter(text[:65536])
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        return [(reader.line_num, row) for row in reader]
+        return [(reader.line_num, row) for row in reader], delimiter
     except csv.Error as error:
         raise InputError(f"{name}, row {reader.line_num}: {error}") from None
 
@@ -128,13 +140,15 @@ def _delimiter(sample: str) -> str:
     """The mark that cuts the most rows into the same number of cells."""
 
     def agreement(delimiter: str) -> int:
-        rows = itertools.islice(csv.reader(io.StringIO(sample), delimiter=delimiter), 200)
+        text = io.StringIO(sample)
+        rows = itertools.islice(csv.reader(text, delimiter=delimiter, skipinitialspace=True), 200)
         widths = collections.Counter(len(row) for row in rows if len(row) > 1)
         return max(widths.values(), default=0)
 
-    # A tie goes to the earlier mark, since commas also stand inside numbers.
+    # A tie goes to the earlier mark, since commas also stand inside numbers. A mark that stands
+    # only in a title cuts nothing.
     best = max("\t;|,", key=agreement)
-    return best if agreement(best) else " "
+    return best if 4 * agreement(best) > agreement(" ") else " "
 
 
 def _workbook_rows(data: bytes, name: str, sheet: str | None) -> Iterable[tuple[int, list[str]]]:

@@ -25,6 +25,12 @@ from exchrisk_jax.numerics._compile import small_kernel
 from exchrisk_jax.numerics._forward import by_forward_mode
 from exchrisk_jax.numerics._moment_problem import GridMoments, law_of_stop_loss
 from exchrisk_jax.numerics._quadrature import gauss_legendre, integrate
+from exchrisk_jax.numerics._random import (
+    quick_ndtri,
+    sample_binomial,
+    sample_normal,
+    sample_uniform,
+)
 from exchrisk_jax.numerics._roots import as_root, find_root, find_root_pair, first_float
 from exchrisk_jax.numerics._special import (
     LOG_ROOT_TWO_PI,
@@ -37,6 +43,7 @@ from exchrisk_jax.numerics._special import (
     ndtri,
     normal_density,
     softplus,
+    vector_exp,
     vector_log1p,
 )
 
@@ -78,10 +85,15 @@ __all__ = [
     "ndtri",
     "normal_density",
     "pieces",
+    "quick_ndtri",
     "require",
+    "sample_binomial",
+    "sample_normal",
+    "sample_uniform",
     "small_kernel",
     "softplus",
     "spoil",
+    "vector_exp",
     "vector_log1p",
     "whole_numbers",
 ]

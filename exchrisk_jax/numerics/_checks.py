@@ -86,12 +86,17 @@ def checked(name: str, value: Any, domain: str = REAL, *, ndim: int | None = Non
     if ndim is not None and (array.ndim != ndim or array.size == 0):
         wanted = "one number (use jax.vmap for a batch)" if ndim == 0 else "a list of numbers"
         raise InputError(f"`{name}` must be {wanted}, but has shape {array.shape}")
-    ok = allowed.holds(array)
     if traced:
-        return spoil(jnp.asarray(array), ok)
+        return _within(array, allowed)
+    ok = allowed.holds(array)
     if not ok.all():
         raise InputError(f"`{name}` must be in {domain}, but is {array[~ok].ravel()[0]:.15g}")
     return jax.device_put(array)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _within(array: Array, allowed: Interval) -> Array:
+    return spoil(array, allowed.holds(array))
 
 
 def _numbers(name: str, value: Any) -> np.ndarray:

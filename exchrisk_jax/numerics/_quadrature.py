@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -48,7 +49,7 @@ def integrate(fn: Callable[[Array, Any], Array], args: Any, edges: Array) -> tup
         return pieces.Verdict(split, 0.5 * (lower + upper), error, peak)
 
     batch = max(64, edges.size // 4)
-    capacity = 2 * edges.size + batch + 4096
+    capacity = ((2 * edges.size + 4096) // batch + 2) * batch
     found = pieces.refine(
         evaluate, judge, lax.stop_gradient(edges), capacity=capacity, batch=batch, peak=0.0
     )
@@ -59,7 +60,15 @@ def integrate(fn: Callable[[Array, Any], Array], args: Any, edges: Array) -> tup
     used = found.live & (jnp.abs(found.values).max(axis=1) > 0)
     lower = jnp.where(used, found.lower, 0.5 * (found.lower + found.upper)[heaviest])
     width = jnp.where(used, width, 0.0)
-    parts = width * (fn(lower[:, None] + width[:, None] * nodes[None, :], args) @ weights)
+
+    @jax.checkpoint
+    def areas(lower: Array, width: Array) -> Array:
+        return width * (fn(lower[:, None] + width[:, None] * nodes[None, :], args) @ weights)
+
+    parts = lax.map(
+        lambda row: lax.cond(row[1].max() > 0, lambda: areas(*row), lambda: 0 * row[1]),
+        (lower.reshape(-1, batch), width.reshape(-1, batch)),
+    ).ravel()
     outermost = (lower < edges[1]) | (lower >= edges[-2])
     died_away = jnp.sum(jnp.abs(parts) * outermost) <= 1e-12 * jnp.sum(jnp.abs(parts))
     return parts.sum(), found.finished & died_away

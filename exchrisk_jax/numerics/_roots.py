@@ -37,7 +37,7 @@ def find_root(fn: Residual, args: Any, start: Array, lower: Array, upper: Array)
     x should be of order 1 or more. The root is NaN where the bracket holds none.
     """
 
-    frozen, start, lower, upper = lax.stop_gradient((args, start, lower, upper))
+    frozen, start, first, last = lax.stop_gradient((args, start, lower, upper))
 
     def step(state: Any) -> Any:
         x, lower, upper, done, steps = state
@@ -46,13 +46,15 @@ def find_root(fn: Residual, args: Any, start: Array, lower: Array, upper: Array)
         move = value / slope
         # Convergence is quadratic, so the step after one this small would be below rounding.
         settled = jnp.isfinite(slope) & (jnp.abs(move) < 1e-9)
+        # Where rounding blurs the residual, a bracket that has closed from both sides will do.
+        closed = (upper - lower < 1e-13) & (lower > first) & (upper < last)
         inside = (x - move > lower) & (x - move < upper)
         following = jnp.where(settled | inside, x - move, 0.5 * (lower + upper))
         following = jnp.where(jnp.isnan(x), x, following)
-        done_now = done | settled | jnp.isnan(x)
+        done_now = done | settled | closed | jnp.isnan(x)
         return jnp.where(done, x, following), lower, upper, done_now, steps + 1
 
-    bracket = (jnp.broadcast_to(end, start.shape).astype(float) for end in (lower, upper))
+    bracket = (jnp.broadcast_to(end, start.shape).astype(float) for end in (first, last))
     x, _, _, done, _ = lax.while_loop(
         lambda state: ~state[3].all() & (state[4] < _MOST_STEPS),
         step,

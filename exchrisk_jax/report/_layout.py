@@ -1,51 +1,124 @@
 """A result arranged as grids of text, which the terminal and the HTML page both show."""
 
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from exchrisk_jax._text import figure, percent
-from exchrisk_jax.result import Result, Row
+from exchrisk_jax.result import Column, Grid, Result, Row
 
 _GENERAL = ("mean", "sd", "VaR", "TVaR", "stop-loss")
-_AT_A_LEVEL = ("VaR", "TVaR")
-
-
-class Column(NamedTuple):
-    """A measure, its level or retention, and its figure for each method."""
-
-    measure: str
-    at: str
-    cells: list[str]
+_NOT_AT_A_LEVEL = ("stop-loss", "ruin")
+_ERROR = "  std. error"
+_SIDE_BY_SIDE = 8
 
 
 class Layout(NamedTuple):
-    """Methods down the side, measures across the top, and each method's parameters."""
+    """The totals by method, then parts and whatever else the study shows, and the parameters."""
 
     methods: list[str]
-    columns: list[Column]
+    grids: list[Grid]
     parameters: dict[str, str]
-    footnote: str
 
 
-def lay_out(result: Result) -> Layout:
+def lay_out(result: Result, most_parts: int) -> Layout:
     """Arrange `result` for reading."""
-    methods = list(dict.fromkeys(row.method for row in result.rows))
-    by_column: dict[tuple[str, float | None], dict[str, Row]] = {}
-    parameters: dict[str, list[str]] = {}
+    totals, parts, parameters = [], [], {}  # type: list[Row], list[Row], dict[str, list[str]]
     for row in result.rows:
-        if row.measure in _GENERAL:
-            by_column.setdefault((row.measure, row.at), {})[row.method] = row
-        elif row.measure not in result.stated:
-            parameters.setdefault(row.method, []).append(f"{row.measure} = {_parameter(row.value)}")
+        if row.measure in result.stated:
+            continue
+        if row.part is not None:
+            parts.append(row)
+        elif row.measure in (*_GENERAL, *result.tabulated) or row.at is not None:
+            totals.append(row)
+        else:
+            error = "" if row.stderr is None else f" ({figure(row.stderr, 2)})"
+            text = f"{row.measure} = {_parameter(row.value)}{error}"
+            parameters.setdefault(row.method, []).append(text)
 
-    columns, footnote = [], ""
-    for (measure, at), rows in by_column.items():
-        cells = dict(zip(rows, _figures([row.value for row in rows.values()]), strict=True))
-        if measure == "VaR" and (bounds := cells.keys() & set(result.convex_bounds)):
-            cells = {m: f"[{cell}]" if m in bounds else f"{cell} " for m, cell in cells.items()}
-            footnote = "[ ] The VaR of a bounding law is not a bound on VaR."
-        label = "" if at is None else percent(at) if measure in _AT_A_LEVEL else figure(at, 12)
-        columns.append(Column(measure, label, [cells.get(method, "") for method in methods]))
-    return Layout(methods, columns, {m: ", ".join(p) for m, p in parameters.items()}, footnote)
+    grids = [_grid(result, "", "method", totals, lambda row: row.method, _heads)] if totals else []
+    grids += result.grids
+    shown = set(_distinct(row.part for row in parts)[:most_parts])
+    hidden = len({row.part for row in parts}) - len(shown)
+    grids += _part_grids(result, [row for row in parts if row.part in shown])
+    if hidden:
+        more = f"{hidden:,} more are in the CSV and JSON formats."
+        grids[-1] = grids[-1]._replace(notes=[*grids[-1].notes, more])
+    methods = _distinct(row.method for row in result.rows)
+    return Layout(methods, grids, {m: ", ".join(texts) for m, texts in parameters.items()})
+
+
+def _distinct(names: Iterable[str | None]) -> list[str]:
+    return [name for name in dict.fromkeys(names) if name is not None]
+
+
+def _heads(row: Row) -> tuple[str, ...]:
+    if row.at is None:
+        return (row.measure,)
+    return row.measure, figure(row.at, 12) if row.measure in _NOT_AT_A_LEVEL else percent(row.at)
+
+
+def _part_grids(result: Result, rows: list[Row]) -> list[Grid]:
+    """Few columns stand in one grid. Otherwise each method has its own."""
+    title, side = f"By {result.part_name}", result.part_name
+
+    def part(row: Row) -> str:
+        return str(row.part)
+
+    def heads(row: Row) -> tuple[str, ...]:
+        return row.method, *_heads(row)
+
+    if len({heads(row) for row in rows}) <= _SIDE_BY_SIDE:
+        return [_grid(result, title, side, rows, part, heads)] if rows else []
+    return [
+        _grid(result, f"{title}: {m}", side, [row for row in rows if row.method == m], part, _heads)
+        for m in _distinct(row.method for row in rows)
+    ]
+
+
+def _grid(
+    result: Result,
+    title: str,
+    side: str,
+    rows: Sequence[Row],
+    label: Callable[[Row], str],
+    heads: Callable[[Row], tuple[str, ...]],
+) -> Grid:
+    by_column: dict[tuple[str, ...], dict[str, Row]] = {}
+    for row in rows:
+        by_column.setdefault(heads(row), {})[label(row)] = row
+    simulated = {label(row) for row in rows if row.stderr is not None}
+    lines = [
+        (name, is_error)
+        for name in _distinct(map(label, rows))
+        for is_error in (False, True)[: 1 + (name in simulated)]
+    ]
+
+    def bracketed(row: Row) -> bool:
+        return row.measure == "VaR" and row.method in result.convex_bounds
+
+    columns = []
+    for head, found in by_column.items():
+        figures = _figures([row.value for row in found.values()], result.digits)
+        cells = {(name, False): text for name, text in zip(found, figures, strict=True)}
+        cells |= {(n, True): figure(r.stderr, 2) for n, r in found.items() if r.stderr is not None}
+        if any(map(bracketed, found.values())):
+            cells = {
+                key: f"[{text}]" if bracketed(found[key[0]]) else f"{text} "
+                for key, text in cells.items()
+            }
+        columns.append(Column(head, [cells.get(line, "") for line in lines]))
+
+    notes = ["[ ] The VaR of a bounding law is not a bound on VaR."] * any(map(bracketed, rows))
+    if approximate := _distinct(r.method for r in rows if r.method in result.approximations):
+        kind = (
+            "are approximations, not bounds"
+            if len(approximate) > 1
+            else "is an approximation, not a bound"
+        )
+        notes.append(f"{', '.join(approximate)} {kind}.")
+    return Grid(
+        title, side, [_ERROR if is_error else name for name, is_error in lines], columns, notes
+    )
 
 
 def _parameter(value: float) -> str:
@@ -56,15 +129,15 @@ def _parameter(value: float) -> str:
     return figure(value, digits)
 
 
-def _figures(values: list[float]) -> list[str]:
+def _figures(values: list[float], digits: int) -> list[str]:
     """A column's figures, with their decimal points in line where their sizes allow."""
     sizes = sorted(abs(value) for value in values if value)
     if not sizes or all(value.is_integer() and abs(value) < 1e15 for value in values):
-        return [f"{value:,.0f}" for value in values]
+        return [f"{value + 0.0:,.0f}" for value in values]
     middle = sizes[len(sizes) // 2]
     if not 1e-3 <= middle < 1e15:
-        return [figure(value, 4) for value in values]
-    decimals = max(0, 3 - int(f"{middle:e}".split("e")[1]))
+        return [figure(value, digits) for value in values]
+    decimals = max(0, digits - 1 - int(f"{middle:e}".split("e")[1]))
     # A figure that would show fewer than two digits is written in full instead.
     least = 10.0 ** (1 - decimals)
-    return [figure(v, 3) if 0 < abs(v) < least else f"{v:,.{decimals}f}" for v in values]
+    return [figure(v, 3) if 0 < abs(v) < least else f"{v + 0.0:,.{decimals}f}" for v in values]

@@ -1,39 +1,55 @@
-"""A result as a table for the terminal."""
+"""A result as tables for the terminal."""
 
 import textwrap
 
 from exchrisk_jax._text import printable
 from exchrisk_jax.report._layout import lay_out
-from exchrisk_jax.result import Result
+from exchrisk_jax.result import Grid, Result
 
 _GAP = "  "
+_MOST_PARTS = 30
+_LONGEST_LABEL = 40
 
 
 def to_table(result: Result, *, width: int = 80) -> str:
     """Methods side by side. Columns that do not fit in `width` go on in a table below."""
-    layout = lay_out(result)
-    names = ["", "method", *map(printable, layout.methods)]
+    layout = lay_out(result, _MOST_PARTS)
+
+    def wrapped(text: str, **indents: str) -> list[str]:
+        return textwrap.wrap(
+            printable(text),
+            width,
+            break_long_words=False,
+            break_on_hyphens=False,
+            **indents,  # type: ignore[arg-type]
+        )
+
+    lines = [line for text in result.heading for line in wrapped(text)]
+    for grid in layout.grids:
+        lines += ["", *wrapped(grid.title), *_blocks(grid, width)]
+        lines += [line for note in grid.notes for line in wrapped(note)]
+    if layout.parameters:
+        side = max(map(len, layout.methods)) + len(_GAP)
+        lines += ["", "Parameters"]
+        for method, text in layout.parameters.items():
+            lines += wrapped(text, initial_indent=method.ljust(side), subsequent_indent=" " * side)
+    lines += ["", *wrapped(result.summary)]
+    return "\n".join(line.rstrip() for line in lines).strip("\n") + "\n"
+
+
+def _blocks(grid: Grid, width: int) -> list[str]:
+    depth = max(len(column.heads) for column in grid.columns)
+    names = [*[""] * (depth - 1), grid.side, *map(printable, grid.labels)]
+    names = [n if len(n) <= _LONGEST_LABEL else n[: _LONGEST_LABEL - 3] + "..." for n in names]
     side = max(map(len, names))
     blocks: list[list[str]] = []
-    for column in layout.columns:
+    for column in grid.columns:
         # Figures that leave room for a bracket have their heading moved in with them.
         pad = " " * any(cell.endswith("]") for cell in column.cells)
-        heads = [column.measure, column.at] if column.at else ["", column.measure]
-        cells = [*(head + pad for head in heads), *column.cells]
+        heads = [*[""] * (depth - len(column.heads)), *column.heads]
+        cells = [*(printable(head) + pad for head in heads), *map(printable, column.cells)]
         size = max(map(len, cells))
         if not blocks or len(blocks[-1][0]) + len(_GAP) + size > width:
             blocks.append([name.ljust(side) for name in names])
         blocks[-1] = [a + _GAP + b.rjust(size) for a, b in zip(blocks[-1], cells, strict=True)]
-
-    def wrapped(text: str) -> list[str]:
-        return textwrap.wrap(printable(text), width, break_long_words=False, break_on_hyphens=False)
-
-    lines = [line for text in result.heading for line in wrapped(text)]
-    for block in blocks:
-        lines += ["", *block[:2], "-" * len(block[0]), *block[2:]]
-    lines += wrapped(layout.footnote)
-    if layout.parameters:
-        lines += ["", "Parameters"]
-        lines += [printable(m).ljust(side) + _GAP + text for m, text in layout.parameters.items()]
-    lines += ["", *wrapped(result.summary)]
-    return "\n".join(line.rstrip() for line in lines).strip("\n") + "\n"
+    return [line for b in blocks for line in ("", *b[:depth], "-" * len(b[0]), *b[depth:])][1:]

@@ -1,5 +1,7 @@
 """One function for each command, from its inputs to a `Result`."""
 
+from exchrisk_jax.studies._annuity import annuity
 from exchrisk_jax.studies._credit import credit
+from exchrisk_jax.studies._provision import provision
 
-__all__ = ["credit"]
+__all__ = ["annuity", "credit", "provision"]

@@ -1,6 +1,5 @@
 """The credit study: every model that shares a pd and a rho, beside the bounds on all of them."""
 
-import difflib
 import functools
 import math
 import os
@@ -15,7 +14,9 @@ from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Result, Row
 from exchrisk_jax.studies._credit_inputs import Moments, from_figures, from_history
 from exchrisk_jax.studies._credit_plots import Sketch, credit_plots, sketch
+from exchrisk_jax.studies._inputs import chosen, path_text, refuse
 from exchrisk_jax.studies._measures import Questions, finite_rows, named_rows
+from exchrisk_jax.studies._simulation import Settings, simulated_rows
 from exchrisk_jax.studies._tasks import Progress, run_tasks
 
 FAMILIES: dict[str, type[laws.MixingLaw]] = {
@@ -51,6 +52,8 @@ def credit(
     third_moment: float | None = None,
     levels: Sequence[float] = (0.99, 0.999),
     retentions: Sequence[float] = (),
+    paths: int = 0,
+    seed: int = 0,
     sheet: str | None = None,
     decimal: str | None = None,
     plots: bool = False,
@@ -65,11 +68,12 @@ def credit(
     n = numerics.checked_count("n", n, 1, MOST_OBLIGORS)
     loss = float(numerics.checked("loss", loss, "[1e-100, 1e100]", ndim=0))
     asked, names = Questions.checked(levels, retentions), _model_names(models)
+    settings = Settings.checked(paths, seed)
     if history is None:
-        _refuse("without a history", rating=rating, sheet=sheet, decimal=decimal)
+        refuse("without a history", rating=rating, sheet=sheet, decimal=decimal)
         known = from_figures(pd, rho, joint_pd, n)
     else:
-        _refuse("with a history, which gives pd and rho", pd=pd, rho=rho, joint_pd=joint_pd)
+        refuse("with a history, which gives pd and rho", pd=pd, rho=rho, joint_pd=joint_pd)
         known = from_history(history, rating, sheet, decimal)
     if grid is not None:
         grid = numerics.checked_count("grid", grid, 2, LARGEST_GRID)
@@ -94,6 +98,7 @@ def credit(
         )
 
     sketches: dict[str, Sketch] = {}
+    doubts: dict[str, Sequence[str]] = {}
 
     def method_rows(method: str) -> list[Row]:
         try:
@@ -105,17 +110,23 @@ def credit(
         if plots:
             sketches[method] = sketch(method, count, known.pd, known.rho, max(asked.levels))
         named = {} if method in _BOUNDS else {"pd": law.pd, "rho": law.rho, **law.parameters}
-        return asked.rows(method, count) + named_rows(method, named)
+        rows = asked.rows(method, count) + named_rows(method, named)
+        if settings.paths and method not in _BOUNDS:
+            run = settings.run(laws.DefaultCount(law, n, loss=loss), asked)
+            doubts[method] = run.warnings
+            rows += simulated_rows(run, asked, f"{method}-simulated")
+        return rows
 
     found = run_tasks(
         method_rows, list(makers), together=n < _ONE_AT_A_TIME_FROM, progress=progress
     )
     rows, lost = finite_rows((row for each in found for row in each), f"at rho = {known.rho:g}")
+    warnings += dict.fromkeys(doubt for method in makers for doubt in doubts.get(method, ()))
     quantity = "number of defaults" if loss == 1 else "loss"
     return Result(
         command="credit",
         inputs={
-            "history": None if history is None else os.fspath(history),
+            "history": path_text(history),
             "rating": known.rating,
             "sheet": sheet,
             "decimal": decimal,
@@ -128,6 +139,8 @@ def credit(
             "loss": loss,
             "models": names,
             **asked._asdict(),
+            "paths": settings.paths,
+            "seed": settings.seed,
         },
         rows=rows,
         warnings=warnings + lost,
@@ -141,22 +154,11 @@ def credit(
     )
 
 
-def _refuse(reason: str, **options: object) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise InputError(f"`{name}` cannot be used {reason}")
-
-
 def _model_names(models: Sequence[str] | None) -> list[str]:
     if models is None:
         return list(FAMILIES)
-    given = [models] if isinstance(models, str) else models
-    names = [name.strip().lower().replace("_", "-") for name in given]
-    for name in names or [""]:
-        if name not in FAMILIES and name not in _BOUNDS:
-            near = difflib.get_close_matches(name, FAMILIES, n=1)
-            hint = f"did you mean {near[0]}? The" if near else "the"
-            raise InputError(f"`models` has no {name!r}: {hint} laws are {', '.join(FAMILIES)}")
+    given = [models] if isinstance(models, str) else models or [""]
+    names = [chosen("models", name, [*FAMILIES, *_BOUNDS]) for name in given]
     return [name for name in dict.fromkeys(names) if name in FAMILIES]
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from exchrisk_jax import credit, files, numerics
 from exchrisk_jax.errors import InputError
+from exchrisk_jax.studies._inputs import file_name
 
 
 class Moments(NamedTuple):
@@ -24,7 +25,7 @@ def from_history(
 ) -> Moments:
     """Estimate by moments."""
     history = files.read_history(path, rating=rating, sheet=sheet, decimal=decimal)
-    name = "standard input" if path == "-" else os.path.basename(path)
+    name = file_name(path)
     where = f"rating {history.rating} in {name}" if history.rating else name
     try:
         estimates = credit.estimate_moments(history.obligors, history.defaults)

@@ -35,13 +35,21 @@ class Questions(NamedTuple):
             raise InputError("`levels` must hold at least one level")
         return asked
 
-    def rows(self, method: str, law: Distribution) -> list[Row]:
+    def keys(self) -> list[tuple[str, float | None]]:
         """Mean, sd, VaR and TVaR at each level, and stop-loss at each retention."""
-        keys = [("mean", None), ("sd", None)]  # type: list[tuple[str, float | None]]
-        keys += [(measure, level) for measure in ("VaR", "TVaR") for level in self.levels]
-        keys += [("stop-loss", retention) for retention in self.retentions]
-        values = _measures(law, np.array(self.levels), np.array(self.retentions)).tolist()
-        return [Row(method, *key, None, value) for key, value in zip(keys, values, strict=True)]
+        return [
+            ("mean", None),
+            ("sd", None),
+            *((measure, level) for measure in ("VaR", "TVaR") for level in self.levels),
+            *(("stop-loss", retention) for retention in self.retentions),
+        ]
+
+    def rows(self, method: str, law: Distribution, part: str | None = None) -> list[Row]:
+        """A row for each of `keys`."""
+        values = measures(law, np.array(self.levels), np.array(self.retentions)).tolist()
+        return [
+            Row(method, *key, part, value) for key, value in zip(self.keys(), values, strict=True)
+        ]
 
 
 def _points(name: str, values: Sequence[float], domain: str) -> list[float]:
@@ -52,7 +60,8 @@ def _points(name: str, values: Sequence[float], domain: str) -> list[float]:
 
 
 @eqx.filter_jit
-def _measures(law: Distribution, levels: np.ndarray, retentions: np.ndarray) -> Array:
+def measures(law: Distribution, levels: np.ndarray, retentions: np.ndarray) -> Array:
+    """The figures for `Questions.keys`."""
     var = law.quantile(levels)
     premiums = law.stop_loss(jnp.concatenate([var, retentions]))
     tvar = var + premiums[: levels.size] / (1 - levels)

@@ -12,15 +12,24 @@ Progress = Callable[[int, int], None]
 
 
 def run_tasks(
-    task: Callable[[str], T], names: Sequence[str], *, together: bool, progress: Progress | None
+    task: Callable[[str], T],
+    names: Sequence[str],
+    *,
+    together: bool,
+    progress: Progress | None,
+    last_here: bool = False,
 ) -> list[T]:
-    """`task(name)` for each name, in that order."""
+    """`task(name)` for each name, in that order.
+
+    A last task that is run here can be interrupted.
+    """
     pool = concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 4) if together else 1)
     try:
-        futures = [pool.submit(task, name) for name in names]
+        futures = [pool.submit(task, name) for name in names[: len(names) - last_here]]
+        last = [task(names[-1])] if last_here else []
         for done, _ in enumerate(concurrent.futures.as_completed(futures), start=1):
             if progress:
                 progress(done, len(names))
-        return [future.result() for future in futures]
+        return [future.result() for future in futures] + last
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

@@ -2,13 +2,23 @@ import numpy as np
 import pytest
 
 from exchrisk_jax import credit
-from exchrisk_jax.distributions import Discrete, Empirical, Lognormal, Mixture, Normal
+from exchrisk_jax.distributions import (
+    ComonotonicSum,
+    Discrete,
+    Empirical,
+    InverseGamma,
+    Lognormal,
+    Mixture,
+    Normal,
+)
 from tests.distributions.conformance import check_conformance
 
 LAWS = {
     "discrete": lambda: Discrete([10, -3, 0, 10, 250], [0.1, 0.2, 0.6, 0.09, 0.01]),
     "empirical": lambda: Empirical(np.random.default_rng(0).gamma(2, size=777)),
     "count": lambda: credit.defaults(credit.Beta(2, 30), n=1000, loss=2.5),
+    "inverse gamma": lambda: InverseGamma(14, 200),
+    "comonotonic": lambda: ComonotonicSum([Discrete([0, 4], [0.9, 0.1]), Lognormal(0, 0.5)]),
     "normal": lambda: Normal(-3, 2),
     "lognormal": lambda: Lognormal(1, 0.8),
     "mixture": lambda: Mixture(

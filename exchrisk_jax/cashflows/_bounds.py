@@ -1,0 +1,108 @@
+"""Building blocks that the bounds of every cash flow share."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from exchrisk_jax import numerics
+from exchrisk_jax.cashflows._gaussian import root
+from exchrisk_jax.distributions import Distribution
+from exchrisk_jax.distributions._factor_sums import FactorSums
+from exchrisk_jax.distributions._terms import LognormalTerms
+from exchrisk_jax.montecarlo import Model
+
+
+class PresentValue(Model):
+    """The present value of payments: its exact moments, and bounds on it in convex order."""
+
+    @abc.abstractmethod
+    def mean(self) -> Array:
+        """The exact mean."""
+
+    @abc.abstractmethod
+    def variance(self) -> Array:
+        """The exact variance."""
+
+    @abc.abstractmethod
+    def lower(self) -> FactorSums:
+        """A law below this one in convex order."""
+
+    @abc.abstractmethod
+    def upper(self) -> FactorSums:
+        """A law above this one in convex order."""
+
+    def sd(self) -> Array:
+        """The exact standard deviation."""
+        return jnp.sqrt(self.variance())
+
+    def blend(self) -> Distribution:
+        """The mixture of `lower` and `upper` that has the exact variance. It is not a bound."""
+        return blend(self.lower(), self.upper(), self.variance())
+
+
+@jax.jit
+def blend(lower: FactorSums, upper: FactorSums, variance: Array) -> FactorSums:
+    """The mixture of two bounds with the given variance."""
+    least, most = lower.variance(), upper.variance()
+    same = most - least <= 1e-13 * most
+    share = jnp.where(same, 1.0, (most - variance) / jnp.where(same, 1.0, most - least))
+    share = jnp.clip(share, 0, 1)
+    return FactorSums.mixed([lower, upper], jnp.stack([share, 1 - share]))
+
+
+def second_factor(*, sharp: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A rule for a standard normal: Gauss's, or many even nodes for a `sharp` integrand."""
+    if sharp:
+        nodes = np.linspace(-10, 10, 401)
+        weights = np.exp(-nodes * nodes / 2)
+    else:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(64)
+    return nodes, weights / weights.sum()
+
+
+def two_factor(means: Array, first: Array, second: Array, *, one_sign: bool) -> FactorSums:
+    """The law of the sum of e exp(b N + c N' - (b^2 + c^2) / 2), where each e c is 0 or more.
+
+    The factors are turned so that one carries nearly all the variance. The law is exact in that
+    one, which leaves a smooth integrand for quadrature over the other.
+    """
+    terms, weights = _turned(means, first, second, one_sign)
+    return FactorSums.of(terms, weights, rising=one_sign)
+
+
+@eqx.filter_jit
+def _turned(e: Array, b: Array, c: Array, one_sign: bool) -> tuple[LognormalTerms, Array]:
+    angle = _direction(*lax.stop_gradient((e * b, e * c)))
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    along, across = (b * cos + c * sin)[:, None], (c * cos - b * sin)[:, None]
+    nodes, weights = second_factor(sharp=not one_sign)
+    means = e[:, None] * jnp.exp(across * (nodes[None, :] - across / 2))
+    return LognormalTerms(means, along), jnp.asarray(weights)
+
+
+def _direction(x: Array, y: Array) -> Array:
+    """The angle of the terms' total, moved if it can be to one along which every term rises."""
+    main, angles = jnp.arctan2(y.sum(), x.sum()), jnp.arctan2(jnp.abs(y), x)
+    moves = (x != 0) | (y != 0)
+    least = jnp.max(angles, where=moves, initial=0.0) - jnp.pi / 2
+    most = jnp.min(angles, where=moves, initial=jnp.pi) + jnp.pi / 2
+    rising = jnp.clip(main, least, most)
+    return jnp.where(jnp.cos(rising - main) > 0.15, rising, main)
+
+
+def leftover(sd: Array, loadings: Array) -> Array:
+    """The standard deviation that a factor leaves, with what is only rounding taken as 0."""
+    variance = sd**2 - loadings**2
+    return root(jnp.where(variance > 1e-14 * sd**2, variance, 0.0))
+
+
+def all_one_sign(values: object) -> bool:
+    """Whether the values are known, and none is of the opposite sign to another."""
+    if numerics.is_traced(values):
+        return False
+    array = np.asarray(values, float)
+    return bool((array >= 0).all() or (array <= 0).all())

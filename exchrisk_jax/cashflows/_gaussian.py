@@ -1,0 +1,184 @@
+"""Normal vectors, held so that each operation costs no more than their structure needs."""
+
+import abc
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from exchrisk_jax import numerics
+from exchrisk_jax.errors import InputError
+
+MOST_DENSE = 5000
+_SLACK = 1e-11
+
+
+def root(x: Array) -> Array:
+    """The square root, with slope 0 at 0."""
+    return jnp.where(x <= 0, 0.0, jnp.sqrt(jnp.where(x <= 0, 1.0, x)))
+
+
+class Gaussian(eqx.Module):
+    """`mean` + `scale` X, for a centred normal X.
+
+    With the scale apart, a scale of 0 is ordinary.
+    """
+
+    never_negative: ClassVar[bool] = False
+    """Whether every covariance is known to be 0 or more."""
+
+    mean: Array
+    scale: Array
+
+    @abc.abstractmethod
+    def unit_variances(self) -> Array:
+        """The variances of X."""
+
+    @abc.abstractmethod
+    def times(self, columns: Array) -> Array:
+        """Cov(X) @ `columns`."""
+
+    @abc.abstractmethod
+    def row(self, i: Array) -> Array:
+        """One row of Cov(X)."""
+
+    @abc.abstractmethod
+    def walk(self, normals: Array) -> Array:
+        """X, from a column of independent standard normals for each path."""
+
+    def sd(self) -> Array:
+        return self.scale * root(self.unit_variances())
+
+    def growth(self) -> Array:
+        """E exp of each entry."""
+        return jnp.exp(self.mean + self.scale**2 * self.unit_variances() / 2)
+
+    def loadings(self, weights: Array) -> Array:
+        """Each entry's covariance with the standardised sum, for each column of `weights`."""
+        size = lax.stop_gradient(jnp.max(jnp.abs(weights), axis=0, keepdims=True))
+        weights = weights / jnp.where(size > 0, size, 1.0)
+        covariances = self.times(weights)
+        variance = jnp.sum(weights * covariances, axis=0, keepdims=True)
+        # A sum whose terms cancel is a constant, and tells nothing.
+        void = variance <= 1e-14 * (root(self.unit_variances()) @ jnp.abs(weights))[None, :] ** 2
+        return self.scale * jnp.where(
+            void, 0.0, covariances / jnp.sqrt(jnp.where(void, 1.0, variance))
+        )
+
+    def weighted_sums(self, amounts: Array, normals: Array) -> Array:
+        """The sum of `amounts` exp(entry) for each path. `amounts` may have a column for each."""
+        factors = numerics.vector_exp(self.mean[:, None] + self.scale * self.walk(normals))
+        if amounts.shape[1] == 1:
+            return amounts[:, 0] @ factors
+        return jnp.ones(len(amounts)) @ (amounts * factors)
+
+    def spread(self, means: Array, joint: Array | None = None) -> Array:
+        """The sum over i and j of e_i e_j (exp(C_ij) - 1), times the lesser `joint` if given."""
+
+        def one(i: Array) -> Array:
+            shared = means if joint is None else means * jnp.minimum(joint, joint[i])
+            return means[i] * (shared @ jnp.expm1(self.scale**2 * self.row(i)))
+
+        rows = jnp.arange(means.size)
+        total = lax.map(one, rows, batch_size=32) if means.size > 256 else jax.vmap(one)(rows)
+        return jnp.maximum(total.sum(), 0.0)
+
+
+class Chain(Gaussian):
+    """A Markov vector: along `order`, X_i = exp(-decay_i) X_(i-1) + shock_i N_i."""
+
+    never_negative: ClassVar[bool] = True
+
+    decayed: Array  # The running total of the decay.
+    shocks: Array
+    variances: Array
+    order: Array | None
+
+    def _along(self, x: Array) -> Array:
+        return x if self.order is None else x[self.order]
+
+    def _back(self, x: Array) -> Array:
+        return x if self.order is None else jnp.zeros_like(x).at[self.order].set(x)
+
+    def _carries(self) -> Array:
+        return jnp.exp(-jnp.diff(self.decayed, prepend=0.0))
+
+    def unit_variances(self) -> Array:
+        return self._back(self.variances)
+
+    def times(self, columns: Array) -> Array:
+        columns, carries, variances = self._along(columns), self._carries(), self.variances[:, None]
+        earlier = _recur(carries, variances * columns)
+        later = _recur(jnp.roll(carries, -1), columns, reverse=True)
+        return self._back(earlier + variances * (later - columns))
+
+    def row(self, i: Array) -> Array:
+        decayed, variances = self._back(self.decayed), self.unit_variances()
+        return jnp.minimum(variances, variances[i]) * jnp.exp(-jnp.abs(decayed - decayed[i]))
+
+    def walk(self, normals: Array) -> Array:
+        return self._back(_recur(self._carries(), self.shocks[:, None] * normals))
+
+
+def _recur(carries: Array, inputs: Array, *, reverse: bool = False) -> Array:
+    def step(x: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = pair[0] * x + pair[1]
+        return x, x
+
+    return lax.scan(step, jnp.zeros_like(inputs[0]), (carries, inputs), reverse=reverse)[1]
+
+
+class Dense(Gaussian):
+    """Any covariance matrix, with its Cholesky `factor`."""
+
+    covariance: Array
+    factor: Array
+
+    @classmethod
+    def checked(cls, mean: Array, covariance: Any, name: str = "covariance") -> Self:
+        """Refuse a matrix that is not a covariance."""
+        n = mean.size
+        if n > MOST_DENSE:
+            raise InputError(f"a full `{name}` may have {MOST_DENSE:,} rows, but has {n:,}")
+        matrix = numerics.checked(name, covariance)
+        if matrix.shape != (n, n):
+            raise InputError(f"`{name}` must have shape {(n, n)}, but has shape {matrix.shape}")
+        symmetric, factor = _factorise(matrix)
+        numerics.require(symmetric, (), lambda: InputError(f"`{name}` must be symmetric"))
+
+        def indefinite() -> InputError:
+            least = np.linalg.eigvalsh(np.asarray(matrix))[0]
+            return InputError(
+                f"`{name}` must be positive semi-definite, but has the eigenvalue {least:.6g}"
+            )
+
+        scale = numerics.require(symmetric & jnp.isfinite(factor).all(), jnp.ones(()), indefinite)
+        return cls(mean, scale, matrix, factor)
+
+    def unit_variances(self) -> Array:
+        return jnp.diag(self.covariance)
+
+    def times(self, columns: Array) -> Array:
+        return self.covariance @ columns
+
+    def row(self, i: Array) -> Array:
+        return self.covariance[i]
+
+    def walk(self, normals: Array) -> Array:
+        return self.factor @ normals
+
+
+@jax.jit
+def _factorise(matrix: Array) -> tuple[Array, Array]:
+    """Whether it is symmetric, and a factor, which a little slack lets a singular matrix have."""
+    variances = jnp.diag(matrix)
+    sd = root(variances)
+    unit = jnp.where(sd > 0, sd, 1.0)
+    correlation = matrix / jnp.outer(unit, unit)
+    slack = jnp.where(variances == 0, 1e-30, _SLACK)
+    factor = sd[:, None] * jnp.linalg.cholesky(correlation + jnp.diag(slack))
+    symmetric = jnp.all(jnp.abs(correlation - correlation.T) <= 1e-9)
+    return symmetric, numerics.spoil(factor, (variances >= 0).all())

@@ -1,0 +1,210 @@
+"""Sums of dependent lognormal terms, such as the present value of fixed payments."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.cashflows._bounds import PresentValue, all_one_sign, leftover, two_factor
+from exchrisk_jax.cashflows._gaussian import Dense, Gaussian, root
+from exchrisk_jax.cashflows._residual import MOST_CONDITIONED, Residual
+from exchrisk_jax.cashflows._returns import Returns, checked_returns, checked_times
+from exchrisk_jax.distributions import Distribution
+from exchrisk_jax.distributions._factor_sums import FactorSums
+from exchrisk_jax.distributions._terms import LognormalTerms
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.montecarlo._model import Conditioned
+
+MOST_TERMS = 100_000
+LARGEST_SD = 12.0
+CONDITIONINGS = ("maximal-variance", "taylor", "geometric")
+AMOUNTS = "[-1e100, 1e100]"
+
+
+class LognormalSum(PresentValue):
+    """S = sum of `amounts[i]` exp(Z_i), where Z is normal with a `mean` and a `covariance`.
+
+    Amounts may have either sign. In convex order, lower <= S <= improved_upper <= upper.
+
+    >>> total = LognormalSum([1, 1], mean=[0, 0], covariance=[[1, 0], [0, 1]])
+    >>> [round(float(law.tvar(0.99)), 3) for law in (total.lower(), total.upper())]
+    [17.379, 30.456]
+    """
+
+    amounts: Array
+    _logs: Gaussian
+    _rising: bool = eqx.field(static=True)
+
+    def __init__(self, amounts: ArrayLike, mean: ArrayLike, covariance: ArrayLike) -> None:
+        self.amounts = numerics.checked("amounts", amounts, AMOUNTS, ndim=1)
+        centre = numerics.checked("mean", mean, ndim=1)
+        if centre.shape != self.amounts.shape:
+            raise InputError(f"`mean` must have {self.amounts.size} entries, but has {centre.size}")
+        self._logs = within_range(Dense.checked(centre, covariance), "`mean`", "`covariance`")
+        self._rising = all_one_sign(amounts) and all_one_sign(covariance)
+
+    @classmethod
+    def _of(cls, amounts: Array, logs: Gaussian, *, one_sign: bool) -> Self:
+        rising = one_sign and (logs.never_negative or all_one_sign(logs.covariance))  # type: ignore[attr-defined]
+        return numerics.assemble(cls, amounts=amounts, _logs=logs, _rising=rising)
+
+    def _means(self) -> Array:
+        return self.amounts * self._logs.growth()
+
+    @eqx.filter_jit
+    def mean(self) -> Array:
+        """The exact mean."""
+        return self._means().sum()
+
+    @eqx.filter_jit
+    def variance(self) -> Array:
+        """The exact variance."""
+        return self._logs.spread(self._means())
+
+    def lower(self, conditioning: str | ArrayLike = "maximal-variance") -> FactorSums:
+        """E[S | L], for L = sum of w_i Z_i.
+
+        The weights w are each term's mean ("maximal-variance"), its median ("taylor"), 1
+        ("geometric"), or your own array.
+        """
+        terms, rising = self._conditional(conditioning)
+        return FactorSums.of(terms, rising=rising)
+
+    def upper(self) -> FactorSums:
+        """The comonotonic sum of the terms."""
+        return FactorSums.of(_comonotonic_terms(self), rising=True)
+
+    def improved_upper(self, conditioning: str | ArrayLike = "maximal-variance") -> FactorSums:
+        """The sum of the terms made comonotonic given L, which is as in `lower`."""
+        terms, rising = self._conditional(conditioning)
+        means, loadings = terms.means[:, 0], terms.loadings[:, 0]
+        return two_factor(means, loadings, _leftover(self, loadings), one_sign=rising)
+
+    def lognormal(self) -> Distribution:
+        """The lognormal law with the exact mean and variance, negated if the mean is negative.
+
+        It is not a bound.
+        """
+        mean = self.mean()
+        error = InputError("no lognormal law matches a sum whose mean is 0")
+        mean = numerics.require(mean != 0, mean, lambda: error)
+        loading = jnp.sign(mean) * root(jnp.log1p(self.variance() / mean**2))
+        return FactorSums.of(LognormalTerms(mean.reshape(1, 1), loading.reshape(1, 1)), rising=True)
+
+    def _conditional(self, conditioning: Any) -> tuple[LognormalTerms, bool]:
+        if isinstance(conditioning, str):
+            if conditioning not in CONDITIONINGS:
+                raise InputError(
+                    f"`conditioning` must be {', '.join(CONDITIONINGS)} or an array of weights, "
+                    f"but is {conditioning!r:.60}"
+                )
+            return _conditional_terms(self, conditioning), self._rising
+        weights = numerics.checked("conditioning", conditioning, ndim=1)
+        if weights.shape != self.amounts.shape:
+            raise InputError(
+                f"`conditioning` must have {self.amounts.size} weights, but has {weights.size}"
+            )
+        return _conditional_terms(self, weights), self._rising and all_one_sign(conditioning)
+
+    def sample(self, key: Array, size: int) -> Array:
+        """`size` independent values of S."""
+        normals = numerics.sample_normal(key, self.amounts.size, size)
+        return self._logs.weighted_sums(self.amounts[:, None], normals)
+
+    def _width(self) -> int:
+        return self.amounts.size
+
+    def _conditioned(self) -> Conditioned | None:
+        if self.amounts.size > MOST_CONDITIONED:
+            return None
+        return _GivenRest(self.amounts, Residual.of(self._logs, _means(self), rising=self._rising))
+
+
+class _GivenRest(Conditioned):
+    amounts: Array
+    residual: Residual
+
+    @property
+    def dimension(self) -> int:
+        return self.residual.dimension
+
+    def given(self, uniforms: Array, key: Array) -> FactorSums:
+        return self.residual.sums(self.amounts[:, None], uniforms)
+
+
+_means = eqx.filter_jit(LognormalSum._means)
+
+
+@eqx.filter_jit
+def _conditional_terms(total: LognormalSum, conditioning: str | Array) -> LognormalTerms:
+    means = total._means()
+    if not isinstance(conditioning, str):
+        weights = conditioning
+    elif conditioning == "taylor":
+        weights = total.amounts * jnp.exp(total._logs.mean)
+    else:
+        weights = jnp.ones_like(means) if conditioning == "geometric" else means
+    loadings = total._logs.loadings(weights[:, None])
+    # L and -L tell the same. Take the one with which the sum rises.
+    return LognormalTerms(means[:, None], loadings * jnp.where(means @ loadings < 0, -1, 1)[None])
+
+
+@eqx.filter_jit
+def _comonotonic_terms(total: LognormalSum) -> LognormalTerms:
+    loadings = jnp.where(total.amounts < 0, -1, 1) * total._logs.sd()
+    return LognormalTerms(total._means()[:, None], loadings[:, None])
+
+
+@eqx.filter_jit
+def _leftover(total: LognormalSum, loadings: Array) -> Array:
+    return jnp.where(total.amounts < 0, -1, 1) * leftover(total._logs.sd(), loadings)
+
+
+def within_range(logs: Gaussian, drift: str = "`mu`", spread: str = "`sigma`") -> Gaussian:
+    """Refuse terms whose moments float64 cannot hold."""
+    logs, largest, widest = _extremes(logs)
+    if not numerics.is_traced(largest):
+        if float(widest) > LARGEST_SD:
+            raise InputError(
+                f"{spread} gives the log of a term a standard deviation of {widest:.4g}, and the "
+                f"limit is {LARGEST_SD:g}"
+            )
+        if float(largest) > 100:
+            raise InputError(
+                f"{drift} multiplies a term by exp({largest:.4g}), and the limit is exp(100)"
+            )
+    return logs
+
+
+@eqx.filter_jit
+def _extremes(logs: Gaussian) -> tuple[Gaussian, Array, Array]:
+    largest, widest = logs.mean.max(), logs.sd().max()
+    scale = numerics.spoil(logs.scale, (largest <= 100) & (widest <= LARGEST_SD))
+    return eqx.tree_at(lambda logs: logs.scale, logs, scale), largest, widest
+
+
+def provision(
+    payments: ArrayLike, returns: Returns, *, times: ArrayLike | None = None
+) -> LognormalSum:
+    """The present value of `payments` at `times`, which are the year ends 1, 2, ... by default.
+
+    A fund covers the payments exactly when it is at least this sum, so its quantile is the fund
+    that is needed at a level of confidence.
+
+    >>> from exchrisk_jax import cashflows
+    >>> model = provision([1.0] * 20, cashflows.Brownian(mu=0.07, sigma=0.1))
+    >>> round(float(model.lower().tvar(0.995)), 4), round(float(model.upper().tvar(0.995)), 4)
+    (21.2176, 23.6877)
+    """
+    amounts = numerics.checked("payments", payments, AMOUNTS, ndim=1)
+    if amounts.size > MOST_TERMS:
+        raise InputError(f"`payments` may number {MOST_TERMS:,}, but there are {amounts.size:,}")
+    when = np.arange(1.0, amounts.size + 1) if times is None else checked_times(times)
+    if when.shape != amounts.shape:
+        raise InputError(f"`times` must have {amounts.size} entries, but has {when.size}")
+    logs = within_range(checked_returns(returns)._discounts(when))
+    return LognormalSum._of(amounts, logs, one_sign=all_one_sign(payments))

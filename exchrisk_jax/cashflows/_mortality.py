@@ -1,0 +1,88 @@
+"""Mortality: the chance of surviving each further year."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.errors import InputError
+
+OLDEST = 200
+
+
+class Mortality(eqx.Module):
+    """A law of mortality."""
+
+    @abc.abstractmethod
+    def survival(self, age: float) -> Array:
+        """The chances that a life of this `age` lives 1, 2, ... more years, to the last."""
+
+
+class Makeham(Mortality):
+    """Survival s^t g^(c^(x + t) - c^x), up to a `limiting_age`.
+
+    The default is the Belgian MR table.
+
+    >>> round(float(Makeham().survival(65)[0]), 6)
+    0.985466
+    """
+
+    s: Array
+    g: Array
+    c: Array
+    limiting_age: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        s: ArrayLike = 0.999441703848,
+        g: ArrayLike = 0.999733441115,
+        c: ArrayLike = 1.101077536030,
+        *,
+        limiting_age: int = 120,
+    ) -> None:
+        self.s = numerics.checked("s", s, "(0, 1]", ndim=0)
+        self.g = numerics.checked("g", g, "(0, 1]", ndim=0)
+        self.c = numerics.checked("c", c, "[1, 10]", ndim=0)
+        self.limiting_age = numerics.checked_count("limiting_age", limiting_age, 1, OLDEST)
+
+    def survival(self, age: float) -> Array:
+        """The chances of living 1, 2, ... more years. The `age` need not be whole."""
+        if numerics.is_traced(age):
+            raise InputError("`age` fixes a shape, so it cannot be traced: make it static")
+        numerics.checked("age", age, f"[0, {self.limiting_age - 1}]", ndim=0)
+        return _makeham(self, np.float64(age), np.arange(1.0, int(self.limiting_age - age) + 1))
+
+
+@eqx.filter_jit
+def _makeham(law: Makeham, age: Array, years: Array) -> Array:
+    ageing = law.c**age * jnp.expm1(years * jnp.log(law.c))
+    return jnp.exp(years * jnp.log(law.s) + ageing * jnp.log(law.g))
+
+
+class LifeTable(Mortality):
+    """`qx[i]` is the chance that a life aged `first_age` + i dies within a year.
+
+    Every qx is used. If the last is below 1, those who outlive it are paid once more and no
+    further.
+
+    >>> LifeTable([0.5, 0.5, 1], first_age=98).survival(98).tolist()
+    [0.5, 0.25, 0.0]
+    """
+
+    qx: Array
+    first_age: int = eqx.field(static=True)
+
+    def __init__(self, qx: ArrayLike, *, first_age: int = 0) -> None:
+        self.qx = numerics.checked("qx", qx, "[0, 1]", ndim=1)
+        self.first_age = numerics.checked_count("first_age", first_age, 0, OLDEST)
+        if self.first_age + self.qx.size > OLDEST + 1:
+            raise InputError(f"`qx` runs to age {self.first_age + self.qx.size - 1}, past {OLDEST}")
+
+    def survival(self, age: float) -> Array:
+        """The chances of living 1, 2, ... more years."""
+        age = numerics.checked_count("age", age, self.first_age, self.first_age + self.qx.size - 1)
+        return jnp.cumprod(1 - self.qx[age - self.first_age :])

@@ -1,0 +1,202 @@
+"""Annuities on many independent lives that share one fund."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.cashflows._bounds import blend, second_factor
+from exchrisk_jax.cashflows._life import Contingent
+from exchrisk_jax.cashflows._residual import Residual
+from exchrisk_jax.distributions import Distribution
+from exchrisk_jax.distributions._comonotonic import cell_edges
+from exchrisk_jax.distributions._factor_sums import FactorSums
+from exchrisk_jax.distributions._terms import LognormalTerms
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.montecarlo._model import Conditioned, Draws, score_weights
+
+MOST_POLICIES = 100_000_000
+COUNTS = ("binomial", "normal-power")
+
+
+class NormalPower(eqx.Module):
+    """The normal-power approximation to a binomial count of `n` trials with chance `p`.
+
+    >>> round(float(NormalPower(1000, 0.5).quantile(0.5)), 9)
+    500.0
+    """
+
+    n: Array
+    p: Array
+
+    def __init__(self, n: ArrayLike, p: ArrayLike) -> None:
+        self.n, self.p = numerics.checked("n", n, "[1, inf)"), numerics.checked("p", p, "[0, 1]")
+
+    def _sd(self) -> Array:
+        return jnp.sqrt(self.n * self.p * (1 - self.p))
+
+    def _at_score(self, z: Array) -> Array:
+        skew = jnp.where(self._sd() > 0, 1 - 2 * self.p, 0.0)
+        return self.n * self.p + self._sd() * z + skew * (z * z - 1) / 6
+
+    def quantile(self, level: ArrayLike) -> Array:
+        """The approximate quantile, which is neither whole nor held within 0 and n."""
+        return self._at_score(numerics.ndtri(numerics.checked("level", level, "(0, 1)")))
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """The inverse of `quantile`, for either sign of the skewness.
+
+        Past its range it is 0 or 1.
+        """
+        g, y = (
+            (1 - 2 * self.p) / self._sd(),
+            (numerics.checked("x", x) - self.n * self.p) / self._sd(),
+        )
+        radicand = 1 + 2 * g * y / 3 + g * g / 9
+        inside = numerics.ndtr((2 * y + g / 3) / (1 + jnp.sqrt(jnp.maximum(radicand, 0.0))))
+        return jnp.where(radicand < 0, g < 0, inside)
+
+
+class AnnuityPortfolio(Contingent):
+    """The total present value of annuities on `policies` lives of one age, from `annuity`.
+
+    With `counts="normal-power"` a method gives the published approximation, and not a bound.
+    """
+
+    policies: int = eqx.field(static=True)
+
+    @eqx.filter_jit
+    def mean(self) -> Array:
+        """The exact mean."""
+        return self.policies * (self.certain._means() @ self.survival)
+
+    @eqx.filter_jit
+    def variance(self) -> Array:
+        """The exact variance."""
+        n = float(self.policies)
+        return n * self._one_variance() + n * (n - 1) * self.average().variance()
+
+    def survivors_given(self, payment: int, count: ArrayLike) -> Array:
+        """The mean number alive at each payment, given the `count` at one, numbered from 1.
+
+        Payments run along the last axis.
+        """
+        j = numerics.checked_count("payment", payment, 1, self.survival.size) - 1
+        alive = numerics.checked("count", count, f"[0, {self.policies}]")
+        return self._given(jnp.array(j), alive.ravel()).T.reshape(*alive.shape, -1)
+
+    def _given(self, j: Array, counts: Array) -> Array:
+        p, own, k = self.survival[:, None], self.survival[j], counts[None, :]
+        later = k * p / jnp.where(own > 0, own, 1.0)
+        earlier = k + (self.policies - k) * (p - own) / jnp.where(own < 1, 1 - own, 1.0)
+        return jnp.where(jnp.arange(p.size)[:, None] >= j, later, earlier)
+
+    def lower(self, *, payment: int = 1, counts: str = "binomial") -> FactorSums:
+        """The mean given the number alive at one `payment`, and a weighted sum of the returns."""
+        j = numerics.checked_count("payment", payment, 1, self.survival.size) - 1
+        terms, weights = _mixture(self, jnp.array(j), _checked(counts))
+        return FactorSums.of(terms, weights, rising=self.certain._rising and counts == "binomial")
+
+    def upper(self, *, counts: str = "binomial") -> FactorSums:
+        """The numbers alive made comonotonic, and the discount factors too."""
+        return FactorSums.of(*_mixture(self, None, _checked(counts)), rising=counts == "binomial")
+
+    def blend(self, *, counts: str = "binomial") -> Distribution:
+        """The mixture of `lower` and `upper` that has the exact variance. It is not a bound."""
+        return blend(self.lower(counts=counts), self.upper(counts=counts), self.variance())
+
+    def sample(self, key: Array, size: int) -> Array:
+        """`size` independent present values."""
+        return self._draw(key, size).losses
+
+    def _draw(self, key: Array, size: int) -> Draws:
+        for_lives, for_returns = jax.random.split(key)
+        alive, weights = _survivors(for_lives, self.survival, self.policies, size)
+        normals = numerics.sample_normal(for_returns, self.survival.size, size)
+        amounts = self.certain.amounts[:, None] * alive
+        return Draws(self.certain._logs.weighted_sums(amounts, normals), weights)
+
+    def _conditioned(self) -> Conditioned:
+        return _GivenSurvivors(self, self.average()._conditioned().residual)  # type: ignore[union-attr]
+
+
+def _checked(counts: str) -> str:
+    if counts not in COUNTS:
+        raise InputError(f"`counts` must be {' or '.join(COUNTS)}, but is {counts!r:.60}")
+    return counts
+
+
+@eqx.filter_jit
+def _mixture(
+    book: AnnuityPortfolio, given: Array | None, counts: str
+) -> tuple[LognormalTerms, Array]:
+    """The upper bound's sums, or the lower bound's `given` the number alive at one payment."""
+    p = book.survival if given is None else book.survival[given][None]
+    if counts == "binomial":
+        alive, weights = _binomial_cells(book.policies, p)
+    else:
+        nodes, weights = map(jnp.asarray, second_factor(sharp=False))
+        alive = NormalPower(book.policies, p[:, None])._at_score(nodes[None, :])
+    if given is None:
+        loadings = (jnp.where(book.certain.amounts < 0, -1, 1) * book.certain._logs.sd())[:, None]
+    else:
+        alive, loadings = book._given(given, alive[0]), book._average_loadings()
+    return LognormalTerms(book.certain._means()[:, None] * alive, loadings), weights
+
+
+def _binomial_cells(n: int, p: Array) -> tuple[Array, Array]:
+    """The means of comonotonic binomials over cells of their uniform, and the cells' widths."""
+    band = min(n + 1, 2 * math.ceil(5 * math.sqrt(n)) + 64)
+    k = jnp.clip(jnp.round(n * p) - band // 2, 0, n + 1 - band)[:, None] + jnp.arange(band)[None, :]
+    p = p[:, None]
+    pmf = numerics.binomial_pmf(k, jnp.array(float(n)), p, 1 - p)
+    cdf = jnp.cumsum(pmf, axis=1) / pmf.sum(axis=1, keepdims=True)
+    edges = cell_edges(cdf[:, :-1].ravel())
+    # The integral of the quantile less the mean is linear between the levels of the cdf.
+    knots = (jnp.pad(x, ((0, 0), (1, 0))) for x in (cdf, -(n - k) * p * pmf))
+    areas = jnp.diff(jax.vmap(lambda x, y: jnp.interp(edges, x, y))(*knots), axis=1)
+    widths = jnp.diff(edges)
+    means = n * p + areas / jnp.where(widths > 0, widths, 1.0)[None, :]
+    # Within a cell that no count leaves, the mean is that count but for rounding.
+    whole = lax.stop_gradient(jnp.round(means) - means)
+    means += jnp.where(jnp.abs(whole) * widths[None, :] < 1e-15 * math.sqrt(n), whole, 0.0)
+    return jnp.clip(means, 0, n), widths
+
+
+def _survivors(key: Array, survival: Array, policies: int, size: int) -> tuple[Array, Array]:
+    """The numbers alive at each payment on each path, and the paths' weights."""
+
+    def yearly(survival: Array) -> Array:
+        before = jnp.append(1.0, survival[:-1])
+        return survival / jnp.where(before > 0, before, 1.0)
+
+    def year(alive: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        alive = numerics.sample_binomial(inputs[0], alive, inputs[1])
+        return alive, alive
+
+    def log_probability(survival: Array, alive: Array) -> Array:
+        deaths = -jnp.diff(alive, axis=0, prepend=float(policies))
+        p = yearly(survival)
+        lived, died = (jnp.log(jnp.where(x > 0, x, 1.0)) for x in (p, 1 - p))
+        return lived @ alive + died @ deaths
+
+    inputs = jax.random.split(key, survival.size), lax.stop_gradient(yearly(survival))
+    alive = lax.scan(year, jnp.full(size, float(policies)), inputs)[1]
+    return alive, score_weights(log_probability, survival, alive)
+
+
+class _GivenSurvivors(Conditioned):
+    book: AnnuityPortfolio
+    residual: Residual
+
+    @property
+    def dimension(self) -> int:
+        return self.residual.dimension
+
+    def given(self, uniforms: Array, key: Array) -> FactorSums:
+        alive, weights = _survivors(key, self.book.survival, self.book.policies, uniforms.shape[1])
+        return self.residual.sums(self.book.certain.amounts[:, None] * alive, uniforms, weights)

@@ -1,0 +1,72 @@
+"""What is left of a normal vector once the lower bound's factor is taken out."""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from exchrisk_jax import numerics
+from exchrisk_jax.cashflows._gaussian import Gaussian
+from exchrisk_jax.distributions._factor_sums import FactorSums
+from exchrisk_jax.distributions._stretches import find_stretches
+from exchrisk_jax.distributions._terms import LognormalTerms
+
+MOST_CONDITIONED = 2048
+"""Past this many terms, the dense algebra would cost more than it saves."""
+
+_TURNS = 3
+
+
+class Residual(eqx.Module):
+    """Z = `loadings` N + `components` @ other normals + a constant. The first matter most."""
+
+    offsets: Array
+    loadings: Array
+    components: Array
+    rising: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, logs: Gaussian, means: Array, *, rising: bool) -> Self:
+        """Take out the sum of Z weighted by the terms' `means`."""
+        return cls(*_split(logs, means), rising)
+
+    @property
+    def dimension(self) -> int:
+        return self.components.shape[1]
+
+    def sums(self, amounts: Array, uniforms: Array, weights: Array | None = None) -> FactorSums:
+        """For each column of `uniforms`, the law of the sum of `amounts` exp(Z)."""
+        normals = lax.optimization_barrier(numerics.quick_ndtri(uniforms))
+        means = amounts * numerics.vector_exp(self.offsets + self.components @ normals)
+        terms = LognormalTerms(lax.optimization_barrier(means), self.loadings)
+        return laws_of_paths(terms, weights, rising=self.rising)
+
+
+def laws_of_paths(terms: LognormalTerms, weights: Array | None, *, rising: bool) -> FactorSums:
+    """A column for each path."""
+    weights = jnp.ones(terms.means.shape[1]) if weights is None else weights
+    return FactorSums(terms, weights, find_stretches(terms, 0 if rising else _TURNS))
+
+
+@eqx.filter_jit
+def _split(logs: Gaussian, means: Array) -> tuple[Array, Array, Array]:
+    factor = logs.walk(jnp.eye(means.size))
+    loadings, components = principal(factor, means)
+    loadings = logs.scale * loadings[:, None]
+    return logs.mean[:, None] + loadings**2 / 2, loadings, logs.scale * components
+
+
+def principal(factor: Array, weights: Array) -> tuple[Array, Array]:
+    """Split `factor` @ normals into the direction of its weighted sum and the rest, in order."""
+    weights = lax.stop_gradient(weights / (jnp.max(jnp.abs(weights)) + 1e-300))
+    direction = weights @ factor
+    size = direction @ direction
+    direction = jnp.where(size > 0, direction * lax.rsqrt(jnp.where(size > 0, size, 1.0)), 0.0)
+    loadings = factor @ direction
+    rest = factor - jnp.outer(loadings, direction)
+    weighted = lax.stop_gradient(jnp.sqrt(jnp.abs(weights))[:, None] * rest)
+    axes = jnp.linalg.eigh(weighted.T @ weighted)[1][:, ::-1]
+    # An axis has no sign of its own. Fixing one keeps the paths continuous in the parameters.
+    sign = jnp.where(jnp.cos(jnp.arange(len(axes))) @ axes < 0, -1.0, 1.0)
+    return loadings, rest @ (axes * sign[None, :])

@@ -1,0 +1,219 @@
+"""Comonotonic sums, and the bounds on a scalar product, for any distributions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from exchrisk_jax import numerics
+from exchrisk_jax.distributions._atomic import Discrete
+from exchrisk_jax.distributions._base import (
+    ANYWHERE,
+    SCORES,
+    Distribution,
+    checked_laws,
+    measure,
+)
+from exchrisk_jax.distributions._distortions import Distortion
+from exchrisk_jax.errors import InputError
+
+MOST_CELLS = 1024
+_REACH = 37.0
+
+
+class ComonotonicSum(Distribution):
+    """The sum of risks that all rise with one uniform: the greatest sum in convex order.
+
+    Its quantiles, TVaRs and distorted means are the sums of the `components`' own.
+
+    >>> from exchrisk_jax.distributions import Normal
+    >>> round(float(ComonotonicSum([Normal(0, 1), Normal(1, 2)]).sd()), 9)
+    3.0
+    """
+
+    components: tuple[Distribution, ...]
+
+    def __init__(self, components: Sequence[Distribution]) -> None:
+        self.components = checked_laws("components", components)
+
+    def _each(self, fn: Callable[[Distribution], Array]) -> Array:
+        return jnp.stack([fn(part) for part in self.components])
+
+    def _at_score(self, z: Array) -> Array:
+        return self._each(lambda part: part._at_score(z)).sum(axis=0)
+
+    def _split(self, x: Array) -> tuple[Array, Array, Array]:
+        """Each component's quantile at the level of x, and the probabilities either side of x."""
+        frozen, target = lax.stop_gradient((self, x))
+
+        def halve(_: int, state: Any) -> Any:
+            lower, upper, before, after = state
+            middle = (lower + upper) / 2
+            values = frozen._each(lambda part: part._at_score(middle))
+            past = values.sum(axis=0) > target
+            return (
+                jnp.where(past, lower, middle),
+                jnp.where(past, middle, upper),
+                jnp.where(past[None], before, values),
+                jnp.where(past[None], values, after),
+            )
+
+        reach, unknown = jnp.full(x.shape, _REACH), jnp.full((len(self.components), *x.shape), 0.0)
+        z, upper, before, after = lax.fori_loop(0, 60, halve, (-reach, reach, unknown, unknown))
+        below, above = z == -_REACH, upper == _REACH
+        jumps = after - before
+        jumped = below | above | (jumps.sum(axis=0) > 1e-11 * jnp.abs(after).sum(axis=0) + 1e-14)
+        finite = jnp.where(jnp.isfinite(x), x, 0.0)
+        moving = numerics.as_root(lambda z, args: args[0]._at_score(z) - args[1], (self, finite), z)
+        z = jnp.where(jumped, z, moving)
+        points = self._each(lambda part: part._at_score(z))
+        # Across a gap the level is that of the component that jumps, and moves with it.
+        jumper = jnp.argmax(jumps, axis=0)[None]
+
+        def side(name: str, smooth: Array, ends: tuple[float, float]) -> Array:
+            own = [getattr(part, name)(d) for part, d in zip(self.components, points, strict=True)]
+            value = jnp.where(jumped, jnp.take_along_axis(jnp.stack(own), jumper, 0)[0], smooth)
+            return jnp.where(below, ends[0], jnp.where(above, ends[1], value))
+
+        return points, side("cdf", numerics.ndtr(z), (0, 1)), side("sf", numerics.ndtr(-z), (1, 0))
+
+    @measure(ANYWHERE)
+    def cdf(self, x: Array) -> Array:
+        """P(X <= x)."""
+        return self._split(x)[1]
+
+    @measure(ANYWHERE)
+    def sf(self, x: Array) -> Array:
+        """P(X > x)."""
+        return self._split(x)[2]
+
+    @measure("[0, 1]")
+    def quantile(self, level: Array) -> Array:
+        """The sum of the components' quantiles."""
+        return self._each(lambda part: part.quantile(level)).sum(axis=0)
+
+    @measure(numerics.REAL)
+    def stop_loss(self, retention: Array) -> Array:
+        """E(X - d)+."""
+        points, _, sf = self._split(retention)
+        own = sum(part.stop_loss(d) for part, d in zip(self.components, points, strict=True))
+        return own - sf * (retention - points.sum(axis=0))
+
+    def _shortfall(self, x: Array) -> Array:
+        points, cdf, _ = self._split(x)
+        own = sum(part._shortfall(d) for part, d in zip(self.components, points, strict=True))
+        return own + cdf * (x - points.sum(axis=0))
+
+    @eqx.filter_jit
+    def mean(self) -> Array:
+        """E X."""
+        return self._each(lambda part: part.mean()).sum()
+
+    @eqx.filter_jit
+    def variance(self) -> Array:
+        """E(X - E X)^2, by quadrature."""
+
+        def square(z: Array, args: tuple[Distribution, Array]) -> Array:
+            return (args[0]._at_score(z) - args[1]) ** 2 * numerics.normal_density(z)
+
+        value, converged = numerics.integrate(square, (self, self.mean()), self._edges())
+        own = self._each(lambda part: part.variance()).sum()
+        return jnp.where(jnp.isinf(own), own, numerics.spoil(value, converged))
+
+    def _edges(self) -> Array:
+        """The usual scores, and those at which a component leaves an atom."""
+        scores = [jnp.asarray(SCORES)]
+        for part in self.components:
+            cdf, sf = part.cdf(part._atoms()), part.sf(part._atoms())
+            size = numerics.ndtri(jnp.clip(jnp.minimum(cdf, sf), 1e-280, 0.5))
+            scores.append(jnp.where(cdf < sf, size, -size))
+        return jnp.sort(jnp.concatenate(scores))
+
+    def _atoms(self) -> Array:
+        if not any(part._atoms().size for part in self.components):
+            return jnp.zeros(0)
+        edges = lax.stop_gradient(self._edges())
+        return self._at_score((edges[1:] + edges[:-1]) / 2)
+
+    def _expect(self, g: Callable[[Array], Array]) -> tuple[Array, Array]:
+        def integrand(z: Array, law: Distribution) -> Array:
+            return g(law._at_score(z)) * numerics.normal_density(z)
+
+        return numerics.integrate(integrand, self, self._edges())
+
+    def _distorted(self, g: Distortion) -> tuple[Array, Array]:
+        values, converged = zip(*(part._distorted(g) for part in self.components), strict=True)
+        return jnp.stack(values).sum(), jnp.stack(converged).all()
+
+
+class Bounds(NamedTuple):
+    """Two distributions between which another lies in convex order."""
+
+    lower: Distribution
+    upper: Distribution
+
+
+def cell_edges(steps: Array | None) -> Array:
+    """Levels that cut (0, 1) into cells: at each of the `steps` if they are few, else by score."""
+    if steps is None or steps.size >= MOST_CELLS:
+        steps = numerics.ndtr(jnp.linspace(-6.0, 6.0, MOST_CELLS - 1))
+    return jnp.concatenate([jnp.zeros(1), jnp.sort(jnp.clip(steps, 0, 1)), jnp.ones(1)])
+
+
+def scalar_product_bounds(
+    x: Sequence[Distribution],
+    y: Sequence[Distribution],
+    *,
+    x_given: Sequence[Distribution] | None = None,
+    y_given: Sequence[Distribution] | None = None,
+) -> Bounds:
+    """Bounds on sum X_i Y_i, for independent non-negative vectors with marginals `x` and `y`.
+
+    The upper bound makes each vector comonotonic. For the lower, `x_given` holds the laws of
+    E[X_i | G], which must all rise with G, and `y_given` those of E[Y_i | L]. Without them, a
+    vector is replaced by its mean.
+
+    Discrete marginals with under 1,024 atoms in a vector are exact. Others are averaged over 1,024
+    cells, which lowers a TVaR by about 1e-5 of the standard deviation.
+
+    >>> coin = Discrete([0, 2], [0.5, 0.5])
+    >>> lower, upper = scalar_product_bounds([coin, coin], [coin, coin], x_given=[coin, coin])
+    >>> float(lower.tvar(0.75)), float(upper.tvar(0.75))
+    (4.0, 8.0)
+    """
+    size = len(checked_laws("x", x))
+    own = [_cells(name, laws, size) for name, laws in (("x", x), ("y", y))]
+    conditioned = []
+    for name, laws, (values, weights) in zip(
+        ("x_given", "y_given"), (x_given, y_given), own, strict=True
+    ):
+        means = values @ weights
+        cells = (means[:, None], jnp.ones(1)) if laws is None else _cells(name, laws, size)
+        same = jnp.abs(cells[0] @ cells[1] - means) <= 1e-7 * means
+        error = InputError(f"each law in `{name}` must have the mean of its marginal")
+        conditioned.append(numerics.require(same.all(), cells, lambda error=error: error))  # type: ignore[misc]
+    lower, upper = (
+        Discrete((a.T @ b).ravel(), jnp.outer(p, q).ravel())
+        for (a, p), (b, q) in (conditioned, own)
+    )
+    return Bounds(lower, upper)
+
+
+def _cells(name: str, laws: Sequence[Distribution], size: int) -> tuple[Array, Array]:
+    """Each law's mean quantile over each cell, and the cells' probabilities."""
+    laws = checked_laws(name, laws)
+    if len(laws) != size:
+        raise InputError(f"`{name}` must have {size} entries, as `x` has, but has {len(laws)}")
+    discrete = all(hasattr(law, "probs") for law in laws)
+    edges = cell_edges(
+        jnp.concatenate([law.cdf(law._atoms()) for law in laws]) if discrete else None
+    )
+    widths = jnp.diff(edges)
+    lower, upper = jnp.where(widths > 0, edges[:-1], 0.0), jnp.where(widths > 0, edges[1:], 1.0)
+    values = jnp.stack([law.rvar(lower, upper) for law in laws])
+    least = jnp.stack([law.quantile(np.float64(0)) for law in laws])
+    error = InputError(f"`{name}` must hold laws that are never negative")
+    return numerics.require((least >= 0).all(), values, lambda: error), widths

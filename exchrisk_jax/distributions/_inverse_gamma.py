@@ -1,0 +1,75 @@
+"""The inverse gamma distribution."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.distributions._base import ANYWHERE, Distribution, measure
+
+
+class InverseGamma(Distribution):
+    """The law of `scale` / G, where G is gamma with a `shape` of at most 1e6 and scale 1.
+
+    The mean is infinite for a shape up to 1, and the variance for a shape up to 2.
+
+    >>> float(InverseGamma(3, 4).mean())
+    2.0
+    """
+
+    shape: Array
+    scale: Array
+
+    def __init__(self, shape: ArrayLike, scale: ArrayLike) -> None:
+        self.shape = numerics.checked("shape", shape, "(0, 1e6]", ndim=0)
+        self.scale = numerics.checked("scale", scale, numerics.POSITIVE, ndim=0)
+
+    def _side(self, shape: Array, x: Array, *, above: bool) -> Array:
+        inner = (x > 0) & (x < jnp.inf)
+        value = (lax.igamma if above else lax.igammac)(
+            *jnp.broadcast_arrays(shape, self.scale / jnp.where(inner, x, 1.0))
+        )
+        return jnp.where(inner, value, (x > 0) != above)
+
+    @measure(ANYWHERE)
+    def cdf(self, x: Array) -> Array:
+        """P(X <= x)."""
+        return self._side(self.shape, x, above=False)
+
+    @measure(ANYWHERE)
+    def sf(self, x: Array) -> Array:
+        """P(X > x)."""
+        return self._side(self.shape, x, above=True)
+
+    @measure("[0, 1]")
+    def quantile(self, level: Array) -> Array:
+        """The value at which the cdf is `level`."""
+        at_end = (level == 0) | (level == 1)
+        inner = jnp.where(at_end, 0.5, level)
+        law, p = lax.stop_gradient((self, inner))
+        x = numerics.first_float(
+            lambda x: jnp.where(p > 0.5, law.sf(x) <= 1 - p, law.cdf(x) >= p), level.shape
+        )
+        end = jnp.where(level == 0, 0.0, jnp.inf)
+        x = jnp.where(at_end, end, self._follow(x, inner, 1 - inner))
+        return numerics.spoil(x, ~jnp.isnan(self.shape + self.scale))
+
+    @measure(numerics.REAL)
+    def stop_loss(self, retention: Array) -> Array:
+        """E(X - d)+."""
+        biased = self._side(jnp.where(self.shape > 1, self.shape - 1, 1.0), retention, above=True)
+        return self.mean() * biased - retention * self.sf(retention)
+
+    def _shortfall(self, x: Array) -> Array:
+        return x * self.cdf(x) - self.mean() * self._side(self.shape - 1, x, above=False)
+
+    @eqx.filter_jit
+    def mean(self) -> Array:
+        """E X."""
+        return self.scale / jnp.maximum(self.shape - 1, 0.0)
+
+    @eqx.filter_jit
+    def variance(self) -> Array:
+        """E(X - E X)^2."""
+        return self.mean() ** 2 / jnp.maximum(self.shape - 2, 0.0)

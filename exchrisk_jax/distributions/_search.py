@@ -1,0 +1,71 @@
+"""A quantile by safeguarded Newton steps, for laws with a density and known atoms."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from exchrisk_jax.distributions._base import TINY, tie_thresholds
+
+_MOST_STEPS = 400
+_NEWTON_STEPS = 40
+
+
+def search_quantile(
+    probe: Callable[[Array], tuple[Array, Array, Array]],
+    level: Array,
+    tail: Array,
+    *,
+    start: Array,
+    lower: Array,
+    upper: Array,
+    atoms: Array,
+) -> Array:
+    """The quantile at one `level`, or 1 - `tail`, which lies in [lower, upper]. No derivative.
+
+    `probe(x)` gives P(X <= x), P(X > x) and P(X = x). The `atoms`, among which NaN is passed over,
+    are tried first, so what remains is continuous.
+    """
+    high = level > 0.5
+    least, most = tie_thresholds(level)
+    most = jnp.where(tail < 1e-14, tail, most)
+
+    def following(lower: Array, upper: Array, newton: Array) -> Array:
+        middle = jnp.where(
+            lower * upper > 0,
+            jnp.sign(upper) * jnp.sqrt(jnp.abs(lower)) * jnp.sqrt(jnp.abs(upper)),
+            jnp.where(jnp.minimum(-lower, upper) <= TINY, 1e-3, 0.5) * (lower + upper),
+        )
+        gaps = jnp.where((atoms > lower) & (atoms < upper), jnp.abs(atoms - middle), jnp.inf)
+        smooth = jnp.where((newton > lower) & (newton < upper), newton, middle)
+        return jnp.where(gaps.min() < jnp.inf, atoms[jnp.argmin(gaps)], smooth)
+
+    def step(state: Any) -> Any:
+        x, lower, upper, _, steps = state
+        (cdf, sf, mass), (density, _, _) = jax.jvp(probe, (x,), (jnp.ones_like(x),))
+        reached = jnp.where(high, sf <= most, cdf >= least)
+        on_atom = reached & jnp.where(high, sf + mass > most, cdf - mass < least)
+        lower, upper = jnp.where(reached, lower, x), jnp.where(reached, x, upper)
+        miss = jnp.where(high, jnp.log(tail / sf), jnp.log(cdf / level))
+        move = miss * jnp.where(high, sf, cdf) / density
+        size = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
+        settled = (jnp.abs(miss) < 1e-8) & (jnp.abs(move) < 1e-8 * size) & (mass == 0)
+        closed = upper - lower <= 1e-15 * size + 10 * TINY
+        newton = jnp.where(steps < _NEWTON_STEPS, x - move, jnp.nan)
+        x = jnp.select(
+            [jnp.isnan(cdf), on_atom, settled, closed],
+            [jnp.nan, x, x - move, upper],
+            following(lower, upper, newton),
+        )
+        return x, lower, upper, on_atom | settled | closed | jnp.isnan(x), steps + 1
+
+    lower, upper = jnp.clip(lower, -1e300, 1e300), jnp.clip(upper, -1e300, 1e300)
+    lower, upper = lower - 1e-12 * jnp.abs(lower) - TINY, upper + 1e-12 * jnp.abs(upper) + TINY
+    x, _, _, done, _ = lax.while_loop(
+        lambda state: ~state[3] & (state[4] < _MOST_STEPS),
+        step,
+        (following(lower, upper, start), lower, upper, jnp.array(False), jnp.array(0)),
+    )
+    return jnp.where(done, x, jnp.nan)

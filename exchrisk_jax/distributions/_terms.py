@@ -1,0 +1,99 @@
+"""Sums of terms that are all functions of one standard normal, Z. Columns are separate sums."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from exchrisk_jax.numerics import ndtr, vector_exp
+
+_FEW = 160
+
+
+def normal_mass(lower: Array | None, upper: Array | None) -> Array:
+    """P(lower < Z < upper), from the nearer tail. One end may be None, for infinity."""
+    if lower is None:
+        assert upper is not None
+        return ndtr(upper)
+    if upper is None:
+        return ndtr(-lower)
+    flip = jnp.where(lower + upper > 0, -1.0, 1.0)
+    return flip * (ndtr(flip * upper) - ndtr(flip * lower))
+
+
+class Terms(eqx.Module):
+    """T(Z) for each column.
+
+    Every field has a row for each term, and a column each or one for all.
+    """
+
+    means: Array
+    loadings: Array
+
+    @abc.abstractmethod
+    def each(self, z: Array) -> Array:
+        """The terms, at one value of Z for each column."""
+
+    @abc.abstractmethod
+    def partial(self, lower: Array | None, upper: Array | None) -> Array:
+        """E[T; lower < Z < upper]."""
+
+    @abc.abstractmethod
+    def mean(self) -> Array:
+        """E T."""
+
+    @abc.abstractmethod
+    def constant(self) -> Array:
+        """Whether T does not depend on Z."""
+
+    def at(self, z: Array) -> Array:
+        """T, at one value of Z for each column."""
+        return self.each(z).sum(axis=0)
+
+    def on_grid(self, z: Array) -> Array:
+        """T, with a row for each entry of z."""
+        columns = self.means.shape[1]
+        return lax.map(lambda z: self.at(jnp.full(columns, z)), z)
+
+    def variance(self) -> Array:
+        """Var T, by a trapezoid rule, which is exact to rounding for loadings up to 14."""
+        reach = lax.stop_gradient(2 * jnp.max(jnp.abs(self.loadings)) + 9)
+        z = reach * jnp.linspace(-1, 1, 129)
+        root = jnp.exp(-z * z / 4)
+        gaps = (self.on_grid(z) - self.mean()[None, :]) * root[:, None]
+        return jnp.where(self.constant(), 0.0, jnp.sum(gaps * gaps, axis=0) / jnp.sum(root * root))
+
+    def column(self, j: Array) -> "Terms":
+        """One sum alone."""
+        return jax.tree.map(lambda x: x[:, jnp.minimum(j, x.shape[1] - 1)][:, None], self)
+
+
+class LognormalTerms(Terms):
+    """T = sum of e exp(b Z - b^2 / 2), for `means` e and `loadings` b."""
+
+    def each(self, z: Array) -> Array:
+        return self.means * vector_exp(self.loadings * (z[None, :] - self.loadings / 2))
+
+    def partial(self, lower: Array | None, upper: Array | None) -> Array:
+        ends = (None if end is None else end[None, :] - self.loadings for end in (lower, upper))
+        return jnp.sum(self.means * normal_mass(*ends), axis=0)
+
+    def mean(self) -> Array:
+        return self.means.sum(axis=0)
+
+    def constant(self) -> Array:
+        return jnp.all((self.means == 0) | (self.loadings == 0), axis=0)
+
+    def on_grid(self, z: Array) -> Array:
+        if self.loadings.shape[1] > 1:
+            return super().on_grid(z)
+        b = self.loadings.T
+        return jnp.exp(b * (z[:, None] - b / 2)) @ self.means
+
+    def variance(self) -> Array:
+        e, b = self.means, self.loadings
+        if len(b) > _FEW or b.shape[1] > 1:
+            return super().variance()
+        return jnp.maximum(jnp.sum(e * (jnp.expm1(b * b.T) @ e), axis=0), 0.0)

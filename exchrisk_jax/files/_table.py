@@ -1,0 +1,157 @@
+"""Named columns of numbers, found under whatever a file has above and around them."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+
+import numpy as np
+
+from exchrisk_jax.files._numbers import decimal_mark, is_missing, parse_number
+from exchrisk_jax.files._sheet import Line, Sheet
+
+HEADER_WITHIN = 50
+_TOTAL = re.compile(
+    r"(grand |sub-?)?(totals?|totaal|totale|totaux|sum|summe|somme|gesamt|insgesamt)"
+    r"( (general|g\u00e9n\u00e9ral|all))?\W*",
+    re.IGNORECASE,
+)
+_UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|\bin \S+|[%\u2030$\u00a3\u20ac])$")
+_PER = ((100, r"%|per ?cent"), (1000, r"\u2030|per ?mille?|per 1[,. ]?000\b"))
+
+
+def words(cell: str) -> str:
+    """A heading in lower case, without its unit or punctuation."""
+    text = " ".join(cell.replace("_", " ").split()).casefold().strip("#*: ")
+    return _UNIT.sub("", text).strip(". ") or text
+
+
+def is_number(cell: str) -> bool:
+    return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
+
+
+@dataclasses.dataclass
+class Table:
+    """The rows below a header. `notes` says what was left out or assumed."""
+
+    source: Sheet
+    header: Line
+    columns: dict[str, int]
+    body: list[Line]
+    notes: list[str]
+    mark: str = "."
+
+    def choose_mark(
+        self, given: str | None, columns: Iterable[int], *, whole: bool = False
+    ) -> None:
+        """Settle the decimal mark from all the cells of these columns."""
+        cells = (line.cell(column) for column in columns for line in self.body)
+        self.mark = decimal_mark(self.source, cells, given, whole=whole)
+
+    def number(self, line: Line, column: int) -> float:
+        """One cell's value. It must have one."""
+        cell, name = line.cell(column), self.header.cell(column) or f"column {column + 1}"
+        value = parse_number(cell, self.mark)
+        if value is None:
+            fault = "is missing" if is_missing(cell) else f"must be a number, but is {cell[:40]!r}"
+            raise self.source.error(f"{name} {fault}", line)
+        return value
+
+    def numbers(self, column: str | int, least: float = -1e100, most: float = 1e100) -> np.ndarray:
+        """A whole column, between two limits. A heading that says % or per mille scales it."""
+        index = self.columns[column] if isinstance(column, str) else column
+        name = self.header.cell(index)
+        values = np.array([self.number(line, index) for line in self.body])
+        for per, pattern in _PER:
+            if re.search(pattern, name, re.IGNORECASE):
+                values /= [1 if "%" in line.cell(index) else per for line in self.body]
+        for place in np.flatnonzero((values < least) | (values > most))[:1]:
+            line = self.body[place]
+            allowed = f"{least:g} or more" if values[place] < least and most >= 1e100 else ""
+            raise self.source.error(
+                f"{name} must be {allowed or f'between {least:g} and {most:g}'}, "
+                f"but is {line.cell(index)[:40]}",
+                line,
+            )
+        return values
+
+
+def find_table(
+    source: Sheet,
+    roles: Mapping[str, str],
+    enough: Callable[[Collection[str]], bool],
+    expected: str,
+    *,
+    unnamed: Mapping[int, Sequence[str]] | None = None,
+) -> Table:
+    """The table under the first row whose headings are `enough`.
+
+    `roles` gives a pattern for each kind of column, in which " > " separates first choices from
+    later ones. `unnamed` gives the roles of a file of numbers alone, by its width.
+    """
+    for sheet in (source, source.uncut()):
+        for line in sheet.lines[:HEADER_WITHIN]:
+            found = _roles(sheet, line, roles, enough)
+            # One heading over rows of several cells means that the cuts were inside numbers.
+            if found and (len(line.cells) > 1 or sheet is not source or sheet.delimiter == ""):
+                return table_under(sheet, line, found)
+    first = source.lines[0]
+    names = (unnamed or {}).get(len(first.cells))
+    if names and all(map(is_number, first.cells)):
+        table = table_under(source, Line(0, names), {name: j for j, name in enumerate(names)})
+        table.notes.append(
+            source.remark(f"there is no header, so the columns are {', '.join(names)}")
+        )
+        return table
+    raise source.error(f"no header was found. Expected {expected}")
+
+
+def _roles(
+    source: Sheet, line: Line, roles: Mapping[str, str], enough: Callable[[Collection[str]], bool]
+) -> dict[str, int]:
+    found, twins, names = {}, [], [words(cell) for cell in line.cells[:10_000]]
+    for role, patterns in roles.items():
+        for pattern in patterns.split(" > "):
+            if places := [j for j, name in enumerate(names) if re.fullmatch(pattern, name)]:
+                # In a life table, lx and Lx are different columns.
+                if survivors := [j for j in places if line.cells[j] == "lx"]:
+                    places = survivors
+                found[role] = places[0]
+                twins += [" and ".join(repr(line.cells[j]) for j in places[:2])] * (len(places) > 1)
+                break
+    if not enough(found.keys()):
+        return {}
+    if twins:
+        raise source.error(f"the columns {twins[0]} mean the same: keep one", line)
+    return found
+
+
+def table_under(source: Sheet, header: Line, columns: dict[str, int]) -> Table:
+    """The rows of data below `header`, without totals, remarks or repeats of the header."""
+    table = Table(source, header, columns, [], [])
+    labels = [columns[role] for role in ("year", "rating", "name") if role in columns]
+    several = sum(map(bool, header.cells)) > 1
+    for line in source.lines:
+        if line.number <= header.number or line.cells == header.cells:
+            continue
+        first = next(cell for cell in line.cells if cell)
+        if any(is_total(cell) for cell in (first, *map(line.cell, labels))):
+            table.notes.append(source.remark("left out, as it is a total", line))
+        elif several and not first[0].isdigit() and _is_remark(line, first):
+            table.notes.append(source.remark("left out, as it is a remark", line))
+        elif len(line.cells) > len(header.cells):
+            cause = "there are more cells than the header has; is a comma unquoted?"
+            raise source.error(cause, line)
+        else:
+            table.body.append(line)
+    if not table.body:
+        raise source.error("there are no rows below the header")
+    return table
+
+
+def is_total(cell: str) -> bool:
+    """Whether a label says that its row or column adds up the others."""
+    return _TOTAL.fullmatch(cell) is not None
+
+
+def _is_remark(line: Line, first: str) -> bool:
+    return sum(map(bool, line.cells)) == 1 and not is_number(first)

@@ -1,0 +1,245 @@
+"""Conditional simulation on scrambled Sobol points.
+
+Each path gives a whole law, whose tail probability and stop-loss premium are exact. A pilot finds
+each quantile roughly. The paths then give the tail probability there with its first two slopes, and
+one Taylor step finishes the quantile. Errors come from the spread of independent replicates.
+"""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from exchrisk_jax import numerics
+from exchrisk_jax.distributions._factor_sums import FactorSums
+from exchrisk_jax.montecarlo import _sobol as sobol
+from exchrisk_jax.montecarlo._model import Conditioned
+from exchrisk_jax.montecarlo._run import Estimate, Request, Run, thin_premiums, thin_tails
+from exchrisk_jax.montecarlo._stream import block_size, in_order
+
+REPLICATES = 32
+_FEWEST_IN_TAIL = 5
+_PILOT = 1024
+_ATTEMPTS = 3
+_FIRST_CHECK = 256
+
+
+class Anchors(NamedTuple):
+    """The points about which the sums are taken: one near the mean, and one near each quantile."""
+
+    centre: Array
+    quantiles: Array
+
+
+class Sums(NamedTuple):
+    """Weighted sums over paths. At each anchor there is a row of `local`, and a premium."""
+
+    moments: Array
+    local: Array  # P(X > x) less its target, the density, its slope, and P(X = x).
+    premiums: Array
+
+
+def _law(
+    model: Conditioned, points: Array, key: Array, replicate: Array, start: Array
+) -> FactorSums:
+    stream = jax.random.fold_in(key, replicate)
+    scramble = jax.random.fold_in(jax.random.fold_in(stream, 0), start >> sobol.BITS)
+    rest = jax.random.fold_in(jax.random.fold_in(stream, 1), start)
+    return model.given(lax.optimization_barrier(sobol.scrambled(points, scramble)), rest)
+
+
+@eqx.filter_jit
+def _pilot(model: Conditioned, table: Array, key: Array, levels: Array, size: int) -> Anchors:
+    points = sobol.unscrambled(table, jnp.arange(size))
+    law = _law(lax.stop_gradient(model), points, key, jnp.array(REPLICATES), jnp.array(0))
+    law = FactorSums(law.terms, law.weights / law.weights.sum(), law.stretches)
+    return lax.stop_gradient(Anchors(law.terms.mean()[0], law.quantile(levels)))
+
+
+@eqx.filter_jit
+def _sums(
+    model: Conditioned,
+    table: Array,
+    asked: tuple[Array, ...],
+    at: Anchors,
+    blocks: Array,
+    size: int,
+) -> Sums:
+    """The sums over each of `blocks`: rows of a replicate, a first point and a number of points."""
+    key, levels, retentions = asked
+    base = sobol.unscrambled(table, jnp.arange(size))
+
+    @jax.checkpoint
+    def block(row: Array) -> Sums:
+        replicate, start, count = row
+        law = _law(model, base ^ sobol.unscrambled(table, start[None]), key, replicate, start)
+        weights = jnp.where(jnp.arange(size) < count, law.weights, 0.0)
+
+        def near_quantile(point: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, level = point
+            cdf, sf, density, slope, premium = law._expansion(x)
+            miss = jnp.where(level > 0.5, sf - (1 - level), level - cdf)
+            return jnp.stack([miss, density, slope, law._atom_mass(x)]) @ weights, premium @ weights
+
+        local, tails = lax.map(near_quantile, (at.quantiles, levels))
+        premiums = lax.map(lambda d: law._sides(d, above=True)[1] @ weights, retentions)
+        gaps = law.terms.mean() - at.centre
+        gaps = jnp.where(
+            jnp.abs(gaps) <= 1e-14 * jnp.abs(at.centre), gaps - lax.stop_gradient(gaps), gaps
+        )
+        moments = jnp.stack([gaps, gaps**2 + law.terms.variance()]) @ weights
+        return Sums(moments, local, jnp.concatenate([tails, premiums]))
+
+    return lax.map(block, blocks)
+
+
+def _estimates(means: Sums, at: Anchors, levels: Any, xp: Any) -> tuple[list[Estimate], Any]:
+    """The measures from each replicate's means, and whether the Taylor step can be trusted."""
+
+    def error(replicates: Any) -> Any:
+        spread = xp.std(replicates, axis=0, ddof=1) / REPLICATES**0.5
+        return spread if xp is np else lax.stop_gradient(spread)
+
+    first, second = means.moments.mean(axis=0)
+    variance = second - first**2
+    sd = xp.sqrt(xp.where(variance > 0, variance, 1.0))
+    sd_error = error(means.moments[:, 1] - 2 * first * means.moments[:, 0]) / (2 * sd)
+
+    misses, densities = means.local[..., 0], means.local[..., 1]
+    miss, density, slope, mass = means.local.mean(axis=0).T
+    margin = 3 * error(misses)
+    on_atom = (miss + margin <= 1e-14) & (miss + mass - margin > 0) & (mass > 0)
+    density = xp.where(on_atom | (density <= 0), xp.inf, density)
+    newton = miss / density
+    bend = newton * slope / density
+    step = newton * (1 - bend / 2)
+    premium = means.premiums[:, : levels.size]
+    tvar = at.quantiles + (premium.mean(axis=0) - miss * newton * (1 / 2 - bend / 6)) / (1 - levels)
+    step_error = error(misses - step * densities) / (density * (1 + bend))
+    smooth = (error(densities) < 0.25 * density) & (density < xp.inf)
+    # The next term is of order newton bend^2, and must vanish beside the error.
+    small = (xp.abs(bend) < 0.2) & (
+        xp.abs(newton) * bend**2 <= 0.1 * step_error + 1e-14 * xp.abs(tvar)
+    )
+    asked = means.premiums[:, levels.size :]
+    estimates = [
+        Estimate(at.centre + first, error(means.moments[:, 0])),
+        Estimate(xp.where(variance > 0, sd, 0.0), sd_error),
+        Estimate(at.quantiles + step, step_error),
+        Estimate(tvar, error(premium - step * misses + step**2 * densities / 2) / (1 - levels)),
+        Estimate(asked.mean(axis=0), error(asked)),
+    ]
+    finite = xp.isfinite(tvar).all() & xp.isfinite(asked).all() & xp.isfinite(first)
+    return estimates, xp.all(on_atom | (smooth & small)) & finite
+
+
+def _blocks(first: int, last: int, size: int) -> np.ndarray:
+    """The rows for `_sums` that cover points `first` to `last` of every replicate."""
+    starts = np.repeat(np.arange(first, last, size), REPLICATES)
+    return np.stack(
+        [np.arange(starts.size) % REPLICATES, starts, np.minimum(size, last - starts)], 1
+    )
+
+
+def _plan(model: Conditioned, paths: int) -> tuple[int, int, np.ndarray]:
+    """The points in a replicate and in a block, and the direction numbers."""
+    points = -(-paths // REPLICATES)
+    size = block_size(4 * model.dimension, min(1024, 1 << (points - 1).bit_length()))
+    return points, size, sobol.directions(model.dimension)
+
+
+def streamed(model: Conditioned, asked: Request) -> Run | None:
+    """Simulate a batch at a time. None if the laws are too sharp for the Taylor step."""
+    points, size, table = _plan(model, asked.paths)
+    inputs = asked.key, asked.levels, asked.retentions
+    at = jax.device_get(_pilot(model, table, asked.key, asked.levels, _PILOT))
+    for _ in range(_ATTEMPTS):
+        run, trusted = _one_pass(model, table, inputs, at, asked, points, size)
+        if trusted:
+            return run
+        moved = np.asarray(run.quantile.value)
+        if not np.isfinite(moved).all() or (moved == at.quantiles).all():
+            break
+        at = at._replace(quantiles=moved)
+    return None
+
+
+def _one_pass(
+    model: Conditioned,
+    table: np.ndarray,
+    inputs: tuple[Array, ...],
+    at: Anchors,
+    asked: Request,
+    points: int,
+    size: int,
+) -> tuple[Run, bool]:
+    # A batch is a block from every replicate, or from half of them, so that two cores share it.
+    def sums(start: int) -> Sums:
+        half = start % 2 * REPLICATES // 2
+        first = start // 2 * size
+        rows = _blocks(first, min(first + size, points), size)[half : half + REPLICATES // 2]
+        return jax.device_get(_sums(model, table, inputs, at, rows, size))
+
+    total: Any = None
+    batches = in_order(sums, range(2 * -(-points // size)))
+    with contextlib.closing(batches):
+        for index, halves in enumerate(zip(batches, batches, strict=True), start=1):
+            new = Sums(*map(np.concatenate, zip(*halves, strict=True)))
+            total = new if total is None else Sums(*map(np.add, total, new))
+            done = min(index * size, points)
+            asked.report(done * REPLICATES)
+            balanced = done >= _FIRST_CHECK and (
+                done & (done - 1) == 0 or done % 2**sobol.BITS == 0
+            )
+            if done == points or balanced:
+                with np.errstate(all="ignore"):
+                    found, trusted = _estimates(
+                        Sums(*(x / done for x in total)), at, asked.levels, np
+                    )
+                paths, (premium, error) = done * REPLICATES, found[-1]
+                warnings = (
+                    thin_tails(paths, asked.levels, _FEWEST_IN_TAIL) if found[1].value else []
+                )
+                warnings += thin_premiums(asked.retentions[error > 0.2 * premium])
+                run = Run(*found, paths, "conditional", tuple(warnings))  # type: ignore[call-arg,arg-type]
+                if asked.is_met(run) if trusted else done >= 16 * _FIRST_CHECK:
+                    break
+    return run, bool(trusted)
+
+
+def traced(model: Conditioned, asked: Request) -> Run:
+    """The same paths and estimates as `streamed`, in pure JAX. NaN where that would give None."""
+    points, size, table = _plan(model, asked.paths)
+    inputs = asked.key, asked.levels, asked.retentions
+    found = _traced(model, table, inputs, _blocks(0, points, size), points, size)
+    return Run(*found, points * REPLICATES, "conditional")  # type: ignore[call-arg,arg-type]
+
+
+@eqx.filter_jit
+def _traced(
+    model: Conditioned,
+    table: Array,
+    asked: tuple[Array, ...],
+    blocks: Array,
+    points: int,
+    size: int,
+) -> list[Estimate]:
+    key, levels, _ = asked
+
+    def estimates(model: Conditioned, asked: Any, at: Anchors) -> tuple[list[Estimate], Array]:
+        sums = _sums(model, table, asked, at, blocks, size)
+        rounds = len(blocks) // REPLICATES
+        means = (x.reshape(rounds, REPLICATES, *x.shape[1:]).sum(axis=0) / points for x in sums)
+        return _estimates(Sums(*means), at, asked[1], jnp)
+
+    # Derivatives need the anchors at the quantiles themselves, so a first pass finds those.
+    at = _pilot(model, table, key, levels, _PILOT)
+    rough, _ = estimates(*lax.stop_gradient((model, (key, levels, jnp.zeros(0)))), at)
+    found, trusted = estimates(
+        model, asked, at._replace(quantiles=lax.stop_gradient(rough[2].value))
+    )
+    return numerics.spoil(found, trusted)

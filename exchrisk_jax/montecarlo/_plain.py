@@ -1,0 +1,160 @@
+"""Plain simulation: independent paths, in blocks that each have their own random stream."""
+
+import contextlib
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from exchrisk_jax import numerics
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.montecarlo._model import Draws, Model
+from exchrisk_jax.montecarlo._run import (
+    FEWEST_IN_TAIL,
+    Estimate,
+    Request,
+    Run,
+    thin_premiums,
+    thin_tails,
+)
+from exchrisk_jax.montecarlo._stream import block_size, in_order
+from exchrisk_jax.montecarlo._tally import Window, excess_sums, quantile_error, ranks
+
+MOST_TRACED_PATHS = 1 << 25
+_BLOCKS_IN_BATCH = 16
+_LARGEST_BLOCK = 8192
+
+
+@eqx.filter_jit
+def _draws(model: Model, key: Array, first: Array, blocks: int, size: int) -> Draws:
+    def block(index: Array) -> Draws:
+        return model._draw(jax.random.fold_in(key, index), size)
+
+    return jax.tree.map(jnp.ravel, lax.map(block, first + jnp.arange(blocks)))
+
+
+def streamed(model: Model, asked: Request) -> Run:
+    """Simulate a batch at a time, and keep only a tally."""
+    size = block_size(model._width(), _LARGEST_BLOCK)
+    blocks = min(_BLOCKS_IN_BATCH, 1 << (-(-asked.paths // size) - 1).bit_length())
+    batch = blocks * size
+
+    def losses(start: int) -> np.ndarray:
+        drawn = _draws(model, asked.key, np.array(start // size), blocks, size).losses
+        if drawn.shape != (batch,):
+            raise InputError("the `sample` of `model` must give a vector of `size` losses")
+        found = np.sort(np.asarray(drawn, float)[: asked.paths - start])
+        if not np.isfinite(found[[0, -1]]).all():
+            raise InputError("`model` gave a loss that is infinite or not a number")
+        return found
+
+    windows = [Window(level) for level in asked.levels]
+    powers, premiums = np.zeros(4), np.zeros((asked.retentions.size, 3))
+    done, centre, unit = 0, 0.0, 1.0
+
+    def run() -> Run:
+        found = [window.estimates() for window in windows]
+        var, error, own = (np.array([each[j] for each in found]) for j in range(3))
+        tails = np.reshape([each[3] for each in found], (-1, 3))
+        thin = (premiums[:, 0] < FEWEST_IN_TAIL) & (powers[1] > 0)
+        warnings = thin_tails(done, asked.levels, FEWEST_IN_TAIL) if powers[1] > 0 else []
+        return Run(
+            *_moments(centre, unit, powers / done, done, np),
+            Estimate(var, error),
+            _tvar(own, _premium(tails[:, 1:].T / done, done, np), asked.levels),
+            _premium(premiums[:, 1:].T / done, done, np),
+            done,
+            "plain",
+            (*warnings, *thin_premiums(asked.retentions[thin])),
+        )
+
+    batches = in_order(losses, range(0, asked.paths, batch))
+    with contextlib.closing(batches):
+        for found in batches:
+            if not done:
+                centre, unit = found[found.size // 2], (found[-1] - found[0]) or 1.0
+            gaps = (found - centre) / unit
+            squares = gaps * gaps
+            powers += [each.sum() for each in (gaps, squares, gaps * squares, squares * squares)]
+            premiums += np.reshape([excess_sums(found, d) for d in asked.retentions], (-1, 3))
+            for window in windows:
+                window.add(found)
+            done += found.size
+            asked.report(done)
+            if asked.precision is not None and asked.is_met(run()):
+                break
+    return run()
+
+
+def traced(model: Model, asked: Request) -> Run:
+    """The same paths and estimates as `streamed`, in pure JAX, which must hold them all."""
+    if asked.paths > MOST_TRACED_PATHS:
+        raise InputError(
+            f"under jit, vmap or grad, plain `paths` may be {MOST_TRACED_PATHS:,} at most"
+        )
+    size = block_size(model._width(), _LARGEST_BLOCK)
+    draws = _draws(model, asked.key, jnp.array(0), -(-asked.paths // size), size)
+    draws = jax.tree.map(lambda x: x[: asked.paths], draws)
+    return Run(*_sample_estimates(draws, asked.levels, asked.retentions), asked.paths, "plain")
+
+
+@jax.jit
+def _sample_estimates(draws: Draws, levels: Array, retentions: Array) -> tuple[Estimate, ...]:
+    losses, paths = draws.losses, draws.losses.size
+    weights = jnp.ones(paths) if draws.weights is None else draws.weights
+    weights /= weights.sum()
+    ordered = jnp.sort(losses)
+    centre, span = lax.stop_gradient((ordered[paths // 2], ordered[-1] - ordered[0]))
+    unit = jnp.where(span > 0, span, 1.0)
+    powers = [weights @ ((losses - centre) / unit) ** k for k in range(1, 5)]
+
+    def excess(point: Array) -> Array:
+        over = jnp.where(losses > point, losses - point, 0.0)
+        return jnp.stack([weights @ over, weights @ over**2])
+
+    def quantile(level: Array) -> tuple[Array, Array, Array]:
+        at, place = ranks(paths, level, jnp), jnp.arange(paths)
+        own, first, last = (ordered[rank] for rank in at[:3])
+        repeats = jnp.pad(ordered[1:] == ordered[:-1], 1)
+        tied = jnp.any((repeats[1:] | repeats[:-1]) & (place >= at.first) & (place <= at.last))
+        average = jnp.mean(ordered, where=jnp.abs(place - at.own) <= at.half)
+        # The weights move the tail's mass, and so the quantile by that over the density.
+        sparsity = lax.stop_gradient(paths * (last - first) / jnp.maximum(at.last - at.first, 1))
+        mass = weights @ (losses > own)
+        value = jnp.where(tied, own, average + sparsity * (mass - lax.stop_gradient(mass)))
+        return value, quantile_error(paths, level, at, (own, first, last), tied, jnp), own
+
+    var, error, own = lax.map(quantile, levels)
+    estimates = (
+        *_moments(centre, unit, powers, paths, jnp),
+        Estimate(var, error),
+        _tvar(own, _premium(lax.map(excess, own).T, paths, jnp), levels),
+        _premium(lax.map(excess, retentions).T, paths, jnp),
+    )
+    steady = tuple(Estimate(value, lax.stop_gradient(stderr)) for value, stderr in estimates)
+    return numerics.spoil(steady, jnp.isfinite(losses).all())
+
+
+def _moments(centre: Any, unit: Any, powers: Any, paths: int, xp: Any) -> tuple[Estimate, Estimate]:
+    """The mean and sd, from the mean powers of (loss - centre) / unit."""
+    m, second, third, fourth = powers
+    variance = xp.maximum(second - m * m, 0.0)
+    central = fourth - 4 * m * third + 6 * m * m * second - 3 * m**4
+    safe = xp.where(variance > 0, variance, 1.0)
+    sd = xp.where(variance > 0, xp.sqrt(safe * paths / (paths - 1)), 0.0)
+    error = xp.sqrt(
+        xp.maximum(central - variance**2 * (paths - 3) / (paths - 1), 0) / (4 * safe * paths)
+    )
+    return Estimate(centre + unit * m, unit * sd / paths**0.5), Estimate(unit * sd, unit * error)
+
+
+def _premium(means: Any, paths: int, xp: Any) -> Estimate:
+    first, second = means
+    return Estimate(first, xp.sqrt(xp.maximum(second - first * first, 0.0) / (paths - 1)))
+
+
+def _tvar(var: Any, premium: Estimate, levels: Any) -> Estimate:
+    return Estimate(var + premium.value / (1 - levels), premium.stderr / (1 - levels))

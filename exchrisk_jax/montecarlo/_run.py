@@ -1,0 +1,86 @@
+"""What a simulation is asked, and what it gives."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+FEWEST_IN_TAIL = 100
+"""With fewer plain paths beyond a point, the normal interval covers the truth too seldom."""
+
+
+class Estimate(NamedTuple):
+    """A simulated figure and its standard error."""
+
+    value: Array
+    stderr: Array
+
+
+class Run(eqx.Module):
+    """The measures of one simulation.
+
+    `quantile` and `tvar` have an entry for each level, and `stop_loss` for each retention. `method`
+    is "plain" or "conditional", and `paths` is the number that was used.
+    """
+
+    mean: Estimate
+    sd: Estimate
+    quantile: Estimate
+    tvar: Estimate
+    stop_loss: Estimate
+    paths: int = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    warnings: tuple[str, ...] = eqx.field(static=True, default=())
+
+
+class Request(NamedTuple):
+    """The checked arguments of `simulate`."""
+
+    key: Array
+    paths: int
+    levels: Any
+    retentions: Any
+    precision: float | None
+    progress: Callable[[int, int], None] | None
+
+    def error(self, run: Run) -> float:
+        """The largest relative error of the TVaRs, or else of the mean."""
+        value, stderr = map(np.asarray, run.tvar if self.levels.size else run.mean)
+        return float(np.max(stderr / np.maximum(np.abs(value), 1e-300)))
+
+    def is_met(self, run: Run) -> bool:
+        """Whether the run may stop early. An error that is not yet reliable stops nothing."""
+        return self.precision is not None and not run.warnings and self.error(run) <= self.precision
+
+    def report(self, done: int) -> None:
+        if self.progress is not None:
+            self.progress(min(done, self.paths), self.paths)
+
+
+def thin_tails(paths: int, levels: np.ndarray, fewest: int) -> list[str]:
+    """A warning for the levels that have too few paths beyond them."""
+    tails = np.minimum(levels, 1 - levels)
+    thin = paths * tails < fewest * (1 - 1e-9)
+    if not thin.any():
+        return []
+    return [
+        f"too few paths lie in the tail at level {_listed(levels[thin])} for a reliable standard "
+        f"error: raise `paths` from {paths:,} to {np.ceil(fewest / tails.min() - 1e-6):,.0f} or "
+        "more"
+    ]
+
+
+def thin_premiums(retentions: np.ndarray) -> list[str]:
+    """A warning for retentions that too few paths exceed."""
+    if not retentions.size:
+        return []
+    return [
+        f"too few paths exceed the retention {_listed(retentions)} for a reliable stop-loss "
+        "premium: raise `paths`"
+    ]
+
+
+def _listed(points: np.ndarray) -> str:
+    return ", ".join(f"{x:.12g}" for x in points[:5]) + ", ..." * (points.size > 5)

@@ -1,0 +1,34 @@
+"""Batches of work, computed side by side and handed over in order."""
+
+import collections
+import concurrent.futures
+import os
+from collections.abc import Callable, Generator, Iterable
+from typing import TypeVar
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+_NUMBERS_IN_BLOCK = 1 << 18
+
+
+def block_size(width: int, most: int) -> int:
+    """Paths in a block: a power of two, with its numbers within a processor's cache."""
+    return min(most, 1 << max(6, (_NUMBERS_IN_BLOCK // width).bit_length() - 1))
+
+
+def in_order(task: Callable[[T], U], items: Iterable[T]) -> Generator[U, None, None]:
+    """`map(task, items)`, a few items ahead. A kernel that fits in cache uses only one core."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    workers = min(cores or 1, 8)
+    pool = concurrent.futures.ThreadPoolExecutor(workers)
+    pending: collections.deque[concurrent.futures.Future[U]] = collections.deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(task, item))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

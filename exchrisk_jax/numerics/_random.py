@@ -1,0 +1,115 @@
+"""Random variates in float64, several times as fast on a CPU as JAX's own."""
+
+import functools
+import math
+import statistics
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from exchrisk_jax.numerics._binomial import binomial_pmf
+from exchrisk_jax.numerics._special import horner, vector_log1p
+
+_ANGLE_BITS = 24
+_SINE = [(-1) ** j / math.factorial(2 * j + 1) for j in range(10)]
+_COSINE = [(-1) ** j / math.factorial(2 * j) for j in range(11)]
+_WALK_UP_TO = 100.0
+_SPAN = (2.0, 5.1)  # The range of sqrt(4 - log(4 u (1 - u))) over 32-bit uniforms.
+
+
+def _unit(bits: Array, count: int) -> Array:
+    """The midpoint of the cell of (0, 1) that `count` bits name. Masking beats converting."""
+    pattern = (bits << np.uint64(52 - count)) | np.uint64(0x3FF << 52 | 1 << (51 - count))
+    return lax.bitcast_convert_type(pattern, jnp.float64) - 1
+
+
+def sample_uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    """Uniforms that are never 0 or 1."""
+    return _unit(jax.random.bits(key, shape, jnp.uint64) >> np.uint64(13), 51)
+
+
+def sample_normal(key: Array, rows: int, size: int) -> Array:
+    """Standard normals of shape (rows, size), by Box and Muller's method.
+
+    One 64-bit word makes a pair: 40 bits of radius, which reach 7.5, and 24 bits of angle.
+    """
+    words = lax.optimization_barrier(jax.random.bits(key, (-(-rows // 2), size), jnp.uint64))
+    radius = jnp.sqrt(-2 * vector_log1p(-_unit(words >> np.uint64(_ANGLE_BITS), 64 - _ANGLE_BITS)))
+    half = math.pi * (_unit(words & np.uint64(2**_ANGLE_BITS - 1), _ANGLE_BITS) - 0.5)
+    radius = lax.optimization_barrier(radius)
+    sine, cosine = half * horner(_SINE, half * half), horner(_COSINE, half * half)
+    pair = radius * (cosine - sine) * (cosine + sine), 2 * radius * sine * cosine
+    return lax.optimization_barrier(jnp.concatenate(pair)[:rows])
+
+
+@functools.cache
+def _score_series() -> list[float]:
+    def ratio(x: np.ndarray) -> list[float]:
+        product = np.exp(4 - np.interp(x, (-1, 1), _SPAN) ** 2)
+        gap = np.sqrt(1 - product)
+        tails = product / (2 + 2 * gap)
+        return [-statistics.NormalDist().inv_cdf(u) / g for u, g in zip(tails, gap, strict=True)]
+
+    series = np.polynomial.chebyshev.chebinterpolate(lambda x: np.array(ratio(x)), 25)
+    return np.polynomial.chebyshev.cheb2poly(series).tolist()
+
+
+def quick_ndtri(u: Array) -> Array:
+    """The normal quantile to 1e-11, with no branch, for u at least 2^-33 from 0 and from 1."""
+    root = jnp.sqrt(4 - vector_log1p(4 * u * (1 - u) - 1))
+    low, high = _SPAN
+    return (2 * u - 1) * horner(_score_series(), (2 * root - low - high) / (high - low))
+
+
+@jax.jit
+def sample_binomial(key: Array, n: Array, theta: Array) -> Array:
+    """Binomial counts, as floats. They have no derivative."""
+    n, theta = jnp.broadcast_arrays(*lax.stop_gradient((n, theta)))
+    p = jnp.minimum(theta, 1 - theta)
+    mode = jnp.floor((n + 1) * p)
+    peak = binomial_pmf(mode, n, p, 1 - p)
+    wide = n * p * (1 - p) > _WALK_UP_TO
+    for_walk, for_rejection = jax.random.split(key)
+    near = _walk(jnp.where(wide, 0.0, sample_uniform(for_walk, p.shape)), n, p, mode, peak)
+    count = _reject(for_rejection, near, wide, n, p, peak)
+    return jnp.where(theta > 0.5, n - count, count) + 0 * theta
+
+
+def _walk(u: Array, n: Array, p: Array, mode: Array, peak: Array) -> Array:
+    """Spend u on the probabilities either side of the mode in turn."""
+    odds = p / (1 - p)
+
+    def step(state: Any) -> Any:
+        count, left, below, above, j = state
+        above *= odds * (n - mode - j + 1) / (mode + j)
+        below *= (mode - j + 1) / jnp.maximum(odds * (n - mode + j), 1e-300)
+        # Rounding can leave a crumb of u unspent, and the mode then stands.
+        found = jnp.where(left <= above, mode + j, mode - j)
+        count = jnp.where((left > 0) & (left <= above + below), found, count)
+        return count, left - above - below, below, above, j + 1
+
+    def unspent(state: Any) -> Array:
+        return (jnp.nanmax(state[1]) > 0) & (state[4] < 10 * math.sqrt(_WALK_UP_TO))
+
+    return lax.while_loop(unspent, step, (mode, u - peak, peak, peak, 1.0))[0]
+
+
+def _reject(key: Array, count: Array, wanted: Array, n: Array, p: Array, peak: Array) -> Array:
+    """Hormann's transformed rejection (BTRS, 1993), for the entries that are `wanted`."""
+    sd = jnp.sqrt(n * p * (1 - p))
+    b = 1.15 + 2.53 * sd
+    a = -0.0873 + 0.0248 * b + 0.01 * p
+
+    def attempt(state: Any) -> Any:
+        count, wanted, tries = state
+        u, v = sample_uniform(jax.random.fold_in(key, tries), (2, *p.shape))
+        edge = jnp.minimum(u, 1 - u)
+        k = jnp.floor((2 * a / edge + b) * (u - 0.5) + n * p + 0.5)
+        height = v * (2.83 + 5.1 / b) * sd / (a / edge**2 + b) * peak
+        kept = (k >= 0) & (k <= n) & (height <= binomial_pmf(jnp.clip(k, 0, n), n, p, 1 - p))
+        return jnp.where(wanted & kept, k, count), wanted & ~kept, tries + 1
+
+    return lax.while_loop(lambda state: state[1].any(), attempt, (count, wanted, 0))[0]

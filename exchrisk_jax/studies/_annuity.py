@@ -1,0 +1,186 @@
+"""The annuity study: the fund that covers life annuities, and the amount that a fund sustains."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from exchrisk_jax import cashflows, files, numerics
+from exchrisk_jax._text import figure, percent
+from exchrisk_jax.distributions import Distribution
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.result import Result, Row
+from exchrisk_jax.studies._comparison import (
+    APPROXIMATIONS,
+    compare,
+    plain_number,
+    returns_line,
+    returns_model,
+)
+from exchrisk_jax.studies._inputs import path_text, refuse
+from exchrisk_jax.studies._measures import Questions, finite_rows
+from exchrisk_jax.studies._provision import laws_of_sum
+from exchrisk_jax.studies._simulation import Settings, gap_grid, verdict
+from exchrisk_jax.studies._tasks import Progress
+
+_STILL_ALIVE = 1e-3
+
+
+def annuity(
+    *,
+    age: float,
+    mu: float,
+    sigma: float,
+    reversion: float | None = None,
+    policies: int = 1,
+    average: bool = False,
+    amount: float = 1.0,
+    indexation: float = 0.0,
+    deferral: int = 0,
+    fund: float | None = None,
+    table: str | os.PathLike[str] | None = None,
+    year: int | None = None,
+    ultimate: bool = False,
+    levels: Sequence[float] = (0.95, 0.995),
+    retentions: Sequence[float] = (),
+    paths: int | None = None,
+    seed: int = 0,
+    method: str = "auto",
+    precision: float | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    plots: bool = False,
+    progress: Progress | None = None,
+) -> Result:
+    """What `exchrisk annuity` computes. The arguments are its options.
+
+    >>> round(annuity(age=65, mu=0.05, sigma=0.1, paths=0).value("lower", "VaR", 0.995), 4)
+    27.5124
+    """
+    asked, settings = (
+        Questions.checked(levels, retentions),
+        Settings.checked(paths, seed, method, precision),
+    )
+    age, fund = plain_number("age", age), plain_number("fund", fund, "(0, 1e100]")
+    if average and policies != 1:
+        raise InputError("`policies` cannot be used with `average`, which is for one policy")
+    mortality, name, year, notes = _mortality(table, age, year, ultimate, sheet, decimal)
+    lives = cashflows.annuity(
+        age,
+        returns_model(mu, sigma, reversion),
+        mortality=mortality,
+        policies=policies,
+        amount=amount,
+        indexation=indexation,
+        deferral=deferral,
+    )
+    if (left := float(lives.survival[-1])) > _STILL_ALIVE:
+        notes.append(f"the table ends with {left:.1%} of these lives alive, who are paid no more")
+    model = lives.average() if average else lives
+    makers = laws_of_annuity(model)
+    found = compare(model, makers, asked, settings, plots=plots, progress=progress)
+    rows, lost = finite_rows(found.rows, "in float64")
+    if fund is not None:
+        amounts, unbounded = finite_rows(_amounts(rows, fund * amount), "where nothing is paid")
+        rows, lost = rows + amounts, lost + unbounded
+    warnings = [*notes, *found.warnings, *lost]
+    summary = verdict(rows, max(asked.levels), "the present value", warnings)
+    if fund is not None:
+        summary += (
+            f" amount is the first yearly payment on each policy that a fund of {figure(fund, 12)} "
+            "sustains. It comes from VaR, so it is not bounded either."
+        )
+    return Result(
+        command="annuity",
+        inputs={
+            "age": int(age) if age.is_integer() else age,
+            "policies": int(policies),
+            "average": average,
+            "amount": float(amount),
+            "indexation": float(indexation),
+            "deferral": int(deferral),
+            "fund": fund,
+            "table": path_text(table),
+            "year": year,
+            "ultimate": ultimate,
+            "mu": float(mu),
+            "sigma": float(sigma),
+            "reversion": plain_number("reversion", reversion),
+            **asked._asdict(),
+            **settings._asdict(),
+            "sheet": sheet,
+            "decimal": decimal,
+        },
+        rows=rows,
+        warnings=warnings,
+        heading=[
+            _title(age, int(policies), average, amount, indexation, int(deferral)),
+            f"Mortality: {name}",
+            returns_line(mu, sigma, reversion),
+            *found.heading,
+        ],
+        summary=summary,
+        convex_bounds=[name for name in makers if name not in APPROXIMATIONS],
+        approximations=APPROXIMATIONS,
+        digits=6,
+        grids=gap_grid(rows, list(makers)),
+        plots=found.plots,
+    )
+
+
+def laws_of_annuity(model: Any) -> dict[str, Callable[[], Distribution]]:
+    if isinstance(model, cashflows.LognormalSum):
+        return laws_of_sum(model)
+    makers = {"lower": model.lower}
+    if isinstance(model, cashflows.LifeAnnuity):
+        makers["lower-by-lifetime"] = model.lower_by_lifetime
+    return makers | {"blend": model.blend, "upper": model.upper}
+
+
+def _mortality(
+    table: Any, age: float, year: int | None, ultimate: bool, sheet: str | None, decimal: str | None
+) -> tuple[cashflows.Mortality, str, int | None, list[str]]:
+    if table is None:
+        refuse("without a `table`", year=year, ultimate=ultimate, sheet=sheet, decimal=decimal)
+        return cashflows.Makeham(), "the Belgian MR table (Makeham), to age 120", None, []
+    if year is not None:
+        year = numerics.checked_count("year", year, 0, 9999)
+    selected_at = None if ultimate else int(age)
+    rates = files.read_mortality(
+        table, selected_at=selected_at, year=year, sheet=sheet, decimal=decimal
+    )
+    last = rates.first_age + rates.qx.size - 1
+    if not rates.first_age <= age <= last:
+        raise InputError(
+            f"`age` {age:g} is outside {table}, which runs from {rates.first_age} to {last}"
+        )
+    life_table = cashflows.LifeTable(rates.qx, first_age=rates.first_age)
+    return life_table, f"{rates.name}, to age {last}", rates.year, list(rates.notes)
+
+
+def _amounts(rows: Sequence[Row], worth: float) -> list[Row]:
+    """The present value is proportional to the amount."""
+    found = []
+    for row in rows:
+        if row.measure == "VaR":
+            value = worth / row.value if row.value > 0 else math.inf
+            error = row.stderr and value * row.stderr / max(row.value, 1e-300)
+            found.append(row._replace(measure="amount", value=value, stderr=error))
+    return found
+
+
+def _title(
+    age: float, policies: int, average: bool, amount: float, growth: float, deferral: int
+) -> str:
+    lives = (
+        "the average life"
+        if average
+        else "one life"
+        if policies == 1
+        else f"each of {policies:,} lives"
+    )
+    return (
+        f"Present value of {figure(amount, 12)} a year on {lives} aged {age:g}"
+        + f", growing by {percent(growth)}" * (growth != 0)
+        + f", deferred {deferral} year{'s' * (deferral > 1)}" * (deferral > 0)
+    )

@@ -1,0 +1,107 @@
+"""The provision study: the fund that covers fixed payments."""
+
+import os
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from exchrisk_jax import cashflows, files, numerics
+from exchrisk_jax._text import figure
+from exchrisk_jax.distributions import Distribution
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.result import Result
+from exchrisk_jax.studies._comparison import (
+    APPROXIMATIONS,
+    compare,
+    plain_number,
+    returns_line,
+    returns_model,
+)
+from exchrisk_jax.studies._inputs import file_name, path_text, refuse
+from exchrisk_jax.studies._measures import Questions, finite_rows
+from exchrisk_jax.studies._simulation import Settings, gap_grid, verdict
+from exchrisk_jax.studies._tasks import Progress
+
+_MOST_YEARS = 1000
+
+
+def provision(
+    payments: str | os.PathLike[str] | None = None,
+    *,
+    mu: float,
+    sigma: float,
+    reversion: float | None = None,
+    years: int | None = None,
+    levels: Sequence[float] = (0.95, 0.995),
+    retentions: Sequence[float] = (),
+    paths: int | None = None,
+    seed: int = 0,
+    method: str = "auto",
+    precision: float | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    plots: bool = False,
+    progress: Progress | None = None,
+) -> Result:
+    """What `exchrisk provision` computes. The arguments are its options.
+
+    >>> round(provision(years=20, mu=0.07, sigma=0.1, paths=0).value("lower", "TVaR", 0.995), 4)
+    21.2176
+    """
+    asked, settings = (
+        Questions.checked(levels, retentions),
+        Settings.checked(paths, seed, method, precision),
+    )
+    returns = returns_model(mu, sigma, reversion)
+    if payments is not None:
+        refuse("with a file of payments", years=years)
+        times, amounts, notes = files.read_payments(payments, sheet=sheet, decimal=decimal)
+        what = (
+            f"{amounts.size:,} payment{'s' * (amounts.size > 1)} in {file_name(payments)}, "
+            f"{figure(amounts.sum(), 10)} in all, over {figure(times[-1], 6)} years"
+        )
+    elif years is None:
+        raise InputError("give a file of payments, or `years`")
+    else:
+        refuse("without a file of payments", sheet=sheet, decimal=decimal)
+        years = numerics.checked_count("years", years, 1, _MOST_YEARS)
+        times, amounts, notes = np.arange(1.0, years + 1), np.ones(years), []
+        what = f"1 a year for {years:,} year{'s' * (years > 1)}"
+    model = cashflows.provision(amounts, returns, times=times)
+    makers = laws_of_sum(model)
+    found = compare(model, makers, asked, settings, plots=plots, progress=progress)
+    rows, lost = finite_rows(found.rows, "in float64")
+    warnings = [*notes, *found.warnings, *lost]
+    summary = verdict(rows, max(asked.levels), "the present value", warnings)
+    return Result(
+        command="provision",
+        inputs={
+            "payments": path_text(payments),
+            "years": years,
+            "mu": plain_number("mu", mu),
+            "sigma": plain_number("sigma", sigma),
+            "reversion": plain_number("reversion", reversion),
+            **asked._asdict(),
+            **settings._asdict(),
+            "sheet": sheet,
+            "decimal": decimal,
+        },
+        rows=rows,
+        warnings=warnings,
+        heading=[f"Present value of {what}", returns_line(mu, sigma, reversion), *found.heading],
+        summary=summary,
+        convex_bounds=[name for name in makers if name not in APPROXIMATIONS],
+        approximations=APPROXIMATIONS,
+        digits=6,
+        grids=gap_grid(rows, list(makers)),
+        plots=found.plots,
+    )
+
+
+def laws_of_sum(model: cashflows.LognormalSum) -> dict[str, Callable[[], Distribution]]:
+    return {
+        "lower": model.lower,
+        "blend": model.blend,
+        "improved-upper": model.improved_upper,
+        "upper": model.upper,
+    }
