@@ -32,7 +32,7 @@ class LognormalSum(PresentValue):
 
     >>> total = LognormalSum([1, 1], mean=[0, 0], covariance=[[1, 0], [0, 1]])
     >>> [round(float(law.tvar(0.99)), 3) for law in (total.lower(), total.upper())]
-    [17.379, 30.456]
+    [17.422, 30.456]
     """
 
     amounts: Array
@@ -167,7 +167,7 @@ def _leftover(total: LognormalSum, loadings: Array) -> Array:
 def within_range(logs: Gaussian, drift: str = "`mu`", spread: str = "`sigma`") -> Gaussian:
     """Refuse terms whose moments float64 cannot hold."""
     logs, largest, widest = _extremes(logs)
-    if not numerics.is_traced(largest):
+    if not numerics.is_traced(largest, widest):
         if float(widest) > LARGEST_SD:
             raise InputError(
                 f"{spread} gives the log of a term a standard deviation of {widest:.4g}, and the "

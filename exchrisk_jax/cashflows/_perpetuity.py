@@ -54,10 +54,11 @@ class Perpetuity(eqx.Module):
         k, root, means = self._nodes()
         sigma = self.returns.sigma
         law = FactorSums.of(LognormalTerms(means, sigma * root / jnp.sqrt(k)), rising=True)
+        # The variance may lie past the reach of the nodes, or be infinite.
         a = sigma**2 / (2 * k)
         rest = jnp.where(a < 1, 1 - a * a, 1.0)
         variance = (a * a / rest + a * jnp.arccos(-jnp.where(a < 1, a, 0.0)) / rest**1.5) / k**2
-        return _Upper(law.terms, law.weights, law.stretches, jnp.where(a < 1, variance, jnp.inf))
+        return law._with_variance(jnp.where(a < 1, variance, jnp.inf))
 
     def _nodes(self) -> tuple[Array, Array, Array]:
         """k, a column of Gauss nodes in the root of k t, and the mean that each stands for."""
@@ -70,12 +71,3 @@ class Perpetuity(eqx.Module):
         root = reach * (edges[:-1] + np.diff(edges, axis=0) * nodes).reshape(-1, 1)
         widths = reach * (np.diff(edges, axis=0) * weights).reshape(-1, 1)
         return k, root, 2 * root * widths * jnp.exp(-root * root) / k
-
-
-class _Upper(FactorSums):
-    """Its variance may lie past the reach of the nodes, and has a closed form."""
-
-    _variance: Array
-
-    def variance(self) -> Array:  # type: ignore[override]
-        return self._variance

@@ -114,7 +114,7 @@ class Distribution(eqx.Module):
     def tvar(self, level: Array) -> Array:
         """The mean of the quantiles above p: Q_p + E(X - Q_p)+ / (1 - p). Level 0 gives E X."""
         inner = jnp.where(level == 0, 0.5, level)
-        var = self.quantile(inner)
+        var = self._inner_quantile(inner)
         return jnp.where(level == 0, self.mean(), var + self.stop_loss(var) / (1 - inner))
 
     def cte(self, level: ArrayLike) -> Array:
@@ -157,6 +157,10 @@ class Distribution(eqx.Module):
         return require_defined(value, converged, _unconverged("expectation"))
 
     # The rest have general forms. A subclass replaces those that it can do better.
+
+    def _inner_quantile(self, level: Array) -> Array:
+        """The quantile at levels that are neither 0 nor 1."""
+        return self.quantile(level)
 
     def _shortfall(self, x: Array) -> Array:
         """E(x - X)+."""

@@ -1,5 +1,6 @@
 """Mixtures of one-factor sums: the form that every comonotonic bound takes."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -30,7 +31,8 @@ from exchrisk_jax.distributions._terms import Terms, normal_mass
 from exchrisk_jax.errors import AccuracyError
 
 MOST_TURNS = 7
-_NUMBERS_AT_ONCE = 1 << 18
+_NUMBERS_AT_ONCE = 1 << 16
+_ONE_BY_ONE = 64  # A plain loop compiles sooner than a batch.
 
 _stretches = jax.jit(find_stretches, static_argnums=1)
 
@@ -41,6 +43,7 @@ class FactorSums(Distribution):
     terms: Terms
     weights: Array
     stretches: Stretches
+    known_variance: Array | None = None
 
     @classmethod
     def of(cls, terms: Terms, weights: Array | None = None, *, rising: bool) -> Self:
@@ -58,8 +61,12 @@ class FactorSums(Distribution):
 
     @classmethod
     def mixed(cls, laws: Sequence["FactorSums"], weights: Array) -> Self:
-        """A mixture of laws with one kind and number of terms."""
+        """A mixture of laws with one mean, and one kind and number of terms."""
         return _mixed(cls, tuple(laws), weights)
+
+    def _with_variance(self, variance: Array) -> Self:
+        """The same law, with a closed form in place of quadrature."""
+        return dataclasses.replace(self, known_variance=variance)
 
     @property
     def _rising(self) -> bool:
@@ -79,8 +86,8 @@ class FactorSums(Distribution):
             partial = jax.vmap(self.terms.partial)(lower, upper).sum(axis=0)
         return mass, (partial - x * mass) * (1 if above else -1)
 
-    def _expansion(self, x: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """For each column at x: the cdf, sf, density, the density's slope, and E(T - x)+."""
+    def _local(self, x: Array, high: Array) -> tuple[Crossings, Array, Array, Array]:
+        """For each column: the sf if `high` and else the cdf, the density, and its slope."""
         found = crossings(self.terms, self.stretches, x)
 
         def densities(z: Array, crossed: Array) -> tuple[Array, Array]:
@@ -92,8 +99,9 @@ class FactorSums(Distribution):
 
         crossed = (found.cut != found.lower) & (found.cut != found.upper)
         density, slope = (each.sum(axis=0) for each in jax.vmap(densities)(found.cut, crossed))
-        sf, premium = self._side(found, x, above=True)
-        return self._side(found, x, above=False)[0], sf, density, slope, premium
+        if self._rising:
+            return found, numerics.ndtr(jnp.where(high, -1, 1) * found.cut[0]), density, slope
+        return found, normal_mass(*found.side(above=high)).sum(axis=0), density, slope
 
     def _atom_mass(self, x: Array) -> Array:
         """For each column, the probability of exactly x."""
@@ -102,11 +110,13 @@ class FactorSums(Distribution):
     def _map(self, fn: Callable[..., Any], *points: Array) -> Any:
         """`fn` at each point, a batch at a time."""
         require_single(self.weights, 1)
-        size, work = points[0].size, self.terms.means.size * (len(self.stretches.ends) - 1)
-        batch = max(1, min(size, _NUMBERS_AT_ONCE // work))
-        rows = [jnp.pad(x.ravel(), (0, -size % batch), "edge") if size else x for x in points]
-        values = lax.map(lambda row: jax.vmap(fn)(*row), [x.reshape(-1, batch) for x in rows])
-        return values.ravel()[:size].reshape(points[0].shape)
+        shape, size = points[0].shape, points[0].size
+        work = self.terms.means.size * (len(self.stretches.ends) - 1)
+        batch = min(size, _NUMBERS_AT_ONCE // work)
+        if size <= _ONE_BY_ONE or batch < 2:
+            return lax.map(lambda row: fn(*row), [x.ravel() for x in points]).reshape(shape)
+        rows = [jnp.pad(x.ravel(), (0, -size % batch), "edge").reshape(-1, batch) for x in points]
+        return lax.map(lambda row: jax.vmap(fn)(*row), rows).ravel()[:size].reshape(shape)
 
     def _probability(self, x: Array, *, above: bool) -> Array:
         total = self._map(lambda x: self.weights @ self._sides(x, above=above)[0], x)
@@ -139,22 +149,15 @@ class FactorSums(Distribution):
         """The least value at which the cdf reaches `level`."""
         at_end = (level == 0) | (level == 1)
         inner = jnp.where(at_end, 0.5, level)
-        x = self._map(self._quantile, numerics.ndtri(inner), inner, 1 - inner)
+        x = self._inner_quantile(inner)
         return jnp.where(at_end, jnp.where(level == 0, *self._support()), x)
 
+    def _inner_quantile(self, level: Array) -> Array:
+        return self._map(self._quantile, numerics.ndtri(level), level, 1 - level)
+
     def _support(self) -> tuple[Array, Array]:
-        """A sum that still moves at the end of float64's reach goes on to infinity, or to 0."""
-        heights, ends = self.stretches.heights, self.stretches.ends
-        terms = lax.stop_gradient(self.terms)
-        limits = []
-        for side, end in ((-1.0, 0), (1.0, -1)):
-            each = terms.each(ends[end])
-            grows = (terms.loadings * side > 0) & (each != 0)
-            fastest = jnp.argmax(jnp.where(grows, jnp.abs(terms.loadings), 0.0), axis=0)
-            sign = jnp.sign(jnp.take_along_axis(each, fastest[None], axis=0)[0])
-            steady = jnp.sum(jnp.where(terms.loadings == 0, each, 0.0), axis=0)
-            limits.append(jnp.where(grows.any(axis=0), sign * jnp.inf, steady))
-        values, used = jnp.concatenate([heights, jnp.stack(limits)]), self.weights[None, :] > 0
+        limits = [lax.stop_gradient(self.terms).limit(side)[None] for side in (-1.0, 1.0)]
+        values, used = jnp.concatenate([self.stretches.heights, *limits]), self.weights[None, :] > 0
         return (
             jnp.min(values, where=used, initial=jnp.inf),
             jnp.max(values, where=used, initial=-jnp.inf),
@@ -177,10 +180,9 @@ class FactorSums(Distribution):
         used = law.weights > 0
         atoms = jnp.where(law.terms.constant() & used, law.stretches.heights[0], jnp.nan)
 
-        def probe(x: Array) -> tuple[Array, Array, Array]:
-            found = crossings(law.terms, law.stretches, x)
-            above, below = (law._side(found, x, above=side)[0] for side in (True, False))
-            return law.weights @ below, law.weights @ above, law.weights @ law._atom_mass(x)
+        def probe(x: Array) -> Array:
+            _, tail, density, _ = law._local(x, still[0] > 0.5)
+            return jnp.stack([tail, density, law._atom_mass(x)]) @ law.weights
 
         x = search_quantile(
             probe,
@@ -217,6 +219,8 @@ class FactorSums(Distribution):
     @eqx.filter_jit
     def variance(self) -> Array:
         """E(X - E X)^2."""
+        if self.known_variance is not None:
+            return self.known_variance
         gaps = self.terms.mean() - self.mean()
         # Equal constants differ from their weighted mean by rounding alone.
         gaps = jnp.where(jnp.abs(gaps) <= 1e-14 * jnp.abs(self.mean()), 0.0, gaps)
@@ -256,4 +260,4 @@ def _mixed(cls: type[FactorSums], laws: tuple[FactorSums, ...], weights: Array) 
 
     terms, stretches = jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), *map(widened, laws))
     shares = jnp.concatenate([weights[i] * law.weights for i, law in enumerate(laws)])
-    return cls(terms, shares, stretches)
+    return cls(terms, shares, stretches, weights @ jnp.stack([law.variance() for law in laws]))

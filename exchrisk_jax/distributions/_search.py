@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,7 +13,7 @@ _NEWTON_STEPS = 40
 
 
 def search_quantile(
-    probe: Callable[[Array], tuple[Array, Array, Array]],
+    probe: Callable[[Array], Array],
     level: Array,
     tail: Array,
     *,
@@ -25,8 +24,9 @@ def search_quantile(
 ) -> Array:
     """The quantile at one `level`, or 1 - `tail`, which lies in [lower, upper]. No derivative.
 
-    `probe(x)` gives P(X <= x), P(X > x) and P(X = x). The `atoms`, among which NaN is passed over,
-    are tried first, so what remains is continuous.
+    `probe(x)` gives the nearer tail, which is P(X > x) above the median and else P(X <= x), the
+    density, and P(X = x). The `atoms`, among which NaN is passed over, are tried first, so what
+    remains is continuous.
     """
     high = level > 0.5
     least, most = tie_thresholds(level)
@@ -44,21 +44,20 @@ def search_quantile(
 
     def step(state: Any) -> Any:
         x, lower, upper, _, steps = state
-        (cdf, sf, mass), (density, _, _) = jax.jvp(probe, (x,), (jnp.ones_like(x),))
-        reached = jnp.where(high, sf <= most, cdf >= least)
-        on_atom = reached & jnp.where(high, sf + mass > most, cdf - mass < least)
+        near, density, mass = probe(x)
+        reached = jnp.where(high, near <= most, near >= least)
+        on_atom = reached & jnp.where(high, near + mass > most, near - mass < least)
         lower, upper = jnp.where(reached, lower, x), jnp.where(reached, x, upper)
-        miss = jnp.where(high, jnp.log(tail / sf), jnp.log(cdf / level))
-        move = miss * jnp.where(high, sf, cdf) / density
+        miss = jnp.log(jnp.where(high, tail / near, near / level))
+        move = miss * near / density
         size = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
         settled = (jnp.abs(miss) < 1e-8) & (jnp.abs(move) < 1e-8 * size) & (mass == 0)
         closed = upper - lower <= 1e-15 * size + 10 * TINY
         newton = jnp.where(steps < _NEWTON_STEPS, x - move, jnp.nan)
-        x = jnp.select(
-            [jnp.isnan(cdf), on_atom, settled, closed],
-            [jnp.nan, x, x - move, upper],
-            following(lower, upper, newton),
+        smooth = jnp.where(
+            settled, x - move, jnp.where(closed, upper, following(lower, upper, newton))
         )
+        x = jnp.where(on_atom, x, smooth) + 0 * near
         return x, lower, upper, on_atom | settled | closed | jnp.isnan(x), steps + 1
 
     lower, upper = jnp.clip(lower, -1e300, 1e300), jnp.clip(upper, -1e300, 1e300)

@@ -77,7 +77,7 @@ class Crossings(NamedTuple):
     upper: Array
     rising: Array
 
-    def side(self, *, above: bool) -> tuple[Array, Array]:
+    def side(self, *, above: Array | bool) -> tuple[Array, Array]:
         """The scores between which T is above the value, or else at or below it."""
         right = self.rising == above
         return jnp.where(right, self.cut, self.lower), jnp.where(right, self.upper, self.cut)

@@ -48,6 +48,10 @@ class Terms(eqx.Module):
     def constant(self) -> Array:
         """Whether T does not depend on Z."""
 
+    @abc.abstractmethod
+    def limit(self, side: float) -> Array:
+        """What T tends to as `side` times Z grows."""
+
     def at(self, z: Array) -> Array:
         """T, at one value of Z for each column."""
         return self.each(z).sum(axis=0)
@@ -85,6 +89,12 @@ class LognormalTerms(Terms):
 
     def constant(self) -> Array:
         return jnp.all((self.means == 0) | (self.loadings == 0), axis=0)
+
+    def limit(self, side: float) -> Array:
+        rates = jnp.where(self.means == 0, 0.0, side * self.loadings)
+        fastest = jnp.sum(jnp.where(rates == rates.max(axis=0)[None], self.means, 0.0), axis=0)
+        steady = jnp.sum(jnp.where(rates == 0, self.means, 0.0), axis=0)
+        return jnp.where((rates.max(axis=0) > 0) & (fastest != 0), fastest * jnp.inf, steady)
 
     def on_grid(self, z: Array) -> Array:
         if self.loadings.shape[1] > 1:

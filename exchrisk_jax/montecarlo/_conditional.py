@@ -24,6 +24,7 @@ from exchrisk_jax.montecarlo._stream import block_size, in_order
 REPLICATES = 32
 _FEWEST_IN_TAIL = 5
 _PILOT = 1024
+_PILOT_STEPS = 4
 _ATTEMPTS = 3
 _FIRST_CHECK = 256
 
@@ -53,11 +54,27 @@ def _law(
 
 
 @eqx.filter_jit
-def _pilot(model: Conditioned, table: Array, key: Array, levels: Array, size: int) -> Anchors:
-    points = sobol.unscrambled(table, jnp.arange(size))
-    law = _law(lax.stop_gradient(model), points, key, jnp.array(REPLICATES), jnp.array(0))
-    law = FactorSums(law.terms, law.weights / law.weights.sum(), law.stretches)
-    return lax.stop_gradient(Anchors(law.terms.mean()[0], law.quantile(levels)))
+def _guess(model: Conditioned, table: Array, key: Array, levels: Array) -> Anchors:
+    """Quantiles of a small sample, in which the factor is spread evenly and weighted."""
+    points = sobol.unscrambled(table, jnp.arange(_PILOT))
+    law = _law(model, points, key, jnp.array(REPLICATES), jnp.array(0))
+    z = np.random.default_rng(0).permutation(np.linspace(-6, 6, _PILOT))
+    values = law._on_atoms(law.terms.at(jnp.asarray(z)))
+    values, weights = lax.sort((values, law.weights * np.exp(-z * z / 2)), num_keys=1)
+    reached = jnp.cumsum(weights)
+    places = jnp.sum(reached[None, :-1] < levels[:, None] * reached[-1], axis=1)
+    return Anchors(law.terms.mean()[0], values[places])
+
+
+def _refined(sums: Sums, paths: Any, at: Anchors, levels: Any, xp: Any) -> Anchors:
+    """A Newton step on the log of each tail, but for a quantile that lies on an atom."""
+    miss, density, _, mass = sums.local.sum(axis=0).T / paths
+    target, sign = xp.minimum(levels, 1 - levels), xp.where(levels > 0.5, 1, -1)
+    tail = xp.maximum(target + sign * miss, 1e-300)
+    step = (
+        sign * xp.clip(xp.log(tail / target), -3, 3) * tail / xp.where(density > 0, density, xp.inf)
+    )
+    return at._replace(quantiles=at.quantiles + xp.where((miss <= 0) & (miss + mass > 0), 0, step))
 
 
 @eqx.filter_jit
@@ -81,8 +98,9 @@ def _sums(
 
         def near_quantile(point: tuple[Array, Array]) -> tuple[Array, Array]:
             x, level = point
-            cdf, sf, density, slope, premium = law._expansion(x)
-            miss = jnp.where(level > 0.5, sf - (1 - level), level - cdf)
+            found, tail, density, slope = law._local(x, level > 0.5)
+            miss = jnp.where(level > 0.5, tail - (1 - level), level - tail)
+            premium = law._side(found, x, above=True)[1]
             return jnp.stack([miss, density, slope, law._atom_mass(x)]) @ weights, premium @ weights
 
         local, tails = lax.map(near_quantile, (at.quantiles, levels))
@@ -94,7 +112,10 @@ def _sums(
         moments = jnp.stack([gaps, gaps**2 + law.terms.variance()]) @ weights
         return Sums(moments, local, jnp.concatenate([tails, premiums]))
 
-    return lax.map(block, blocks)
+    zeros = Sums(
+        jnp.zeros(2), jnp.zeros((levels.size, 4)), jnp.zeros(levels.size + retentions.size)
+    )
+    return lax.map(lambda row: lax.cond(row[2] > 0, block, lambda _: zeros, row), blocks)
 
 
 def _estimates(means: Sums, at: Anchors, levels: Any, xp: Any) -> tuple[list[Estimate], Any]:
@@ -145,10 +166,16 @@ def _blocks(first: int, last: int, size: int) -> np.ndarray:
     )
 
 
+def _pilot_blocks(size: int) -> np.ndarray:
+    """As many rows as a batch has, so that one kernel serves, but most of them are empty."""
+    starts = np.arange(REPLICATES // 2) * size
+    return np.stack([np.full(starts.size, REPLICATES), starts, size * (starts < _PILOT)], axis=1)
+
+
 def _plan(model: Conditioned, paths: int) -> tuple[int, int, np.ndarray]:
     """The points in a replicate and in a block, and the direction numbers."""
     points = -(-paths // REPLICATES)
-    size = block_size(4 * model.dimension, min(1024, 1 << (points - 1).bit_length()))
+    size = block_size(4 * model.dimension, min(_PILOT, max(64, 1 << (points - 1).bit_length())))
     return points, size, sobol.directions(model.dimension)
 
 
@@ -156,7 +183,10 @@ def streamed(model: Conditioned, asked: Request) -> Run | None:
     """Simulate a batch at a time. None if the laws are too sharp for the Taylor step."""
     points, size, table = _plan(model, asked.paths)
     inputs = asked.key, asked.levels, asked.retentions
-    at = jax.device_get(_pilot(model, table, asked.key, asked.levels, _PILOT))
+    at, pilot = jax.device_get(_guess(model, table, asked.key, asked.levels)), _pilot_blocks(size)
+    for _ in range(_PILOT_STEPS * (asked.levels.size > 0)):
+        sums = jax.device_get(_sums(model, table, inputs, at, pilot, size))
+        at = _refined(sums, pilot[:, 2].sum(), at, asked.levels, np)
     for _ in range(_ATTEMPTS):
         run, trusted = _one_pass(model, table, inputs, at, asked, points, size)
         if trusted:
@@ -229,17 +259,19 @@ def _traced(
     size: int,
 ) -> list[Estimate]:
     key, levels, _ = asked
-
-    def estimates(model: Conditioned, asked: Any, at: Anchors) -> tuple[list[Estimate], Array]:
-        sums = _sums(model, table, asked, at, blocks, size)
-        rounds = len(blocks) // REPLICATES
-        means = (x.reshape(rounds, REPLICATES, *x.shape[1:]).sum(axis=0) / points for x in sums)
-        return _estimates(Sums(*means), at, asked[1], jnp)
-
-    # Derivatives need the anchors at the quantiles themselves, so a first pass finds those.
-    at = _pilot(model, table, key, levels, _PILOT)
-    rough, _ = estimates(*lax.stop_gradient((model, (key, levels, jnp.zeros(0)))), at)
-    found, trusted = estimates(
-        model, asked, at._replace(quantiles=lax.stop_gradient(rough[2].value))
+    still, rounds = (
+        lax.stop_gradient((model, (key, levels, jnp.zeros(0)))),
+        len(blocks) // REPLICATES,
     )
-    return numerics.spoil(found, trusted)
+
+    # Derivatives need the anchors at the quantiles themselves, so the last step takes every path.
+    def refine(step: Array, at: Anchors) -> Anchors:
+        pilot = jnp.zeros_like(blocks).at[: REPLICATES // 2].set(_pilot_blocks(size))
+        rows = jnp.where(step < _PILOT_STEPS, pilot, blocks)
+        sums = _sums(still[0], table, still[1], at, rows, size)
+        return _refined(sums, rows[:, 2].sum(), at, still[1][1], jnp)
+
+    at = lax.fori_loop(0, _PILOT_STEPS + 1, refine, _guess(still[0], table, *still[1][:2]))
+    sums = _sums(model, table, asked, at, blocks, size)
+    means = (x.reshape(rounds, REPLICATES, *x.shape[1:]).sum(axis=0) / points for x in sums)
+    return numerics.spoil(*_estimates(Sums(*means), at, levels, jnp))

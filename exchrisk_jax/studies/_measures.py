@@ -62,7 +62,7 @@ def _points(name: str, values: Sequence[float], domain: str) -> list[float]:
 @eqx.filter_jit
 def measures(law: Distribution, levels: np.ndarray, retentions: np.ndarray) -> Array:
     """The figures for `Questions.keys`."""
-    var = law.quantile(levels)
+    var = law._inner_quantile(jnp.asarray(levels))
     premiums = law.stop_loss(jnp.concatenate([var, retentions]))
     tvar = var + premiums[: levels.size] / (1 - levels)
     return jnp.hstack([law.mean(), law.sd(), var, tvar, premiums[levels.size :]])
