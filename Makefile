@@ -14,6 +14,7 @@ test: .venv/.tests
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 bench: .venv/.product
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[bench]"
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:

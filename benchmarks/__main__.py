@@ -6,9 +6,10 @@ import sys
 
 import jax
 
-from benchmarks import credit
+from benchmarks import cashflows, credit, reserving
 
-GROUPS = {group.__name__: group for group in credit.GROUPS}
+FIELDS = (credit, cashflows, reserving)
+GROUPS = {group.__name__: group for field in FIELDS for group in field.GROUPS}
 
 
 def main():

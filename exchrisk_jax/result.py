@@ -36,11 +36,12 @@ class Grid(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """One method's line in a plot."""
+    """One method's line in a plot, or its points if they are not `joined`."""
 
     method: str
     x: Sequence[float]
     y: Sequence[float]
+    joined: bool = True
 
 
 class Band(NamedTuple):
@@ -76,7 +77,8 @@ class Result:
     - `convex_bounds` are the methods that bound TVaR and stop-loss but not VaR;
     - `approximations` stand among bounds, and are not bounds;
     - `stated` measures are given elsewhere, and `tabulated` ones get a column, as `mean` does;
-    - `part_name` says what a row's `part` is, and `grids` are further tables.
+    - `part_name` says what a row's `part` is, and `part_columns` picks those that tables show;
+    - `grids` are further tables.
     """
 
     command: str
@@ -90,6 +92,7 @@ class Result:
     stated: Sequence[str] = ()
     tabulated: Sequence[str] = ()
     part_name: str = "part"
+    part_columns: Sequence[tuple[str, str, float | None]] | None = None
     digits: int = 4
     grids: Sequence[Grid] = ()
     plots: Sequence[Plot] = ()

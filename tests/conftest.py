@@ -7,6 +7,12 @@ import pytest
 
 import exchrisk_jax.numerics  # noqa: F401  (turns on float64 before any test makes an array)
 
+OPTIMISED = "EXCHRISK_TEST_OPTIMISED" in os.environ
+if not OPTIMISED:
+    os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1" + (
+        " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+    )
+
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )
@@ -21,6 +27,13 @@ def pytest_configure(config):
         os.environ["EXCHRISK_CACHE_DIR"] = folder.name
     jax.config.update("jax_compilation_cache_dir", os.environ["EXCHRISK_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@pytest.fixture(autouse=True)
+def _quick_compilation(request):
+    """Most tests spend their time compiling. EXCHRISK_TEST_OPTIMISED=1 compiles as users do."""
+    optimised = OPTIMISED or request.node.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", not optimised)
 
 
 @pytest.fixture(autouse=True, scope="module")

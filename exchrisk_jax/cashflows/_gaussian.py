@@ -49,6 +49,11 @@ class Gaussian(eqx.Module):
     def walk(self, normals: Array) -> Array:
         """X, from a column of independent standard normals for each path."""
 
+    @property
+    def dimension(self) -> int:
+        """How many normals `walk` takes."""
+        return self.mean.size
+
     def sd(self) -> Array:
         return self.scale * root(self.unit_variances())
 

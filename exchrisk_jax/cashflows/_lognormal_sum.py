@@ -32,7 +32,7 @@ class LognormalSum(PresentValue):
 
     >>> total = LognormalSum([1, 1], mean=[0, 0], covariance=[[1, 0], [0, 1]])
     >>> [round(float(law.tvar(0.99)), 3) for law in (total.lower(), total.upper())]
-    [17.422, 30.456]
+    [17.377, 30.456]
     """
 
     amounts: Array
@@ -112,14 +112,14 @@ class LognormalSum(PresentValue):
 
     def sample(self, key: Array, size: int) -> Array:
         """`size` independent values of S."""
-        normals = numerics.sample_normal(key, self.amounts.size, size)
+        normals = numerics.sample_normal(key, self._logs.dimension, size)
         return self._logs.weighted_sums(self.amounts[:, None], normals)
 
     def _width(self) -> int:
-        return self.amounts.size
+        return self._logs.dimension
 
     def _conditioned(self) -> Conditioned | None:
-        if self.amounts.size > MOST_CONDITIONED:
+        if self._width() > MOST_CONDITIONED:
             return None
         return _GivenRest(self.amounts, Residual.of(self._logs, _means(self), rising=self._rising))
 

@@ -10,7 +10,7 @@ from exchrisk_jax import numerics
 from exchrisk_jax.cashflows._gaussian import Gaussian
 from exchrisk_jax.distributions._factor_sums import FactorSums
 from exchrisk_jax.distributions._stretches import find_stretches
-from exchrisk_jax.distributions._terms import LognormalTerms
+from exchrisk_jax.distributions._terms import LognormalTerms, Terms
 
 MOST_CONDITIONED = 2048
 """Past this many terms, the dense algebra would cost more than it saves."""
@@ -43,7 +43,7 @@ class Residual(eqx.Module):
         return laws_of_paths(terms, weights, rising=self.rising)
 
 
-def laws_of_paths(terms: LognormalTerms, weights: Array | None, *, rising: bool) -> FactorSums:
+def laws_of_paths(terms: Terms, weights: Array | None, *, rising: bool) -> FactorSums:
     """A column for each path."""
     weights = jnp.ones(terms.means.shape[1]) if weights is None else weights
     return FactorSums(terms, weights, find_stretches(terms, 0 if rising else _TURNS))
@@ -51,7 +51,7 @@ def laws_of_paths(terms: LognormalTerms, weights: Array | None, *, rising: bool)
 
 @eqx.filter_jit
 def _split(logs: Gaussian, means: Array) -> tuple[Array, Array, Array]:
-    factor = logs.walk(jnp.eye(means.size))
+    factor = logs.walk(jnp.eye(logs.dimension))
     loadings, components = principal(factor, means)
     loadings = logs.scale * loadings[:, None]
     return logs.mean[:, None] + loadings**2 / 2, loadings, logs.scale * components

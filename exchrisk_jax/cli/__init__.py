@@ -9,6 +9,7 @@ import exchrisk_jax
 from exchrisk_jax.cli._build import build
 from exchrisk_jax.cli._cashflows import ANNUITY, PROVISION
 from exchrisk_jax.cli._credit import CREDIT
+from exchrisk_jax.cli._reserve import RESERVE
 
 __all__ = ["main"]
 
@@ -18,7 +19,7 @@ _app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (CREDIT, PROVISION, ANNUITY):
+for _command in (CREDIT, PROVISION, ANNUITY, RESERVE):
     _app.command(_command.name)(build(_command))
 
 

@@ -3,5 +3,16 @@
 from exchrisk_jax.files._history import History, read_history
 from exchrisk_jax.files._mortality import Rates, read_mortality
 from exchrisk_jax.files._payments import Payments, read_payments
+from exchrisk_jax.files._triangles import RunOff, Triangles, read_triangles
 
-__all__ = ["History", "Payments", "Rates", "read_history", "read_mortality", "read_payments"]
+__all__ = [
+    "History",
+    "Payments",
+    "Rates",
+    "RunOff",
+    "Triangles",
+    "read_history",
+    "read_mortality",
+    "read_payments",
+    "read_triangles",
+]

@@ -47,6 +47,17 @@ class Table:
         cells = (line.cell(column) for column in columns for line in self.body)
         self.mark = decimal_mark(self.source, cells, given, whole=whole)
 
+    def named(self, option: str, name: str) -> int:
+        """The column that the user names, in any letter case."""
+        for fold in (str, str.casefold):
+            cells = [fold(cell) for cell in self.header.cells]
+            if fold(name.strip()) in cells:
+                return cells.index(fold(name.strip()))
+        listed = ", ".join(filter(None, self.header.cells[:40]))
+        raise self.source.error(
+            f"`{option}` names no column with {name[:60]!r}; there are {listed}"
+        )
+
     def number(self, line: Line, column: int) -> float:
         """One cell's value. It must have one."""
         cell, name = line.cell(column), self.header.cell(column) or f"column {column + 1}"
@@ -128,7 +139,7 @@ def _roles(
 def table_under(source: Sheet, header: Line, columns: dict[str, int]) -> Table:
     """The rows of data below `header`, without totals, remarks or repeats of the header."""
     table = Table(source, header, columns, [], [])
-    labels = [columns[role] for role in ("year", "rating", "name") if role in columns]
+    labels = [columns[role] for role in ("year", "rating", "name", "origin") if role in columns]
     several = sum(map(bool, header.cells)) > 1
     for line in source.lines:
         if line.number <= header.number or line.cells == header.cells:

@@ -46,47 +46,58 @@ def streamed(model: Model, asked: Request) -> Run:
         drawn = _draws(model, asked.key, np.array(start // size), blocks, size).losses
         if drawn.shape != (batch,):
             raise InputError("the `sample` of `model` must give a vector of `size` losses")
-        found = np.sort(np.asarray(drawn, float)[: asked.paths - start])
-        if not np.isfinite(found[[0, -1]]).all():
-            raise InputError("`model` gave a loss that is infinite or not a number")
-        return found
+        return np.sort(np.asarray(drawn, float)[: asked.paths - start])
 
-    windows = [Window(level) for level in asked.levels]
-    powers, premiums = np.zeros(4), np.zeros((asked.retentions.size, 3))
-    done, centre, unit = 0, 0.0, 1.0
-
-    def run() -> Run:
-        found = [window.estimates() for window in windows]
-        var, error, own = (np.array([each[j] for each in found]) for j in range(3))
-        tails = np.reshape([each[3] for each in found], (-1, 3))
-        thin = (premiums[:, 0] < FEWEST_IN_TAIL) & (powers[1] > 0)
-        warnings = thin_tails(done, asked.levels, FEWEST_IN_TAIL) if powers[1] > 0 else []
-        return Run(
-            *_moments(centre, unit, powers / done, done, np),
-            Estimate(var, error),
-            _tvar(own, _premium(tails[:, 1:].T / done, done, np), asked.levels),
-            _premium(premiums[:, 1:].T / done, done, np),
-            done,
-            "plain",
-            (*warnings, *thin_premiums(asked.retentions[thin])),
-        )
-
-    batches = in_order(losses, range(0, asked.paths, batch))
+    tally, batches = (
+        Tally(asked.levels, asked.retentions),
+        in_order(losses, range(0, asked.paths, batch)),
+    )
     with contextlib.closing(batches):
         for found in batches:
-            if not done:
-                centre, unit = found[found.size // 2], (found[-1] - found[0]) or 1.0
-            gaps = (found - centre) / unit
-            squares = gaps * gaps
-            powers += [each.sum() for each in (gaps, squares, gaps * squares, squares * squares)]
-            premiums += np.reshape([excess_sums(found, d) for d in asked.retentions], (-1, 3))
-            for window in windows:
-                window.add(found)
-            done += found.size
-            asked.report(done)
-            if asked.precision is not None and asked.is_met(run()):
+            tally.add(found)
+            asked.report(tally.paths)
+            if asked.precision is not None and asked.is_met(tally.run()):
                 break
-    return run()
+    return tally.run()
+
+
+class Tally:
+    """The estimates from independent losses that arrive in sorted batches."""
+
+    def __init__(self, levels: np.ndarray, retentions: np.ndarray) -> None:
+        self.levels, self.retentions = levels, retentions
+        self.windows = [Window(level) for level in levels]
+        self.powers, self.premiums = np.zeros(4), np.zeros((retentions.size, 3))
+        self.paths, self.centre, self.unit = 0, 0.0, 1.0
+
+    def add(self, losses: np.ndarray) -> None:
+        if not np.isfinite(losses[[0, -1]]).all():
+            raise InputError("`model` gave a loss that is infinite or not a number")
+        if not self.paths:
+            self.centre, self.unit = losses[losses.size // 2], (losses[-1] - losses[0]) or 1.0
+        gaps = (losses - self.centre) / self.unit
+        squares = gaps * gaps
+        self.powers += [each.sum() for each in (gaps, squares, gaps * squares, squares * squares)]
+        self.premiums += np.reshape([excess_sums(losses, d) for d in self.retentions], (-1, 3))
+        for window in self.windows:
+            window.add(losses)
+        self.paths += losses.size
+
+    def run(self) -> Run:
+        paths, found = self.paths, [window.estimates() for window in self.windows]
+        var, error, own = (np.array([each[j] for each in found]) for j in range(3))
+        tails = np.reshape([each[3] for each in found], (-1, 3))
+        warnings = thin_tails(paths, self.levels, FEWEST_IN_TAIL)
+        warnings += thin_premiums(self.retentions[self.premiums[:, 0] < FEWEST_IN_TAIL])
+        return Run(
+            *_moments(self.centre, self.unit, self.powers / paths, paths, np),
+            Estimate(var, error),
+            _tvar(own, _premium(tails[:, 1:].T / paths, paths, np), self.levels),
+            _premium(self.premiums[:, 1:].T / paths, paths, np),
+            paths,
+            "plain",
+            tuple(warnings),
+        )
 
 
 def traced(model: Model, asked: Request) -> Run:

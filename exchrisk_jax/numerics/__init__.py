@@ -28,6 +28,7 @@ from exchrisk_jax.numerics._quadrature import gauss_legendre, integrate
 from exchrisk_jax.numerics._random import (
     quick_ndtri,
     sample_binomial,
+    sample_gamma,
     sample_normal,
     sample_uniform,
 )
@@ -88,6 +89,7 @@ __all__ = [
     "quick_ndtri",
     "require",
     "sample_binomial",
+    "sample_gamma",
     "sample_normal",
     "sample_uniform",
     "small_kernel",

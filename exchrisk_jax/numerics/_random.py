@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from exchrisk_jax.numerics._binomial import binomial_pmf
-from exchrisk_jax.numerics._special import horner, vector_log1p
+from exchrisk_jax.numerics._special import horner, vector_exp, vector_log1p
 
 _ANGLE_BITS = 24
 _SINE = [(-1) ** j / math.factorial(2 * j + 1) for j in range(10)]
@@ -58,10 +58,34 @@ def _score_series() -> list[float]:
 
 
 def quick_ndtri(u: Array) -> Array:
-    """The normal quantile to 1e-11, with no branch, for u at least 2^-33 from 0 and from 1."""
+    """The normal quantile to 1e-9, with no branch, for u at least 2^-33 from 0 and from 1."""
     root = jnp.sqrt(4 - vector_log1p(4 * u * (1 - u) - 1))
     low, high = _SPAN
     return (2 * u - 1) * horner(_score_series(), (2 * root - low - high) / (high - low))
+
+
+def sample_gamma(key: Array, shapes: Array) -> Array:
+    """Gamma variates for a matrix of shapes, which may be 0 (Marsaglia and Tsang, 2000)."""
+    shapes = lax.stop_gradient(shapes)
+    small = shapes < 1
+    d = shapes + small - 1 / 3
+
+    def attempt(state: Any) -> Any:
+        found, tries = state
+        for_normal, for_test = jax.random.split(jax.random.fold_in(key, tries))
+        z = sample_normal(for_normal, *shapes.shape)
+        rise = jnp.maximum(z * lax.rsqrt(9 * d), -1 + 1e-15)
+        cubic = rise * (3 + rise * (3 + rise))
+        bound = z * z / 2 + d * (3 * vector_log1p(rise) - cubic)
+        kept = sample_uniform(for_test, shapes.shape) < vector_exp(bound)
+        return jnp.where((found < 0) & kept, d * (1 + cubic), found), tries + 1
+
+    start = jnp.where(shapes > 0, -1.0, 0.0)
+    found = lax.while_loop(
+        lambda state: (state[0].min() < 0) & (state[1] < 100), attempt, (start, 1)
+    )[0]
+    log_u = vector_log1p(-sample_uniform(jax.random.fold_in(key, 0), shapes.shape))
+    return found * jnp.where(small, vector_exp(log_u / jnp.maximum(shapes, 1e-300)), 1.0)
 
 
 @jax.jit

@@ -27,7 +27,7 @@ def lay_out(result: Result, most_parts: int) -> Layout:
         if row.measure in result.stated:
             continue
         if row.part is not None:
-            parts.append(row)
+            parts += [row] * (result.part_columns is None or row[:3] in result.part_columns)
         elif row.measure in (*_GENERAL, *result.tabulated) or row.at is not None:
             totals.append(row)
         else:
@@ -86,7 +86,7 @@ def _grid(
     by_column: dict[tuple[str, ...], dict[str, Row]] = {}
     for row in rows:
         by_column.setdefault(heads(row), {})[label(row)] = row
-    simulated = {label(row) for row in rows if row.stderr is not None}
+    simulated = {label(row) for row in rows if row.stderr is not None and row.part is None}
     lines = [
         (name, is_error)
         for name in _distinct(map(label, rows))
@@ -109,6 +109,8 @@ def _grid(
         columns.append(Column(head, [cells.get(line, "") for line in lines]))
 
     notes = ["[ ] The VaR of a bounding law is not a bound on VaR."] * any(map(bracketed, rows))
+    if any(row.stderr and row.part is not None for row in rows):
+        notes.append("Standard errors are in the CSV and JSON formats.")
     if approximate := _distinct(r.method for r in rows if r.method in result.approximations):
         kind = (
             "are approximations, not bounds"

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
-from exchrisk_jax._text import figure, percent
+from exchrisk_jax._text import figure, percent, printable
 from exchrisk_jax.result import Plot
 
 # Paul Tol's "muted" scheme, which colour-blind readers can tell apart, with greys at the ends.
@@ -52,12 +52,20 @@ def to_svg(plot: Plot, methods: Sequence[str]) -> str:
         axes = canvas.subplots()
         if plot.band:
             axes.fill_between(*plot.band[1:], color="#dfe6ee", label=plot.band.label, linewidth=0)
-        for curve in plot.curves:
-            place = methods.index(curve.method)
+        known = all(curve.method in methods for curve in plot.curves)
+        for own, curve in enumerate(plot.curves):
+            place = methods.index(curve.method) if known else (2 + 4 * own) % len(_COLOURS)
             colour, dashes = _COLOURS[place % len(_COLOURS)], _DASHES[place % len(_DASHES)]
-            marker = "o" if len(curve.x) <= 30 else None
             axes.plot(
-                curve.x, curve.y, label=curve.method, color=colour, ls=dashes, marker=marker, ms=3
+                curve.x,
+                curve.y,
+                label=printable(curve.method).lstrip("_"),
+                color=colour,
+                ls=dashes if curve.joined else "",
+                marker="o"
+                if 2 < len(curve.x) <= 30 or len(curve.x) == 1 or not curve.joined
+                else None,
+                ms=3,
             )
         axes.set(xlabel=plot.x_label, ylabel=plot.y_label, xmargin=0.01)
         _scale(axes, plot)
@@ -79,7 +87,7 @@ def _scale(axes: Axes, plot: Plot) -> None:
     if plot.x_scale == "level":
         axes.set_xscale("logit")
         first, last = axes.get_xlim()
-        ticks = [0.1, 0.5, *(round(1 - 10.0**-j, j) for j in range(1, 16))]
+        ticks = [0.01, 0.1, 0.5, *(round(1 - 10.0**-j, j) for j in range(1, 16))]
         shown = [tick for tick in ticks if first <= tick <= last]
         axes.set_xticks(shown, map(percent, shown))
         axes.xaxis.set_minor_locator(NullLocator())

@@ -15,14 +15,8 @@ def to_table(result: Result, *, width: int = 80) -> str:
     """Methods side by side. Columns that do not fit in `width` go on in a table below."""
     layout = lay_out(result, _MOST_PARTS)
 
-    def wrapped(text: str, **indents: str) -> list[str]:
-        return textwrap.wrap(
-            printable(text),
-            width,
-            break_long_words=False,
-            break_on_hyphens=False,
-            **indents,  # type: ignore[arg-type]
-        )
+    def wrapped(text: str) -> list[str]:
+        return textwrap.wrap(printable(text), width, break_long_words=False, break_on_hyphens=False)
 
     lines = [line for text in result.heading for line in wrapped(text)]
     for grid in layout.grids:
@@ -32,7 +26,11 @@ def to_table(result: Result, *, width: int = 80) -> str:
         side = max(map(len, layout.methods)) + len(_GAP)
         lines += ["", "Parameters"]
         for method, text in layout.parameters.items():
-            lines += wrapped(text, initial_indent=method.ljust(side), subsequent_indent=" " * side)
+            lines.append(method.ljust(side - 1))
+            for place, item in enumerate(printable(text).replace(", ", ",\n").split("\n")):
+                if place and len(lines[-1]) + len(item) >= width:
+                    lines.append(" " * (side - 1))
+                lines[-1] += " " + item
     lines += ["", *wrapped(result.summary)]
     return "\n".join(line.rstrip() for line in lines).strip("\n") + "\n"
 

@@ -3,5 +3,6 @@
 from exchrisk_jax.studies._annuity import annuity
 from exchrisk_jax.studies._credit import credit
 from exchrisk_jax.studies._provision import provision
+from exchrisk_jax.studies._reserve import reserve
 
-__all__ = ["annuity", "credit", "provision"]
+__all__ = ["annuity", "credit", "provision", "reserve"]

@@ -3,7 +3,7 @@
 import concurrent.futures
 import os
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -12,20 +12,24 @@ Progress = Callable[[int, int], None]
 
 
 def run_tasks(
-    task: Callable[[str], T],
-    names: Sequence[str],
+    task: Callable[[Any], T],
+    names: Sequence[Any],
     *,
     together: bool,
     progress: Progress | None,
+    alone: int = 0,
     last_here: bool = False,
 ) -> list[T]:
     """`task(name)` for each name, in that order.
 
-    A last task that is run here can be interrupted.
+    The first `alone` tasks go before the rest, which can then share their kernels. A last task
+    that is run here can be interrupted.
     """
     pool = concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 4) if together else 1)
     try:
-        futures = [pool.submit(task, name) for name in names[: len(names) - last_here]]
+        futures = [pool.submit(task, name) for name in names[:alone]]
+        concurrent.futures.wait(futures)
+        futures += [pool.submit(task, name) for name in names[alone : len(names) - last_here]]
         last = [task(names[-1])] if last_here else []
         for done, _ in enumerate(concurrent.futures.as_completed(futures), start=1):
             if progress:

@@ -62,7 +62,7 @@ def test_the_atom_at_zero():
     close([law.cdf(0), law.cdf(-1e-300)], [dies, 0])
     assert law.quantile([dies / 2, dies]).tolist() == [0, 0]
     assert law.quantile(dies * 1.001) > 0
-    check_conformance(law)
+    check_conformance(annuity(90, RETURNS, mortality=SHORT).lower_by_lifetime())
 
 
 @pytest.mark.parametrize("policies", [1, 2, 4])

@@ -8,8 +8,11 @@ from scipy import stats
 from exchrisk_jax import cashflows, credit, montecarlo
 from exchrisk_jax.distributions import Lognormal
 
+pytestmark = pytest.mark.optimised
+
 SEEDS, LEVELS = 200, [0.3, 0.99]
 RETURNS = cashflows.Brownian(0.05, 0.1)
+TABLE = cashflows.LifeTable(np.linspace(0.05, 0.3, 8), first_age=112)
 
 
 def figures(run):
@@ -51,15 +54,15 @@ def test_default_counts_against_the_exact_pmf():
 @pytest.mark.parametrize(
     ("model", "retention"),
     [
-        (cashflows.provision([1.0] * 20, RETURNS), 15),
+        (cashflows.provision([1.0] * 10, RETURNS), 9),
         (cashflows.provision([-1, -1, 1, 1, 1.0], RETURNS), 0.5),
-        (cashflows.annuity(95, RETURNS), 4),
-        (cashflows.annuity(105, RETURNS, policies=100), 70),
+        (cashflows.annuity(112, RETURNS, mortality=TABLE), 4),
+        (cashflows.annuity(117, RETURNS, mortality=TABLE, policies=100), 150),
     ],
     ids=["provision", "mixed signs", "life", "portfolio"],
 )
 def test_both_methods_on_cash_flows(model, retention):
-    truth = runs(model, "auto", 2**19, retention, [SEEDS])[0, 0]
+    truth = runs(model, "auto", 2**18, retention, [SEEDS])[0, 0]
     truth[:2] = model.mean(), model.sd()
     check_honest(*runs(model, "auto", 4096, retention), truth)
     check_honest(*runs(model, "plain", 16_384, retention), truth)

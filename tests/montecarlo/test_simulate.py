@@ -23,6 +23,7 @@ def within(estimate, truth, slack=0.0):
     assert (np.abs(estimate.value - np.asarray(truth)) <= 4 * estimate.stderr + slack).all()
 
 
+@pytest.mark.optimised
 def test_six_digits_of_the_provision():
     rows = reference("real-data")["provision20_true_values"]["values"]
     run = simulate(twenty(), KEY, 2**19, levels=[row["level"] for row in rows])
@@ -138,6 +139,7 @@ def test_laws_too_sharp_to_condition_stay_honest(policies, sigma):
 
 
 @pytest.mark.parametrize(("method", "precision"), [("plain", 1e-3), ("auto", 2e-6)])
+@pytest.mark.optimised
 def test_a_run_stops_at_its_precision(method, precision):
     seen = []
     options = {"levels": [0.99], "method": method, "precision": precision}

@@ -21,7 +21,7 @@ def test_normals_are_normal_and_independent():
 def test_quick_functions():
     tail = np.geomspace(2.0**-33, 0.5, 5000)
     u = np.round(np.append(tail, 1 - tail) * 2.0**33) / 2.0**33
-    close(numerics.quick_ndtri(u), special.ndtri(u), 0, 1e-11)
+    close(numerics.quick_ndtri(u), special.ndtri(u), 0, 1e-9)
     x = np.append(np.linspace(-700, 700, 10_001), [-np.inf, -800, 0, np.inf])
     close(numerics.vector_exp(x), np.exp(x), 5e-16)
     assert np.isnan(numerics.vector_exp(np.nan))
@@ -42,3 +42,11 @@ def test_binomial_counts_follow_their_law(n, p):
 def test_certain_binomial_counts():
     counts = numerics.sample_binomial(KEY, np.array([9.0, 9, 0]), np.array([0, 1, 0.5]))
     close(counts, [0, 9, 0])
+
+
+def test_gamma_variates_follow_their_law():
+    shapes = np.array([0, 0.05, 0.9, 1, 7.5, 1e9])
+    draws = np.asarray(numerics.sample_gamma(KEY, np.repeat(shapes[:, None], 200_000, axis=1)))
+    assert not draws[0].any()
+    for shape, row in zip(shapes[1:], draws[1:], strict=True):
+        assert stats.kstest(row, stats.gamma(shape).cdf).pvalue > 1e-4

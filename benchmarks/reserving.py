@@ -1,0 +1,106 @@
+"""The bootstraps beside `chainladder` and `statsmodels`, and large files of triangles."""
+
+import tempfile
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from benchmarks.timing import Line, in_new_process, shown, speed_up
+from exchrisk_jax import cashflows, montecarlo, reserving
+
+KEY = jax.random.key(0)
+
+
+def _genins():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import chainladder
+
+    return chainladder, chainladder.load_sample("genins")
+
+
+def bootstrap():
+    chainladder, sample = _genins()
+    values = sample.values[0, 0]
+
+    def ours():
+        fit = reserving.glm(reserving.Triangle(values, cumulative=True))
+        return montecarlo.simulate(reserving.PredictiveBootstrap(fit), KEY, 10_000).sd.value
+
+    def peer():
+        draws = chainladder.BootstrapODPSample(n_sims=10_000, random_state=0).fit_transform(sample)
+        return np.nansum(chainladder.Chainladder().fit(draws).ibnr_.values, axis=(1, 2, 3)).std()
+
+    yield speed_up("10,000 bootstrap draws on GenIns", ours, peer, 10, rounds=2)
+    np.testing.assert_allclose(ours(), peer(), rtol=0.05)
+
+
+def refits():
+    from statsmodels import api
+
+    triangle = reserving.Triangle(_genins()[1].values[0, 0], cumulative=True)
+    fit, returns = reserving.glm(triangle, "gamma"), cashflows.Brownian(0.05, 0.1)
+    i, j = np.nonzero(~triangle.future)
+    x, m = np.hstack([np.eye(10)[i], np.eye(10)[j, 1:]]), fit.means[i, j]
+    residuals = (triangle.observed[i, j] / m - 1) * (55 / 36) ** 0.5
+    samples = m * (1 + np.random.default_rng(0).choice(residuals[residuals > -1], (1000, 55)))
+    family = api.families.Gamma(api.families.links.Log())
+    start = np.linalg.lstsq(x, np.log(m))[0]
+
+    def peer():
+        return [api.GLM(y, x, family).fit(start, tol=1e-12).params for y in samples]
+
+    def ours():
+        return reserving.quantile_bootstrap(fit, returns, KEY, replicates=1000)
+
+    yield speed_up("1,000 gamma refits", ours, peer, 50, rounds=1)
+
+
+_STUDY = """
+import jax
+from benchmarks.timing import timed
+from exchrisk_jax import studies
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+print(timed(lambda: studies.reserve({!r}, mu=0.03, sigma=0.05, incremental=True, by={}).rows))
+print(sum(event.endswith("backend_compile_duration") for event in events))
+"""
+
+
+def _study(count, side):
+    random, (i, j) = np.random.default_rng(0), np.nonzero(np.add.outer(*[range(side)] * 2) < side)
+    lines = ["key,origin,lag,value"]
+    for key in range(count):
+        claims = random.gamma(8, 100 * np.exp(-3 * j / side))
+        lines += [f"{key},{a + 1},{b + 1},{y}" for a, b, y in zip(i, j, claims, strict=True)]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "claims.csv")
+        path.write_text("\n".join(lines))
+        return in_new_process(_STUDY.format(str(path), ["key"] * (side == 10)))
+
+
+def large_files():
+    (_, once, _), (seconds, compiled, _) = _study(1, 10), _study(278, 10)
+    result = f"{compiled:.0f} kernels compiled"
+    yield Line(
+        "278 triangles",
+        shown(seconds),
+        f"{once:.0f} kernels for one",
+        result,
+        "the same",
+        compiled <= once,
+    )
+    seconds, _, memory = _study(1, 120)
+    yield Line(
+        "a 120 by 120 triangle, by origin",
+        shown(seconds),
+        "",
+        f"{memory:.2f} GiB",
+        "2 GiB",
+        memory <= 2,
+    )
+
+
+GROUPS = (bootstrap, refits, large_files)

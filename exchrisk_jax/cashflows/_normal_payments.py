@@ -1,0 +1,172 @@
+"""The present value of jointly normal payments that are independent of the returns."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.cashflows._bounds import PresentValue, second_factor
+from exchrisk_jax.cashflows._gaussian import Dense, Gaussian, root
+from exchrisk_jax.cashflows._lognormal_sum import provision
+from exchrisk_jax.cashflows._residual import MOST_CONDITIONED, laws_of_paths, principal
+from exchrisk_jax.cashflows._returns import Returns
+from exchrisk_jax.distributions._factor_sums import FactorSums
+from exchrisk_jax.distributions._terms import normal_mass
+from exchrisk_jax.distributions._tilted_terms import FoldedTerms, TiltedTerms
+from exchrisk_jax.montecarlo._model import Conditioned
+
+
+class NormalPayments(PresentValue):
+    """S = sum of P_k exp(-Y(t_k)), where the payments P have a `mean` and a `covariance`.
+
+    The lower bound conditions each of the two vectors on a weighted sum of its own. The upper
+    makes each comonotonic.
+
+    >>> from exchrisk_jax.cashflows import Brownian
+    >>> total = NormalPayments([10, 20], [[9, 0], [0, 16]], Brownian(mu=0, sigma=0))
+    >>> [round(float(law.sd()), 9) for law in (total.lower(), total, total.upper())]
+    [5.0, 5.0, 7.0]
+    """
+
+    _payments: Dense
+    _logs: Gaussian
+
+    def __init__(
+        self,
+        mean: ArrayLike,
+        covariance: ArrayLike,
+        returns: Returns,
+        *,
+        times: ArrayLike | None = None,
+    ) -> None:
+        expected = provision(numerics.checked("mean", mean, ndim=1), returns, times=times)
+        self._payments, self._logs = Dense.checked(expected.amounts, covariance), expected._logs
+
+    def _discounted(self) -> tuple[Array, Array]:
+        """The mean discount factors, and the terms' means."""
+        growth = self._logs.growth() * self._payments.scale
+        return growth, self._payments.mean * growth
+
+    @eqx.filter_jit
+    def mean(self) -> Array:
+        """The exact mean."""
+        return self._discounted()[1].sum()
+
+    @eqx.filter_jit
+    def variance(self) -> Array:
+        """The exact variance."""
+        growth, means = self._discounted()
+        returns = self._logs.scale**2 * jax.vmap(self._logs.row)(jnp.arange(means.size))
+        payments = growth @ (self._payments.covariance * jnp.exp(returns)) @ growth
+        return jnp.maximum(self._logs.spread(means) + payments, 0.0)
+
+    def _explained(self) -> Array:
+        """The payments' loadings in the lower bound."""
+        return self._payments.loadings(self._logs.growth()[:, None])[:, 0]
+
+    def _whole(self) -> Array:
+        """The payments' loadings in the upper bound."""
+        return self._payments.sd()
+
+    @eqx.filter_jit
+    def lower(self) -> FactorSums:
+        """The mean given one weighted sum of the payments and one of the returns."""
+        growth, means = self._discounted()
+        loadings = self._logs.loadings(means[:, None])[:, 0]
+        return _two_factor(means, growth * self._explained(), loadings, folded=False)
+
+    @eqx.filter_jit
+    def upper(self) -> FactorSums:
+        """The payments made comonotonic, and the discounted terms too once those are known."""
+        growth, means = self._discounted()
+        return _two_factor(means, growth * self._whole(), self._logs.sd(), folded=True)
+
+    def sample(self, key: Array, size: int) -> Array:
+        """`size` independent values of S."""
+        terms = self._payments.mean.size
+        normals = numerics.sample_normal(key, 2 * terms, size)
+        amounts = self._payments.mean[:, None] + self._payments.walk(normals[:terms])
+        return self._logs.weighted_sums(amounts, normals[terms:]) * self._payments.scale
+
+    def _width(self) -> int:
+        return 2 * self._payments.mean.size
+
+    def _conditioned(self) -> Conditioned | None:
+        # Undiscounted, one path would give the exact law, and so check nothing.
+        certain = not numerics.is_traced(self._logs.scale) and self._logs.scale == 0
+        return None if certain or self._width() > MOST_CONDITIONED else _split(self)
+
+
+def _two_factor(e: Array, t: Array, b: Array, *, folded: bool) -> FactorSums:
+    """The sum of (e + t G) exp(b N - b^2 / 2), with G and N turned as in `two_factor`."""
+    market = jnp.sqrt(e * e + t * t) @ b if folded else e @ b
+    angle = lax.stop_gradient(jnp.arctan2(t.sum(), market))
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    nodes, weights = second_factor(sharp=False)
+    y, scale = nodes[None, :], jnp.exp(-((b * sin) ** 2) / 2)[:, None]
+    terms = FoldedTerms(
+        means=(e[:, None] + t[:, None] * cos * y) * scale,
+        loadings=b[:, None] * cos,
+        tilts=t[:, None] * sin * scale,
+        shifts=-b[:, None] * sin * y,
+        folds=jnp.full((e.size, 1), -1.0 if folded else 1.0),
+    )
+    law = FactorSums.of(terms, jnp.asarray(weights), rising=folded)
+    return law._with_variance(_variance(e, t, b, folded))
+
+
+def _variance(e: Array, t: Array, b: Array, folded: bool) -> Array:
+    """In closed form. Two folded terms move against each other while their signs differ."""
+    products = jnp.outer(b, b)
+    total = e @ jnp.expm1(products) @ e + t @ jnp.exp(products) @ t
+    if not folded:
+        return jnp.maximum(total, 0.0)
+    crosses = jnp.abs(e) < 40 * t
+    zeros = jnp.where(crosses, -e / jnp.where(crosses, t, 1.0), jnp.where(e < 0, 40.0, -40.0))
+    first, last = (f(zeros[:, None], zeros[None, :]) for f in (jnp.minimum, jnp.maximum))
+    low, high = numerics.normal_density(first), numerics.normal_density(last)
+    opposed = (
+        (jnp.outer(e, e) + jnp.outer(t, t)) * normal_mass(first, last)
+        + (jnp.outer(e, t) + jnp.outer(t, e)) * (low - high)
+        + jnp.outer(t, t) * (first * low - last * high)
+    )
+    return jnp.maximum(total - 2 * jnp.sum(opposed * jnp.sinh(products)), 0.0)
+
+
+class _GivenRest(Conditioned):
+    """The payments and then the logs of the discount factors, each as centre + loading Z + rest."""
+
+    centres: Array
+    loadings: Array
+    components: Array
+
+    @property
+    def dimension(self) -> int:
+        return self.components.shape[1]
+
+    def given(self, uniforms: Array, key: Array) -> FactorSums:
+        normals = lax.optimization_barrier(numerics.quick_ndtri(uniforms))
+        amounts, logs = jnp.split(self.centres + self.components @ normals, 2)
+        tilts, loadings = jnp.split(self.loadings, 2)
+        growth = numerics.vector_exp(logs + loadings**2 / 2)
+        terms = TiltedTerms(amounts * growth, loadings, tilts * growth)
+        return laws_of_paths(lax.optimization_barrier(terms), None, rising=False)
+
+
+@eqx.filter_jit
+def _split(total: NormalPayments) -> _GivenRest:
+    payments, logs = total._payments, total._logs
+    growth, means = total._discounted()
+    size = lax.stop_gradient(jnp.max(jnp.abs(means) + growth * root(payments.unit_variances())))
+    size = jnp.where(size > 0, size, 1.0)
+    zeros = np.zeros((means.size, means.size))
+    factor = jnp.block(
+        [[payments.factor / size, zeros], [zeros, logs.scale * logs.walk(jnp.eye(means.size))]]
+    )
+    loadings, components = principal(factor, jnp.append(growth * size, means))
+    units = jnp.repeat(jnp.stack([size, 1.0]), means.size)[:, None]
+    centres = jnp.append(payments.mean * payments.scale, logs.mean)[:, None]
+    return _GivenRest(centres, units * loadings[:, None], units * components)

@@ -1,0 +1,73 @@
+"""Origins and developments as people label them."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_YEAR = r"((?:19|20|21)\d\d)"
+_LAG = re.compile(
+    r"(?:dev(?:elopment)?|dy|lag|age|x|v|years?|months?|quarters?|periods?|[dqmty])?[ ._]*"
+    r"(?:year|lag|period)?[ ._]*(\d{1,4})(?:[.,]0*)?(?:e0)?"
+    r" ?(m|mos?|mths?|months?|y|yrs?|years?|q)?"
+)
+
+
+class Period(NamedTuple):
+    """Months from year 0 to its start, and its length, which is 0 for a date."""
+
+    start: int
+    months: int
+
+
+def parse_lag(cell: str) -> int | None:
+    """The number in a label such as 3, "dev 3" or "12m"."""
+    found = _LAG.fullmatch(cell.casefold())
+    return int(found[1]) if found else None
+
+
+def parse_periods(cells: Iterable[str]) -> dict[str, Period] | None:
+    """Each distinct label as a calendar period, or None if one is not.
+
+    Day and month are told apart by the whole column: the reading that gives more months wins.
+    """
+    labels = set(cells)
+    readings = [{cell: _period(cell, day_first) for cell in labels} for day_first in (True, False)]
+    whole = [{c: p for c, p in each.items() if p} for each in readings if None not in each.values()]
+    return max(whole, key=lambda each: len(set(each.values())), default=None)
+
+
+def _period(cell: str, day_first: bool) -> Period | None:
+    text = re.sub(r"^(?:[acfpu]y|uwy|accident year|year)[ ._]*|[t ]00:00:00$", "", cell.casefold())
+
+    def part(year: str, number: int, months: int, exact: bool = True) -> Period | None:
+        valid = 1 <= number <= 12 // months
+        return Period(12 * int(year) + (number - 1) * months, months * exact) if valid else None
+
+    if found := re.fullmatch(rf"{_YEAR}(?:[.,]0*)?", text):
+        return part(found[1], 1, 12)
+    if found := re.fullmatch(rf"{_YEAR}[ ./-]?([qhs])(\d)", text):
+        return part(found[1], int(found[3]), 3 if found[2] == "q" else 6)
+    if found := re.fullmatch(rf"(?:([qhs])(\d)|(\d)q)[ ./-]?{_YEAR}", text):
+        return part(found[4], int(found[2] or found[3]), 6 if found[1] in ("h", "s") else 3)
+    if found := re.fullmatch(rf"{_YEAR}(?:[/-]| ?m)?(\d\d)|{_YEAR}(?:[/-]| ?m)(\d)", text):
+        year, number = found[1] or found[3], int(found[2] or found[4])
+        split_year = "/" in text and number == (int(year) + 1) % 100
+        return part(year, 1, 12) if split_year else part(year, number, 1)
+    if found := re.fullmatch(rf"(\d\d?)[./-]{_YEAR}", text):
+        return part(found[2], int(found[1]), 1)
+    if found := re.fullmatch(rf"{_YEAR}(?:[./-](\d\d?)[./-]\d\d?|(\d\d)\d\d)", text):
+        return part(found[1], int(found[2] or found[3]), 1, exact=False)
+    if found := re.fullmatch(rf"(\d\d?)[./-](\d\d?)[./-]{_YEAR}", text):
+        return part(found[3], int(found[2 if day_first else 1]), 1, exact=False)
+    found = re.fullmatch(rf"(\d\d?[ .-]*)?([a-z]{{3}})[a-z]*[ .,-]*(?:{_YEAR}|(\d\d))", text)
+    if found and found[2] in _MONTHS:
+        year = found[3] or str(1950 + (int(found[4]) + 50) % 100)
+        return part(year, _MONTHS.index(found[2]) + 1, 1, exact=not found[1])
+    return None
+
+
+def spacing(values: Sequence[int], default: int) -> int:
+    """The greatest step that divides every gap."""
+    return math.gcd(*(value - values[0] for value in values)) or default

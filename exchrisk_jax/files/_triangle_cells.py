@@ -1,0 +1,183 @@
+"""The cells of a file of triangles, wide or long, before their labels are understood."""
+
+import itertools
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.files._numbers import is_missing
+from exchrisk_jax.files._periods import parse_lag, parse_periods
+from exchrisk_jax.files._sheet import Line, Sheet
+from exchrisk_jax.files._table import (
+    HEADER_WITHIN,
+    Table,
+    find_table,
+    is_number,
+    is_total,
+    table_under,
+    words,
+)
+
+_PERIOD = "(?: ?(?:year|yr|period|quarter|month|date))?"
+_ROLES = {
+    "origin": r"(?:origin|accident|acc|underwriting|uw|loss|occurrence|policy|report) ?"
+    r"(?:year|yr|period|quarter|month|date)|origin|accident|ay|uwy?|anfalljahr|survenance"
+    r" > year|period|cohort",
+    "development": rf"(?:development|dev|calendar|cal|valuation|evaluation|payment|transaction)"
+    rf"{_PERIOD}"
+    r"|cy|dy|entwicklungsjahr|abwicklungsjahr|d\u00e9veloppement"
+    r" > (?:development|dev)? ?(?:lag|age|months)|delay|duration|maturity",
+}
+_USUAL_VALUE = r"values?|amounts?"
+
+
+class Cell(NamedTuple):
+    origin: str
+    development: str
+    value: float
+    line: Line
+
+
+class Cells(NamedTuple):
+    """Each triangle's cells, or the cause of its having none, by its key."""
+
+    table: Table
+    value_name: str
+    groups: dict[str, list[Cell] | InputError]
+
+
+def read_cells(
+    source: Sheet,
+    value: str | None,
+    where: Mapping[str, str],
+    by: Sequence[str],
+    decimal: str | None,
+) -> Cells:
+    """Find the layout, keep the rows that match `where`, and group them `by` their keys."""
+    table, developments = _wide(source)
+    if table is None:
+        expected = (
+            "origins down the side and developments across the top, or the columns origin, "
+            "development and value"
+        )
+        table = find_table(source, _ROLES, lambda found: len(found) == 2, expected)
+    filters = {table.named("where", name): wanted for name, wanted in where.items()}
+    keys = [table.named("by", name) for name in by]
+    if developments and value is not None:
+        raise source.error("`value` picks a column of a long file, and this one is wide")
+    columns = developments or [_value_column(table, value, {*filters, *keys})]
+    table.choose_mark(decimal, columns)
+    for column, wanted in filters.items():
+        found = list(dict.fromkeys(line.cell(column) for line in table.body))
+        table.body = [
+            line
+            for line in table.body
+            if line.cell(column).casefold() == str(wanted).strip().casefold()
+        ]
+        if not table.body:
+            listed = ", ".join(found[:20]) + ", ..." * (len(found) > 20)
+            raise source.error(f"`where` matches no row: {table.header.cell(column)} has {listed}")
+
+    lines: dict[str, list[Line]] = {}
+    for line in table.body:
+        lines.setdefault("/".join(map(line.cell, keys)), []).append(line)
+    groups: dict[str, list[Cell] | InputError] = {}
+    for key, own in lines.items():
+        try:
+            groups[key] = [
+                cell for line in own for cell in _cells(table, line, columns, bool(developments))
+            ]
+        except InputError as error:
+            groups[key] = error
+    return Cells(table, "" if developments else table.header.cell(columns[0]), groups)
+
+
+def _cells(table: Table, line: Line, columns: Sequence[int], wide: bool) -> list[Cell]:
+    origin = line.cell(table.columns["origin"])
+    filled = [column for column in columns if not is_missing(line.cell(column))]
+    if filled and not origin:
+        raise table.source.error("the origin is missing; if this is a total, label it Total", line)
+    if wide and not filled:
+        table.notes.append(table.source.remark("left out, as it has no values", line))
+    return [
+        Cell(
+            origin,
+            table.header.cell(j) if wide else line.cell(table.columns["development"]),
+            table.number(line, j),
+            line,
+        )
+        for j in filled
+    ]
+
+
+def _wide(source: Sheet) -> tuple[Table | None, list[int]]:
+    """The table under the first row that holds a run of developments, and their columns."""
+    for line, below in zip(source.lines[:HEADER_WITHIN], source.lines[1:], strict=False):
+        if all(re.fullmatch(p.replace(" > ", "|"), w) for p, w in _best_names(line)):
+            return None, []
+        # R leaves the corner cell out.
+        if len(below.cells) == len(line.cells) + 1 and _are_developments(line.cells):
+            line = Line(line.number, ["", *line.cells])
+        first = next(j for j, cell in enumerate(below.cells) if cell)
+        run = [j for j, cell in enumerate(line.cells) if j > first and _is_development(cell)]
+        if (
+            len(run) > 1
+            and run[-1] - run[0] < len(run)
+            and _are_developments([line.cells[j] for j in run])
+        ):
+            pattern = _ROLES["origin"].replace(" > ", "|")
+            named = [j for j in range(run[0]) if re.fullmatch(pattern, words(line.cells[j]))]
+            table = table_under(source, line, {"origin": named[0] if named else run[0] - 1})
+            for name in filter(None, line.cells[run[-1] + 1 :]):
+                kind = "a total" if is_total(name) else "not a development"
+                table.notes.append(
+                    source.remark(f"the column {name!r} is left out, as it is {kind}")
+                )
+            return table, run
+    return None, []
+
+
+def _best_names(line: Line) -> list[tuple[str, str]]:
+    """Each role's pattern beside a heading that it matches, or else beside nothing."""
+    names = [words(cell) for cell in line.cells[:1000]]
+    return [
+        (pattern, next((n for n in names if re.fullmatch(pattern.replace(" > ", "|"), n)), ""))
+        for pattern in _ROLES.values()
+    ]
+
+
+def _is_development(cell: str) -> bool:
+    return parse_lag(cell) is not None or parse_periods([cell]) is not None
+
+
+def _are_developments(cells: Sequence[str]) -> bool:
+    """Whether labels rise by a year or less at a time, as a row of claims seldom does."""
+    if periods := parse_periods(cells):
+        places = sorted(periods[cell].start for cell in cells)
+    else:
+        places = sorted(-99 if (lag := parse_lag(cell)) is None else lag for cell in cells)
+    steps = [b - a for a, b in itertools.pairwise(places)]
+    return places[0] >= 0 and bool(steps) and 0 < min(steps) <= 12 and max(steps) <= 120
+
+
+def _value_column(table: Table, value: str | None, taken: set[int]) -> int:
+    if value is not None:
+        return table.named("value", value)
+    patterns = "|".join(_ROLES.values()).replace(" > ", "|")
+    free = [
+        j
+        for j, name in enumerate(table.header.cells)
+        if name and j not in taken and not re.fullmatch(patterns, words(name))
+    ]
+    usual = [j for j in free if re.fullmatch(_USUAL_VALUE, words(table.header.cell(j)))]
+    numeric = usual or [
+        j for j in free if any(is_number(line.cell(j)) for line in table.body[:200])
+    ]
+    if len(numeric) == 1:
+        return numeric[0]
+    if not numeric:
+        raise table.source.error("no column holds the claims", table.header)
+    raise table.source.error(
+        f"choose a `value` from {', '.join(map(table.header.cell, numeric[:40]))}"
+    )

@@ -1,0 +1,233 @@
+"""Run-off triangles: their periods, and whether they are cumulative."""
+
+import itertools
+import math
+import os
+import re
+import statistics
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.files._periods import parse_lag, parse_periods, spacing
+from exchrisk_jax.files._sheet import Sheet, read_sheet
+from exchrisk_jax.files._triangle_cells import Cell, read_cells
+
+_MOST_SIDE = 600
+_NAMES = {1: "monthly", 3: "quarterly", 6: "half-yearly", 12: "yearly"}
+
+
+class RunOff(NamedTuple):
+    """One triangle. Unknown `values` are NaN, and each cell ends in its entry of `months`."""
+
+    values: np.ndarray
+    origins: list[str]
+    developments: list[str]
+    months: np.ndarray
+    assumed: str
+
+
+class Triangles(NamedTuple):
+    """Each triangle, or the cause of its being unreadable. Without `by` the only key is ""."""
+
+    by_key: dict[str, RunOff | InputError]
+    cumulative: bool
+    notes: Sequence[str]
+
+
+def read_triangles(
+    path: str | os.PathLike[str],
+    *,
+    cumulative: bool | None = None,
+    value: str | None = None,
+    where: Mapping[str, str] | None = None,
+    by: Sequence[str] = (),
+    origin_months: int | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+) -> Triangles:
+    """Read a wide or a long file.
+
+    Origins that are only numbered are `origin_months` long, or a year.
+    """
+    source = read_sheet(path, sheet=sheet)
+    table, value_name, groups = read_cells(source, value, where or {}, by, decimal)
+    found: dict[str, RunOff | InputError] = {}
+    for key, cells in groups.items():
+        try:
+            found[key] = (
+                cells if isinstance(cells, InputError) else _arrange(source, cells, origin_months)
+            )
+        except InputError as error:
+            found[key] = error
+    grids = [each.values for each in found.values() if isinstance(each, RunOff)]
+    if not grids:
+        raise next(iter(found.values()))  # type: ignore[misc]
+    if cumulative is None:
+        cumulative = _is_cumulative(source, grids, value_name)
+    return Triangles(found, cumulative, table.notes)
+
+
+def _arrange(source: Sheet, cells: list[Cell], origin_months: int | None) -> RunOff:
+    if not cells:
+        raise source.error("the triangle has no values")
+    starts, length, dated = _origins(source, cells, origin_months)
+    ages, names, length, kind = _ages(source, cells, starts, length, dated)
+    order, columns = sorted(set(starts.values())), sorted(set(ages))
+    if max(len(order), len(columns)) > _MOST_SIDE:
+        raise source.error(
+            f"the triangle is {len(order):,} by {len(columns):,}, and the limit is {_MOST_SIDE} "
+            "a side"
+        )
+    row_of, column_of = ({x: j for j, x in enumerate(each)} for each in (order, columns))
+    values, seen = np.full((len(order), len(columns)), np.nan), {}  # type: np.ndarray, dict[tuple[int, int], int]
+    for cell, age in zip(cells, ages, strict=True):
+        place = row_of[starts[cell.origin]], column_of[age]
+        if place in seen:
+            raise source.error(
+                f"origin {cell.origin}, development {cell.development} is also in row "
+                f"{seen[place]}. "
+                "If the file holds several triangles, give `by` or `where`",
+                cell.line,
+            )
+        values[place], seen[place] = cell.value, cell.line.number
+    labels = {start: re.sub(r"^(\d+)[.,]0*$", r"\1", label) for label, start in starts.items()}
+    step = spacing(columns, length)
+    periods = [_NAMES.get(months, f"{months}-month") for months in (length, step)]
+    return RunOff(
+        values,
+        [labels[start] for start in order],
+        [names.get(age, str((age - columns[0]) // step + 1)) for age in columns],
+        np.add.outer(np.array(order) * (1 if dated else length), columns),
+        "{} origins and {} development".format(*periods) + f", given as {kind}",
+    )
+
+
+def _origins(
+    source: Sheet, cells: list[Cell], months: int | None
+) -> tuple[dict[str, int], int, bool]:
+    """Each origin's start, in months if it is dated and else in periods, and a period's months."""
+    labels = {cell.origin: cell for cell in cells}
+    if periods := parse_periods(labels):
+        starts = {label: period.start for label, period in periods.items()}
+        stated = max(period.months for period in periods.values())
+        length = stated if stated > 1 else math.gcd(spacing(list(starts.values()), 12), 12)
+        if months not in (None, length):
+            raise source.error(
+                f"`origin_months` is {months}, but the origins are {length} months apart"
+            )
+        # A date may name either end of its period.
+        return (
+            {k: v - (v % length == length - 1) * (length - 1) for k, v in starts.items()},
+            length,
+            True,
+        )
+    numbers = {
+        label: parse_lag(re.sub(r"^(?:origin|ay)[ ._]*", "", label.casefold())) for label in labels
+    }
+    for label, number in numbers.items():
+        if number is None and not parse_periods([label]):
+            raise source.error(
+                f"the origin {label[:40]!r} is not a year, a period or a number", labels[label].line
+            )
+    if None in numbers.values() or np.ptp(list(numbers.values())) > 3 * _MOST_SIDE:  # type: ignore[arg-type]
+        raise source.error("the origins mix calendar periods with numbers")
+    return numbers, months or 0, False  # type: ignore[return-value]
+
+
+def _ages(
+    source: Sheet, cells: list[Cell], starts: dict[str, int], length: int, dated: bool
+) -> tuple[list[int], dict[int, str], int, str]:
+    """Each cell's final age in months, the ages' labels, an origin's months, and the layout."""
+    periods = parse_periods(cell.development for cell in cells)
+    if periods and dated:
+        # A date in the month after a period's end stands for the period that it begins.
+        ends = {label: period.start + (period.months or 1) for label, period in periods.items()}
+        step = math.gcd(spacing(list(ends.values()), 12), 12)
+        if all(period.months <= 1 and period.start % step == 0 for period in periods.values()):
+            ends = {label: period.start + step for label, period in periods.items()}
+        ages = [ends[cell.development] - starts[cell.origin] for cell in cells]
+        for cell in (cell for cell, age in zip(cells, ages, strict=True) if age <= 0):
+            raise source.error(
+                f"development {cell.development} is before origin {cell.origin}", cell.line
+            )
+        return ages, {}, length, "calendar periods"
+
+    lags = []
+    for cell in cells:
+        if (lag := parse_lag(cell.development)) is None or periods:
+            cause = (
+                "the origins are not calendar periods"
+                if periods
+                else "is neither a lag nor a period"
+            )
+            raise source.error(
+                f"development {cell.development[:40]!r} "
+                f"{'is a period, but ' * bool(periods)}{cause}",
+                cell.line,
+            )
+        lags.append(lag)
+    places = [starts[cell.origin] // (length if dated else 1) for cell in cells]
+    spans: dict[int, tuple[int, int]] = {}
+    for place, lag in zip(places, lags, strict=True):
+        spans[place] = (
+            min(spans.get(place, (lag,))[0], lag),
+            max(spans.get(place, (lag, lag))[1], lag),
+        )
+    first, last = ([spans[place][end] for place in sorted(spans)] for end in (0, 1))
+    if len(spans) > 1 and len({a - p for a, p in zip(first, sorted(spans), strict=True)}) == 1:
+        length = length or 12
+        ages = [
+            (lag - spans[place][0] + 1) * length for place, lag in zip(places, lags, strict=True)
+        ]
+        return ages, {}, length, "numbered calendar periods"
+
+    # The latest diagonal shows how far the labels run in one origin period.
+    open_ends = [(p, b) for p, b in zip(sorted(spans), last, strict=True) if b < max(last)]
+    open_ends = [(max(p for p in spans if spans[p][1] == max(last)), max(last))][
+        : len(open_ends) < 2
+    ] + open_ends
+    slopes = [(b - d) / (q - p) for (p, b), (q, d) in itertools.pairwise(open_ends)]
+    slope, gap = statistics.median(slopes) if slopes else 0, spacing(lags, 1)
+    if gap in (3, 6, 12) or (gap == 1 and slope == 12):
+        length, unit = length or (int(slope) if slope in _NAMES else 12), 1
+    else:
+        length = length or 12
+        unit = length // int(slope) if slope >= 1 and length % slope == 0 else length
+    ages = [unit * (lag + gap * (min(lags) == 0)) for lag in lags]
+    names = {age: cell.development for age, cell in zip(ages, cells, strict=True)}
+    return ages, names, length, "months" if unit == 1 else "lags"
+
+
+def _is_cumulative(source: Sheet, grids: list[np.ndarray], value_name: str) -> bool:
+    """By the column's name if it says, and else by how the rows of all the triangles move."""
+    if named := re.search(r"(incr)|(?<!ac)cum", value_name, re.IGNORECASE):
+        return not named[1]
+    steps = falls = drops = late = late_falls = long = faded = 0
+    for grid in grids:
+        for row in grid:
+            known = row[~np.isnan(row)] * (-1 if np.nansum(row) < 0 else 1)
+            moved, change, peak = (
+                (known[1:] != 0) | (known[:-1] != 0),
+                np.diff(known),
+                known.argmax(),
+            )
+            steps, falls = steps + moved.sum(), falls + (change < 0).sum()
+            drops += (change < -0.2 * np.abs(known[:-1])).sum()
+            late, late_falls = (
+                late + (change[peak:] != 0).sum(),
+                late_falls + (change[peak:] < 0).sum(),
+            )
+            if known.size >= max(grid.shape[1] / 2, 2) and known[peak] > 0:
+                long += 1
+                faded += peak < grid.shape[1] / 2 and known[-1] < 0.6 * known[peak]
+    if falls <= 0.2 * steps and drops <= 0.07 * steps and faded <= 0.2 * long:
+        return True
+    if late_falls > 0.5 * late and faded > 0.6 * long:
+        return False
+    raise source.error(
+        f"the rows fall in {falls / steps:.0%} of their steps, which could be either kind of "
+        "triangle: give `cumulative` or `incremental`"
+    )

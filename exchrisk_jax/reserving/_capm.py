@@ -1,0 +1,87 @@
+"""The reserve for lognormal liabilities that inflate, held in assets priced by the CAPM."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.cashflows import LognormalSum
+from exchrisk_jax.distributions import Distribution
+from exchrisk_jax.errors import InputError
+
+_SPREAD = "[0, inf)"
+
+
+class CapmReserve(eqx.Module):
+    """Liabilities at the ends of years 1, 2, ..., lognormal(`nu`, `tau`^2) in today's money.
+
+    Their logs have the given `correlation` matrix, or none. They inflate, and the assets grow, at
+    gross yearly rates with mean 1 + `rate` + beta `premium` and variance (beta `market_vol`)^2 +
+    vol^2. `present_value` is the sum that must be covered, with its bounds.
+
+    >>> reserve = CapmReserve([0, 0], [0, 0], rate=0.03, premium=0.06, market_vol=0.2)
+    >>> float(reserve.economic_value)
+    2.0
+    """
+
+    present_value: LognormalSum
+    economic_value: Array
+
+    def __init__(
+        self,
+        nu: ArrayLike,
+        tau: ArrayLike,
+        *,
+        rate: ArrayLike,
+        premium: ArrayLike,
+        market_vol: ArrayLike,
+        asset_beta: ArrayLike = 1.0,
+        liability_beta: ArrayLike = 0.0,
+        asset_vol: ArrayLike = 0.0,
+        liability_vol: ArrayLike = 0.0,
+        correlation: ArrayLike | None = None,
+    ) -> None:
+        centres, spreads = (
+            numerics.checked("nu", nu, ndim=1),
+            numerics.checked("tau", tau, _SPREAD, ndim=1),
+        )
+        n = centres.size
+        kappa = numerics.checked(
+            "correlation", np.eye(n) if correlation is None else correlation, "[-1, 1]"
+        )
+        if spreads.size != n or kappa.shape != (n, n):
+            raise InputError(f"`tau` and `correlation` must match the {n} entries of `nu`")
+        free, excess = (
+            numerics.checked("rate", rate, ndim=0),
+            numerics.checked("premium", premium, ndim=0),
+        )
+        market = numerics.checked("market_vol", market_vol, _SPREAD, ndim=0)
+
+        def side(name: str, beta: ArrayLike, vol: ArrayLike) -> tuple[Array, Array, Array]:
+            slope = numerics.checked(f"{name}_beta", beta, ndim=0)
+            own, mean = (
+                numerics.checked(f"{name}_vol", vol, _SPREAD, ndim=0),
+                1 + free + slope * excess,
+            )
+            error = InputError(f"1 + `rate` + `{name}_beta` times `premium` must be above 0")
+            mean = numerics.require(mean > 0, mean, lambda: error)
+            return (
+                jnp.log(mean),
+                jnp.log1p(((slope * market) ** 2 + own**2) / mean**2),
+                slope * market / mean,
+            )
+
+        assets = side("asset", asset_beta, asset_vol)
+        claims = side("liability", liability_beta, liability_vol)
+        variance = assets[1] + claims[1] - 2 * jnp.log1p(assets[2] * claims[2])
+        drift, years = claims[0] - assets[0] + (assets[1] - claims[1]) / 2, np.arange(1, n + 1)
+        covariance = variance * np.minimum.outer(years, years) + kappa * jnp.outer(spreads, spreads)
+        self.present_value = LognormalSum(np.ones(n), centres + years * drift, covariance)
+        self.economic_value = jnp.exp(centres + spreads**2 / 2).sum()
+
+    def security_margin(self, level: ArrayLike, law: Distribution | None = None) -> Array:
+        """How far the quantile of `law`, or of the lower bound, exceeds the mean, relatively."""
+        law = self.present_value.lower() if law is None else law
+        return law.quantile(level) / self.present_value.mean() - 1

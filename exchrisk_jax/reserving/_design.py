@@ -1,0 +1,62 @@
+"""Linear predictors: a row for each cell of a triangle, past or future."""
+
+import numpy as np
+
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.reserving._triangle import Triangle
+
+PREDICTORS = ("chain-ladder", "trend", "hoerl", "hoerl-by-origin")
+
+
+def design(triangle: Triangle, predictor: str) -> np.ndarray:
+    """The columns, some of which may repeat others."""
+    if predictor not in PREDICTORS:
+        raise InputError(
+            f"`predictor` must be one of {', '.join(PREDICTORS)}, not {predictor!r:.60}"
+        )
+    rows, columns = triangle.shape
+    i, j = np.indices(triangle.shape).reshape(2, -1)
+    parts = [np.eye(rows)[i]]
+    if predictor in ("chain-ladder", "trend"):
+        parts.append(np.eye(columns)[j, 1:])
+    if predictor == "trend":
+        # The last fitted trend goes on into the future.
+        calendar, now = triangle._calendar.ravel(), triangle._calendar[~triangle.future].max()
+        steps = (calendar[:, None] >= np.arange(1, now + 1)).astype(float)
+        steps[:, -1:] += np.maximum(calendar - now, 0)[:, None]
+        parts.append(steps)
+    if predictor.startswith("hoerl"):
+        # An origin with under three cells takes the curve of the last that has them.
+        owns = (
+            (~np.isnan(triangle.observed)).sum(axis=1) >= 3
+            if "origin" in predictor
+            else np.zeros(rows)
+        )
+        curve = np.maximum(np.cumsum(owns, dtype=int) - 1, 0)
+        member = np.eye(curve[-1] + 1)[curve[i]]
+        parts += [member * np.log(j + 1.0)[:, None], member * ((j + 1.0) / columns)[:, None]]
+    return np.hstack(parts)
+
+
+def identified(
+    triangle: Triangle, x: np.ndarray, used: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """Which columns the `used` observations tell apart. They must fix the `wanted` cells."""
+    rows, owner = x, triangle._owner.ravel()
+    if triangle._grouped():
+        rows = np.zeros_like(x)
+        np.add.at(rows, owner[owner >= 0], x[owner >= 0])
+    rows = rows[used.ravel()]
+    gram = rows.T @ rows
+    rest, kept = gram.copy(), np.zeros(len(gram), bool)
+    for k in range(len(gram)):
+        kept[k] = rest[k, k] > 1e-10 * gram[k, k]
+        if kept[k]:
+            rest[k:, k:] -= np.outer(rest[k:, k], rest[k, k:] / rest[k, k])
+    aliases = np.linalg.solve(gram[np.ix_(kept, kept)], gram[np.ix_(kept, ~kept)])
+    loose = np.abs(x[:, ~kept] - x[:, kept] @ aliases).max(axis=1, initial=0) > 1e-5
+    for i, j in np.argwhere(loose.reshape(triangle.shape) & wanted)[:1]:
+        raise InputError(
+            f"the data do not determine this model's forecast for {triangle._place(i, j)}"
+        )
+    return kept

@@ -1,0 +1,115 @@
+"""What every fitted model of a triangle gives."""
+
+import abc
+import dataclasses
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from exchrisk_jax.cashflows import Brownian, Returns
+from exchrisk_jax.cashflows._bounds import PresentValue
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.reserving._triangle import Triangle
+
+VARIANTS = ("process", "hoedemakers")
+
+
+class Diagnostics(NamedTuple):
+    """Goodness of fit. What is undefined is NaN.
+
+    `aic` and `bic` count the dispersion as a parameter, at its maximum likelihood, and are on the
+    scale of the claims for every model. `normality` is the p-value of Shapiro and Wilk's test.
+    """
+
+    r_squared: float
+    aic: float
+    bic: float
+    normality: float
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Fit(abc.ABC):
+    """A model of a triangle. Arrays have its shape.
+
+    `means` is the forecast of every cell, past or future. `fitted` and the standardised `residuals`
+    stand beside `triangle.observed`, and are NaN elsewhere.
+    """
+
+    triangle: Triangle
+    model: str
+    means: np.ndarray
+    fitted: np.ndarray
+    residuals: np.ndarray
+    dispersion: float
+    parameters: int
+
+    def expected_payments(self) -> np.ndarray:
+        """The mean payment in each future period, undiscounted. `triangle.times()` says when."""
+        return self.triangle._by_period(self.means)
+
+    def reserve(
+        self,
+        returns: Returns | None = None,
+        *,
+        origin: object = None,
+        timing: str = "end",
+        variant: str = "process",
+    ) -> PresentValue:
+        """The present value of the future cells of one `origin`, or of all.
+
+        It has `lower`, `blend`, `upper` and exact moments, and can be simulated. Without `returns`
+        nothing is discounted. The "hoedemakers" `variant` is the published construction.
+        """
+        if variant not in VARIANTS:
+            raise InputError(f"`variant` must be {' or '.join(VARIANTS)}, but is {variant!r:.60}")
+        returns = Brownian(0, 0) if returns is None else returns
+        cells, times = self.triangle._cells_of(origin), self.triangle.times(timing)
+        return self._reserve(returns, cells, times, published=variant == "hoedemakers")
+
+    @abc.abstractmethod
+    def _reserve(
+        self, returns: Returns, cells: np.ndarray, times: np.ndarray, *, published: bool
+    ) -> PresentValue: ...
+
+    @abc.abstractmethod
+    def _log_likelihood(self) -> float: ...
+
+    def _scale(self, claims: np.ndarray) -> np.ndarray:
+        """The scale on which the model is fitted."""
+        return claims
+
+    def diagnostics(self) -> Diagnostics:
+        """How well the model fits the past."""
+        from scipy import stats  # A slow import.
+
+        seen = ~np.isnan(self.fitted)
+        y, fitted = self._scale(self.triangle.observed[seen]), self._scale(self.fitted[seen])
+        r_squared = 1 - np.mean((y - fitted) ** 2) / y.var() if y.var() > 0 else math.nan
+        residuals, count = self.residuals[np.isfinite(self.residuals)], self.parameters + 1
+        misfit = -2 * self._log_likelihood() if self.dispersion > 0 else math.nan
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Past 5,000 cells the p-value is approximate.
+            normality = stats.shapiro(residuals).pvalue if residuals.size >= 3 else math.nan
+        figures = r_squared, misfit + 2 * count, misfit + count * math.log(y.size), normality
+        return Diagnostics(*map(float, figures))
+
+    def __repr__(self) -> str:
+        return f"<the {self.model} model of {self.triangle!r}, dispersion {self.dispersion:.6g}>"
+
+
+def degrees_of_freedom(cells: int, parameters: int) -> int:
+    if cells <= parameters:
+        raise InputError(
+            f"the dispersion cannot be estimated from {cells} informative cells, as the model has "
+            f"{parameters} parameters"
+        )
+    return cells - parameters
+
+
+def covariance_root(covariance: np.ndarray) -> np.ndarray:
+    """A square root of a covariance matrix that may be singular, or badly scaled."""
+    sd = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+    return sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

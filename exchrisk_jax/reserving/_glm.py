@@ -1,0 +1,222 @@
+"""Generalised linear models of the increments."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.cashflows import NormalPayments, Returns
+from exchrisk_jax.errors import AccuracyError, InputError
+from exchrisk_jax.reserving._chain_ladder import develop, fitted_cells, no_factor
+from exchrisk_jax.reserving._design import design, identified
+from exchrisk_jax.reserving._fit import Fit, covariance_root, degrees_of_freedom
+from exchrisk_jax.reserving._irls import Family, Problem, fitted_means, summarise
+from exchrisk_jax.reserving._triangle import Triangle, checked_triangle
+
+POWERS = {"odp": 1, "gamma": 2, "normal": 0, "inverse-gaussian": 3}
+DISPERSIONS = ("pearson", "deviance")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class GlmFit(Fit):
+    """A fit from `glm`. The deviance's estimate of dispersion is NaN if a count is negative."""
+
+    pearson_dispersion: float
+    deviance_dispersion: float
+    _family: Family
+    _problem: Problem
+    _coefficients: np.ndarray | None  # None where the chain ladder gave the fit.
+    _asked: str | None
+    _unit_bias: np.ndarray
+    _unit_loadings: np.ndarray  # Each cell's estimate on independent normals, at dispersion 1.
+
+    @property
+    def bias(self) -> np.ndarray:
+        """The first-order bias of `means`. Subtract it for the corrected estimate."""
+        return self.dispersion * self._unit_bias
+
+    def _published_dispersion(self) -> float:
+        usable = self._asked != "pearson" and math.isfinite(self.deviance_dispersion)
+        return self.deviance_dispersion if usable else self.pearson_dispersion
+
+    def _reserve(
+        self, returns: Returns, cells: np.ndarray, times: np.ndarray, *, published: bool
+    ) -> NormalPayments:
+        triangle, own = self.triangle, self._unit_loadings[cells.ravel()]
+        loadings = np.zeros((times.size, own.shape[1]))
+        np.add.at(loadings, triangle._period[cells], own)
+        covariance = loadings @ loadings.T
+        if not published:
+            process = triangle._by_period(np.abs(self.means) ** self._family.power * cells)
+            covariance = self.dispersion * (covariance + np.diag(process))
+            return NormalPayments(
+                triangle._by_period(self.means * cells), covariance, returns, times=times
+            )
+        f = self._published_dispersion()
+        means = triangle._by_period((self.means + f * self._unit_bias) * cells)
+        spreads = np.bincount(
+            triangle._period[cells], np.sqrt(f * np.sum(own**2, axis=1)), times.size
+        )
+        return _Published(means, f * covariance, returns, times, spreads)
+
+    def _log_likelihood(self) -> float:
+        from scipy import optimize, special
+
+        used = np.reshape(self._problem.weights, self.triangle.shape) > 0
+        y, w = self.triangle.observed[used], np.asarray(self._problem.weights)[used.ravel()]
+        deviance = self.deviance_dispersion * (y.size - self.parameters)
+        if self.model == "odp" or deviance <= 0:
+            return math.nan
+        if self.model != "gamma":
+            spread = 2 * math.pi * deviance / y.size * y**self._family.power / w
+            return -0.5 * float(np.sum(np.log(spread) + 1))
+
+        def misfit(log_shape: float) -> float:
+            k = w * math.exp(log_shape)
+            own = k * np.log(k) - k - special.gammaln(k) - np.log(y)
+            return math.exp(log_shape) * deviance / 2 - own.sum()
+
+        guess = math.log(y.size / deviance)
+        return -optimize.minimize_scalar(
+            misfit, bounds=(guess - 3, guess + 3), options={"xatol": 1e-9}
+        ).fun
+
+
+class _Published(NormalPayments):
+    """The lower bound conditions on the returns alone, and the upper aligns the cells."""
+
+    _spreads: Array
+
+    def __init__(
+        self, mean: Any, covariance: Any, returns: Returns, times: Any, spreads: Any
+    ) -> None:
+        super().__init__(mean, covariance, returns, times=times)
+        self._spreads = jnp.asarray(spreads, float)
+
+    def _explained(self) -> Array:
+        return 0 * self._spreads
+
+    def _whole(self) -> Array:
+        return self._spreads
+
+
+def glm(
+    triangle: Triangle,
+    model: str = "odp",
+    *,
+    predictor: str = "chain-ladder",
+    link: float = 0.0,
+    weights: ArrayLike | None = None,
+    dispersion: str | None = None,
+) -> GlmFit:
+    """Fit Var y = f m^q, with q = 1 ("odp"), 2 ("gamma"), 0 ("normal") or 3 ("inverse-gaussian").
+
+    m^`link` is linear in the `predictor`, and a link of 0 is the logarithm. `weights` are prior
+    weights for each cell; 0 leaves a cell out. The `dispersion` f is "pearson" or "deviance": by
+    default Pearson's, and the deviance's in the published variant of `reserve`.
+
+    The default model has the chain ladder's means, whatever the signs of the increments.
+
+    >>> claims = Triangle([[10, 6, 2], [12, 8], [9]], cumulative=False)
+    >>> round(float(glm(claims).reserve().mean()), 6)
+    10.068182
+    """
+    checked_triangle(triangle)
+    if model not in POWERS:
+        raise InputError(f"`model` must be one of {', '.join(POWERS)}, but is {model!r:.60}")
+    if dispersion not in (None, *DISPERSIONS):
+        raise InputError(f"`dispersion` must be pearson or deviance, but is {dispersion!r:.60}")
+    family = Family(POWERS[model], float(numerics.checked("link", link, "[-3, 3]", ndim=0)))
+    prior = _prior_weights(triangle, weights)
+    if family.power > 1:
+        triangle._require_positive(model, prior > 0)
+    x, y = design(triangle, predictor), np.nan_to_num(triangle.observed).ravel()
+
+    coefficients = None
+    if (family, predictor) == ((1, 0), "chain-ladder") and weights is None:
+        means = _chain_ladder_means(triangle)
+        # A cell whose mean is zero has no variance, and says nothing of the dispersion.
+        prior = prior * (triangle._gather(means) != 0)
+        problem = _problem(triangle, x * (means != 0).reshape(-1, 1), prior)
+    else:
+        problem = _problem(triangle, x, prior)
+        means, coefficients, converged = jax.device_get(fitted_means(problem, family, y))
+        means = means.reshape(triangle.shape)
+        if not (converged and np.isfinite(means).all() and (means > 0).all()):
+            raise AccuracyError(
+                f"the {model} model has no fit with positive means: an origin or a development may "
+                "add up to zero or less, which only odp with the chain-ladder predictor allows"
+            )
+
+    found = jax.device_get(summarise(problem, family, y, means.ravel()))
+    if not np.isfinite(found.covariance).all():
+        raise AccuracyError(f"the estimates of the {model} model have no finite variance")
+    parameters = int(np.sum(problem.idle == 0))
+    settled = not means[triangle.future].any() and (prior > 0).sum() <= parameters
+    freedom = 1 if settled else degrees_of_freedom(int((prior > 0).sum()), parameters)
+    fitted = np.where(np.isnan(triangle.observed), np.nan, triangle._gather(means))
+    # A perfect fit leaves rounding, which is no dispersion.
+    perfect = np.allclose(fitted[prior > 0], triangle.observed[prior > 0], 1e-11, 0)
+    pearson, deviance = (0.0 if perfect else max(float(s), 0.0) / freedom for s in found[:2])
+    if family.power == 1 and ((y < 0) & (prior.ravel() > 0)).any():
+        deviance = math.nan
+    if dispersion == "deviance" and math.isnan(deviance):
+        raise InputError(
+            "the deviance is undefined for negative increments: use `dispersion` pearson"
+        )
+    f = deviance if dispersion == "deviance" else pearson
+    with np.errstate(all="ignore"):
+        residuals = (triangle.observed - fitted) * np.sqrt(
+            prior / (f * np.abs(fitted) ** family.power)
+        )
+    return GlmFit(
+        triangle=triangle,
+        model=model,
+        means=means,
+        fitted=fitted,
+        residuals=np.where((prior > 0) & (f > 0), residuals, np.nan),
+        dispersion=f,
+        parameters=parameters,
+        pearson_dispersion=pearson,
+        deviance_dispersion=deviance,
+        _family=family,
+        _problem=problem,
+        _coefficients=coefficients,
+        _asked=dispersion,
+        _unit_bias=found.bias.reshape(triangle.shape),
+        _unit_loadings=found.slopes[:, None] * problem.design @ covariance_root(found.covariance),
+    )
+
+
+def _prior_weights(triangle: Triangle, weights: ArrayLike | None) -> np.ndarray:
+    seen = ~np.isnan(triangle.observed)
+    if weights is None:
+        return seen.astype(float)
+    if np.shape(weights) != triangle.shape:
+        raise InputError(f"`weights` must have shape {triangle.shape}, not {np.shape(weights)}")
+    return np.asarray(numerics.checked("weights", np.where(seen, weights, 0), "[0, 1e50]"))
+
+
+def _chain_ladder_means(triangle: Triangle) -> np.ndarray:
+    development = develop(triangle)
+    means = fitted_cells(triangle, development)
+    if np.isfinite(means).all():
+        return means
+    for j in np.flatnonzero(~np.isfinite(development.factors))[-1:]:
+        raise InputError(no_factor(triangle, int(j)))
+    ended = triangle.developments[np.flatnonzero(development.factors == 0)[0] + 1]
+    raise InputError(
+        f"the odp model has no fit, as the claims at development {ended} add up to zero"
+    )
+
+
+def _problem(triangle: Triangle, x: np.ndarray, prior: np.ndarray) -> Any:
+    kept = identified(triangle, x, prior > 0, triangle.future)
+    owner = triangle._owner.ravel() if triangle._grouped() else None
+    return Problem(x * kept, 1.0 - kept, prior.ravel(), owner)  # type: ignore[arg-type]

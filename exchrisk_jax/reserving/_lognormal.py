@@ -1,0 +1,180 @@
+"""The lognormal model: least squares on the logs of the increments."""
+
+import dataclasses
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from exchrisk_jax.cashflows import LognormalSum, Returns, provision
+from exchrisk_jax.cashflows._bounds import leftover, two_factor
+from exchrisk_jax.cashflows._gaussian import Gaussian
+from exchrisk_jax.cashflows._lognormal_sum import within_range
+from exchrisk_jax.distributions._factor_sums import FactorSums
+from exchrisk_jax.distributions._terms import LognormalTerms
+from exchrisk_jax.reserving._design import design, identified
+from exchrisk_jax.reserving._fit import Fit, covariance_root, degrees_of_freedom
+from exchrisk_jax.reserving._triangle import Triangle, checked_triangle
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class LognormalFit(Fit):
+    """A fit from `lognormal`. `dispersion` is the variance of the logs; `fitted` are medians."""
+
+    _medians: np.ndarray
+    _unit_loadings: np.ndarray
+    _cells: int
+
+    def estimators(self) -> dict[str, float]:
+        """The undiscounted reserve by each estimator.
+
+        "umvue" is unbiased for a mean that includes the error of estimation, and "umvue-claims"
+        for the claims' own mean.
+        """
+        from scipy.special import hyp0f1
+
+        future, freedom = self.triangle.future, self._cells - self.parameters
+        h, squares = (
+            np.sum(self._unit_loadings[future.ravel()] ** 2, axis=1),
+            self.dispersion * freedom,
+        )
+        factors = {
+            "umvue": hyp0f1(freedom / 2, squares / 4),
+            "mle": np.exp(squares / self._cells * (1 + h) / 2),
+            "verrall": np.exp(self.dispersion * (1 + h) / 2),
+            "doray": math.exp(self.dispersion / 2),
+            "umvue-claims": hyp0f1(freedom / 2, squares * (1 - h) / 4),
+        }
+        return {name: float(np.sum(self._medians[future] * f)) for name, f in factors.items()}
+
+    def _scale(self, claims: np.ndarray) -> np.ndarray:
+        return np.log(claims)
+
+    def _log_likelihood(self) -> float:
+        variance = self.dispersion * (1 - self.parameters / self._cells)
+        logs = np.log(self.triangle.observed[~np.isnan(self.fitted)])
+        return -self._cells * (math.log(2 * math.pi * variance) + 1) / 2 - float(logs.sum())
+
+    def _reserve(
+        self, returns: Returns, cells: np.ndarray, times: np.ndarray, *, published: bool
+    ) -> LognormalSum:
+        # Whole rows give every origin one shape, and so one compilation.
+        rows = np.flatnonzero(cells.any(axis=1))
+        places = np.flatnonzero(cells)
+        if rows.size <= 1:
+            places = rows.sum() * cells.shape[1] + np.arange(cells.shape[1])
+        wanted, period = cells.ravel()[places], self.triangle._period.ravel()[places]
+        discounts, sd = (
+            provision(np.ones(times.size), returns, times=times)._logs,
+            math.sqrt(self.dispersion),
+        )
+        loadings = jnp.asarray(sd * self._unit_loadings[places] * wanted[:, None])
+        logs = _Cells(
+            discounts.mean[period],
+            jnp.ones(()),
+            loadings,
+            jnp.array(sd),
+            jnp.asarray(period),
+            discounts,
+        )
+        amounts = jnp.asarray(self._medians.ravel()[places] * wanted)
+        kind = _Published if published else LognormalSum
+        return kind._of(amounts, within_range(logs, spread="the lognormal model"), one_sign=False)
+
+
+class _Cells(Gaussian):
+    """Estimation error of low rank, noise in each cell, and the discount of each cell's period."""
+
+    estimation: Array
+    noise: Array
+    period: Array
+    discounts: Gaussian
+
+    @property
+    def dimension(self) -> int:
+        return sum(self.estimation.shape) + self.discounts.dimension
+
+    def _by_period(self, columns: Array) -> Array:
+        return jnp.zeros((self.discounts.mean.size, columns.shape[1])).at[self.period].add(columns)
+
+    def unit_variances(self) -> Array:
+        return (
+            jnp.sum(self.estimation**2, axis=1)
+            + self.noise**2
+            + self.discounts.sd()[self.period] ** 2
+        )
+
+    def times(self, columns: Array) -> Array:
+        market = self.discounts.scale**2 * self.discounts.times(self._by_period(columns))
+        return (
+            self.estimation @ (self.estimation.T @ columns)
+            + self.noise**2 * columns
+            + market[self.period]
+        )
+
+    def row(self, i: Array) -> Array:
+        market = self.discounts.scale**2 * self.discounts.row(self.period[i])
+        return (self.estimation @ self.estimation[i] + market[self.period]).at[i].add(self.noise**2)
+
+    def walk(self, normals: Array) -> Array:
+        own, shared, market = jnp.split(normals, np.cumsum(self.estimation.shape))
+        market = self.discounts.scale * self.discounts.walk(market)
+        return self.estimation @ shared + self.noise * own + market[self.period]
+
+
+class _Published(LognormalSum):
+    """The lower bound conditions on the returns alone, and the upper has two factors."""
+
+    _logs: _Cells
+
+    @eqx.filter_jit
+    def lower(self) -> FactorSums:  # type: ignore[override]
+        logs = self._logs
+        weights = self.amounts * logs.discounts.growth()[logs.period]
+        loadings = logs.discounts.loadings(logs._by_period(weights[:, None]))[logs.period]
+        return FactorSums.of(
+            LognormalTerms(self._means()[:, None], loadings), rising=logs.discounts.never_negative
+        )
+
+    @eqx.filter_jit
+    def upper(self) -> FactorSums:
+        noise = jnp.broadcast_to(self._logs.noise, self.amounts.shape)
+        return two_factor(self._means(), leftover(self._logs.sd(), noise), noise, one_sign=True)
+
+
+def lognormal(triangle: Triangle, *, predictor: str = "chain-ladder") -> LognormalFit:
+    """Fit log y = `predictor` + normal noise. An observation of several cells is left out.
+
+    >>> claims = Triangle([[10, 6, 2], [12, 8], [9]], cumulative=False)
+    >>> round(lognormal(claims).estimators()["doray"], 4)
+    10.0383
+    """
+    used = checked_triangle(triangle)._gather(np.ones(triangle.shape)) == 1
+    triangle._require_positive("lognormal", used)
+    x = design(triangle, predictor)
+    kept = identified(triangle, x, used, triangle.future)
+    freedom = degrees_of_freedom(int(used.sum()), int(kept.sum()))
+    x = x * kept
+    past, logs = x[used.ravel()], np.log(triangle.observed[used])
+    covariance = np.linalg.inv(past.T @ past + np.diag(1.0 - kept))
+    eta = (x @ (covariance @ (logs @ past))).reshape(triangle.shape)
+    squares = float(np.sum((logs - eta[used]) ** 2))
+    variance = squares / freedom if squares > 1e-22 * logs.size else 0.0
+    loadings, residuals = x @ covariance_root(covariance), np.full(triangle.shape, np.nan)
+    if variance:
+        residuals[used] = (logs - eta[used]) / math.sqrt(variance)
+    leverage = np.sum(loadings**2, axis=1).reshape(triangle.shape)
+    return LognormalFit(
+        triangle=triangle,
+        model="lognormal",
+        means=np.exp(eta + variance * (1 + leverage * triangle.future) / 2),
+        fitted=np.where(used, np.exp(eta), np.nan),
+        residuals=residuals,
+        dispersion=variance,
+        parameters=int(kept.sum()),
+        _medians=np.exp(eta),
+        _unit_loadings=loadings,
+        _cells=int(used.sum()),
+    )

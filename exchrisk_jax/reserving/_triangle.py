@@ -1,0 +1,160 @@
+"""A run-off triangle: what is known of each origin, and when each future cell falls due."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.errors import InputError
+
+MOST_SIDE = 600
+MOST_WORK = 32_000_000
+"""Cells times parameters, which a triangle of 250 by 250 just meets."""
+
+TIMINGS = ("end", "mid")
+
+
+class Triangle:
+    """Claims by origin (rows) and development (columns). Rows may be ragged, or padded with NaN.
+
+    `months` gives the calendar month in which each cell ends, from any starting point. By default
+    origins and developments are years.
+
+    An observation is the rise of a cumulative row since its last known cell, so one that follows a
+    gap stands for several cells. A gap in incremental data is simply unknown.
+
+    >>> Triangle([[10, 15], [20]], cumulative=True).observed.tolist()
+    [[10.0, 5.0], [20.0, nan]]
+    """
+
+    observed: np.ndarray
+    """The observations, and NaN in every other cell."""
+
+    future: np.ndarray
+    """Whether each cell is still to come."""
+
+    def __init__(
+        self,
+        values: Any,
+        *,
+        cumulative: bool,
+        origins: Sequence[object] | None = None,
+        developments: Sequence[object] | None = None,
+        months: ArrayLike | None = None,
+    ) -> None:
+        grid = _grid(values)
+        known, (rows, columns) = ~np.isnan(grid), grid.shape
+        self.origins = _labels("origins", origins, rows)
+        self.developments = _labels("developments", developments, columns)
+        for row in np.flatnonzero(~known.any(axis=1))[:1]:
+            raise InputError(f"origin {self.origins[row]} has no values")
+        if not known[:, -1].any():
+            raise InputError(f"development {self.developments[-1]} has no values")
+        place = np.arange(columns)
+        self._latest = np.max(np.where(known, place, -1), axis=1)
+        self.future = place > self._latest[:, None]
+
+        # Each past cell belongs to the observation that includes it, or else to none (-1).
+        following = np.minimum.accumulate(np.where(known, place, columns)[:, ::-1], axis=1)[:, ::-1]
+        counted = ~self.future if cumulative else known
+        self._owner = np.where(counted, np.arange(rows)[:, None] * columns + following, -1)
+        self._unknown = ~self.future & ~counted
+        self.observed = grid.copy()
+        if cumulative:
+            for row, cells in enumerate(known):
+                self.observed[row, cells] = np.diff(grid[row, cells], prepend=0)
+        self._set_times(12 * np.add.outer(np.arange(rows), place + 1) if months is None else months)
+
+    def _set_times(self, months: ArrayLike) -> None:
+        ends = np.asarray(numerics.checked("months", months))
+        if ends.shape != self.future.shape or (np.diff(ends, axis=1) <= 0).any():
+            raise InputError("`months` must have an entry for each cell, and rise along each row")
+        self._calendar = np.unique(ends, return_inverse=True)[1].reshape(ends.shape)
+        self._width = (
+            float(np.diff(ends, axis=1).min(initial=np.inf)) if ends.shape[1] > 1 else 12.0
+        )
+        ahead = ends - ends[~self.future].max()
+        self._overdue = self.future & (ahead <= 0)
+        ahead = np.where(self._overdue, self._width, ahead)
+        self._ahead = (
+            np.unique(ahead[self.future]) if self.future.any() else np.array([self._width])
+        )
+        self._period = np.where(self.future, self._ahead.searchsorted(ahead), 0)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.observed.shape
+
+    def times(self, timing: str = "end") -> np.ndarray:
+        """Years from the latest diagonal to the "end" or the "mid" of each future period."""
+        if timing not in TIMINGS:
+            raise InputError(f"`timing` must be end or mid, but is {timing!r:.60}")
+        return (self._ahead - (timing == "mid") * self._width / 2) / 12
+
+    def _by_period(self, cells: np.ndarray) -> np.ndarray:
+        return np.bincount(self._period[self.future], cells[self.future], self._ahead.size)
+
+    def _cells_of(self, origin: object) -> np.ndarray:
+        """The future cells of one origin, or of all if that is None."""
+        if origin is None:
+            return self.future
+        if str(origin) not in self.origins:
+            raise InputError(f"there is no `origin` {origin!r:.60}")
+        return self.future & (np.array(self.origins) == str(origin))[:, None]
+
+    def _grouped(self) -> bool:
+        """Whether any observation stands for several cells."""
+        return bool((np.isnan(self.observed) & (self._owner >= 0)).any())
+
+    def _gather(self, cells: np.ndarray) -> np.ndarray:
+        """Values of cells, added up as the observations are."""
+        owned = self._owner >= 0
+        return np.bincount(self._owner[owned], cells[owned], cells.size).reshape(self.shape)
+
+    def _require_positive(self, model: str, used: np.ndarray) -> None:
+        for i, j in np.argwhere(used & (self.observed <= 0))[:1]:
+            raise InputError(
+                f"the {model} model needs positive increments, but {self._place(i, j)} has "
+                f"{self.observed[i, j]:.12g}"
+            )
+
+    def _place(self, i: int, j: int) -> str:
+        return f"origin {self.origins[i]}, development {self.developments[j]}"
+
+    def __repr__(self) -> str:
+        return "<a triangle of {} origins and {} developments>".format(*self.shape)
+
+
+def checked_triangle(triangle: Triangle) -> Triangle:
+    if not isinstance(triangle, Triangle):
+        raise InputError(f"`triangle` must be a Triangle, but is {triangle!r:.60}")
+    return triangle
+
+
+def _grid(values: Any) -> np.ndarray:
+    try:
+        rows = [np.asarray(row, float) for row in values]
+        width = max(len(row) for row in rows)
+        grid = np.stack(
+            [np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows]
+        )
+    except (TypeError, ValueError):
+        grid = np.zeros(0)
+    if grid.ndim != 2 or grid.size == 0 or (np.abs(grid) > 1e50).any():
+        raise InputError("`values` must be rows of numbers up to 1e50, with NaN for unknown cells")
+    if max(grid.shape) > MOST_SIDE or grid.size * sum(grid.shape) > MOST_WORK:
+        raise InputError(
+            f"a triangle of {len(grid):,} by {width:,} is past the limit, which is 250 by 250, "
+            "or a "
+            f"narrow one with up to {MOST_SIDE} on a side"
+        )
+    return grid
+
+
+def _labels(name: str, given: Sequence[object] | None, size: int) -> tuple[str, ...]:
+    labels = tuple(map(str, range(1, size + 1) if given is None else given))
+    if len(set(labels)) != size or len(labels) != size:
+        raise InputError(f"`{name}` must hold {size} different labels")
+    return labels
