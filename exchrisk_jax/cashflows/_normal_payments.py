@@ -23,7 +23,7 @@ class NormalPayments(PresentValue):
     """S = sum of P_k exp(-Y(t_k)), where the payments P have a `mean` and a `covariance`.
 
     The lower bound conditions each of the two vectors on a weighted sum of its own. The upper
-    makes each comonotonic.
+    makes each comonotonic. Where a payment may well change sign, it is good to about 1e-6.
 
     >>> from exchrisk_jax.cashflows import Brownian
     >>> total = NormalPayments([10, 20], [[9, 0], [0, 16]], Brownian(mu=0, sigma=0))

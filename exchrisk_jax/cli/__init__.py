@@ -8,7 +8,7 @@ import typer
 import exchrisk_jax
 from exchrisk_jax.cli._build import build
 from exchrisk_jax.cli._cashflows import ANNUITY, PROVISION
-from exchrisk_jax.cli._credit import CREDIT
+from exchrisk_jax.cli._credit import CREDIT, FIT, PORTFOLIO, RUIN
 from exchrisk_jax.cli._reserve import RESERVE
 
 __all__ = ["main"]
@@ -19,7 +19,7 @@ _app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (CREDIT, PROVISION, ANNUITY, RESERVE):
+for _command in (CREDIT, FIT, PORTFOLIO, RUIN, PROVISION, ANNUITY, RESERVE):
     _app.command(_command.name)(build(_command))
 
 

@@ -25,6 +25,19 @@ def estimate_moments(obligors: ArrayLike, defaults: ArrayLike) -> MomentEstimate
     >>> estimate_moments([4, 4], [0, 2]).joint_pd == 1 / 12
     True
     """
+    n, k = checked_history(obligors, defaults)
+    if not (n > 1).any():
+        raise InputError("the history has no year with two or more obligors, so rho is unknown")
+    if k.sum() in (0, n.sum()):
+        what = "no default" if k.sum() == 0 else "no survivor"
+        raise InputError(f"the history has {what} at all, so it says nothing of rho")
+    pd = float(np.mean(k[n > 0] / n[n > 0]))
+    joint = float(np.mean((k * (k - 1))[n > 1] / (n * (n - 1))[n > 1]))
+    return MomentEstimates(pd, joint, (joint - pd * pd) / (pd * (1 - pd)))
+
+
+def checked_history(obligors: ArrayLike, defaults: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Two lists of counts, with no more defaults than obligors."""
     n, k = (
         numerics.whole_numbers("obligors", obligors),
         numerics.whole_numbers("defaults", defaults),
@@ -36,11 +49,4 @@ def estimate_moments(obligors: ArrayLike, defaults: ArrayLike) -> MomentEstimate
         raise InputError(
             f"entry {year} has {k[year]:.0f} `defaults` among {n[year]:.0f} `obligors`"
         )
-    if not (n > 1).any():
-        raise InputError("the history has no year with two or more obligors, so rho is unknown")
-    if k.sum() in (0, n.sum()):
-        what = "no default" if k.sum() == 0 else "no survivor"
-        raise InputError(f"the history has {what} at all, so it says nothing of rho")
-    pd = float(np.mean(k[n > 0] / n[n > 0]))
-    joint = float(np.mean((k * (k - 1))[n > 1] / (n * (n - 1))[n > 1]))
-    return MomentEstimates(pd, joint, (joint - pd * pd) / (pd * (1 - pd)))
+    return n, k

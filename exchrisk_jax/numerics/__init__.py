@@ -4,7 +4,12 @@ import jax
 
 from exchrisk_jax.numerics import _pieces as pieces
 from exchrisk_jax.numerics._beta import LARGEST_SHAPE, beta_cdf
-from exchrisk_jax.numerics._binomial import binomial_pmf, log_binomial_peak, logit_deviance
+from exchrisk_jax.numerics._binomial import (
+    binomial_pmf,
+    log_binomial_peak,
+    log_binomial_pmf,
+    logit_deviance,
+)
 from exchrisk_jax.numerics._checks import (
     POSITIVE,
     REAL,
@@ -33,6 +38,7 @@ from exchrisk_jax.numerics._random import (
     sample_uniform,
 )
 from exchrisk_jax.numerics._roots import as_root, find_root, find_root_pair, first_float
+from exchrisk_jax.numerics._rules import chebyshev_weights, condensed, panel_rule
 from exchrisk_jax.numerics._special import (
     LOG_ROOT_TWO_PI,
     exp_remainder,
@@ -63,9 +69,11 @@ __all__ = [
     "binomial_pmf",
     "broadcast_shape",
     "by_forward_mode",
+    "chebyshev_weights",
     "checked",
     "checked_count",
     "checked_weights",
+    "condensed",
     "described",
     "exp_remainder",
     "find_root",
@@ -78,6 +86,7 @@ __all__ = [
     "law_of_stop_loss",
     "log1p",
     "log_binomial_peak",
+    "log_binomial_pmf",
     "log_ndtr",
     "logistic",
     "logit",
@@ -85,6 +94,7 @@ __all__ = [
     "ndtr",
     "ndtri",
     "normal_density",
+    "panel_rule",
     "pieces",
     "quick_ndtri",
     "require",

@@ -60,17 +60,30 @@ def _poisson_deviance(count: Array, mean: Array, gap: Array) -> Array:
     return jnp.where(jnp.abs(v) < 0.2, series, direct)
 
 
-def binomial_pmf(k: Array, n: Array, theta: Array, complement: Array) -> Array:
-    """The probability of k successes in n trials, where complement = 1 - theta."""
+def _terms(k: Array, n: Array, theta: Array, complement: Array) -> tuple[Array, Array, Array]:
+    """a and b, where exp(a) sqrt(b) is the probability, unless theta is `certain`."""
     m, certain = n - k, (theta == 0) | (complement == 0)
     p, q = jnp.where(certain, 0.5, theta), jnp.where(certain, 0.5, complement)
     gap = jnp.where(p <= q, k - n * p, n * q - m)
     deviance = _poisson_deviance(k, n * p, gap) + _poisson_deviance(m, n * q, -gap)
     exponent, square = _peak(k, m, n)
+    return exponent - deviance, square, certain
+
+
+def log_binomial_pmf(k: Array, n: Array, theta: Array, complement: Array) -> Array:
+    """The log of `binomial_pmf`, also where that underflows."""
+    exponent, square, certain = _terms(k, n, theta, complement)
+    at_end = jnp.where(k == jnp.where(theta == 0, 0, n), 0.0, -jnp.inf)
+    return jnp.where(certain, at_end, exponent + 0.5 * jnp.log(square))
+
+
+def binomial_pmf(k: Array, n: Array, theta: Array, complement: Array) -> Array:
+    """The probability of k successes in n trials, where complement = 1 - theta."""
+    m, (exponent, square, certain) = n - k, _terms(k, n, theta, complement)
     # At theta = 0 or 1 the terms that vanish are kept, for their slopes.
     rare, mean = jnp.where(theta == 0, k, m), n * jnp.where(theta == 0, theta, complement)
     at_end = jnp.where(rare == 0, 1 - mean, jnp.where(rare == 1, mean, 0.0))
-    return jnp.where(certain, at_end, jnp.exp(exponent - deviance) * jnp.sqrt(square))
+    return jnp.where(certain, at_end, jnp.exp(exponent) * jnp.sqrt(square))
 
 
 def logit_deviance(p: Array, q: Array, v: Array) -> Array:

@@ -11,6 +11,7 @@ from jax import Array, lax
 Residual = Callable[[Array, Any], Array]
 
 _MOST_STEPS = 200
+_TRUSTED_STEPS = 12  # After these Newton may be cycling, so every other step bisects.
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -49,6 +50,7 @@ def find_root(fn: Residual, args: Any, start: Array, lower: Array, upper: Array)
         # Where rounding blurs the residual, a bracket that has closed from both sides will do.
         closed = (upper - lower < 1e-13) & (lower > first) & (upper < last)
         inside = (x - move > lower) & (x - move < upper)
+        inside &= (steps < _TRUSTED_STEPS) | (steps % 2 == 0)
         following = jnp.where(settled | inside, x - move, 0.5 * (lower + upper))
         following = jnp.where(jnp.isnan(x), x, following)
         done_now = done | settled | closed | jnp.isnan(x)

@@ -7,7 +7,7 @@ from exchrisk_jax._text import figure, percent
 from exchrisk_jax.result import Column, Grid, Result, Row
 
 _GENERAL = ("mean", "sd", "VaR", "TVaR", "stop-loss")
-_NOT_AT_A_LEVEL = ("stop-loss", "ruin")
+_NOT_AT_A_LEVEL = ("stop-loss", "ruin", "ruin-within")
 _ERROR = "  std. error"
 _SIDE_BY_SIDE = 8
 

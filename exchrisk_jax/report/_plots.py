@@ -52,7 +52,8 @@ def to_svg(plot: Plot, methods: Sequence[str]) -> str:
         axes = canvas.subplots()
         if plot.band:
             axes.fill_between(*plot.band[1:], color="#dfe6ee", label=plot.band.label, linewidth=0)
-        known = all(curve.method in methods for curve in plot.curves)
+        known = any(curve.method in methods for curve in plot.curves)
+        methods = [*methods, *(c.method for c in plot.curves if c.method not in methods)]
         for own, curve in enumerate(plot.curves):
             place = methods.index(curve.method) if known else (2 + 4 * own) % len(_COLOURS)
             colour, dashes = _COLOURS[place % len(_COLOURS)], _DASHES[place % len(_DASHES)]

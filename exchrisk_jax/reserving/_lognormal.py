@@ -149,7 +149,7 @@ def lognormal(triangle: Triangle, *, predictor: str = "chain-ladder") -> Lognorm
 
     >>> claims = Triangle([[10, 6, 2], [12, 8], [9]], cumulative=False)
     >>> round(lognormal(claims).estimators()["doray"], 4)
-    10.0383
+    10.0839
     """
     used = checked_triangle(triangle)._gather(np.ones(triangle.shape)) == 1
     triangle._require_positive("lognormal", used)

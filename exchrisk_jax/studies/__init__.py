@@ -2,7 +2,10 @@
 
 from exchrisk_jax.studies._annuity import annuity
 from exchrisk_jax.studies._credit import credit
+from exchrisk_jax.studies._fit import fit
+from exchrisk_jax.studies._portfolio import portfolio
 from exchrisk_jax.studies._provision import provision
 from exchrisk_jax.studies._reserve import reserve
+from exchrisk_jax.studies._ruin import ruin
 
-__all__ = ["annuity", "credit", "provision", "reserve"]
+__all__ = ["annuity", "credit", "fit", "portfolio", "provision", "reserve", "ruin"]

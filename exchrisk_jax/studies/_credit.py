@@ -12,27 +12,21 @@ from exchrisk_jax.credit._envelope import LARGEST_GRID, extreme_laws
 from exchrisk_jax.credit._law import MOST_OBLIGORS
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Result, Row
-from exchrisk_jax.studies._credit_inputs import Moments, from_figures, from_history
+from exchrisk_jax.studies._credit_inputs import (
+    FAMILIES,
+    OWN_RHO,
+    Moments,
+    calibrated,
+    from_figures,
+    from_history,
+    model_names,
+)
 from exchrisk_jax.studies._credit_plots import Sketch, credit_plots, sketch
 from exchrisk_jax.studies._inputs import chosen, path_text, refuse
 from exchrisk_jax.studies._measures import Questions, finite_rows, named_rows
 from exchrisk_jax.studies._simulation import Settings, simulated_rows
 from exchrisk_jax.studies._tasks import Progress, run_tasks
 
-FAMILIES: dict[str, type[laws.MixingLaw]] = {
-    "independent": laws.Independent,
-    "frechet": laws.Frechet,
-    "beta": laws.Beta,
-    "gamma": laws.Gamma,
-    "stable": laws.Stable,
-    "gamma-hazard": laws.GammaHazard,
-    "stable-hazard": laws.StableHazard,
-    "log-hazard": laws.LogHazard,
-    "probit": laws.Probit,
-    "logit": laws.Logit,
-    "comonotonic": laws.Comonotonic,
-}
-_OWN_RHO = {"independent": 0.0, "comonotonic": 1.0}
 _BOUNDS = ("lower", "upper")
 _STEPS_NEEDED = 5  # Grid steps within the sd of Theta, and between its mean and either end.
 _ONE_AT_A_TIME_FROM = 10_000_000  # Past this n, two pmfs at once would double a large memory.
@@ -43,6 +37,7 @@ def credit(
     *,
     n: int,
     rating: str | None = None,
+    fit: str | None = None,
     pd: float | None = None,
     rho: float | None = None,
     joint_pd: float | None = None,
@@ -67,14 +62,15 @@ def credit(
     """
     n = numerics.checked_count("n", n, 1, MOST_OBLIGORS)
     loss = float(numerics.checked("loss", loss, "[1e-100, 1e100]", ndim=0))
-    asked, names = Questions.checked(levels, retentions), _model_names(models)
+    asked, names = Questions.checked(levels, retentions), model_names(models)
     settings = Settings.checked(paths, seed)
     if history is None:
-        refuse("without a history", rating=rating, sheet=sheet, decimal=decimal)
+        refuse("without a history", rating=rating, fit=fit, sheet=sheet, decimal=decimal)
         known = from_figures(pd, rho, joint_pd, n)
     else:
         refuse("with a history, which gives pd and rho", pd=pd, rho=rho, joint_pd=joint_pd)
-        known = from_history(history, rating, sheet, decimal)
+        fit = None if fit is None else chosen("fit", fit, FAMILIES)
+        known = from_history(history, rating, fit, sheet, decimal)
     if grid is not None:
         grid = numerics.checked_count("grid", grid, 2, LARGEST_GRID)
     if third_moment is not None:
@@ -82,7 +78,7 @@ def credit(
 
     warnings = list(known.notes)
     makers: dict[str, Callable[[], laws.MixingLaw]] = {
-        name: functools.partial(FAMILIES[name].calibrate, known.pd, _OWN_RHO.get(name, known.rho))
+        name: functools.partial(calibrated, name, known)
         for name in (names if known.rho >= 0 else ["independent"])
     }
     if known.rho >= 0:
@@ -128,6 +124,7 @@ def credit(
         inputs={
             "history": path_text(history),
             "rating": known.rating,
+            "fit": fit,
             "sheet": sheet,
             "decimal": decimal,
             "n": n,
@@ -152,14 +149,6 @@ def credit(
         if plots
         else (),
     )
-
-
-def _model_names(models: Sequence[str] | None) -> list[str]:
-    if models is None:
-        return list(FAMILIES)
-    given = [models] if isinstance(models, str) else models or [""]
-    names = [chosen("models", name, [*FAMILIES, *_BOUNDS]) for name in given]
-    return [name for name in dict.fromkeys(names) if name in FAMILIES]
 
 
 def _bounding_laws(
@@ -212,7 +201,7 @@ def _summary(
     name = f"TVaR at {percent(level)}"
     if known.rho < 0:
         return f"No mixture has a negative rho, so this shows {name} under independence alone."
-    shared = sorted((v, m) for m, v in tvar.items() if m in FAMILIES and m not in _OWN_RHO)
+    shared = sorted((v, m) for m, v in tvar.items() if m in FAMILIES and m not in OWN_RHO)
     sentences = []
     if shared and shared[-1][0] > shared[0][0] * (1 + 1e-4):
         (least, lightest), (most, heaviest) = shared[0], shared[-1]

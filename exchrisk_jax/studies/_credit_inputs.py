@@ -1,12 +1,28 @@
 """pd and rho, from a default history or from figures that the user gives."""
 
 import os
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
 from exchrisk_jax import credit, files, numerics
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.studies._inputs import file_name
+from exchrisk_jax.studies._inputs import chosen, file_name
+
+FAMILIES: dict[str, type[credit.MixingLaw]] = {
+    "independent": credit.Independent,
+    "frechet": credit.Frechet,
+    "beta": credit.Beta,
+    "gamma": credit.Gamma,
+    "stable": credit.Stable,
+    "gamma-hazard": credit.GammaHazard,
+    "stable-hazard": credit.StableHazard,
+    "log-hazard": credit.LogHazard,
+    "probit": credit.Probit,
+    "logit": credit.Logit,
+    "comonotonic": credit.Comonotonic,
+}
+OWN_RHO = {"independent": 0.0, "comonotonic": 1.0}
 
 
 class Moments(NamedTuple):
@@ -21,20 +37,27 @@ class Moments(NamedTuple):
 
 
 def from_history(
-    path: str | os.PathLike[str], rating: str | None, sheet: str | None, decimal: str | None
+    path: str | os.PathLike[str],
+    rating: str | None,
+    fit: str | None,
+    sheet: str | None,
+    decimal: str | None,
 ) -> Moments:
-    """Estimate by moments."""
+    """Estimate by moments, or by the likelihood of the law to `fit`."""
     history = files.read_history(path, rating=rating, sheet=sheet, decimal=decimal)
-    name = file_name(path)
-    where = f"rating {history.rating} in {name}" if history.rating else name
+    where, counts = history_name(path, history), (history.obligors, history.defaults)
     try:
-        estimates = credit.estimate_moments(history.obligors, history.defaults)
+        estimates: tuple[float, float, float] = credit.estimate_moments(*counts)
+        if fit is not None:
+            pd, rho = map(credit.fit(FAMILIES[fit], *counts).values.__getitem__, ("pd", "rho"))
+            estimates = pd, pd * (pd + rho * (1 - pd)), rho
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
-    if estimates.rho > 1:
+    if estimates[2] > 1:
         raise InputError(f"{where}: years with a single obligor push the estimate of rho above 1")
     years = int((history.obligors > 0).sum())
-    source = f"Estimated by moments from {years} year{'s' * (years > 1)} of {where}."
+    method = "moments" if fit is None else f"the likelihood of the {fit} law"
+    source = f"Estimated by {method} from {years} year{'s' * (years > 1)} of {where}."
     return Moments(*estimates, history.rating, source, tuple(history.notes))
 
 
@@ -65,3 +88,20 @@ def from_figures(pd: float | None, rho: float | None, joint_pd: float | None, n:
 def _exact(name: str, value: float | None, domain: str) -> Fraction:
     """The decimal that the user wrote, so that a joint pd of pd squared gives a rho of 0."""
     return Fraction(repr(float(numerics.checked(name, value, domain, ndim=0))))
+
+
+def model_names(models: Sequence[str] | None) -> list[str]:
+    """The laws that were asked for. The names of the bounds are passed over."""
+    if models is None:
+        return list(FAMILIES)
+    given = [models] if isinstance(models, str) else models or [""]
+    names = [chosen("models", name, [*FAMILIES, "lower", "upper"]) for name in given]
+    return [name for name in dict.fromkeys(names) if name in FAMILIES]
+
+
+def calibrated(name: str, known: Moments) -> credit.MixingLaw:
+    return FAMILIES[name].calibrate(known.pd, OWN_RHO.get(name, known.rho))
+
+
+def history_name(path: str | os.PathLike[str], history: files.History) -> str:
+    return f"rating {history.rating} in {file_name(path)}" if history.rating else file_name(path)

@@ -62,7 +62,7 @@ def test_published_formulas():
     ids=["lower", "blend", "mixed lower", "mixed upper", "mixed improved"],
 )
 def test_conformance(law):
-    check_conformance(law())
+    check_conformance(law(), points=400)
 
 
 @pytest.mark.parametrize("reversion", [0, 1e-9, 0.4])

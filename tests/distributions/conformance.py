@@ -11,7 +11,7 @@ from tests.support import check_lowers_for_cuda, close
 LEVELS = np.array([1e-9, 0.013, 0.27, 0.5, 0.83, 0.9871, 0.99953, 1 - 1e-9])
 
 
-def check_conformance(law):
+def check_conformance(law, points=4096):
     mean, sd = float(law.mean()), float(law.sd())
     q = np.asarray(law.quantile(LEVELS))
     cdf, sf, premium = (np.asarray(f(q)) for f in (law.cdf, law.sf, law.stop_loss))
@@ -36,7 +36,7 @@ def check_conformance(law):
     close(law.stop_loss(q[-1] + far), 0, atol=1e-9 * sd)
 
     # Moments and TVaR are sums of quantiles. Steps in the quantile limit what a sum can show.
-    fine = np.linspace(-7, 7, 4097)
+    fine = np.linspace(-7, 7, points + 1)
     edges = np.asarray(jax.scipy.special.ndtr(fine))
     values = np.asarray(law.quantile((edges[1:] + edges[:-1]) / 2))
     close(np.diff(edges) @ values, mean, 0, 2e-3 * sd)

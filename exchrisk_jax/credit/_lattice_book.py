@@ -1,0 +1,146 @@
+"""A book with its losses on one lattice: its checked pmf, and how that responds to each obligor."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from exchrisk_jax.credit._book import Book
+from exchrisk_jax.credit._classes import (
+    condense,
+    factor_nodes,
+    panel_edges,
+    scores_of,
+    systematic_variance,
+)
+from exchrisk_jax.credit._factors import Factor
+from exchrisk_jax.credit._transform import Costs, Node
+from exchrisk_jax.errors import AccuracyError
+from exchrisk_jax.montecarlo._stream import in_order
+
+MOST_POINTS = 1 << 25
+_TOLERANCE = 1e-6
+
+
+class Checks(NamedTuple):
+    """Relative errors against the closed forms, and the mass that may have wrapped around."""
+
+    mass: float
+    mean: float
+    variance: float
+    aliasing: float
+
+
+class LatticeBook:
+    """Each loss is rounded to a whole number of `unit`s, and its pd is scaled to keep its mean.
+
+    An exponential loss is not rounded: it is a geometric number of phases whose mean is the unit.
+    """
+
+    def __init__(self, book: Book, factor: Factor, unit: float, nodes: Any = None) -> None:
+        self.book, self.factor, self.unit = book, factor, unit
+        exact = book.loss / unit
+        if book.exponential:
+            self.steps = np.maximum(exact, 1)
+        else:
+            self.steps = np.maximum(np.round(exact), 1)
+            self.steps += book.pd * exact > self.steps * (1 + 1e-13)
+        self.ratios = np.where(np.abs(exact - self.steps) <= 1e-13 * exact, 1.0, exact / self.steps)
+        self.pd = book.pd * self.ratios
+        self.scores = scores_of(factor, self.pd)
+        rows, self._spread = condense(self.scores, self.steps, book._law_of, book.count)
+        self.costs = Costs(rows, book._laws, book.exponential)
+        if nodes is None:
+            nodes = factor_nodes(factor, panel_edges(factor._link, self.scores, book.count))
+        self.nodes = nodes
+
+    @property
+    def rounded(self) -> bool:
+        return bool(
+            ((self.ratios != 1) & (self.book.loss * self.book.pd * self.book.count > 0)).any()
+        )
+
+    def each(
+        self, task: Callable[[Node], Any], kind: str = "exact", stride: int = 1
+    ) -> Iterator[Any]:
+        pairs = list(zip(*self.nodes, strict=True))[::-stride]
+        return in_order(lambda pair: task(Node(self.costs, self.factor._link, *pair, kind)), pairs)
+
+    def size(self, kind: str = "exact") -> tuple[float, float]:
+        """About how many points the lattice needs, and all the windows together."""
+        stride = max(1, self.nodes[0].size // 24)
+        spans = np.array(
+            list(self.each(lambda node: (node.start, node.width), kind, stride)), float
+        )
+        return spans.sum(axis=1).max(), spans[:, 1].mean() * self.nodes[0].size
+
+    def pmf(self, kind: str = "exact") -> tuple[np.ndarray, Checks]:
+        """The probability of each number of units."""
+        probs, aliasing = np.zeros(1), 0.0
+        for start, own, lost in self.each(
+            lambda n: (n.start, n.pmf(), n.weight * math.exp(-n.depth)), kind
+        ):
+            if start + own.size > probs.size:
+                probs = np.pad(
+                    probs, (0, start + own.size - probs.size + (probs.size > 1) * probs.size // 8)
+                )
+            probs[start : start + own.size] += own
+            aliasing += 2 * lost
+        return self.checked(probs, *self._moments(kind), aliasing)
+
+    def sizes(self, power: int) -> np.ndarray:
+        """Each row's mean cost in units, or its mean square."""
+        if self.book.exponential and power == 2:
+            return self.steps * (2 * self.steps - 1)
+        return self.steps**power * self.book._multiples(power)
+
+    def _moments(self, kind: str) -> tuple[float, float] | tuple[None, None]:
+        if kind == "zero":
+            return None, None
+        weights = self.book.count * self.pd
+        shared, own = systematic_variance(self.factor, self.book, self.scores, self.sizes(1))
+        variance = shared + weights @ self.sizes(2)
+        return weights @ self.sizes(1), variance - (
+            own + (weights * self.pd) @ self.sizes(1) ** 2
+        ) * (kind == "exact")
+
+    def checked(
+        self, probs: np.ndarray, mean: float | None, variance: float | None, aliasing: float
+    ) -> tuple[np.ndarray, Checks]:
+        """`probs` without the noise of the transform, once it has the right moments."""
+        probs = np.maximum(probs, 0.0, out=probs)
+        gaps, mass = np.arange(probs.size, dtype=float), probs.sum()
+        found = probs @ gaps
+        gaps -= found
+        spread, noise = (probs * gaps) @ gaps, 1e-9 * self.sizes(2).max()
+        checks = Checks(
+            abs(mass - 1),
+            0.0 if mean is None else abs(found - mean) / (mean + 1e-9 * probs.size),
+            0.0
+            if variance is None
+            else abs(spread - variance) / (variance + noise + 1e-9 * probs.size**2),
+            aliasing,
+        )
+        if not max(checks) < _TOLERANCE:
+            raise AccuracyError(
+                "the loss distribution failed its check: its mass, mean and variance are out by "
+                "{:.1e}, {:.1e} and {:.1e}, and {:.1e} may be aliased".format(*checks)
+            )
+        probs /= mass
+        return probs, Checks(*map(float, checks))
+
+    def responses(self, payoff: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For an obligor of each row: E[payoff; it defaults], and E payoff's slope in pd."""
+        link, scores = self.factor._link, self.costs.rows.scores
+
+        def task(node: Node) -> np.ndarray:
+            (survives, defaults), slopes = node.responses(payoff), link.slope(scores + node.x)
+            change = defaults - survives
+            return np.stack(
+                [node.chances * defaults, slopes * change, node.weight * slopes, change]
+            )
+
+        joint, moved, slopes, plain = map(self._spread.back, sum(self.each(task)))  # type: ignore[call-overload]
+        # A pd of 0 or 1 has no score to move, and is moved without regard to the factor.
+        return joint, self.ratios * np.divide(moved, slopes, out=plain, where=slopes != 0)

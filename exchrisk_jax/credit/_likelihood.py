@@ -1,0 +1,251 @@
+"""Mixing laws fitted to a default history by maximum likelihood."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.credit._atomic_laws import Comonotonic, Discrete, Independent
+from exchrisk_jax.credit._custom import _UserLaw
+from exchrisk_jax.credit._history import checked_history, estimate_moments
+from exchrisk_jax.credit._integral import log_pmf
+from exchrisk_jax.credit._law import MOST_OBLIGORS, MixingLaw, checked_law
+from exchrisk_jax.credit._table import arrange, tabulate
+from exchrisk_jax.errors import AccuracyError, InputError
+
+_MOST_STEPS = 80
+_MOST_RHO = 1 - 1e-7
+
+
+class Fit(NamedTuple):
+    """The law of greatest likelihood.
+
+    `values` and `stderr` hold pd, rho and the law's own parameters. A maximum on the `boundary`,
+    where rho is 0 or 1, has no standard error but that of pd.
+    """
+
+    law: MixingLaw
+    loglik: float
+    aic: float
+    values: dict[str, float]
+    stderr: dict[str, float]
+    boundary: bool
+
+
+class _Years(NamedTuple):
+    """Cohorts, padded with empty ones, and a bound on their size."""
+
+    n: np.ndarray
+    k: np.ndarray
+    most: int
+
+
+def _years(obligors: ArrayLike, defaults: ArrayLike) -> _Years:
+    n, k = checked_history(obligors, defaults)
+    if n.max(initial=0) > MOST_OBLIGORS:
+        raise InputError(
+            f"a cohort may have {MOST_OBLIGORS:,} obligors, but one has {n.max():,.0f}"
+        )
+    most = 10 ** (2 * math.ceil(math.log10(max(n.max(initial=0), 1e4)) / 2))
+    return _Years(*(np.pad(x[n > 0], (0, -(n > 0).sum() % 32)) for x in (n, k)), most)  # type: ignore[call-arg]
+
+
+def log_likelihood(law: MixingLaw, obligors: ArrayLike, defaults: ArrayLike) -> Array:
+    """The log-probability of each year's defaults among its obligors, summed.
+
+    >>> from exchrisk_jax import credit
+    >>> round(float(log_likelihood(credit.Beta(1, 1), [9], [4])), 9)
+    -2.302585093
+    """
+    years = _years(obligors, defaults)
+    return checked_law(law)._evaluate(lambda law: _log_likelihood(law, *years))
+
+
+def _log_likelihood(law: MixingLaw, n: Any, k: Any, most: int) -> Array:
+    density, atoms, weight = law._parts(most)
+    return _from_parts(None if density is None else tabulate(density), weight, atoms, n, k)
+
+
+@jax.jit
+def _from_parts(samples: Any, weight: Array, atoms: Any, n: Array, k: Array) -> Array:
+    size, logs = jnp.maximum(n, 1.0), []
+    if samples is not None:
+        table = arrange(samples, weight)
+        smooth = jax.vmap(lambda k, n: log_pmf(table, k[None], jnp.zeros(1), n, jnp.ones(1, bool)))
+        logs.append(numerics.spoil(smooth(k, size), table.ok))
+    if atoms is not None:
+        count = atoms.weights.size
+        used = (jnp.arange(count) < (count if atoms.used is None else atoms.used)) & (
+            atoms.weights > 0
+        )
+        own = numerics.log_binomial_pmf(
+            k[:, None], size[:, None], atoms.theta[None], atoms.complement[None]
+        )
+        logs.append(
+            jnp.where(
+                used[None], own + jnp.log(jnp.where(used, atoms.weights, 1.0))[None], -jnp.inf
+            )
+        )
+    terms = jnp.concatenate(logs, axis=1)
+    top = lax.stop_gradient(jnp.maximum(terms.max(axis=1), -1e300))
+    return jnp.sum(top + jnp.log(jnp.exp(terms - top[:, None]).sum(axis=1)), where=n > 0)
+
+
+def fit(family: type[MixingLaw], obligors: ArrayLike, defaults: ArrayLike, **fixed: Any) -> Fit:
+    """Maximise the likelihood with optax's L-BFGS. Standard errors come from the autodiff Hessian.
+
+    A law of your own may have any number of parameters, of which some may be `fixed` by name.
+
+    >>> from exchrisk_jax import credit
+    >>> found = fit(credit.Independent, [100, 300], [2, 6])
+    >>> round(found.values["pd"], 9), round(found.stderr["pd"], 9)
+    (0.02, 0.007)
+    """
+    if not (isinstance(family, type) and issubclass(family, MixingLaw)) or family is Discrete:
+        raise InputError(
+            f"`family` must be a class of mixing law with parameters, not {family!r:.60}"
+        )
+    if fixed and not (issubclass(family, _UserLaw) and fixed.keys() < family._domains().keys()):
+        raise InputError(f"{family.__name__} cannot hold `{min(fixed)}` fixed and fit the rest")
+    moments, years = estimate_moments(obligors, defaults), _years(obligors, defaults)
+    count = 1 if family in (Independent, Comonotonic) else 2
+    count = len(family._domains()) - len(fixed) if issubclass(family, _UserLaw) else count
+    limits = [_limit(kind, years, count) for kind in (Independent, Comonotonic)]
+    if family in (Independent, Comonotonic):
+        found = limits[family is Comonotonic]
+        if found.loglik == -math.inf:
+            raise InputError("this history is impossible for the comonotonic law")
+        return found._replace(boundary=False)
+
+    held = tuple(sorted((name, float(value)) for name, value in fixed.items()))
+
+    def evaluate(x: np.ndarray) -> Any:
+        return jax.device_get(_expansion(x, years.n, years.k, family, held, years.most))
+
+    least = max(1e-12, 1e-7 / years.n.max())
+    x, found = _ascend(evaluate, _starts(family, moments.pd, moments.rho, years, fixed), least)
+    (loglik, named), (slope, jacobians), (hessian, _) = found
+    best = max(limits, key=lambda limit: limit.loglik)
+    has_limits = not issubclass(family, _UserLaw) or not least < named["rho"] < _MOST_RHO
+    if has_limits and not loglik > best.loglik + 1e-7:
+        if issubclass(family, _UserLaw):
+            return best
+        law = family.calibrate(best.values["pd"], best.values["rho"])
+        return best._replace(
+            law=law, values=best.values | {k: float(v) for k, v in law.parameters.items()}
+        )
+    definite = np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian).max() < 0
+    if not (definite and slope @ np.linalg.solve(-hessian, slope) < 1e-8):
+        raise AccuracyError(f"the likelihood of {family.__name__} has no clear maximum")
+    errors = {name: math.sqrt(d @ np.linalg.solve(-hessian, d)) for name, d in jacobians.items()}
+    law = _build(jnp.asarray(x), family, held)
+    names = ["pd", "rho", *law.parameters]
+    values = {name: float(named[name]) for name in names}
+    return Fit(
+        law,
+        float(loglik),
+        2 * (count - float(loglik)),
+        values,
+        {k: errors[k] for k in names},
+        False,
+    )
+
+
+def _limit(family: Any, years: _Years, count: int) -> Fit:
+    """The independent or the comonotonic fit, which have closed forms."""
+    n, k = (years.n, years.k) if family is Independent else (years.n > 0, years.k > 0)
+    pd = float(k.sum() / n.sum())
+    law = family(pd)
+    loglik = float(_log_likelihood(law, *years))
+    values, error = {"pd": pd, "rho": float(law.rho)}, math.sqrt(pd * (1 - pd) / n.sum())
+    return Fit(law, loglik, 2 * (count - loglik), values, {"pd": error}, True)
+
+
+def _build(x: Array, family: Any, held: tuple[tuple[str, float], ...]) -> MixingLaw:
+    if not issubclass(family, _UserLaw):
+        return family.calibrate(*numerics.logistic(x))
+    free = ((name, domain) for name, domain in family._domains().items() if name not in dict(held))
+    own = {name: numerics.interval(domain).from_real(x[j]) for j, (name, domain) in enumerate(free)}
+    return family(**own, **dict(held))
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+def _expansion(x: Array, n: Array, k: Array, family: Any, held: Any, most: int) -> Any:
+    """The log-likelihood and the named values, with their first and second derivatives."""
+
+    def figures(x: Array) -> Any:
+        law = _build(x, family, held)
+        return _log_likelihood(law, n, k, most), {"pd": law.pd, "rho": law.rho, **law.parameters}
+
+    def with_slopes(fn: Callable[[Array], Any], x: Array) -> Any:
+        return jax.vmap(lambda v: jax.jvp(fn, (x,), (v,)), out_axes=(None, 0))(jnp.eye(x.size))
+
+    (value, slopes), (_, curvature) = with_slopes(functools.partial(with_slopes, figures), x)
+    return value, slopes, (curvature[0], None)
+
+
+def _starts(
+    family: Any, pd: float, rho: float, years: _Years, fixed: dict[str, Any]
+) -> list[np.ndarray]:
+    usual = min(max(rho, 0.1 / years.n.max()), 0.9)
+    if not issubclass(family, _UserLaw):
+        rhos = np.minimum(usual * np.array([1, 0.1, 10, 100]), 0.95)
+        return [np.log([pd / (1 - pd), r / (1 - r)]) for r in rhos]
+    domains = {k: numerics.interval(d) for k, d in family._domains().items() if k not in fixed}
+    given = family.start(np.float64(pd), np.float64(usual))
+    x = np.array([d.to_real(given[name]) if name in given else 0.0 for name, d in domains.items()])
+    others = {name: d.from_real(x[j]) for j, (name, d) in list(enumerate(domains.items()))[:-2]}
+    try:
+        near = family.calibrate(pd, usual, **fixed, **others).parameters
+    except InputError:
+        return [x]
+    return [x, np.array([d.to_real(near[name]) for name, d in domains.items()])]
+
+
+@functools.cache
+def _solver() -> Any:
+    import optax
+
+    solver = optax.lbfgs(linesearch=None, scale_init_precond=False, learning_rate=1.0)
+    return jax.jit(solver.init), jax.jit(solver.update)
+
+
+def _ascend(
+    evaluate: Callable[[np.ndarray], Any], starts: list[np.ndarray], least_rho: float
+) -> Any:
+    """L-BFGS, in coordinates that the Hessian makes round, and which are renewed as it changes."""
+    x, found = max(
+        ((x, evaluate(x)) for x in starts),
+        key=lambda pair: np.nan_to_num(pair[1][0][0], nan=-np.inf),
+    )
+    init, update = _solver()
+    for step in range(_MOST_STEPS):
+        (value, named), (slope, _), (hessian, _) = found
+        if not (np.isfinite(hessian).all() and least_rho < named["rho"] < _MOST_RHO):
+            break
+        curvatures, axes = np.linalg.eigh(-hessian)
+        fresh = axes / np.sqrt(np.maximum(np.abs(curvatures), 1e-12))
+        if np.sum((slope @ fresh) ** 2) < 1e-18:
+            break
+        if step % 2 == 0:
+            basis, place = fresh, np.zeros(x.size)
+            state = init(place)
+        move, state = update(-slope @ basis, state, place)
+        move = np.asarray(move) if slope @ basis @ move > 0 else slope @ basis
+        move = move / max(np.abs(basis @ move).max() / 2, 1)
+        for _ in range(12):
+            if (trial := evaluate(x + basis @ move))[0][0] >= value - 1e-12 * abs(value):
+                x, place, found = x + basis @ move, place + move, trial
+                break
+            move = move / 3
+        else:
+            if step % 2 == 0:
+                break
+    return x, found

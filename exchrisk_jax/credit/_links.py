@@ -1,0 +1,69 @@
+"""Links: an obligor with score a defaults with chance D(a + x) when the common factor is x."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from exchrisk_jax import numerics
+
+
+class Link(abc.ABC):
+    reach: tuple[float, float]
+    """Outside this range, D is 0 or 1 to any book."""
+
+    @abc.abstractmethod
+    def chances(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """D and 1 - D."""
+
+    @abc.abstractmethod
+    def slope(self, t: np.ndarray) -> np.ndarray:
+        """The derivative of D."""
+
+    @abc.abstractmethod
+    def traced(self, t: Any) -> Any:
+        """D, in JAX."""
+
+    def hazard(self, t: np.ndarray) -> np.ndarray:
+        """-log(1 - D)."""
+        d, rest = self.chances(t)
+        return np.where(d < 0.5, -np.log1p(-np.minimum(d, 0.5)), -np.log(np.maximum(rest, 1e-300)))
+
+
+class NormalLink(Link):
+    reach = (-9.0, 9.0)
+
+    def chances(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        from scipy.special import ndtr
+
+        small = ndtr(-np.abs(t))
+        return np.where(t < 0, small, 1 - small), np.where(t < 0, 1 - small, small)
+
+    def slope(self, t: np.ndarray) -> np.ndarray:
+        return np.exp(-t * t / 2 - numerics.LOG_ROOT_TWO_PI)
+
+    def traced(self, t: Any) -> Any:
+        return numerics.ndtr(t)
+
+
+class ExponentialLink(Link):
+    """With h = exp(t), D is 1 - exp(-h) under the `survival` link, and otherwise exp(-h)."""
+
+    reach = (-42.0, 3.7)
+
+    def __init__(self, *, survival: bool) -> None:
+        self.survival = survival
+
+    def chances(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        h = np.exp(np.minimum(t, 700))
+        return (-np.expm1(-h), np.exp(-h)) if self.survival else (np.exp(-h), -np.expm1(-h))
+
+    def slope(self, t: np.ndarray) -> np.ndarray:
+        return np.exp(t - np.exp(np.minimum(t, 700))) * (1 if self.survival else -1)
+
+    def traced(self, t: Any) -> Any:
+        return -jnp.expm1(-jnp.exp(t)) if self.survival else jnp.exp(-jnp.exp(t))
+
+    def hazard(self, t: np.ndarray) -> np.ndarray:
+        return np.exp(np.minimum(t, 700)) if self.survival else super().hazard(t)

@@ -1,0 +1,61 @@
+"""Books of obligors."""
+
+import os
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from exchrisk_jax.files._sheet import read_sheet
+from exchrisk_jax.files._table import find_table
+
+_ROLES = {
+    "pd": "pd > probability of default|default (?:probability|prob|rate)|prob(?:ability)?|q",
+    "loss": "loss(?: amount)?",
+    "exposure": "exposure|ead|exposure at default > balance|notional|outstanding|amount",
+    "lgd": "lgd|loss given default",
+    "name": "name|obligor(?: name)?|borrower|counterparty > id|obligor id",
+    "count": "count|obligors|number of obligors",
+}
+
+
+class Obligors(NamedTuple):
+    """A book's rows. Where the file has no names, they are the rows' places from 1."""
+
+    names: list[str]
+    pd: np.ndarray
+    loss: np.ndarray
+    count: np.ndarray
+    notes: Sequence[str]
+
+
+def read_book(
+    path: str | os.PathLike[str], *, sheet: str | None = None, decimal: str | None = None
+) -> Obligors:
+    """Read `pd`, and `loss` or `exposure` with an optional `lgd`.
+
+    `name` and `count` are optional.
+    """
+    table = find_table(
+        read_sheet(path, sheet=sheet),
+        _ROLES,
+        lambda found: "pd" in found and ("loss" in found or "exposure" in found),
+        "the column pd, and loss or exposure",
+    )
+    columns, source = table.columns, table.source
+    table.choose_mark(decimal, (place for role, place in columns.items() if role != "name"))
+    pd = table.numbers("pd", 0, 1)
+    loss = table.numbers("loss" if "loss" in columns else "exposure", 0, 1e50)
+    if "loss" in columns and columns.keys() & {"exposure", "lgd"}:
+        table.notes.append(source.remark("the loss column is used, and not exposure or lgd"))
+    elif "lgd" in columns:
+        loss *= table.numbers("lgd", 0, 1)
+    count = table.numbers("count", 0, 1e8) if "count" in columns else np.ones(pd.size)
+    for place in np.flatnonzero(count % 1)[:1]:
+        raise source.error("the count must be a whole number", table.body[place])
+    names, seen = [], set()
+    for place, line in enumerate(table.body, start=1):
+        name = ("name" in columns and line.cell(columns["name"])) or str(place)
+        names.append(f"{name} (row {line.number})" if name in seen else name)
+        seen.add(name)
+    return Obligors(names, pd, loss, count, table.notes)

@@ -1,0 +1,117 @@
+"""The fit study: every mixing law by maximum likelihood, ranked by AIC."""
+
+import os
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from exchrisk_jax import credit, files
+from exchrisk_jax._text import figure
+from exchrisk_jax.errors import AccuracyError, InputError
+from exchrisk_jax.result import Curve, Plot, Result, Row
+from exchrisk_jax.studies._credit_inputs import FAMILIES, history_name, model_names
+from exchrisk_jax.studies._inputs import path_text
+from exchrisk_jax.studies._measures import finite_rows
+from exchrisk_jax.studies._tasks import Progress, run_tasks
+
+_CLOSE = 2.0
+
+
+def fit(
+    history: str | os.PathLike[str],
+    *,
+    rating: str | None = None,
+    models: Sequence[str] | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    plots: bool = False,
+    progress: Progress | None = None,
+) -> Result:
+    """What `exchrisk fit` computes. The arguments are its options."""
+    names = (
+        model_names(models) if models is not None else [m for m in FAMILIES if m != "comonotonic"]
+    )
+    years = files.read_history(history, rating=rating, sheet=sheet, decimal=decimal)
+    where, warnings = history_name(history, years), list(years.notes)
+    try:
+        credit.estimate_moments(years.obligors, years.defaults)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+    def one(name: str) -> credit.Fit | str:
+        try:
+            return credit.fit(FAMILIES[name], years.obligors, years.defaults)
+        except (InputError, AccuracyError) as error:
+            return f"{name} is left out: {error}"
+
+    found = dict(zip(names, run_tasks(one, names, together=True, progress=progress), strict=True))
+    warnings += [each for each in found.values() if isinstance(each, str)]
+    fits = {name: each for name, each in found.items() if not isinstance(each, str)}
+    fits = dict(sorted(fits.items(), key=lambda pair: round(pair[1].aic, 8)))
+    for limit in (0, 1):
+        if at_limit := [
+            name for name, each in fits.items() if each.boundary and each.values["rho"] == limit
+        ]:
+            warnings.append(
+                f"the maximum is on the boundary, rho = {limit}, for {', '.join(at_limit)}: "
+                "there rho "
+                "and the law's parameters have no standard error"
+            )
+    rows = [
+        Row(name, measure, None, None, value, each.stderr.get(measure))
+        for name, each in fits.items()
+        for measure, value in (each.values | {"loglik": each.loglik, "AIC": each.aic}).items()
+    ]
+    rows, lost = finite_rows(rows, "on the boundary")
+    count = int((years.obligors > 0).sum())
+    return Result(
+        command="fit",
+        inputs={
+            "history": path_text(history),
+            "rating": years.rating,
+            "models": names,
+            "sheet": sheet,
+            "decimal": decimal,
+        },
+        rows=rows,
+        warnings=warnings + lost,
+        heading=[
+            f"Maximum likelihood for {count} year{'s' * (count > 1)} of {where}",
+            "The laws are ranked by AIC.",
+        ],
+        summary=_summary(fits),
+        tabulated=("pd", "rho", "loglik", "AIC"),
+        digits=5,
+        plots=[_plot(fits, years)] if plots and fits else (),
+    )
+
+
+def _summary(fits: Mapping[str, credit.Fit]) -> str:
+    if not fits:
+        return "No law could be fitted."
+    best, *others = fits
+    text = f"{best} fits best, with an AIC of {figure(fits[best].aic)}."
+    if close := [name for name in others if fits[name].aic < fits[best].aic + _CLOSE]:
+        text += (
+            f" The history can hardly tell it from {', '.join(close)}, which lie within "
+            f"{_CLOSE:g} of that."
+        )
+    return text
+
+
+def _plot(fits: Mapping[str, credit.Fit], years: files.History) -> Plot:
+    sizes = years.obligors[years.obligors > 0]
+    rates, n = np.sort(years.defaults[years.obligors > 0] / sizes), round(float(np.median(sizes)))
+    counts = np.unique(np.linspace(0, min(1.3 * rates[-1] * n + 1, n), 200).round())
+    curves = [
+        Curve(name, (counts / n).tolist(), credit.defaults(each.law, n).cdf(counts).tolist())
+        for name, each in fits.items()
+    ]
+    shares = (np.arange(rates.size) + 0.5) / rates.size
+    return Plot(
+        title="Fitted against observed",
+        caption=f"Each point is a year. The curves are for a cohort of {n:,}, the median size.",
+        x_label="yearly default rate",
+        y_label="share of years with this rate or less",
+        curves=[*curves, Curve("observed", rates.tolist(), shares.tolist(), joined=False)],
+    )

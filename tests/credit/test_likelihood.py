@@ -1,0 +1,79 @@
+import mpmath as mp
+import numpy as np
+import pytest
+
+from exchrisk_jax import InputError, credit, files
+from tests.support import close, finite_differences, public_data, reference
+
+N, K = np.array([400, 0, 900, 650, 1200, 800]), np.array([0, 0, 31, 12, 70, 9])
+
+
+def beta_binomial(x, n=N, k=K):
+    with mp.workdps(40):
+        t = 1 / mp.mpf(x[1]) - 1
+        a, b = x[0] * t, (1 - mp.mpf(x[0])) * t
+        ways = (
+            mp.binomial(m, j) * mp.beta(a + j, b + m - j) / mp.beta(a, b)
+            for m, j in zip(n.tolist(), k.tolist(), strict=True)
+        )
+        return float(sum(map(mp.log, ways)))
+
+
+@pytest.mark.parametrize("scale", [1, 20_000])
+def test_beta_against_its_closed_form(scale):
+    n, k = N * scale, K * scale + (N > 0) * (scale - 1)
+    found = credit.fit(credit.Beta, n, k)
+    x = np.array([found.values["pd"], found.values["rho"]])
+
+    def slopes(x):
+        return finite_differences(lambda x: beta_binomial(x, n, k), x, 1e-3)
+
+    close(found.loglik, beta_binomial(x, n, k), 1e-10)
+    close(slopes(x) * x, 0, atol=1e-7)
+    errors = np.sqrt(np.diag(np.linalg.inv(-finite_differences(slopes, x, 1e-3))))
+    close([found.stderr["pd"], found.stderr["rho"]], errors, 1e-6)
+    assert found.aic == 4 - 2 * found.loglik
+
+
+def test_a_law_of_ones_own():
+    class OwnBeta(credit.DensityLaw):
+        a: float = credit.parameter("(0, inf)")
+        b: float = credit.parameter("(0, inf)")
+
+        def log_density(self, log_theta, log_complement):
+            return (self.a - 1) * log_theta + (self.b - 1) * log_complement
+
+    own, known = credit.fit(OwnBeta, N, K), credit.fit(credit.Beta, N, K)
+    for name in ("pd", "rho", "a", "b"):
+        close([own.values[name], own.stderr[name]], [known.values[name], known.stderr[name]], 1e-6)
+
+
+@pytest.mark.parametrize(("defaults", "rho"), [([5, 5, 6, 4], 0), ([0, 100, 0, 0], 1)])
+def test_a_maximum_on_the_boundary(defaults, rho):
+    found = credit.fit(credit.Beta, [100] * 4, defaults)
+    assert (found.boundary, found.values["rho"], list(found.stderr)) == (True, rho, ["pd"])
+    close(found.values["pd"], sum(defaults) / 400)
+
+
+def test_a_history_with_no_default():
+    with pytest.raises(InputError, match="no default at all"):
+        credit.fit(credit.Beta, [10, 20], [0, 0])
+
+
+@pytest.mark.parametrize("family", [credit.Beta, credit.Probit, credit.Logit])
+def test_class_b(family):
+    history = files.read_history(public_data("credit/sp_defaults_1981_2000_wide.csv"), rating="B")
+    entry, found = (
+        reference("real-data")["sp_class_B_likelihood"],
+        credit.fit(family, history.obligors, history.defaults),
+    )
+    right = entry[family.__name__.lower()]
+    close(found.loglik, right["loglik"], 1e-8)
+    close([found.values["pd"], found.values["rho"]], [right["pd"], right["rho"]], 1e-5)
+    if family is credit.Probit:
+        close(
+            [found.stderr["mu"], found.stderr["sigma"]],
+            entry["probit_mu_sigma_and_standard_errors"][1],
+            0,
+            5e-5,
+        )
