@@ -66,6 +66,7 @@ class Plot:
     x_scale: str = "linear"
     y_scale: str = "linear"
     y_floor: float | None = None
+    x_names: Sequence[str] = ()  # Labels for x = 1, 2, ...
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 import exchrisk_jax
+from exchrisk_jax.cli._bounds import BOUNDS
 from exchrisk_jax.cli._build import build
 from exchrisk_jax.cli._cashflows import ANNUITY, PROVISION
 from exchrisk_jax.cli._credit import CREDIT, FIT, PORTFOLIO, RUIN
@@ -19,7 +20,7 @@ _app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (CREDIT, FIT, PORTFOLIO, RUIN, PROVISION, ANNUITY, RESERVE):
+for _command in (CREDIT, FIT, PORTFOLIO, RUIN, PROVISION, ANNUITY, RESERVE, BOUNDS):
     _app.command(_command.name)(build(_command))
 
 

@@ -48,6 +48,8 @@ CREDIT = Command(
             _MODELS,
             Option("grid", "L", "Bound only laws on 0, 1/L, ..., 1, for L up to 10000."),
             Option("third_moment", "P", "The chance that three given obligors all default."),
+            Option("sharp", "", "Add the attained bounds on TVaR and VaR."),
+            Option("unimodal", "", "In the sharp bounds, take Theta to be unimodal."),
         ),
         "Simulation": (
             Option("paths", "N", "Check each law by this many simulated paths. Default none."),

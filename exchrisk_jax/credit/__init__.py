@@ -26,6 +26,13 @@ from exchrisk_jax.credit._logit import Logit
 from exchrisk_jax.credit._portfolio import PoissonErrors, Portfolio
 from exchrisk_jax.credit._probit import Probit
 from exchrisk_jax.credit._ruin import Ruin
+from exchrisk_jax.credit._sharp import (
+    SharpBound,
+    SharpBounds,
+    exchangeable_bounds,
+    least_rho,
+    sharp_bounds,
+)
 from exchrisk_jax.credit._simulated import DefaultCount
 from exchrisk_jax.credit._stable import Stable, StableHazard
 from exchrisk_jax.credit._targets import Calibration, calibrate_to
@@ -60,6 +67,8 @@ __all__ = [
     "Probit",
     "ProbitFactor",
     "Ruin",
+    "SharpBound",
+    "SharpBounds",
     "Stable",
     "StableFactor",
     "StableHazard",
@@ -68,7 +77,10 @@ __all__ = [
     "envelope",
     "estimate_moments",
     "exact_pmf",
+    "exchangeable_bounds",
     "fit",
+    "least_rho",
     "log_likelihood",
     "parameter",
+    "sharp_bounds",
 ]

@@ -102,7 +102,9 @@ class Portfolio:
     def _law(self, probs: Any, unit: float) -> Distribution:
         # Few lengths, so that laws share their kernels.
         size = (
-            max(1024, 4 ** math.ceil(math.log(probs.size, 4))) if probs.size < 2**22 else probs.size
+            max(64 if self.book.exponential else 1024, 4 ** math.ceil(math.log(probs.size, 4)))
+            if probs.size < 2**22
+            else probs.size
         )
         padded = (jnp if numerics.is_traced(probs) else np).pad(
             probs, (0, max(size - probs.size, 0))

@@ -1,6 +1,7 @@
 """Users' files as plain arrays."""
 
 from exchrisk_jax.files._book import Obligors, read_book
+from exchrisk_jax.files._columns import Samples, read_losses, read_scenarios
 from exchrisk_jax.files._history import History, read_history
 from exchrisk_jax.files._mortality import Rates, read_mortality
 from exchrisk_jax.files._payments import Payments, read_payments
@@ -12,10 +13,13 @@ __all__ = [
     "Payments",
     "Rates",
     "RunOff",
+    "Samples",
     "Triangles",
     "read_book",
     "read_history",
+    "read_losses",
     "read_mortality",
     "read_payments",
+    "read_scenarios",
     "read_triangles",
 ]

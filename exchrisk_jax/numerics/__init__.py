@@ -29,6 +29,7 @@ from exchrisk_jax.numerics._checks import (
 from exchrisk_jax.numerics._compile import small_kernel
 from exchrisk_jax.numerics._forward import by_forward_mode
 from exchrisk_jax.numerics._moment_problem import GridMoments, law_of_stop_loss
+from exchrisk_jax.numerics._programs import Mixture, Program, search_cube
 from exchrisk_jax.numerics._quadrature import gauss_legendre, integrate
 from exchrisk_jax.numerics._random import (
     quick_ndtri,
@@ -63,6 +64,8 @@ __all__ = [
     "REAL",
     "GridMoments",
     "Interval",
+    "Mixture",
+    "Program",
     "as_root",
     "assemble",
     "beta_cdf",
@@ -102,6 +105,7 @@ __all__ = [
     "sample_gamma",
     "sample_normal",
     "sample_uniform",
+    "search_cube",
     "small_kernel",
     "softplus",
     "spoil",

@@ -85,7 +85,10 @@ def to_svg(plot: Plot, methods: Sequence[str]) -> str:
 
 def _scale(axes: Axes, plot: Plot) -> None:
     plain = FuncFormatter(lambda value, _: figure(value))
-    if plot.x_scale == "level":
+    if plot.x_names:
+        axes.set_xticks(range(1, len(plot.x_names) + 1), map(printable, plot.x_names))
+        axes.set_xlim(0.7, len(plot.x_names) + 0.3)
+    elif plot.x_scale == "level":
         axes.set_xscale("logit")
         first, last = axes.get_xlim()
         ticks = [0.01, 0.1, 0.5, *(round(1 - 10.0**-j, j) for j in range(1, 16))]

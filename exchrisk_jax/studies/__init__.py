@@ -1,6 +1,7 @@
 """One function for each command, from its inputs to a `Result`."""
 
 from exchrisk_jax.studies._annuity import annuity
+from exchrisk_jax.studies._bounds import bounds
 from exchrisk_jax.studies._credit import credit
 from exchrisk_jax.studies._fit import fit
 from exchrisk_jax.studies._portfolio import portfolio
@@ -8,4 +9,4 @@ from exchrisk_jax.studies._provision import provision
 from exchrisk_jax.studies._reserve import reserve
 from exchrisk_jax.studies._ruin import ruin
 
-__all__ = ["annuity", "credit", "fit", "portfolio", "provision", "reserve", "ruin"]
+__all__ = ["annuity", "bounds", "credit", "fit", "portfolio", "provision", "reserve", "ruin"]

@@ -22,6 +22,7 @@ from exchrisk_jax.studies._credit_inputs import (
     model_names,
 )
 from exchrisk_jax.studies._credit_plots import Sketch, credit_plots, sketch
+from exchrisk_jax.studies._credit_sharp import sharp_rows, sharp_summary
 from exchrisk_jax.studies._inputs import chosen, path_text, refuse
 from exchrisk_jax.studies._measures import Questions, finite_rows, named_rows
 from exchrisk_jax.studies._simulation import Settings, simulated_rows
@@ -45,6 +46,8 @@ def credit(
     loss: float = 1.0,
     grid: int | None = None,
     third_moment: float | None = None,
+    sharp: bool = False,
+    unimodal: bool = False,
     levels: Sequence[float] = (0.99, 0.999),
     retentions: Sequence[float] = (),
     paths: int = 0,
@@ -63,6 +66,8 @@ def credit(
     n = numerics.checked_count("n", n, 1, MOST_OBLIGORS)
     loss = float(numerics.checked("loss", loss, "[1e-100, 1e100]", ndim=0))
     asked, names = Questions.checked(levels, retentions), model_names(models)
+    if not sharp:
+        refuse("without `sharp`", unimodal=unimodal)
     settings = Settings.checked(paths, seed)
     if history is None:
         refuse("without a history", rating=rating, fit=fit, sheet=sheet, decimal=decimal)
@@ -76,7 +81,8 @@ def credit(
     if third_moment is not None:
         third_moment = float(numerics.checked("third_moment", third_moment, "[0, 1]", ndim=0))
 
-    warnings = list(known.notes)
+    warnings, extremes = list(known.notes), []  # type: list[str], list[Row]
+    options = {"third_moment": third_moment, "grid": grid, "unimodal": unimodal}
     makers: dict[str, Callable[[], laws.MixingLaw]] = {
         name: functools.partial(calibrated, name, known)
         for name in (names if known.rho >= 0 else ["independent"])
@@ -88,11 +94,14 @@ def credit(
     else:
         warnings.append(
             f"rho is negative ({known.rho:.3g}), which no mixture has: defaults vary less than "
-            "they would by chance alone. Only the independent figures are given."
+            "they would by chance alone. Of the mixing laws, only the independent one is given."
             + " `grid` and `third_moment` are not used."
             * ((grid, third_moment) != (None, None))
         )
 
+    if sharp:
+        extremes, missing = sharp_rows(known, n, loss, asked.levels, options, progress)
+        warnings += missing
     sketches: dict[str, Sketch] = {}
     doubts: dict[str, Sequence[str]] = {}
 
@@ -116,8 +125,12 @@ def credit(
     found = run_tasks(
         method_rows, list(makers), together=n < _ONE_AT_A_TIME_FROM, progress=progress
     )
-    rows, lost = finite_rows((row for each in found for row in each), f"at rho = {known.rho:g}")
+    rows, lost = finite_rows(
+        (row for each in (*found, extremes) for row in each), f"at rho = {known.rho:g}"
+    )
     warnings += dict.fromkeys(doubt for method in makers for doubt in doubts.get(method, ()))
+    level = max(asked.levels)
+    sentences = _summary(rows, level, known, grid, third_moment), sharp_summary(rows, level)
     quantity = "number of defaults" if loss == 1 else "loss"
     return Result(
         command="credit",
@@ -133,6 +146,8 @@ def credit(
             "joint_pd": known.joint_pd,
             "third_moment": third_moment,
             "grid": grid,
+            "sharp": sharp,
+            "unimodal": unimodal,
             "loss": loss,
             "models": names,
             **asked._asdict(),
@@ -142,7 +157,7 @@ def credit(
         rows=rows,
         warnings=warnings + lost,
         heading=_heading(known, n, loss, grid, third_moment),
-        summary=_summary(rows, max(asked.levels), known, grid, third_moment),
+        summary=" ".join(filter(None, sentences)),
         convex_bounds=_BOUNDS,
         stated=("pd", "rho"),
         plots=credit_plots({m: sketches[m] for m in makers if m in sketches}, quantity)
@@ -200,7 +215,7 @@ def _summary(
     tvar = {row.method: row.value for row in rows if (row.measure, row.at) == ("TVaR", level)}
     name = f"TVaR at {percent(level)}"
     if known.rho < 0:
-        return f"No mixture has a negative rho, so this shows {name} under independence alone."
+        return "No mixture has a negative rho, so the only law shown is the independent one."
     shared = sorted((v, m) for m, v in tvar.items() if m in FAMILIES and m not in OWN_RHO)
     sentences = []
     if shared and shared[-1][0] > shared[0][0] * (1 + 1e-4):
@@ -215,6 +230,6 @@ def _summary(
         sentences.append(
             f"Every mixture{' on the grid' * (grid is not None)} with {which} puts {name} between "
             f"{figure(tvar['lower'])} and {figure(tvar['upper'])}. "
-            "The bounds hold for TVaR and stop-loss, not for VaR."
+            "These bounds hold for TVaR and stop-loss, not for VaR."
         )
     return " ".join(sentences)

@@ -6,6 +6,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from exchrisk_jax import credit, files, numerics
+from exchrisk_jax.credit._sharp import require_feasible
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.studies._inputs import chosen, file_name
 
@@ -74,14 +75,7 @@ def from_figures(pd: float | None, rho: float | None, joint_pd: float | None, n:
         given, r = "joint_pd", (_exact("joint_pd", joint_pd, "[0, 1]") - p * p) / (p * (1 - p))
         if r > 1:
             raise InputError(f"`joint_pd` cannot exceed `pd`, but {joint_pd:g} is above {pd:g}")
-    size = max(n, 2)
-    f = size * p % 1
-    least = -(1 - f * (1 - f) / (size * p * (1 - p))) / (size - 1)
-    if r < least:
-        raise InputError(
-            f"`{given}` gives a correlation of {float(r):.6g}, but {size:,} obligors with this pd "
-            f"cannot have one below {float(least):.6g}"
-        )
+    require_feasible(float(p), float(r), n, f"`{given}`")
     return Moments(float(p), float(p * (p + r * (1 - p))), float(r))
 
 

@@ -35,7 +35,7 @@ class Questions(NamedTuple):
             raise InputError("`levels` must hold at least one level")
         return asked
 
-    def keys(self) -> list[tuple[str, float | None]]:
+    def figures(self) -> list[tuple[str, float | None]]:
         """Mean, sd, VaR and TVaR at each level, and stop-loss at each retention."""
         return [
             ("mean", None),
@@ -45,10 +45,11 @@ class Questions(NamedTuple):
         ]
 
     def rows(self, method: str, law: Distribution, part: str | None = None) -> list[Row]:
-        """A row for each of `keys`."""
+        """A row for each of `figures`."""
         values = measures(law, np.array(self.levels), np.array(self.retentions)).tolist()
         return [
-            Row(method, *key, part, value) for key, value in zip(self.keys(), values, strict=True)
+            Row(method, *key, part, value)
+            for key, value in zip(self.figures(), values, strict=True)
         ]
 
 
@@ -61,7 +62,7 @@ def _points(name: str, values: Sequence[float], domain: str) -> list[float]:
 
 @eqx.filter_jit
 def measures(law: Distribution, levels: np.ndarray, retentions: np.ndarray) -> Array:
-    """The figures for `Questions.keys`."""
+    """The figures for `Questions.figures`."""
     var = law._inner_quantile(jnp.asarray(levels))
     premiums = law.stop_loss(jnp.concatenate([var, retentions]))
     tvar = var + premiums[: levels.size] / (1 - levels)

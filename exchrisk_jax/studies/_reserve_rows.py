@@ -148,7 +148,7 @@ class Analysis:
         rows = [
             Row(method, *key, origin, value)
             for method, values in zip(BOUNDS, figures, strict=True)
-            for key, value in zip(plan.asked.keys(), values, strict=True)
+            for key, value in zip(plan.asked.figures(), values, strict=True)
         ]
         settings = plan.settings
         if not settings.paths:

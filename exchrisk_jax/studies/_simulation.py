@@ -53,7 +53,7 @@ def simulated_rows(
     values, errors = (np.hstack(each).tolist() for each in zip(*found, strict=True))
     return [
         Row(method, *key, part, value, error)
-        for key, value, error in zip(asked.keys(), values, errors, strict=True)
+        for key, value, error in zip(asked.figures(), values, errors, strict=True)
     ]
 
 

@@ -102,7 +102,7 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(tmp_path):
         ("--pd 0,1 --rho 0.01 --n 10", "decimal point"),
         ("--pd 0.1 --n 10", "exactly one of --rho and --joint-pd"),
         ("--pd 0.1 --joint-pd 0.2 --n 10", "--joint-pd cannot exceed --pd"),
-        ("--pd 0.1 --rho -0.5 --n 10", "cannot have one below -0.111111"),
+        ("--pd 0.1 --rho -0.5 --n 10", "with this pd is -0.111111"),
         ("--pd 0.1 --rho 0.1 --n 10 --levels 99", "--levels must be in (0, 1)"),
         ("--pd 0.1 --rho 0.1 --n 10 --models gama", "did you mean gamma?"),
         ("--pd 0.1 --rho 0.1 --n 10 --third-moment 0.5", "(--third-moment)"),

@@ -1,0 +1,198 @@
+"""Linear programs over the weights of a mixture, whose components come from a continuum.
+
+HiGHS solves the program on a grid. The grid is then refined where the prices say that a better
+component may lie, and objectives are added as cuts, until neither would change the value.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from exchrisk_jax.errors import AccuracyError
+
+Columns = Callable[[np.ndarray], np.ndarray]
+"""A figure, or a row for each of several, for the component at each point."""
+
+_PENALTY = 1e6
+_MOST_ROUNDS = 60
+_SPLITS = np.arange(1, 8) / 8
+_PEAKS = 10
+
+
+class Mixture(NamedTuple):
+    """The best mixture. Its value is within about `gap` of the supremum, if it is `feasible`.
+
+    If it is not, the value is lowered by a penalty on the rows that it misses.
+    """
+
+    value: float
+    points: np.ndarray
+    weights: np.ndarray
+    gap: float
+    feasible: bool
+
+
+class Program(NamedTuple):
+    """Mixtures whose `rows` lie between `lower` and `upper`, all of order 1.
+
+    Points may be `whole`.
+    """
+
+    rows: Columns
+    lower: np.ndarray
+    upper: np.ndarray
+    whole: bool = False
+
+    def maximise(
+        self,
+        objectives: Sequence[Columns],
+        grid: np.ndarray,
+        *,
+        tolerance: float = 1e-8,
+        cut: Callable[[Mixture], tuple[float, Sequence[Columns], np.ndarray]] | None = None,
+    ) -> Mixture:
+        """The mixture for which the least of the `objectives` is greatest.
+
+        `cut(mixture)` gives the true objective, further ones, and further points within the grid.
+        """
+        objectives, points = list(objectives), np.unique(grid)
+        figures, rows = np.stack([f(points) for f in objectives]), self.rows(points)
+        for _ in range(_MOST_ROUNDS):
+            found, prices = self._solve(points, figures, rows)
+            fresh = self._near_peaks(points, prices(figures, rows))
+            gap, enough = (
+                0.0,
+                tolerance * max(1.0, abs(found.value) * (1 if found.feasible else 1e4)),
+            )
+            if cut is not None and found.feasible:
+                value, more, extra = cut(found)
+                found, gap = found._replace(value=value), max(found.value - value, 0.0)
+                if gap > enough:
+                    objectives += more
+                    figures = np.vstack([figures, *(f(points) for f in more)])
+                    fresh = np.union1d(fresh, np.setdiff1d(extra, points))
+            new_figures, new_rows = np.stack([f(fresh) for f in objectives]), self.rows(fresh)
+            gap += max(prices(new_figures, new_rows).max(initial=0.0), 0.0)
+            if gap <= enough:
+                break
+            order = np.argsort(points := np.append(points, fresh))
+            points = points[order]
+            figures, rows = (
+                np.hstack(pair)[:, order] for pair in ((figures, new_figures), (rows, new_rows))
+            )
+        return found._replace(gap=gap)
+
+    def _near_peaks(self, points: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        padded = np.pad(gains, 1, constant_values=-np.inf)
+        peaks = np.flatnonzero((gains >= np.maximum(padded[:-2], padded[2:])) | (gains > -1e-11))
+        peaks = peaks[np.argsort(-gains[peaks], kind="stable")[:_PEAKS]]
+        pieces = np.unique(np.clip([peaks - 1, peaks], 0, max(points.size - 2, 0)))[
+            : points.size - 1
+        ]
+        fresh = points[pieces, None] + np.diff(points)[pieces, None] * _SPLITS
+        return np.setdiff1d(fresh.round() if self.whole else fresh, points)
+
+    def _solve(
+        self, points: np.ndarray, figures: np.ndarray, rows: np.ndarray
+    ) -> tuple[Mixture, Callable[[np.ndarray, np.ndarray], np.ndarray]]:
+        """The best mixture of these points, and what any component would gain over it."""
+        from scipy.optimize import linprog  # A slow import.
+
+        cuts, count = len(figures), len(rows)
+        lower, upper = np.append(self.lower, 1.0), np.append(self.upper, 1.0)
+
+        def scaled(figures: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """A far component has huge moments and a tiny weight, so its column is shrunk."""
+            sizes = np.abs(rows).max(axis=0, initial=1.0) ** 0.75
+            return np.vstack([figures[:cuts], rows, np.ones(sizes.size)]) / sizes, sizes
+
+        columns, sizes = scaled(figures, rows)
+        # After the weights come the value, each cut's slack, each row's level, and its two misses.
+        eye, on_cuts = np.eye(cuts + count + 1), (np.arange(cuts + count + 1) < cuts)[:, None]
+        matrix = np.hstack([columns, -1.0 * on_cuts, -eye, eye[:, cuts:-1], -eye[:, cuts:-1]])
+        costs = np.concatenate(
+            [np.zeros(points.size), [-1], 0 * eye[0], np.full(2 * count, _PENALTY)]
+        )
+        bounds = np.tile([0, np.inf], (costs.size, 1))
+        bounds[points.size, 0] = -np.inf
+        bounds[points.size + 1 + cuts :][: count + 1] = np.stack([lower, upper], axis=1)
+        for method, accuracy in (("highs-ds", 1e-10), ("highs-ds", 1e-8), ("highs-ipm", 1e-8)):
+            options = {f"{side}_feasibility_tolerance": accuracy for side in ("primal", "dual")}
+            result = linprog(
+                costs,
+                A_eq=matrix,
+                b_eq=0 * eye[0],
+                bounds=bounds,
+                method=method,
+                options=options | {"presolve": False},
+            )
+            if result.status == 0:
+                break
+        else:
+            raise AccuracyError(f"a linear program failed: {result.message}")
+        weights = np.maximum(result.x[: points.size], 0) / sizes
+        weights /= weights.sum()
+        reached = rows @ weights
+        missed = np.maximum(np.maximum(self.lower - reached, reached - self.upper), 0)
+        feasible = bool((missed <= 2e-7 * np.maximum(1, np.abs(reached))).all())
+        value = float((figures @ weights).min() - _PENALTY * missed.sum() * (not feasible))
+        found = Mixture(value, points[weights > 0], weights[weights > 0], 0.0, feasible)
+        return found, lambda figures, rows: result.eqlin.marginals @ scaled(figures, rows)[0]
+
+
+def search_cube(fn: Callable[[np.ndarray], float], size: int, *, tolerance: float = 1e-6) -> float:
+    """Call `fn` over the unit cube of this `size`, closing in on its maximum.
+
+    The caller keeps what it needs of the best call. The result says how far the value still moved.
+    """
+    if size == 0:
+        fn(np.zeros(0))
+        return 0.0
+    side = {1: 17, 2: 9, 3: 5}.get(size, 3)
+    starts = np.array(list(itertools.product(np.linspace(0, 1, side), repeat=size)))
+    values = np.array([fn(x) for x in starts])
+    if math.isinf(values.max()):
+        return 0.0
+    if size == 1:
+        padded = np.pad(values, 1, constant_values=-np.inf)
+        peaks = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
+        peaks = peaks[np.argsort(-values[peaks])[:2]]
+        peaks = peaks[values[peaks] >= values.max() - 0.1 * max(abs(values.max()), 1)]
+        return max(_golden(fn, starts[j, 0], values[j], 1 / (side - 1), tolerance) for j in peaks)[
+            1
+        ]
+
+    from scipy.optimize import minimize
+
+    x, step = starts[values.argmax()], 0.5 / (side - 1)
+    for _ in range(2):  # A second start frees a simplex that has flattened.
+        simplex = np.vstack([x, x + np.diag(np.where(x < 0.5, step, -step))])
+        options = {
+            "initial_simplex": simplex,
+            "xatol": 30 * tolerance,
+            "fatol": np.inf,
+            "maxfev": 60 * size,
+        }
+        result = minimize(
+            lambda x: -fn(x), x, method="Nelder-Mead", bounds=[(0, 1)] * size, options=options
+        )
+        x, step = result.x, step / 4
+    return float(np.ptp(result.final_simplex[1][:2]))
+
+
+def _golden(
+    fn: Callable[[np.ndarray], float], x: float, value: float, step: float, tolerance: float
+) -> tuple[float, float]:
+    """Golden sections that keep the best point, so that a jump beside it does no harm."""
+    ends, heights = [max(x - step, 0.0), min(x + step, 1.0)], [-math.inf] * 2
+    while ends[1] - ends[0] > tolerance and value - min(heights) > 1e-9 * max(abs(value), 1):
+        side = int(ends[1] - x > x - ends[0])
+        trial = x + 0.381966 * (ends[side] - x)
+        if (height := fn(np.array([trial]))) > value:
+            ends[1 - side], heights[1 - side], x, value = x, value, trial, height
+        else:
+            ends[side], heights[side] = trial, height
+    return value, 2 * (value - max(heights)) if max(heights) > -math.inf else 0.0

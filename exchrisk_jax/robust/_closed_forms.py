@@ -1,0 +1,186 @@
+"""Sharp bounds from a mean and a limit on the standard deviation, with or without a shape.
+
+They follow Bernard, Kazzi and Vanduffel, with the non-negative bounds corrected at low levels.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.errors import InputError
+
+
+class Range(NamedTuple):
+    """The infimum and the supremum. Either may be infinite."""
+
+    lower: Array
+    upper: Array
+
+
+def rvar_range(
+    lower: ArrayLike,
+    upper: ArrayLike,
+    *,
+    mean: ArrayLike,
+    sd: ArrayLike | None = None,
+    unimodal: bool = False,
+    nonnegative: bool = False,
+) -> Range:
+    """The range of the mean quantile between two levels, for a standard deviation of at most `sd`.
+
+    Equal levels give VaR, and an `upper` level of 1 gives TVaR. Arguments may be arrays.
+    """
+    named = {
+        "lower": numerics.checked("lower", lower, "(0, 1)"),
+        "upper": numerics.checked("upper", upper, "(0, 1]"),
+        "mean": numerics.checked("mean", mean, "[0, inf)" if nonnegative else numerics.REAL),
+        "sd": numerics.checked("sd", 1.0 if sd is None else sd, "[0, inf)"),
+    }
+    numerics.broadcast_shape(**named)
+    a, b, mu, s = named.values()
+    a = numerics.require((a <= b), a, lambda: InputError("`lower` cannot be above `upper`"))
+    return _range(a, b, mu, None if sd is None else s, unimodal, nonnegative)
+
+
+def var_range(level: ArrayLike, **assumptions: Any) -> Range:
+    """The range of VaR, under the assumptions of `rvar_range`.
+
+    >>> round(float(var_range(0.75, mean=10, sd=13, unimodal=True, nonnegative=True).upper), 9)
+    20.0
+    """
+    level = numerics.checked("level", level, "(0, 1)")
+    return rvar_range(level, level, **assumptions)
+
+
+def tvar_range(level: ArrayLike, **assumptions: Any) -> Range:
+    """The range of TVaR, under the assumptions of `rvar_range`.
+
+    >>> [round(float(x), 9) for x in tvar_range(0.9, mean=10, sd=13)]
+    [10.0, 49.0]
+    """
+    return rvar_range(numerics.checked("level", level, "(0, 1)"), 1.0, **assumptions)
+
+
+def midquantile_gap(level: ArrayLike, *, sd: ArrayLike = 1.0) -> Array:
+    """A bound on |(Q(level) + Q(1 - level)) / 2 - mean| for a unimodal law. It is sharp at 1/2.
+
+    >>> round(float(midquantile_gap(0.5)) ** 2, 9)
+    0.6
+    """
+    lower, upper = var_range(level, mean=0.0, sd=sd, unimodal=True)
+    return (upper - lower) / 2
+
+
+def window_range(
+    lower: ArrayLike,
+    upper: ArrayLike,
+    *,
+    window: tuple[ArrayLike, ArrayLike],
+    start: ArrayLike,
+    mean: ArrayLike,
+    sd: ArrayLike | None = None,
+) -> Range:
+    """The range of RVaR, or of VaR at equal levels, for a unimodal law that may have no moments.
+
+    The quantile is `start` at the first level of the `window`. Its average over the window is
+    `mean`, and its standard deviation there at most `sd`.
+
+    >>> round(float(window_range(0.916, 0.916, window=(0.75, 0.999), start=30, mean=313).upper), 6)
+    454.5
+    """
+    first, last = (numerics.checked("window", end, "[0, 1]") for end in window)
+    a, b = numerics.checked("lower", lower, "(0, 1)"), numerics.checked("upper", upper, "(0, 1]")
+    least, average = numerics.checked("start", start), numerics.checked("mean", mean)
+    inside = (first < a) & (a < last) & (b <= last) & (average >= least)
+    error = InputError(
+        "the levels must lie inside the `window`, and `mean` cannot be below `start`"
+    )
+    a = numerics.require(inside, a, lambda: error)
+    levels = ((level - first) / (last - first) for level in (a, b))
+    found = rvar_range(*levels, mean=average - least, sd=sd, unimodal=True, nonnegative=True)
+    return Range(least + found.lower, least + found.upper)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _range(
+    a: Array, b: Array, mu: Array, s: Array | None, unimodal: bool, nonnegative: bool
+) -> Range:
+    known = a + b + mu + (0 if s is None else s)
+    a, b, mu = (jnp.broadcast_to(x, known.shape) for x in (a, b, mu))
+    whole, below = b == 1, jnp.where(b == 1, 0.5, 1 - b)
+    if unimodal and nonnegative:
+        spread = [] if s is None else [jnp.broadcast_to(s, known.shape).ravel()]
+        found = jax.vmap(_nonnegative_unimodal)(a.ravel(), b.ravel(), mu.ravel(), *spread)
+        lower, upper = (x.reshape(known.shape) for x in found)
+    elif s is None:
+        lower, upper = mu - jnp.inf, mu + jnp.inf
+    elif unimodal:
+        lower, upper = (
+            mu - s * _unimodal(below, jnp.maximum(1 - a, below)),
+            mu + s * _unimodal(a, b),
+        )
+    else:
+        lower, upper = mu - s * jnp.sqrt(below / (1 - below)), mu + s * jnp.sqrt(a / (1 - a))
+    if nonnegative:
+        lower, upper = jnp.maximum(lower, 0.0), jnp.minimum(upper, mu / (1 - a))
+    return numerics.spoil(Range(jnp.where(whole, mu, lower), upper), ~jnp.isnan(known))
+
+
+def _unimodal(a: Array, b: Array) -> Array:
+    """The supremum, for mean 0 and variance 1."""
+    far = a + b >= 4 / 3
+    right = jnp.where(far, jnp.sqrt(8 / (9 * jnp.where(far, 2 - a - b, 0.5)) - 1), 0.0)
+    c = 6 * a / (2 + 3 * a + jnp.sqrt(jnp.maximum(9 * a * a - 12 * (a + b) + 16, 1e-300)))
+    c = jnp.clip(c, a, b)
+    left = (c * c - (c - a) ** 2 / jnp.where(b > a, b - a, 1.0)) * jnp.sqrt(
+        3 / (c**3 * (4 - 3 * c))
+    )
+    return jnp.maximum(right, left)
+
+
+def _nonnegative_unimodal(
+    a: Array, b: Array, mu: Array, s: Array | None = None
+) -> tuple[Array, Array]:
+    """The extremes over an atom with a uniform of mass t on its right, or on its left."""
+
+    def ramp(a: Array, b: Array, start: Array) -> Array:
+        """The mean of (u - start)+ over (a, b)."""
+        part = jnp.maximum(b - start, 0) ** 2 / (2 * jnp.where(b > a, b - a, 1.0))
+        return jnp.where(start <= a, (a + b) / 2 - start, part)
+
+    def value(t: Array) -> Array:
+        """Axes: the two bounds, the two families, and the stretches of t."""
+        right = jnp.array([True, False])[None, :, None]
+        slope = 2 * mu / (t * jnp.where(right, t, 2 - t))
+        if s is not None:
+            slope = jnp.minimum(slope, s * lax.rsqrt(t**3 * (4 - 3 * t) / 12))
+        shape = jnp.where(
+            right, ramp(a, b, 1 - t) - t * t / 2, t * t / 2 - ramp(1 - b, 1 - a, 1 - t)
+        )
+        return jnp.array([-1.0, 1.0])[:, None, None] * slope * shape
+
+    # Between these values of t, one smooth formula holds.
+    kinks = [0.0, a, b, 1 - a, 1 - b, 1.0]
+    if s is not None:
+        share = mu * mu / (mu * mu + s * s + 1e-300)
+        root = jnp.sqrt(jnp.maximum(share * (4 * share - 3), 1e-300))
+        kinks += [4 * share / 3, *(2 - 4 * share / 3 + sign * 2 * root / 3 for sign in (-1, 1))]
+    edges = jnp.clip(jnp.sort(jnp.stack(kinks)), 1e-30, 1)
+
+    def along(fraction: Array) -> Array:
+        return value(edges[None, None, :-1] + fraction * jnp.diff(edges)[None, None, :])
+
+    def narrow(step: Array, start: Array) -> Array:
+        width = 0.618034**step
+        inner = [lax.stop_gradient(along(start + width * f)) for f in (0.381966, 0.618034)]
+        return jnp.where(inner[0] < inner[1], start + 0.381966 * width, start)
+
+    zeros = jnp.zeros((2, 2, edges.size - 1))
+    inside = jnp.minimum(lax.stop_gradient(lax.fori_loop(0, 45, narrow, zeros)), 1)
+    best = jnp.max(jax.vmap(along)(jnp.stack([zeros, inside, zeros + 1])), axis=(0, 2, 3))
+    return mu - jnp.maximum(best[0], 0), mu + jnp.maximum(best[1], 0)

@@ -1,0 +1,94 @@
+"""The general method: linear programs over mixtures, inside a scan of what is not linear."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from exchrisk_jax import numerics
+from exchrisk_jax.distributions import Distribution
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.robust._assumptions import Assumptions
+from exchrisk_jax.robust._objectives import Objective
+from exchrisk_jax.robust._pieces import PiecewiseUniform
+from exchrisk_jax.robust._setting import Frame, Setting
+
+_REACH = 1e5
+_MOST_SCANNED = 4
+
+
+class Bound(NamedTuple):
+    """A bound, a `law` that meets the assumptions and attains or approaches it, and its `accuracy`.
+
+    The search approaches a bound from inside, and the accuracy estimates what is left. An infinite
+    bound has no law.
+    """
+
+    value: float
+    law: Distribution | None
+    accuracy: float
+
+
+class Bounds(NamedTuple):
+    lower: Bound
+    upper: Bound
+
+
+def bounds(assumptions: Assumptions, objective: Objective) -> Bounds:
+    """The least and the greatest `objective` over all laws that meet the `assumptions`.
+
+    >>> from exchrisk_jax.robust import VaR
+    >>> found = bounds(Assumptions(mean=10, sd=13), VaR(0.9)).upper
+    >>> round(found.value, 4), round(float(found.law.mean()), 4)
+    (49.0, 10.0)
+    """
+    if not (isinstance(assumptions, Assumptions) and isinstance(objective, Objective)):
+        raise InputError("`bounds` takes Assumptions and an objective, such as VaR(0.99)")
+    return Bounds(*(_side(assumptions, objective, sign) for sign in (-1, 1)))
+
+
+def _side(known: Assumptions, objective: Objective, sign: int) -> Bound:
+    found, unit, far = _search(Frame(known, objective._marks(), _REACH), objective, sign)
+    if not far:
+        return found
+    # A bound that still grows as the components reach farther is infinite.
+    farther = _search(Frame(known, objective._marks(), 30 * _REACH), objective, sign)[0]
+    if (growth := sign * (farther.value - found.value)) > 0.02 * max(unit, abs(found.value)):
+        return Bound(sign * math.inf, None, 0.0)
+    return (farther if growth > 0 else found)._replace(accuracy=found.accuracy + abs(growth))
+
+
+def _search(frame: Frame, objective: Objective, sign: int) -> tuple[Bound, float, bool]:
+    """The best bound within the frame's reach, its unit, and whether its law is far out."""
+    counter = itertools.count()
+    objective._optimise(Setting(frame, (0.5 for _ in counter)), sign)
+    if (scanned := next(counter)) > _MOST_SCANNED:
+        raise InputError(
+            f"these assumptions need a scan of {scanned} figures, and the limit is {_MOST_SCANNED}"
+        )
+    best: list[tuple[numerics.Mixture, float, Setting]] = []
+
+    def score(draws: np.ndarray) -> float:
+        setting = Setting(frame, iter(draws))
+        found, unit = objective._optimise(setting, sign)
+        if found.feasible and not (best and best[0][0].value >= found.value):
+            best[:] = [(found, unit, setting)]
+        return found.value if found.feasible else found.value - 1e9
+
+    moved = numerics.search_cube(score, scanned)
+    if not best:
+        raise InputError("the assumptions contradict each other: no law meets them all")
+    found, unit, setting = best[0]
+    pieces, weights = setting.law(found)
+    law = PiecewiseUniform(
+        *map(jnp.asarray, (pieces.lower, pieces.upper, weights)), pieces.transform
+    )
+    ends = np.asarray(pieces.transform.inverse(np.array([pieces.lower.min(), pieces.upper.max()])))
+    far = np.abs(ends - frame.centre).max() > 0.005 * frame.reach * frame.scale
+    limited = frame.sd is not None and frame.mean is not None and not hasattr(objective, "g")
+    accuracy = unit * (
+        found.gap + min(moved, max(abs(found.value), 1)) + 1e-7 * max(abs(found.value), 1)
+    )
+    return Bound(sign * found.value * unit, law, accuracy), unit, bool(far and not limited)
