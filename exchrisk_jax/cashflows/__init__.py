@@ -2,6 +2,7 @@
 
 from exchrisk_jax.cashflows._annuity import annuity, sustainable_amount
 from exchrisk_jax.cashflows._life import LifeAnnuity
+from exchrisk_jax.cashflows._log_elliptical import LogEllipticalSum
 from exchrisk_jax.cashflows._lognormal_sum import LognormalSum, provision
 from exchrisk_jax.cashflows._mortality import LifeTable, Makeham, Mortality
 from exchrisk_jax.cashflows._normal_payments import NormalPayments
@@ -15,6 +16,7 @@ __all__ = [
     "GaussianReturns",
     "LifeAnnuity",
     "LifeTable",
+    "LogEllipticalSum",
     "LognormalSum",
     "Makeham",
     "Mortality",

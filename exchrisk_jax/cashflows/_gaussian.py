@@ -6,14 +6,12 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from exchrisk_jax import numerics
 from exchrisk_jax.errors import InputError
 
 MOST_DENSE = 5000
-_SLACK = 1e-11
 
 
 def root(x: Array) -> Array:
@@ -148,20 +146,8 @@ class Dense(Gaussian):
         n = mean.size
         if n > MOST_DENSE:
             raise InputError(f"a full `{name}` may have {MOST_DENSE:,} rows, but has {n:,}")
-        matrix = numerics.checked(name, covariance)
-        if matrix.shape != (n, n):
-            raise InputError(f"`{name}` must have shape {(n, n)}, but has shape {matrix.shape}")
-        symmetric, factor = _factorise(matrix)
-        numerics.require(symmetric, (), lambda: InputError(f"`{name}` must be symmetric"))
-
-        def indefinite() -> InputError:
-            least = np.linalg.eigvalsh(np.asarray(matrix))[0]
-            return InputError(
-                f"`{name}` must be positive semi-definite, but has the eigenvalue {least:.6g}"
-            )
-
-        scale = numerics.require(symmetric & jnp.isfinite(factor).all(), jnp.ones(()), indefinite)
-        return cls(mean, scale, matrix, factor)
+        matrix, factor = numerics.checked_covariance(name, covariance, n)
+        return cls(mean, 1 + 0 * jax.lax.stop_gradient(factor[0, 0]), matrix, factor)
 
     def unit_variances(self) -> Array:
         return jnp.diag(self.covariance)
@@ -174,16 +160,3 @@ class Dense(Gaussian):
 
     def walk(self, normals: Array) -> Array:
         return self.factor @ normals
-
-
-@jax.jit
-def _factorise(matrix: Array) -> tuple[Array, Array]:
-    """Whether it is symmetric, and a factor, which a little slack lets a singular matrix have."""
-    variances = jnp.diag(matrix)
-    sd = root(variances)
-    unit = jnp.where(sd > 0, sd, 1.0)
-    correlation = matrix / jnp.outer(unit, unit)
-    slack = jnp.where(variances == 0, 1e-30, _SLACK)
-    factor = sd[:, None] * jnp.linalg.cholesky(correlation + jnp.diag(slack))
-    symmetric = jnp.all(jnp.abs(correlation - correlation.T) <= 1e-9)
-    return symmetric, numerics.spoil(factor, (variances >= 0).all())

@@ -53,13 +53,14 @@ class _Markov(Returns):
         self.mu = numerics.checked("mu", mu, ndim=0)
         self.sigma = numerics.checked("sigma", sigma, "[0, inf)", ndim=0)
 
-    def _chain(self, times: Any, reversion: Any) -> Chain:
+    def _chain(self, times: Any, reversion: Any, *, in_order: bool = False) -> Chain:
         if self.mu.ndim:
             raise InputError("`returns` is a batch: map over it with jax.vmap")
-        if numerics.is_traced(times):
-            order = jnp.argsort(times)
+        traced = numerics.is_traced(times)
+        if in_order or not (traced or (np.diff(times) < 0).any()):
+            order = None
         else:
-            order = None if (np.diff(times) >= 0).all() else np.argsort(times, kind="stable")  # type: ignore[assignment]
+            order = (jnp if traced else np).argsort(times, stable=True)
         return _chain(self.mu, self.sigma, reversion, times, order)
 
 

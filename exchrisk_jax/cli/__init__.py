@@ -10,6 +10,7 @@ from exchrisk_jax.cli._bounds import BOUNDS
 from exchrisk_jax.cli._build import build
 from exchrisk_jax.cli._cashflows import ANNUITY, PROVISION
 from exchrisk_jax.cli._credit import CREDIT, FIT, PORTFOLIO, RUIN
+from exchrisk_jax.cli._decisions import ALLOCATE, INVEST
 from exchrisk_jax.cli._reserve import RESERVE
 
 __all__ = ["main"]
@@ -20,7 +21,18 @@ _app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (CREDIT, FIT, PORTFOLIO, RUIN, PROVISION, ANNUITY, RESERVE, BOUNDS):
+for _command in (
+    CREDIT,
+    FIT,
+    PORTFOLIO,
+    RUIN,
+    PROVISION,
+    ANNUITY,
+    RESERVE,
+    BOUNDS,
+    INVEST,
+    ALLOCATE,
+):
     _app.command(_command.name)(build(_command))
 
 

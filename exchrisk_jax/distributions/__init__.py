@@ -9,9 +9,21 @@ from exchrisk_jax.distributions._distortions import (
     ProportionalHazard,
     Wang,
 )
+from exchrisk_jax.distributions._elliptical import Elliptical, LogElliptical
 from exchrisk_jax.distributions._gaussian import Lognormal, Normal
+from exchrisk_jax.distributions._generators import (
+    ExponentialPowerGenerator,
+    GeneralisedStudentGenerator,
+    Generator,
+    LaplaceGenerator,
+    LaplaceMixtureGenerator,
+    LogisticGenerator,
+    NormalGenerator,
+    StudentGenerator,
+)
 from exchrisk_jax.distributions._inverse_gamma import InverseGamma
 from exchrisk_jax.distributions._mixture import Mixture
+from exchrisk_jax.distributions._multivariate import MultivariateElliptical
 from exchrisk_jax.distributions._orders import (
     OrderCheck,
     convex_order,
@@ -26,14 +38,25 @@ __all__ = [
     "Discrete",
     "Distortion",
     "Distribution",
+    "Elliptical",
     "Empirical",
+    "ExponentialPowerGenerator",
+    "GeneralisedStudentGenerator",
+    "Generator",
     "InverseGamma",
+    "LaplaceGenerator",
+    "LaplaceMixtureGenerator",
     "Lattice",
+    "LogElliptical",
+    "LogisticGenerator",
     "Lognormal",
     "Mixture",
+    "MultivariateElliptical",
     "Normal",
+    "NormalGenerator",
     "OrderCheck",
     "ProportionalHazard",
+    "StudentGenerator",
     "Wang",
     "convex_order",
     "scalar_product_bounds",

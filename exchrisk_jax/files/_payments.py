@@ -28,9 +28,13 @@ class Payments(NamedTuple):
 
 
 def read_payments(
-    path: str | os.PathLike[str], *, sheet: str | None = None, decimal: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    first: int = 1,
+    sheet: str | None = None,
+    decimal: str | None = None,
 ) -> Payments:
-    """Read the columns `time` (or `month`) and `amount`. Amounts alone fall at year ends."""
+    """Read the columns `time` (or `month`) and `amount`. Amounts alone are yearly from `first`."""
     table = find_table(
         read_sheet(path, sheet=sheet),
         _ROLES,
@@ -50,8 +54,10 @@ def read_payments(
             "no column gives the time in years from now: name one time", table.header
         )
     else:
-        times = np.arange(1.0, amounts.size + 1)
-        table.notes.append(source.remark("there are no times, so payments fall at year ends"))
+        times = np.arange(float(amounts.size)) + first
+        table.notes.append(
+            source.remark(f"there are no times, so they are {first}, {first + 1}, ...")
+        )
     if times.max() > _LATEST:
         raise source.error(
             f"the time {times.max():g} is past the limit of {_LATEST:,}: times are in years from "

@@ -27,6 +27,7 @@ from exchrisk_jax.numerics._checks import (
     whole_numbers,
 )
 from exchrisk_jax.numerics._compile import small_kernel
+from exchrisk_jax.numerics._covariance import checked_covariance
 from exchrisk_jax.numerics._forward import by_forward_mode
 from exchrisk_jax.numerics._moment_problem import GridMoments, law_of_stop_loss
 from exchrisk_jax.numerics._programs import Mixture, Program, search_cube
@@ -75,6 +76,7 @@ __all__ = [
     "chebyshev_weights",
     "checked",
     "checked_count",
+    "checked_covariance",
     "checked_weights",
     "condensed",
     "described",

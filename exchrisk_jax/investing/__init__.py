@@ -1,0 +1,28 @@
+"""The constant mix of assets that is best for saving, or for covering payments."""
+
+from exchrisk_jax.investing._market import Market
+from exchrisk_jax.investing._objectives import (
+    Distorted,
+    Probability,
+    Quantile,
+    TailMean,
+    Utility,
+)
+from exchrisk_jax.investing._plans import Provision, Saving
+from exchrisk_jax.investing._share import Optimum, best_share, least_saving
+from exchrisk_jax.investing._weights import best_weights
+
+__all__ = [
+    "Distorted",
+    "Market",
+    "Optimum",
+    "Probability",
+    "Provision",
+    "Quantile",
+    "Saving",
+    "TailMean",
+    "Utility",
+    "best_share",
+    "best_weights",
+    "least_saving",
+]

@@ -1,0 +1,100 @@
+"""A risk-free asset and risky ones, held in constant proportions."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.cashflows._gaussian import root
+from exchrisk_jax.errors import InputError
+
+MOST_ASSETS = 1000
+
+
+class Market(eqx.Module):
+    """A risk-free force of interest, and the `drifts` and `vols` of geometric Brownian motions.
+
+    `correlation` is a matrix, or one number for every pair.
+
+    >>> market = Market(0.03, drifts=[0.06, 0.1], vols=[0.1, 0.2], correlation=0.5)
+    >>> [round(float(x) * 9, 9) for x in market.tangency()]
+    [5.0, 4.0]
+    """
+
+    rate: Array
+    drifts: Array
+    covariance: Array
+
+    def __init__(
+        self, rate: ArrayLike, drifts: ArrayLike, vols: ArrayLike, correlation: ArrayLike = 0.0
+    ) -> None:
+        self.rate = numerics.checked("rate", rate, "[-1, 1]", ndim=0)
+        self.drifts = numerics.checked("drifts", drifts, "[-10, 10]", ndim=1)
+        spreads, n = numerics.checked("vols", vols, "[1e-6, 10]", ndim=1), self.drifts.size
+        if spreads.size != n:
+            raise InputError(f"`drifts` has {n} entries, but `vols` has {spreads.size}")
+        if n > MOST_ASSETS:
+            raise InputError(f"`drifts` may have {MOST_ASSETS:,} entries, but has {n:,}")
+        matrix = numerics.checked("correlation", correlation, "[-1, 1]")
+        if matrix.shape not in ((), (n, n)):
+            raise InputError(f"`correlation` must be one number or {n} by {n}, not {matrix.shape}")
+        covariance, proper, least = _covariance(spreads, matrix)
+        numerics.require(
+            proper,
+            (),
+            lambda: InputError("`correlation` must be symmetric, with ones on its diagonal"),
+        )
+
+        def indefinite() -> InputError:
+            return InputError(
+                f"`correlation` must be positive definite, but has the eigenvalue {least:.3g}"
+            )
+
+        self.covariance = numerics.require(proper & (least > 1e-12), covariance, indefinite)
+
+    def moments(self, weights: ArrayLike) -> tuple[Array, Array]:
+        """The drift and the volatility of a mix. What the `weights` leave is held risk-free."""
+        mix = numerics.checked("weights", weights, ndim=1)
+        if mix.shape != self.drifts.shape:
+            raise InputError(f"`weights` must have {self.drifts.size} entries, but has {mix.size}")
+        return self.rate + mix @ (self.drifts - self.rate), root(mix @ self.covariance @ mix)
+
+    def tangency(self) -> Array:
+        """The risky portfolio of which every efficient mix is a multiple."""
+        weights, exists = _tangency(self)
+        error = InputError(
+            "the market has no tangency portfolio: the `rate` is not below the drift of the "
+            "portfolio of least variance"
+        )
+        return numerics.require(exists, weights, lambda: error)
+
+    def frontier(self, drift: ArrayLike) -> Array:
+        """The weights of least variance among the risky assets alone, for each `drift`."""
+        wanted = numerics.checked("drift", drift)
+        rows = jnp.stack([jnp.ones_like(self.drifts), self.drifts])
+        solved = jnp.linalg.solve(self.covariance, rows.T)
+        error = InputError("there is no frontier, as all the `drifts` are equal")
+        basis = numerics.require(
+            jnp.ptp(self.drifts) > 0, solved @ jnp.linalg.inv(rows @ solved), lambda: error
+        )
+        return jnp.stack([jnp.ones_like(wanted), wanted], axis=-1) @ basis.T
+
+
+@jax.jit
+def _covariance(vols: Array, given: Array) -> tuple[Array, Array, Array]:
+    matrix = given if given.ndim else jnp.where(np.eye(vols.size, dtype=bool), 1.0, given)
+    proper = jnp.allclose(matrix, matrix.T, 0, 1e-9) & jnp.allclose(jnp.diag(matrix), 1, 0, 1e-9)
+    return (
+        matrix * jnp.outer(vols, vols),
+        proper,
+        jnp.linalg.eigvalsh(jax.lax.stop_gradient(matrix))[0],
+    )
+
+
+@jax.jit
+def _tangency(market: Market) -> tuple[Array, Array]:
+    weights = jnp.linalg.solve(market.covariance, market.drifts - market.rate)
+    return weights / weights.sum(), weights.sum() > 1e-12 * jnp.abs(weights).sum()

@@ -1,0 +1,89 @@
+"""What an investor optimises: the most wealth from a saving, or the least fund for a provision."""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.distributions import Distortion, Distribution
+from exchrisk_jax.distributions._distortions import as_distortion, require_jax_function
+
+
+class Objective(eqx.Module):
+    """A figure of the outcome. Its `sign` is 1 for wealth, and -1 for a fund that is needed."""
+
+    _is_amount: ClassVar[bool] = True
+    """Whether the figure is in the outcome's own terms. If not, more is always better."""
+
+    @abc.abstractmethod
+    def _value(self, law: Distribution, sign: int) -> Array: ...
+
+
+class Quantile(Objective):
+    """The wealth that is reached, or the fund that is enough, with this `confidence`."""
+
+    confidence: Array
+
+    def __init__(self, confidence: ArrayLike) -> None:
+        self.confidence = numerics.checked("confidence", confidence, "(0, 1)", ndim=0)
+
+    def _value(self, law: Distribution, sign: int) -> Array:
+        return law._inner_quantile(1 - self.confidence if sign > 0 else self.confidence)
+
+
+class TailMean(Objective):
+    """The mean of the worst outcomes, past this `confidence`: CLTE, or CTE."""
+
+    confidence: Array
+
+    def __init__(self, confidence: ArrayLike) -> None:
+        self.confidence = numerics.checked("confidence", confidence, "(0, 1)", ndim=0)
+
+    def _value(self, law: Distribution, sign: int) -> Array:
+        p = self.confidence
+        return law.tvar(p) if sign < 0 else (law.mean() - p * law.tvar(1 - p)) / (1 - p)
+
+
+class Distorted(Objective):
+    """The distorted mean. Caution is a convex `g` for wealth, and a concave one for a fund."""
+
+    g: Distortion
+
+    def __init__(self, g: Distortion | Callable[[Array], Array]) -> None:
+        self.g = as_distortion(g)
+
+    def _value(self, law: Distribution, sign: int) -> Array:
+        return law.distorted(self.g)
+
+
+class Probability(Objective):
+    """The probability that wealth exceeds an `amount`, or that a fund of that amount is enough."""
+
+    _is_amount: ClassVar[bool] = False
+
+    amount: Array
+
+    def __init__(self, amount: ArrayLike) -> None:
+        self.amount = numerics.checked("amount", amount, ndim=0)
+
+    def _value(self, law: Distribution, sign: int) -> Array:
+        return law.sf(self.amount) if sign > 0 else law.cdf(self.amount)
+
+
+class Utility(Objective):
+    """The mean of a JAX function `u` of the wealth, or of minus the fund that is needed."""
+
+    _is_amount: ClassVar[bool] = False
+
+    u: Callable[[Array], Array]
+
+    def __check_init__(self) -> None:
+        require_jax_function(self.u)
+
+    def _value(self, law: Distribution, sign: int) -> Array:
+        return law.expect(lambda x: jnp.asarray(self.u(sign * x)))

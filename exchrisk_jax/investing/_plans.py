@@ -1,0 +1,82 @@
+"""What is paid in or out, and when."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.cashflows import Brownian, LognormalSum
+from exchrisk_jax.cashflows._bounds import all_one_sign
+from exchrisk_jax.cashflows._lognormal_sum import AMOUNTS, MOST_TERMS, within_range
+from exchrisk_jax.cashflows._returns import checked_times
+from exchrisk_jax.errors import InputError
+
+
+class Plan(eqx.Module):
+    """Amounts that grow, or are discounted, over their `spans` of years."""
+
+    _sign: ClassVar[int]
+    """1 if more is better."""
+
+    amounts: Array
+    spans: Array
+    _one_sign: bool = eqx.field(static=True)
+
+    def _set(self, amounts: ArrayLike, spans: np.ndarray) -> None:
+        checked = numerics.checked("amounts", amounts, AMOUNTS, ndim=1)
+        if spans.size != checked.size or spans.size > MOST_TERMS:
+            raise InputError(f"`times` and `amounts` must have one length, up to {MOST_TERMS:,}")
+        order = np.argsort(spans, kind="stable")
+        self.amounts, self.spans, self._one_sign = (
+            checked[order],
+            jnp.asarray(spans[order]),
+            all_one_sign(amounts),
+        )
+
+    def outcome(self, drift: ArrayLike, vol: ArrayLike) -> LognormalSum:
+        """The wealth, or the fund that is needed, under a mix with this drift and volatility."""
+        growth = (
+            numerics.checked("drift", drift, ndim=0) - numerics.checked("vol", vol, ndim=0) ** 2 / 2
+        )
+        logs = Brownian(-self._sign * growth, vol)._chain(self.spans, np.zeros(()), in_order=True)
+        return LognormalSum._of(self.amounts, within_range(logs), one_sign=self._one_sign)
+
+
+class Saving(Plan):
+    """`amounts` paid in at `times`, by default 0, 1, ..., and the wealth that they reach.
+
+    The `horizon` is a year after the last by default. Negative amounts are withdrawals, and a
+    wealth below 0 means that the fund ran out.
+    """
+
+    _sign: ClassVar[int] = 1
+
+    def __init__(
+        self, amounts: ArrayLike, *, times: ArrayLike | None = None, horizon: float | None = None
+    ) -> None:
+        when = np.arange(float(np.size(amounts))) if times is None else checked_times(times)
+        end = (
+            when.max(initial=0) + 1
+            if horizon is None
+            else float(numerics.checked("horizon", horizon, ndim=0))
+        )
+        if end < when.max(initial=0):
+            raise InputError(
+                f"the `horizon`, {end:g}, is before the last amount, at {when.max():g}"
+            )
+        self._set(amounts, end - when)
+
+
+class Provision(Plan):
+    """`amounts` paid out at `times`, by default 1, 2, ..., and the fund that covers them."""
+
+    _sign: ClassVar[int] = -1
+
+    def __init__(self, amounts: ArrayLike, *, times: ArrayLike | None = None) -> None:
+        self._set(
+            amounts, np.arange(1.0, np.size(amounts) + 1) if times is None else checked_times(times)
+        )

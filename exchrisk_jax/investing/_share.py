@@ -1,0 +1,154 @@
+"""The best share of the tangency portfolio."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from exchrisk_jax import numerics
+from exchrisk_jax.cashflows._lognormal_sum import LARGEST_SD
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.investing._market import Market
+from exchrisk_jax.investing._objectives import Objective, Quantile
+from exchrisk_jax.investing._plans import Plan, Saving
+
+BOUNDS = ("lower", "upper")
+_GRID = np.linspace(0, 1, 41) ** 2
+_GOLDEN, _SECTIONS = 0.381966, 32
+
+
+class Optimum(NamedTuple):
+    """The `share` held in risky assets, the objective's `value`, and each asset's weight."""
+
+    share: Array
+    value: Array
+    weights: Array
+
+
+class Problem(eqx.Module):
+    """A plan, what is to be optimised, and the bound that stands for its outcome."""
+
+    plan: Plan
+    objective: Objective
+    bound: str = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if not (isinstance(self.plan, Plan) and isinstance(self.objective, Objective)):
+            raise InputError(
+                "give a Saving or a Provision, and an objective such as Quantile(0.95)"
+            )
+        if self.bound not in BOUNDS:
+            raise InputError(f"`bound` must be lower or upper, but is {self.bound!r:.60}")
+
+    @property
+    def sign(self) -> int:
+        return self.plan._sign if self.objective._is_amount else 1
+
+    def score(self, drift: Array, vol: Array) -> Array:
+        """The objective, signed so that more is better."""
+        law = getattr(self.plan.outcome(drift, vol), self.bound)()
+        return self.sign * self.objective._value(law, self.plan._sign)
+
+    def widest(self) -> Array:
+        """The greatest volatility whose outcome float64 can hold."""
+        return 0.99 * LARGEST_SD / jnp.sqrt(jnp.maximum(self.plan.spans.max(), 1.0))
+
+
+def best_share(
+    market: Market,
+    plan: Plan,
+    objective: Objective,
+    *,
+    bound: str = "lower",
+    most: ArrayLike | None = None,
+) -> Optimum:
+    """The share of the tangency portfolio, from 0 to `most`, that is best for a `bound`.
+
+    The optimum is global, and differentiable in the market. Use `jax.vmap` for many objectives.
+
+    >>> from exchrisk_jax import investing
+    >>> market = investing.Market(0.03, [0.06, 0.1], [0.1, 0.2], 0.5)
+    >>> found = best_share(market, investing.Saving([1.0] * 40), investing.Quantile(0.95))
+    >>> round(float(found.share), 5), round(float(found.value), 5)
+    (0.92193, 89.78195)
+    """
+    limit = None if most is None else numerics.checked("most", most, "[0, inf)", ndim=0)
+    found, bounded = _best_share(market, market.tangency(), Problem(plan, objective, bound), limit)
+    error = InputError(
+        "there is no optimum, as the objective keeps improving with more risk: limit the share"
+    )
+    return numerics.require(bounded, found, lambda: error)
+
+
+def least_saving(
+    market: Market, plan: Saving, target: ArrayLike, confidence: ArrayLike, **options: Any
+) -> Optimum:
+    """As `best_share`, with the least multiple of the plan that reaches `target` as the `value`."""
+    if not isinstance(plan, Saving):
+        raise InputError(f"`plan` must be a Saving, but is {plan!r:.60}")
+    found = best_share(market, plan, Quantile(confidence), **options)
+    multiple = numerics.checked("target", target, numerics.POSITIVE) / jnp.maximum(found.value, 0)
+    return found._replace(value=multiple)
+
+
+@eqx.filter_jit
+def _best_share(
+    market: Market, tangency: Array, problem: Problem, most: Array | None
+) -> tuple[Optimum, Array]:
+    drift, vol = market.moments(tangency)
+    arrays, rest = eqx.partition(problem, eqx.is_array)
+    args = arrays, market.rate, drift - market.rate, vol
+
+    def score(x: Array, args: Any) -> Array:
+        problem, rate, excess, vol = eqx.combine(args[0], rest), args[1], args[2], args[3]
+        return problem.score(rate + x * excess, x * vol)
+
+    # Past twice Kelly's share growth is lost, and only a long shot can want a few deviations more.
+    reach = jnp.minimum(2 * args[2] / vol**2 + 5 / vol, problem.widest() / vol)
+    last = reach if most is None else jnp.minimum(most, reach)
+    still = lax.stop_gradient(args)
+    x, place = _search(lambda x: score(x, still), lax.stop_gradient(last) * _GRID)
+
+    def slope(x: Array, args: Any) -> Array:
+        return jax.jvp(lambda x: score(x, args), (x,), (jnp.ones(()),))[1]
+
+    inside = numerics.as_root(slope, args, jnp.where(place == 0, x, lax.stop_gradient(last) / 64))
+    x = jnp.where(place == 0, inside, jnp.where(place < 0, 0.0, last))
+    return Optimum(x, problem.sign * score(x, args), x * tangency), (place <= 0) | (last < reach)
+
+
+def _search(score: Any, grid: Array) -> tuple[Array, Array]:
+    """The best point, and whether it is the first (-1), the last (1) or neither (0)."""
+    values = jnp.nan_to_num(jax.vmap(score)(grid), nan=-jnp.inf, neginf=-jnp.inf)
+    padded = jnp.pad(values, 1, constant_values=-jnp.inf)
+    peaks = jnp.where((values >= padded[:-2]) & (values >= padded[2:]), values, -jnp.inf)
+    first = jnp.argmax(peaks)
+    second = jnp.argmax(jnp.where(jnp.arange(grid.size) == first, -jnp.inf, peaks))
+
+    def section(_: int, state: Any) -> Any:
+        lower, upper, x, value = state
+        right = upper - x > x - lower
+        trial = x + _GOLDEN * (jnp.where(right, upper, lower) - x)
+        height = score(trial)
+        better = height > value
+        edge = jnp.where(better, x, trial)
+        return (
+            jnp.where(better == right, edge, lower),
+            jnp.where(better == right, upper, edge),
+            jnp.where(better, trial, x),
+            jnp.where(better, height, value),
+        )
+
+    def refine(j: Array) -> tuple[Array, Array]:
+        ends = grid[jnp.maximum(j - 1, 0)], grid[jnp.minimum(j + 1, grid.size - 1)]
+        return lax.fori_loop(0, _SECTIONS, section, (*ends, grid[j], values[j]))[2:]
+
+    points, heights = lax.map(refine, jnp.stack([first, second]))
+    x, best = points[jnp.argmax(heights)], heights.max()
+    enough = best - 1e-14 * jnp.abs(best)
+    top = grid[jnp.max(jnp.where(values > -jnp.inf, jnp.arange(grid.size), 0))]
+    return x, jnp.where(values[0] >= enough, -1, ((values[-1] >= enough) | (x >= top)).astype(int))

@@ -1,0 +1,92 @@
+"""The optimum of the true outcome, by simulation on common random numbers."""
+
+import jax
+import numpy as np
+
+from exchrisk_jax import investing
+from exchrisk_jax.investing._objectives import Objective
+from exchrisk_jax.investing._plans import Plan
+from exchrisk_jax.montecarlo._driver import quiet_run
+from exchrisk_jax.studies._simulation import Settings
+
+_GROUPS, _MOST_MOVES = 16, 12
+_STENCIL, _FINE = np.arange(5.0), np.linspace(0, 4, 40_001)
+
+
+def simulated_optimum(
+    market: investing.Market,
+    plan: Plan,
+    objective: Objective,
+    start: investing.Optimum,
+    settings: Settings,
+    *,
+    fixed: bool,
+) -> tuple[dict[str, tuple[float, float]], list[str]]:
+    """The best share near a bound's and its value, with their errors.
+
+    If `fixed`, only the value there.
+
+    Each of several groups of paths is used at five shares, through which a polynomial is laid.
+    """
+    keys, doubts = jax.random.split(jax.random.key(settings.seed), _GROUPS), {}
+    sign = plan._sign if objective._is_amount else 1
+
+    def values(weights: np.ndarray) -> np.ndarray:
+        outcome = plan.outcome(*market.moments(weights))
+        found = [
+            _value(outcome, objective, plan._sign, key, max(settings.paths // _GROUPS, 2))
+            for key in keys
+        ]
+        doubts.update(
+            dict.fromkeys(
+                ["too few paths lie in the tail: raise `paths`"] * any(thin for _, thin in found)
+            )
+        )
+        return sign * np.array([value for value, _ in found])
+
+    def estimate(each: np.ndarray, value: float) -> tuple[float, float]:
+        return float(value), float(each.std(ddof=1) / _GROUPS**0.5) * bool(np.ptp(each))
+
+    if fixed:
+        found = sign * values(np.asarray(start.weights))
+        return {"optimum": estimate(found, found.mean())}, list(doubts)
+    tangency = np.asarray(market.tangency())
+    step = 0.02 / float(market.moments(tangency)[1] * plan.spans.max() ** 0.5 + 1e-3)
+    first = max(float(start.share) - 2 * step, 0.0)
+    for _ in range(_MOST_MOVES):
+        heights = np.array([values((first + step * j) * tangency) for j in _STENCIL])
+        curves = np.vander(_FINE, 5) @ np.linalg.solve(np.vander(_STENCIL), heights)
+        mean = curves.mean(axis=1)
+        best = int(np.argmax(mean >= mean.max() - 1e-14 * abs(mean.max())))
+        if 0 < best < _FINE.size - 1 or first == best == 0:
+            shares = first + step * _FINE[curves.argmax(axis=0)] * bool(best)
+            at_best = curves[best] if best else heights[0]
+            share = estimate(shares, first + step * _FINE[best])
+            return {
+                "risky-share": share,
+                "optimum": estimate(at_best, sign * at_best.mean()),
+            }, list(doubts)
+        first = max(first + step * (_FINE[best] - 2) * 1.5, 0.0)
+    return {}, ["the simulated optimum is left out: it is far from that of the lower bound"]
+
+
+def _value(
+    outcome: object, objective: Objective, sign: int, key: jax.Array, paths: int
+) -> tuple[float, bool]:
+    if isinstance(objective, investing.Probability):
+        # The tail probability is the slope of the stop-loss premium.
+        amount = float(objective.amount)
+        width = 1e-5 * max(abs(amount), float(abs(outcome.amounts).max()))  # type: ignore[attr-defined]
+        run = quiet_run(
+            outcome, key, paths, (), [amount - width, amount + width], "auto", None, None
+        )
+        above = float(np.clip(-np.diff(run.stop_loss.value)[0] / (2 * width), 0, 1))
+        return above if sign > 0 else 1 - above, False
+    p = float(objective.confidence)  # type: ignore[attr-defined]
+    run = jax.device_get(
+        quiet_run(outcome, key, paths, [1 - p if sign > 0 else p], (), "auto", None, None)
+    )
+    tail = run.tvar.value[0] if sign < 0 else (run.mean.value - p * run.tvar.value[0]) / (1 - p)
+    return float(
+        run.quantile.value[0] if isinstance(objective, investing.Quantile) else tail
+    ), bool(run.warnings)
