@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test bench
+.PHONY: demo test bench reproduce figures
 
 demo: .venv/.product
 	$(BIN)/exchrisk credit --pd 0.049 --joint-pd 0.00313 --n 1000000
@@ -16,6 +16,12 @@ test: .venv/.tests
 bench: .venv/.product
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[bench]"
 	$(BIN)/python -m benchmarks
+
+reproduce: .venv/.product
+	$(BIN)/python -m experiments.reproduce reproduction.html
+
+figures: .venv/.product
+	$(BIN)/python -m experiments.figures
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -6,9 +6,9 @@ import sys
 
 import jax
 
-from benchmarks import cashflows, credit, reserving
+from benchmarks import books, bounds, cashflows, commands, credit, decisions, reserving
 
-FIELDS = (credit, cashflows, reserving)
+FIELDS = (credit, cashflows, reserving, books, bounds, decisions, commands)
 GROUPS = {group.__name__: group for field in FIELDS for group in field.GROUPS}
 
 

@@ -1,16 +1,11 @@
-"""The pmf, calibration and the `credit` command."""
+"""The pmf and calibration."""
 
 import math
-import os
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
 from scipy import optimize, stats
 
-from benchmarks.timing import Line, in_new_process, race, shown, speed_up, timed
+from benchmarks.timing import Line, in_new_process, shown, speed_up
 from exchrisk_jax import credit
 from exchrisk_jax.studies._credit_inputs import FAMILIES
 
@@ -64,27 +59,6 @@ def calibration():
         np.testing.assert_allclose(ours(), peer(), rtol=1e-11)
 
 
-def command():
-    program = Path(sys.executable).with_name("exchrisk")
-    line = [program, "credit", "--pd", "0.049", "--joint-pd", "0.00313", "--n", str(N)]
-    bare = [sys.executable, "-c", "import jax.numpy as jnp; print(jnp.ones(3) + jnp.ones(3))"]
-
-    def run(words, cache=""):
-        subprocess.check_output(words, env={**os.environ, "EXCHRISK_CACHE_DIR": cache})
-
-    first, second, peer = [], [], []
-    for _ in range(3):
-        with tempfile.TemporaryDirectory() as cache:
-            first.append(timed(lambda: run(line, cache)))
-            warm, start = race(lambda: run(line, cache), lambda: run(bare), rounds=1)
-            second.append(warm)
-            peer.append(start)
-    for name, times, most in (("second run", second, 5), ("first run", first, 15)):
-        ratio = min(times) / min(peer)
-        figures = shown(min(times)), shown(min(peer)), f"{ratio:.1f}x as long", f"{most}x"
-        yield Line(f"`credit` at n = 1e6, {name}", *figures, ratio <= most)
-
-
 _ONE_LAW = """
 from benchmarks.timing import timed
 from exchrisk_jax import credit
@@ -107,4 +81,4 @@ def large_n():
         )
 
 
-GROUPS = (pmf, calibration, command, large_n)
+GROUPS = (pmf, calibration, large_n)

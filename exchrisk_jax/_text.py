@@ -1,7 +1,10 @@
-"""Figures and users' words, written for people."""
+"""Figures and users' words, written for people, and numbers as they type them."""
 
 import math
-from decimal import Decimal
+from decimal import Decimal, DecimalException
+from typing import Any
+
+from exchrisk_jax.errors import InputError
 
 
 def figure(value: float, digits: int = 5) -> str:
@@ -22,3 +25,17 @@ def percent(level: float) -> str:
 def printable(text: str) -> str:
     """`text` with control characters spelled out, so that it cannot steer a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def typed_number(name: str, text: str) -> Any:
+    """A number such as 0.995, 99.5% or 1e6. It is an int if it is whole."""
+    try:
+        digits = text.strip()
+        exact = Decimal(digits[:-1]) / 100 if digits.endswith("%") else Decimal(digits)
+        value = float(exact)
+    except (DecimalException, ValueError):
+        value = math.nan
+    if not math.isfinite(value):
+        hint = ": write it with a decimal point and no commas" * ("," in text)
+        raise InputError(f"`{name}` must be a number, but is {text!r}{hint}")
+    return int(exact) if exact == int(exact) and abs(value) < 2**63 else value

@@ -86,9 +86,7 @@ class Scenarios(Lines):
         Ties at the threshold share what is left.
         """
         mass, order = self._mass(rows), np.argsort(values)[::-1]
-        place = min(
-            np.searchsorted(np.cumsum(mass[order]), (1 - level) * (1 - 1e-12)), order.size - 1
-        )
+        place = np.searchsorted(np.cumsum(mass[order])[:-1], (1 - level) * (1 - 1e-12))
         gaps = values - values[order[place]]
         above, tied = gaps > noise, np.abs(gaps) <= noise
         return mass * (above + tied * (1 - level - mass @ above) / (mass @ tied)) / (1 - level)

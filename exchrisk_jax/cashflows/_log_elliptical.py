@@ -95,7 +95,7 @@ class LogEllipticalSum(Model):
         """The comonotonic sum of the terms."""
         medians, b, rest = self._parts(None)
         log_g, reach = self._radial(1)
-        z, widths = _radii(reach, 16_000)
+        z, widths = _radii(reach, 8000)
         loadings = np.sign(medians) * np.hypot(b, rest)
         return _law(
             np.outer(np.append(-z, z), loadings), medians, np.tile(log_g(z) + np.log(widths), 2)
@@ -107,7 +107,7 @@ class LogEllipticalSum(Model):
         if self.logs.dimension == 1:
             return self.upper()
         log_g, reach = self._radial(2)
-        (z, widths), (x, steps) = _radii(reach, 16_000), _radii(reach, 300)
+        (z, widths), (x, steps) = _radii(reach, 8000), _radii(reach, 1200)
         joint = np.exp(log_g(np.hypot.outer(z, x))) * steps
         masses = joint.sum(axis=1) + 1e-300
         spread = np.log(

@@ -58,7 +58,7 @@ class Makeham(Mortality):
 
 
 @eqx.filter_jit
-def _makeham(law: Makeham, age: Array, years: Array) -> Array:
+def _makeham(law: Makeham, age: ArrayLike, years: ArrayLike) -> Array:
     ageing = law.c**age * jnp.expm1(years * jnp.log(law.c))
     return jnp.exp(years * jnp.log(law.s) + ageing * jnp.log(law.g))
 

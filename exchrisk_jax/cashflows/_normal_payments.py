@@ -3,7 +3,6 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -162,7 +161,7 @@ def _split(total: NormalPayments) -> _GivenRest:
     growth, means = total._discounted()
     size = lax.stop_gradient(jnp.max(jnp.abs(means) + growth * root(payments.unit_variances())))
     size = jnp.where(size > 0, size, 1.0)
-    zeros = np.zeros((means.size, means.size))
+    zeros = jnp.zeros((means.size, means.size))
     factor = jnp.block(
         [[payments.factor / size, zeros], [zeros, logs.scale * logs.walk(jnp.eye(means.size))]]
     )

@@ -1,16 +1,20 @@
 """The `exchrisk` command. JAX is imported only once a study is about to run."""
 
 import gc
+import os
+import signal
 from typing import Annotated
 
 import typer
 
 import exchrisk_jax
+from exchrisk_jax._whole import discard_drafts
 from exchrisk_jax.cli._bounds import BOUNDS
 from exchrisk_jax.cli._build import build
 from exchrisk_jax.cli._cashflows import ANNUITY, PROVISION
 from exchrisk_jax.cli._credit import CREDIT, FIT, PORTFOLIO, RUIN
 from exchrisk_jax.cli._decisions import ALLOCATE, INVEST
+from exchrisk_jax.cli._experiments import DEVICES, RUN
 from exchrisk_jax.cli._reserve import RESERVE
 
 __all__ = ["main"]
@@ -21,18 +25,8 @@ _app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _command in (
-    CREDIT,
-    FIT,
-    PORTFOLIO,
-    RUIN,
-    PROVISION,
-    ANNUITY,
-    RESERVE,
-    BOUNDS,
-    INVEST,
-    ALLOCATE,
-):
+_STUDIES = CREDIT, FIT, PORTFOLIO, RUIN, PROVISION, ANNUITY, RESERVE, BOUNDS, INVEST, ALLOCATE
+for _command in (*_STUDIES, RUN, DEVICES):
     _app.command(_command.name)(build(_command))
 
 
@@ -52,11 +46,19 @@ def _exchrisk(
     """Exact tail risk, and proven bounds on it, for risks whose dependence is partly known."""
 
 
+def _interrupted(*_: object) -> None:
+    """Leave at once: unwinding would wait for every thread that is compiling."""
+    discard_drafts()
+    os.write(2, b"\ninterrupted\n")
+    os._exit(130)
+
+
 def main() -> None:
     """Run the command line."""
     # Importing and tracing make millions of objects that live to the end. Searching them for
     # cycles as usual, and once more at exit, takes a fifth of a short run.
     gc.set_threshold(500_000)
+    signal.signal(signal.SIGINT, _interrupted)
     try:
         _app(prog_name="exchrisk")
     finally:

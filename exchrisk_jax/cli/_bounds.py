@@ -1,19 +1,19 @@
 """The `bounds` command."""
 
+from exchrisk_jax._text import typed_number
 from exchrisk_jax.cli._options import (
     READING,
     RETENTIONS,
     Command,
     Option,
     levels,
-    number,
     text,
     texts,
 )
 
 
 def _pairs(name: str, typed: str) -> list[list[float]]:
-    return [[number(name, part) for part in pair.split(":")] for pair in typed.split(",")]
+    return [[typed_number(name, part) for part in pair.split(":")] for pair in typed.split(",")]
 
 
 BOUNDS = Command(

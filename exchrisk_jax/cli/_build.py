@@ -1,5 +1,6 @@
 """A declared command as a function that Typer can run."""
 
+import importlib
 import inspect
 from collections.abc import Callable
 from pathlib import Path
@@ -22,13 +23,12 @@ def build(command: Command) -> Callable[..., None]:
             given = {
                 o.name: _read(o, typed[o.name])
                 for o in options
-                if typed[o.name] not in (None, False)
+                if typed[o.name] not in (None, False, [])
             }
             start_jax()
-            from exchrisk_jax import studies
-
-            function = getattr(studies, command.name)
-            return function(**given, plots=report is not None, progress=show_progress)
+            module = importlib.import_module(f"exchrisk_jax.{command.package}")
+            wanted = {"plots": True} if report and command.package == "studies" else {}
+            return getattr(module, command.name)(**given, **wanted, progress=show_progress)
 
         run(study, format, report, [o.name for o in options if o is not command.file])
 

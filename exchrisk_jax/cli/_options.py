@@ -1,25 +1,10 @@
 """How a command and its options are declared, and the reading of typed numbers."""
 
-import math
 from collections.abc import Callable, Sequence
-from decimal import Decimal, DecimalException
 from typing import Any, NamedTuple
 
+from exchrisk_jax._text import typed_number as number
 from exchrisk_jax.errors import InputError
-
-
-def number(name: str, text: str) -> Any:
-    """A number such as 0.995, 99.5% or 1e6. It is an int if it is whole."""
-    try:
-        digits = text.strip()
-        exact = Decimal(digits[:-1]) / 100 if digits.endswith("%") else Decimal(digits)
-        value = float(exact)
-    except (DecimalException, ValueError):
-        value = math.nan
-    if not math.isfinite(value):
-        hint = ": write it with a decimal point and no commas" * ("," in text)
-        raise InputError(f"`{name}` must be a number, but is {text!r}{hint}")
-    return int(exact) if exact == int(exact) and abs(value) < 2**63 else value
 
 
 def numbers(name: str, text: str) -> list[float]:
@@ -59,6 +44,7 @@ class Command(NamedTuple):
     example: str
     file: Option | None
     panels: dict[str, Sequence[Option]]
+    package: str = "studies"
 
 
 def levels(default: str) -> Option:

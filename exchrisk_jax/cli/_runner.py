@@ -7,6 +7,7 @@ import os
 import re
 import shutil
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Collection, Iterator
@@ -16,6 +17,7 @@ import typer
 
 from exchrisk_jax import report
 from exchrisk_jax._text import printable
+from exchrisk_jax._whole import whole_file
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Result
 
@@ -34,13 +36,19 @@ def run(
     """Print the result of `study`, or one message. Bad input exits 2, and a failed check 1."""
     options = [*flags, "report"]
     try:
-        with _whole_file(page) as write:
-            result = study()
-            if page is not None:
-                write(report.to_html(result))
+        _check_report(page)
+        result = study()
+        if page is not None:
+            text = report.to_html(result)
+            with _writing(page), whole_file(page.resolve()) as file:
+                file.write(text)
     except (InputError, AccuracyError) as error:
         _say("error", str(error), options)
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+    except (OSError, MemoryError) as error:
+        cause = getattr(error, "strerror", None) or "there is not enough memory"
+        _say("error", f"stopped, with what was saved left whole: {cause}", options)
+        raise typer.Exit(1) from None
     for warning in result.warnings:
         _say("warning", warning, options)
     if format is Format.TABLE:
@@ -49,8 +57,15 @@ def run(
     else:
         text = report.to_json(result) if format is Format.JSON else report.to_csv(result)
     encoding = sys.stdout.encoding or "utf-8"
-    sys.stdout.write(text.encode(encoding, "replace").decode(encoding))
-    sys.stdout.flush()
+    try:
+        sys.stdout.write(text.encode(encoding, "replace").decode(encoding))
+        sys.stdout.flush()
+    except OSError as error:
+        # Python would try once more on its way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            _say("error", f"the result cannot be written ({error.strerror})", options)
+        raise typer.Exit(1) from None
 
 
 def _say(kind: str, message: str, options: Collection[str]) -> None:
@@ -77,33 +92,24 @@ def show_progress(done: int, total: int) -> None:
 
 
 @contextlib.contextmanager
-def _whole_file(path: Path | None) -> Iterator[Callable[[str], None]]:
-    """A writer that replaces `path` in one step. A path that cannot be written fails at once."""
-    if path is None:
-        yield lambda _: None
-        return
-    target = path.resolve()
-    if target.exists() and not target.is_file():
-        raise InputError(f"`report` must name a file, but {path} is not one")
-    if target.suffix.lower() not in (".html", ".htm") and target.exists():
-        raise InputError(f"`report` would overwrite {path}, which is not an HTML file")
-    draft = target.with_name(f".exchrisk-{os.getpid()}.tmp")
-
-    def attempt(action: Callable[[], object]) -> None:
-        try:
-            action()
-        except OSError as error:
-            raise InputError(f"`report` cannot be written to {path} ({error.strerror})") from None
-
-    def write(text: str) -> None:
-        attempt(lambda: draft.write_text(text, encoding="utf-8"))
-        attempt(lambda: draft.replace(target))
-
-    attempt(draft.touch)
+def _writing(page: Path) -> Iterator[None]:
     try:
-        yield write
-    finally:
-        draft.unlink(missing_ok=True)
+        yield
+    except OSError as error:
+        raise InputError(f"`report` cannot be written to {page} ({error.strerror})") from None
+
+
+def _check_report(page: Path | None) -> None:
+    """A path that cannot be written fails before the work, not after it."""
+    if page is None:
+        return
+    with _writing(page):
+        target = page.resolve()
+        if target.exists() and not target.is_file():
+            raise InputError(f"`report` must name a file, but {page} is not one")
+        if target.suffix.lower() not in (".html", ".htm") and target.exists():
+            raise InputError(f"`report` would overwrite {page}, which is not an HTML file")
+        tempfile.TemporaryFile(dir=target.parent).close()
 
 
 def start_jax() -> None:

@@ -30,18 +30,18 @@ class Book:
         self, pd: ArrayLike, loss: ArrayLike, *, count: ArrayLike = 1, severity: Any = "fixed"
     ) -> None:
         self._traced_pd = pd if numerics.is_traced(pd) else None
-        if numerics.is_traced(pd) and (pd := jnp.asarray(pd).to_concrete_value()) is None:  # type: ignore[assignment,attr-defined]
+        if numerics.is_traced(pd) and (pd := jnp.asarray(pd).to_concrete_value()) is None:  # type: ignore[attr-defined]
             raise InputError(
                 "a book is computed on the host: `pd` may be under grad, but not jit or vmap"
             )
         if numerics.is_traced(loss):
             raise InputError("`loss` cannot be traced: `contributions` gives the slopes in it")
-        arrays = {
+        arrays: dict[str, Any] = {
             "pd": numerics.checked("pd", pd, "[0, 1]"),
             "loss": numerics.checked("loss", loss, "[0, 1e50]"),
             "count": numerics.whole_numbers("count", count, MOST_OBLIGORS),
         }
-        shape = numerics.broadcast_shape(**arrays) or (1,)  # type: ignore[arg-type]
+        shape = numerics.broadcast_shape(**arrays) or (1,)
         if len(shape) > 1 or not 0 < shape[0] <= MOST_ROWS:
             raise InputError(
                 f"a book must be a list of 1 to {MOST_ROWS:,} rows, but has shape {shape}"

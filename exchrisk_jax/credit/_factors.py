@@ -275,7 +275,7 @@ class FactorSum(PositiveFactor):
         return np.sum([factor._exponent(log_rate + shift) for factor, shift in self._terms], axis=0)
 
     def _measure(self, edges: np.ndarray) -> Rule:
-        total = np.array([-np.inf]), np.ones(1)
+        total: Rule = np.array([-np.inf]), np.ones(1)
         for factor, shift in self._terms:
             logs, weights = factor._measure(edges - shift)
             logs, weights = numerics.condensed((logs + shift, weights), edges, lambda _: 16)

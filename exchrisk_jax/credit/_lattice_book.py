@@ -1,5 +1,6 @@
 """A book with its losses on one lattice: its checked pmf, and how that responds to each obligor."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -65,7 +66,9 @@ class LatticeBook:
         self, task: Callable[[Node], Any], kind: str = "exact", stride: int = 1
     ) -> Iterator[Any]:
         pairs = list(zip(*self.nodes, strict=True))[::-stride]
-        return in_order(lambda pair: task(Node(self.costs, self.factor._link, *pair, kind)), pairs)
+        return in_order(
+            lambda pair: task(Node(self.costs, self.factor._link, pair[0], pair[1], kind)), pairs
+        )
 
     def size(self, kind: str = "exact") -> tuple[float, float]:
         """About how many points the lattice needs, and all the windows together."""
@@ -87,7 +90,8 @@ class LatticeBook:
                 )
             probs[start : start + own.size] += own
             aliasing += 2 * lost
-        return self.checked(probs, *self._moments(kind), aliasing)
+        mean, variance = self._moments(kind)
+        return self.checked(probs, mean, variance, aliasing)
 
     def sizes(self, power: int) -> np.ndarray:
         """Each row's mean cost in units, or its mean square."""
@@ -141,6 +145,7 @@ class LatticeBook:
                 [node.chances * defaults, slopes * change, node.weight * slopes, change]
             )
 
-        joint, moved, slopes, plain = map(self._spread.back, sum(self.each(task)))  # type: ignore[call-overload]
+        totals = functools.reduce(np.add, self.each(task))
+        joint, moved, slopes, plain = map(self._spread.back, totals)
         # A pd of 0 or 1 has no score to move, and is moved without regard to the factor.
         return joint, self.ratios * np.divide(moved, slopes, out=plain, where=slopes != 0)

@@ -54,7 +54,8 @@ def _years(obligors: ArrayLike, defaults: ArrayLike) -> _Years:
             f"a cohort may have {MOST_OBLIGORS:,} obligors, but one has {n.max():,.0f}"
         )
     most = 10 ** (2 * math.ceil(math.log10(max(n.max(initial=0), 1e4)) / 2))
-    return _Years(*(np.pad(x[n > 0], (0, -(n > 0).sum() % 32)) for x in (n, k)), most)  # type: ignore[call-arg]
+    n, k = (np.pad(x[n > 0], (0, -(n > 0).sum() % 32)) for x in (n, k))
+    return _Years(n, k, most)
 
 
 def log_likelihood(law: MixingLaw, obligors: ArrayLike, defaults: ArrayLike) -> Array:

@@ -40,7 +40,7 @@ class Ruin:
             sizes = numerics.whole_numbers("claim", np.asarray(claim.values)[probs > 0], MOST_CLAIM)
             if sizes.min() < 1:
                 raise InputError("`claim` must be 1 or more")
-            self._probs = np.bincount(sizes.astype(int), probs[probs > 0])
+            self._probs = 1.0 * np.bincount(sizes.astype(int), probs[probs > 0])
         else:
             self._probs = np.bincount([numerics.checked_count("claim", claim, 1, MOST_CLAIM)]) * 1.0
         self._tail = np.cumsum(self._probs[:0:-1])[::-1]  # P(X > j), from j = 0.

@@ -118,6 +118,16 @@ class Elliptical(_Spherical):
     5.220584
     """
 
+    def __init__(
+        self,
+        generator: Generator,
+        mu: ArrayLike = 0.0,
+        sigma: ArrayLike = 1.0,
+        *,
+        dimension: int = 1,
+    ) -> None:
+        super().__init__(generator, mu, sigma, dimension=dimension)
+
     def _standardised(self, x: Array) -> Array:
         return (x - self.mu) / self.sigma
 

@@ -75,7 +75,7 @@ class FoldedTerms(_Tilted):
         total = jnp.zeros(())
         for positive, ends in ((falls, (first, zero)), (~falls, (zero, last))):
             sign = jnp.where(positive, 1.0, self.folds)
-            total += jnp.exp(sign * self.shifts) * self._between(sign * self.loadings, *ends)  # type: ignore[arg-type]
+            total += jnp.exp(sign * self.shifts) * self._between(sign * self.loadings, *ends)
         return total.sum(axis=0)
 
     def mean(self) -> Array:

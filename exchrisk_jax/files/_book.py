@@ -25,7 +25,7 @@ class Obligors(NamedTuple):
     names: list[str]
     pd: np.ndarray
     loss: np.ndarray
-    count: np.ndarray
+    counts: np.ndarray
     notes: Sequence[str]
 
 

@@ -132,7 +132,7 @@ def _origins(
             raise source.error(
                 f"the origin {label[:40]!r} is not a year, a period or a number", labels[label].line
             )
-    if None in numbers.values() or np.ptp(list(numbers.values())) > 3 * _MOST_SIDE:  # type: ignore[arg-type]
+    if None in numbers.values() or np.ptp(list(numbers.values())) > 3 * _MOST_SIDE:
         raise source.error("the origins mix calendar periods with numbers")
     return numbers, months or 0, False  # type: ignore[return-value]
 

@@ -68,7 +68,7 @@ def _whole(name: str, element: Any) -> int:
 
 
 def _rates(name: str, cells: Any, axis: str) -> dict[int, float]:
-    rates = {}
+    rates: dict[int, float] = {}
     for cell in cells:
         if text := (cell.text or "").strip():
             try:

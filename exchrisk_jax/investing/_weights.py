@@ -44,7 +44,7 @@ def best_weights(
     ends = {k: numerics.checked(k, v, "[-inf, inf]") for k, v in (("least", least), ("most", most))}
     numerics.broadcast_shape(drifts=market.drifts, **ends)
     low, high = (jnp.broadcast_to(end, market.drifts.shape) for end in ends.values())
-    total = np.float64(np.inf if borrowing else 1)
+    total = jnp.array(np.inf if borrowing else 1, float)
     error = InputError("no mix meets the limits on the weights")
     low = numerics.require((low <= high).all() & (low.sum() <= total), low, lambda: error)
     found, converged = _best_weights(market, Problem(plan, objective, bound), (low, high, total))
@@ -102,7 +102,7 @@ def _best_weights(
             steps + 1,
         )
 
-    def climb(start: Array) -> tuple[Array, Array, Array]:
+    def climb(start: Array) -> tuple[Any, ...]:
         state = (start, jnp.inf, jnp.zeros_like(start), 0.0, jnp.inf, 0)
         w, value, *_, steps = lax.while_loop(
             lambda s: (s[4] > 1e-11) & (s[5] < _MOST_STEPS), step, state

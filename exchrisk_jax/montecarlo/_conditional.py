@@ -17,6 +17,7 @@ from jax import Array, lax
 from exchrisk_jax import numerics
 from exchrisk_jax.distributions._factor_sums import FactorSums
 from exchrisk_jax.montecarlo import _sobol as sobol
+from exchrisk_jax.montecarlo._devices import spread
 from exchrisk_jax.montecarlo._model import Conditioned
 from exchrisk_jax.montecarlo._run import Estimate, Request, Run, thin_premiums, thin_tails
 from exchrisk_jax.montecarlo._stream import block_size, in_order
@@ -54,7 +55,7 @@ def _law(
 
 
 @eqx.filter_jit
-def _guess(model: Conditioned, table: Array, key: Array, levels: Array) -> Anchors:
+def _guess(model: Conditioned, table: Any, key: Array, levels: Array) -> Anchors:
     """Quantiles of a small sample, in which the factor is spread evenly and weighted."""
     points = sobol.unscrambled(table, jnp.arange(_PILOT))
     law = _law(model, points, key, jnp.array(REPLICATES), jnp.array(0))
@@ -80,11 +81,12 @@ def _refined(sums: Sums, paths: Any, at: Anchors, levels: Any, xp: Any) -> Ancho
 @eqx.filter_jit
 def _sums(
     model: Conditioned,
-    table: Array,
+    table: Any,
     asked: tuple[Array, ...],
     at: Anchors,
-    blocks: Array,
+    blocks: Any,
     size: int,
+    shared: bool = False,
 ) -> Sums:
     """The sums over each of `blocks`: rows of a replicate, a first point and a number of points."""
     key, levels, retentions = asked
@@ -115,7 +117,11 @@ def _sums(
     zeros = Sums(
         jnp.zeros(2), jnp.zeros((levels.size, 4)), jnp.zeros(levels.size + retentions.size)
     )
-    return lax.map(lambda row: lax.cond(row[2] > 0, block, lambda _: zeros, row), blocks)
+
+    def some(rows: Array) -> Sums:
+        return lax.map(lambda row: lax.cond(row[2] > 0, block, lambda _: zeros, row), rows)
+
+    return spread(some, blocks, shared)
 
 
 def _estimates(means: Sums, at: Anchors, levels: Any, xp: Any) -> tuple[list[Estimate], Any]:
@@ -185,7 +191,7 @@ def streamed(model: Conditioned, asked: Request) -> Run | None:
     inputs = asked.key, asked.levels, asked.retentions
     at, pilot = jax.device_get(_guess(model, table, asked.key, asked.levels)), _pilot_blocks(size)
     for _ in range(_PILOT_STEPS * (asked.levels.size > 0)):
-        sums = jax.device_get(_sums(model, table, inputs, at, pilot, size))
+        sums = jax.device_get(_sums(model, table, inputs, at, pilot, size, True))
         at = _refined(sums, pilot[:, 2].sum(), at, asked.levels, np)
     for _ in range(_ATTEMPTS):
         run, trusted = _one_pass(model, table, inputs, at, asked, points, size)
@@ -212,14 +218,14 @@ def _one_pass(
         half = start % 2 * REPLICATES // 2
         first = start // 2 * size
         rows = _blocks(first, min(first + size, points), size)[half : half + REPLICATES // 2]
-        return jax.device_get(_sums(model, table, inputs, at, rows, size))
+        return jax.device_get(_sums(model, table, inputs, at, rows, size, True))
 
     total: Any = None
     batches = in_order(sums, range(2 * -(-points // size)))
     with contextlib.closing(batches):
         for index, halves in enumerate(zip(batches, batches, strict=True), start=1):
-            new = Sums(*map(np.concatenate, zip(*halves, strict=True)))
-            total = new if total is None else Sums(*map(np.add, total, new))
+            new = Sums._make(map(np.concatenate, zip(*halves, strict=True)))
+            total = new if total is None else Sums._make(map(np.add, total, new))
             done = min(index * size, points)
             asked.report(done * REPLICATES)
             balanced = done >= _FIRST_CHECK and (
@@ -235,7 +241,7 @@ def _one_pass(
                     thin_tails(paths, asked.levels, _FEWEST_IN_TAIL) if found[1].value else []
                 )
                 warnings += thin_premiums(asked.retentions[error > 0.2 * premium])
-                run = Run(*found, paths, "conditional", tuple(warnings))  # type: ignore[call-arg,arg-type]
+                run = Run._of(found, paths, "conditional", *warnings)
                 if asked.is_met(run) if trusted else done >= 16 * _FIRST_CHECK:
                     break
     return run, bool(trusted)
@@ -246,15 +252,15 @@ def traced(model: Conditioned, asked: Request) -> Run:
     points, size, table = _plan(model, asked.paths)
     inputs = asked.key, asked.levels, asked.retentions
     found = _traced(model, table, inputs, _blocks(0, points, size), points, size)
-    return Run(*found, points * REPLICATES, "conditional")  # type: ignore[call-arg,arg-type]
+    return Run._of(found, points * REPLICATES, "conditional")
 
 
 @eqx.filter_jit
 def _traced(
     model: Conditioned,
-    table: Array,
+    table: Any,
     asked: tuple[Array, ...],
-    blocks: Array,
+    blocks: Any,
     points: int,
     size: int,
 ) -> list[Estimate]:

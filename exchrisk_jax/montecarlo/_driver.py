@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -28,8 +28,8 @@ def simulate(
     key: Array,
     paths: int | None = None,
     *,
-    levels: ArrayLike = (),  # type: ignore[assignment]
-    retentions: ArrayLike = (),  # type: ignore[assignment]
+    levels: ArrayLike | Sequence[float] = (),
+    retentions: ArrayLike | Sequence[float] = (),
     method: str = "auto",
     precision: float | None = None,
     progress: Callable[[int, int], None] | None = None,

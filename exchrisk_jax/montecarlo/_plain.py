@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from exchrisk_jax import numerics
 from exchrisk_jax.errors import InputError
+from exchrisk_jax.montecarlo._devices import spread
 from exchrisk_jax.montecarlo._model import Draws, Model
 from exchrisk_jax.montecarlo._run import (
     FEWEST_IN_TAIL,
@@ -29,11 +31,14 @@ _LARGEST_BLOCK = 8192
 
 
 @eqx.filter_jit
-def _draws(model: Model, key: Array, first: Array, blocks: int, size: int) -> Draws:
+def _draws(
+    model: Model, key: Array, first: ArrayLike, blocks: int, size: int, shared: bool = False
+) -> Draws:
     def block(index: Array) -> Draws:
         return model._draw(jax.random.fold_in(key, index), size)
 
-    return jax.tree.map(jnp.ravel, lax.map(block, first + jnp.arange(blocks)))
+    draws = spread(lambda indices: lax.map(block, indices), first + jnp.arange(blocks), shared)
+    return jax.tree.map(jnp.ravel, draws)
 
 
 def streamed(model: Model, asked: Request) -> Run:
@@ -43,7 +48,7 @@ def streamed(model: Model, asked: Request) -> Run:
     batch = blocks * size
 
     def losses(start: int) -> np.ndarray:
-        drawn = _draws(model, asked.key, np.array(start // size), blocks, size).losses
+        drawn = _draws(model, asked.key, np.array(start // size), blocks, size, True).losses
         if drawn.shape != (batch,):
             raise InputError("the `sample` of `model` must give a vector of `size` losses")
         return np.sort(np.asarray(drawn, float)[: asked.paths - start])
@@ -91,7 +96,7 @@ class Tally:
         warnings += thin_premiums(self.retentions[self.premiums[:, 0] < FEWEST_IN_TAIL])
         return Run(
             *_moments(self.centre, self.unit, self.powers / paths, paths, np),
-            Estimate(var, error),
+            Estimate._make((var, error)),
             _tvar(own, _premium(tails[:, 1:].T / paths, paths, np), self.levels),
             _premium(self.premiums[:, 1:].T / paths, paths, np),
             paths,
@@ -109,7 +114,7 @@ def traced(model: Model, asked: Request) -> Run:
     size = block_size(model._width(), _LARGEST_BLOCK)
     draws = _draws(model, asked.key, jnp.array(0), -(-asked.paths // size), size)
     draws = jax.tree.map(lambda x: x[: asked.paths], draws)
-    return Run(*_sample_estimates(draws, asked.levels, asked.retentions), asked.paths, "plain")
+    return Run._of(_sample_estimates(draws, asked.levels, asked.retentions), asked.paths, "plain")
 
 
 @jax.jit

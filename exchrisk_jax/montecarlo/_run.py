@@ -1,7 +1,7 @@
 """What a simulation is asked, and what it gives."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -33,6 +33,11 @@ class Run(eqx.Module):
     paths: int = eqx.field(static=True)
     method: str = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @classmethod
+    def _of(cls, estimates: Sequence[Estimate], paths: int, method: str, *warnings: str) -> Self:
+        mean, sd, quantile, tvar, stop_loss = estimates
+        return cls(mean, sd, quantile, tvar, stop_loss, paths, method, warnings)
 
 
 class Request(NamedTuple):

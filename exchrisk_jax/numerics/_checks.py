@@ -80,18 +80,28 @@ def require(ok: Any, tree: T, error: Callable[[], Exception]) -> T:
 
 def checked(name: str, value: Any, domain: str = REAL, *, ndim: int | None = None) -> Array:
     """An argument as a float64 array within `domain`, with `ndim` axes if that is given."""
-    allowed = interval(domain)
-    traced = is_traced(value)
-    array = jnp.asarray(value, dtype=float) if traced else _numbers(name, value)
+    if not is_traced(value):
+        return jax.device_put(checked_on_host(name, value, domain, ndim=ndim))
+    array = jnp.asarray(value, dtype=float)
+    _require_axes(name, array, ndim)
+    return _within(array, interval(domain))
+
+
+def checked_on_host(
+    name: str, value: Any, domain: str = REAL, *, ndim: int | None = None
+) -> np.ndarray:
+    """`checked` for a value that is not traced. It starts no device."""
+    array = _numbers(name, value)
+    _require_axes(name, array, ndim)
+    if not (ok := interval(domain).holds(array)).all():
+        raise InputError(f"`{name}` must be in {domain}, but is {array[~ok].ravel()[0]:.15g}")
+    return array
+
+
+def _require_axes(name: str, array: Any, ndim: int | None) -> None:
     if ndim is not None and (array.ndim != ndim or array.size == 0):
         wanted = "one number (use jax.vmap for a batch)" if ndim == 0 else "a list of numbers"
         raise InputError(f"`{name}` must be {wanted}, but has shape {array.shape}")
-    if traced:
-        return _within(array, allowed)
-    ok = allowed.holds(array)
-    if not ok.all():
-        raise InputError(f"`{name}` must be in {domain}, but is {array[~ok].ravel()[0]:.15g}")
-    return jax.device_put(array)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -53,7 +53,8 @@ def _score_series() -> list[float]:
         tails = product / (2 + 2 * gap)
         return [-statistics.NormalDist().inv_cdf(u) / g for u, g in zip(tails, gap, strict=True)]
 
-    series = np.polynomial.chebyshev.chebinterpolate(lambda x: np.array(ratio(x)), 25)
+    points = np.polynomial.chebyshev.chebpts1(26)
+    series = np.polynomial.chebyshev.chebfit(points, ratio(points), 25)
     return np.polynomial.chebyshev.cheb2poly(series).tolist()
 
 

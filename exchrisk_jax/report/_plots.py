@@ -70,7 +70,8 @@ def to_svg(plot: Plot, methods: Sequence[str]) -> str:
             )
         axes.set(xlabel=plot.x_label, ylabel=plot.y_label, xmargin=0.01)
         _scale(axes, plot)
-        canvas.legend(loc="outside right center", frameon=False)
+        if plot.curves:
+            canvas.legend(loc="outside right center", frameon=False)
         text = io.StringIO()
         canvas.savefig(text, format="svg")
     svg = text.getvalue()
@@ -98,7 +99,9 @@ def _scale(axes: Axes, plot: Plot) -> None:
     else:
         axes.set_xscale(plot.x_scale)
         axes.xaxis.set_major_formatter(plain)
-        axes.locator_params(axis="x", nbins=6)
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        if plot.x_scale == "linear":
+            axes.locator_params(axis="x", nbins=6)
     if plot.y_scale != "log":
         axes.yaxis.set_major_formatter(plain)
         return

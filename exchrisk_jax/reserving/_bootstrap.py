@@ -25,12 +25,12 @@ _NUMBERS_AT_ONCE = 1 << 22
 
 
 class _Pool(NamedTuple):
-    """Each cell's centre and spread, and sorted `residuals`, `count` of them real."""
+    """Each cell's centre and spread, and sorted `residuals`, some of them `real`."""
 
     centres: Array
     spreads: Array
     residuals: Array
-    count: Array
+    real: Array
 
     @staticmethod
     def of(fit: GlmFit) -> "_Pool":
@@ -51,7 +51,7 @@ class _Pool(NamedTuple):
 
     def draw(self, uniforms: Array, first: Any = 0) -> Array:
         """Residuals, from the `first` on."""
-        return self.residuals[first + (uniforms * (self.count - first)).astype(jnp.int32)]
+        return self.residuals[first + (uniforms * (self.real - first)).astype(jnp.int32)]
 
 
 class PredictiveBootstrap(Model):
@@ -171,7 +171,7 @@ def _refits(
     problem, pool, start, periods, logs, scores = inputs
     centres, spreads = pool.centres.ravel(), pool.spreads.ravel()
     lowest = -centres / jnp.where(spreads > 0, spreads, 1.0)
-    first = jnp.minimum(jnp.searchsorted(pool.residuals, lowest, side="right"), pool.count - 1)
+    first = jnp.minimum(jnp.searchsorted(pool.residuals, lowest, side="right"), pool.real - 1)
     freedom = jnp.sum(problem.weights > 0) - jnp.sum(problem.idle == 0)
 
     def replicate(key: Array) -> tuple[Array, Array]:

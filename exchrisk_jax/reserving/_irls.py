@@ -112,7 +112,7 @@ def solve(problem: Problem, family: Family, y: Array, start: Array) -> tuple[Arr
 
     state = (start, jnp.inf, jnp.zeros_like(start), jnp.inf, 0)
     beta, _, _, change, _ = lax.while_loop(unfinished, step, state)
-    return beta, change < 1e-7
+    return beta, jnp.less(change, 1e-7)
 
 
 @functools.partial(jax.jit, static_argnums=1)

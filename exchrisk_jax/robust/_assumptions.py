@@ -80,24 +80,24 @@ class Assumptions:
             if getattr(self, name) not in (False, True, "transformed"):
                 raise InputError(f"`{name}` must be True, False or 'transformed'")
         if self.mean is not None:
-            numerics.checked("mean", span("mean", self.mean))
+            numerics.checked_on_host("mean", span("mean", self.mean))
         if self.sd is not None:
-            numerics.checked("sd", span("sd", self.sd), "[0, inf)")
+            numerics.checked_on_host("sd", span("sd", self.sd), "[0, inf)")
         for name in ("moments", "transformed_moments"):
             for order, value in getattr(self, name).items():
                 numerics.checked_count(name, order, 1, 8)
                 span(name, value)
-        numerics.checked("quantiles", list(self.quantiles), "(0, 1)")
-        numerics.checked("quantiles", list(self.quantiles.values()))
+        numerics.checked_on_host("quantiles", list(self.quantiles), "(0, 1)")
+        numerics.checked_on_host("quantiles", list(self.quantiles.values()))
         if self.interquantile is not None:
             levels_apart("interquantile", *self.interquantile[:2], "(0, 1)")
-            numerics.checked("interquantile", self.interquantile[2], "[0, inf)")
+            numerics.checked_on_host("interquantile", self.interquantile[2], "[0, inf)")
         for lower, upper, power, value in self.trimmed:
             levels_apart("trimmed", lower, upper, "[0, 1]")
             numerics.checked_count("trimmed", power, 1, 8)
             span("trimmed", value)
         if self.trusted is not None:
-            numerics.checked("trusted", self.trusted[1], "(0, 1)", ndim=0)
+            numerics.checked_on_host("trusted", self.trusted[1], "(0, 1)", ndim=0)
             if self.symmetric or self.unimodal == "transformed":
                 raise InputError(
                     "a `trusted` model cannot be used with symmetry or a transformed shape"
@@ -106,13 +106,13 @@ class Assumptions:
 
 def span(name: str, value: Any) -> tuple[float, float]:
     """A figure or an interval, as its two ends."""
-    ends = np.ravel(numerics.checked(name, value, "[-inf, inf]"))
+    ends = np.ravel(numerics.checked_on_host(name, value, "[-inf, inf]"))
     if ends.size not in (1, 2) or ends[0] > ends[-1]:
         raise InputError(f"`{name}` must be a number or a rising pair, but is {value!r:.60}")
     return float(ends[0]), float(ends[-1])
 
 
 def levels_apart(name: str, lower: float, upper: float, domain: str) -> None:
-    numerics.checked(name, [lower, upper], domain, ndim=1)
+    numerics.checked_on_host(name, [lower, upper], domain, ndim=1)
     if lower >= upper:
         raise InputError(f"the levels of `{name}` must rise, but are {lower:g} and {upper:g}")

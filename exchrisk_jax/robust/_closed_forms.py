@@ -165,7 +165,7 @@ def _nonnegative_unimodal(
         return jnp.array([-1.0, 1.0])[:, None, None] * slope * shape
 
     # Between these values of t, one smooth formula holds.
-    kinks = [0.0, a, b, 1 - a, 1 - b, 1.0]
+    kinks: list[Any] = [0.0, a, b, 1 - a, 1 - b, 1.0]
     if s is not None:
         share = mu * mu / (mu * mu + s * s + 1e-300)
         root = jnp.sqrt(jnp.maximum(share * (4 * share - 3), 1e-300))

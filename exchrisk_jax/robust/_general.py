@@ -11,9 +11,10 @@ from exchrisk_jax import numerics
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.robust._assumptions import Assumptions
+from exchrisk_jax.robust._frame import Frame
 from exchrisk_jax.robust._objectives import Objective
 from exchrisk_jax.robust._pieces import PiecewiseUniform
-from exchrisk_jax.robust._setting import Frame, Setting
+from exchrisk_jax.robust._setting import Setting
 
 _REACH = 1e5
 _MOST_SCANNED = 4
@@ -82,9 +83,8 @@ def _search(frame: Frame, objective: Objective, sign: int) -> tuple[Bound, float
         raise InputError("the assumptions contradict each other: no law meets them all")
     found, unit, setting = best[0]
     pieces, weights = setting.law(found)
-    law = PiecewiseUniform(
-        *map(jnp.asarray, (pieces.lower, pieces.upper, weights)), pieces.transform
-    )
+    lower, upper, masses = map(jnp.asarray, (pieces.lower, pieces.upper, weights))
+    law = PiecewiseUniform(lower, upper, masses, pieces.transform)
     ends = np.asarray(pieces.transform.inverse(np.array([pieces.lower.min(), pieces.upper.max()])))
     far = np.abs(ends - frame.centre).max() > 0.005 * frame.reach * frame.scale
     limited = frame.sd is not None and frame.mean is not None and not hasattr(objective, "g")

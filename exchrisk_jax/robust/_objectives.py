@@ -78,7 +78,7 @@ class VaR(Objective):
     level: float
 
     def __post_init__(self) -> None:
-        numerics.checked("level", self.level, "[1e-6, 0.999999]", ndim=0)
+        numerics.checked_on_host("level", self.level, "[1e-6, 0.999999]", ndim=0)
 
     def _optimise(self, setting: Setting, sign: int) -> tuple[Mixture, float]:
         """The farthest x beyond which some mixture has enough mass."""
@@ -205,4 +205,4 @@ class RVaR(Objective):
 
 def TVaR(level: float) -> RVaR:
     """The mean of the quantiles above a level."""
-    return RVaR(float(numerics.checked("level", level, "[1e-6, 0.999999]", ndim=0)), 1.0)
+    return RVaR(float(numerics.checked_on_host("level", level, "[1e-6, 0.999999]", ndim=0)), 1.0)

@@ -8,14 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from exchrisk_jax import numerics
-from exchrisk_jax.errors import InputError
-from exchrisk_jax.robust._assumptions import IDENTITY, Assumptions, Transform, span
+from exchrisk_jax.robust._assumptions import IDENTITY, Transform, span
+from exchrisk_jax.robust._frame import Frame
 from exchrisk_jax.robust._pieces import Pieces
 
 Figure = Callable[[Pieces], np.ndarray]
 """A mean under each of some pieces."""
-
-_HEAD_PIECES = 1500
 
 
 class Row(NamedTuple):
@@ -31,90 +29,15 @@ def quantile_rows(level: float, x: float) -> list[Row]:
     ]
 
 
-class Frame:
-    """The rough place and size of the loss, and how many such sizes the components reach."""
-
-    def __init__(self, known: Assumptions, hints: Sequence[float], reach: float) -> None:
-        self.known, self.reach, self.last_place = known, reach, 0.5
-        self.least, self.most = span("support", known.support)
-        if known.transformed_moments or "transformed" in (known.unimodal, known.symmetric):
-            self.least = max(self.least, known.transform.least)
-        self.mean = None if known.mean is None else span("mean", known.mean)
-        self.sd = None if known.sd is None else span("sd", known.sd)[1]
-        marks = [*(self.mean or ()), *known.quantiles.values()]
-        marks += [_root(v, k) for k, value in known.moments.items() for v in span("moments", value)]
-        marks += [_root(v, t[2]) for t in known.trimmed for v in span("trimmed", t[3])]
-        for k, value in known.transformed_moments.items():
-            marks += [
-                known.transform.inverse(_root(v, k))
-                for v in span("moments", value)
-                if math.isfinite(v)
-            ]
-        if known.trusted:
-            self.head = _head(*known.trusted)
-            marks += [self.head[0][_HEAD_PIECES // 2], self.head[0][-1]]
-        marks = [float(x) for x in (*marks, self.least, self.most, *hints) if math.isfinite(x)] or [
-            0.0
-        ]
-        self.centre, apart = marks[0], max(marks) - min(marks)
-        self.scale = self.sd or apart or (known.interquantile or [0])[-1] or abs(self.centre) or 1.0
-        self.ends = (
-            max(self.least, self.centre - reach * self.scale),
-            min(self.most, self.centre + reach * self.scale),
-        )
-        if self.ends[0] > self.ends[1]:
-            raise InputError("the assumptions contradict each other: no loss is within the support")
-
-    def between(self, u: Any, first: float, last: float) -> Any:
-        """A map of [0, 1] onto a range, which lingers near the centre."""
-        ends = np.arcsinh((np.clip([first, last], *self.ends) - self.centre) / self.scale)
-        return np.clip(
-            self.centre + self.scale * np.sinh(ends[0] + u * (ends[1] - ends[0])), *self.ends
-        )
-
-    def quantile_range(self, level: float) -> tuple[float, float]:
-        """What Cantelli's inequality and the known quantiles allow."""
-        first, last = self.centre + self.scale * self.reach * np.array([-0.01, 0.01])
-        if self.mean and self.sd is not None:
-            odds = math.sqrt(level / (1 - level))
-            first, last = self.mean[0] - self.sd / odds, self.mean[1] + self.sd * odds
-        first = max(
-            [first, self.least, *(x for p, x in self.known.quantiles.items() if p <= level)]
-        )
-        return first, max(
-            first,
-            min([last, self.most, *(x for p, x in self.known.quantiles.items() if p >= level)]),
-        )
-
-    def mode_range(self) -> tuple[float, float]:
-        if self.known.unimodal is True and self.mean and self.sd is not None:
-            return self.mean[0] - 3**0.5 * self.sd, self.mean[1] + 3**0.5 * self.sd
-        return self.quantile_range(1e-4)[0], self.quantile_range(1 - 1e-4)[1]
-
-
-def _root(value: float, order: int) -> float:
-    return math.copysign(abs(value) ** (1 / order), value)
-
-
-def _head(model: Any, level: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """A trusted model's quantiles up to `level`, the masses between them, and its density there."""
-    quantile = getattr(model, "quantile", None) or getattr(model, "ppf", None)
-    if quantile is None:
-        raise InputError("a `trusted` model must have a quantile or a ppf method")
-    odds = np.exp(
-        np.sinh(
-            np.linspace(
-                math.asinh(-30), math.asinh(math.log(level / (1 - level))), _HEAD_PIECES + 1
-            )
-        )
+def _moment(transform: Transform, order: int, pieces: Pieces) -> np.ndarray:
+    return pieces.mean(
+        lambda x: transform.forward(x) ** order, size=40 * (transform is not IDENTITY)
     )
-    levels, step = odds / (1 + odds), 1e-5 * min(level, 1 - level)
-    values = np.asarray(quantile(np.append(levels, [level - step, level + step])), float)
-    return (
-        values[:-2],
-        np.diff(np.append(0, levels[1:])),
-        2 * step / max(values[-1] - values[-2], 1e-300),
-    )
+
+
+def _balance(lower: float, upper: float, pieces: Pieces) -> np.ndarray:
+    """It is 1 where as much lies below one point as above the other."""
+    return pieces.below(lower, closed=False) + pieces.below(upper, closed=True)
 
 
 class Setting:
@@ -171,11 +94,9 @@ class Setting:
                 lambda p: p.mean(lambda x: (x - mean[0]) ** 2), limits, 1e-12 * frame.scale**2
             )
         for k, value in known.moments.items():
-            self._add(lambda p, k=k: p.mean(lambda x: x**k), value, frame.scale**k)  # type: ignore[misc]
+            self._add(functools.partial(_moment, IDENTITY, k), value, frame.scale**k)
         for k, value in known.transformed_moments.items():
-            self._add(
-                lambda p, k=k: p.mean(lambda x: known.transform.forward(x) ** k, size=40), value, 1
-            )  # type: ignore[misc]
+            self._add(functools.partial(_moment, known.transform, k), value, 1)
 
     def _symmetry(self) -> Transform:
         return (
@@ -222,13 +143,7 @@ class Setting:
             np.linspace(0, 1, 32)[1:], median, self.frame.quantile_range(0.9999)[1]
         ):
             mirror = max(float(inverse(2 * forward(median) - forward(x))), least)
-            self.rows.append(
-                Row(
-                    lambda p, x=x, m=mirror: p.below(m, closed=False) + p.below(x, closed=True),
-                    1,
-                    1,
-                )
-            )  # type: ignore[misc]
+            self.rows.append(Row(functools.partial(_balance, mirror, x), 1, 1))
             self.marks += [x, mirror]
 
     def _add_interquantile(self, lower: float, upper: float, distance: float) -> None:
@@ -300,13 +215,13 @@ class Setting:
 
     def law(self, found: numerics.Mixture) -> tuple[Pieces, np.ndarray]:
         """A mixture's pieces in one row, and their weights."""
-        lower, upper, *rest = self.pieces(found.points)
+        lower, upper, transform, blur = self.pieces(found.points)
         weights = np.tile(found.weights / len(lower), len(lower))
         if self.frame.known.trusted:
             values, masses, _ = self.frame.head
             lower, upper = np.append(values[:-1], lower), np.append(values[1:], upper)
             weights = np.append(masses, (1 - masses.sum()) * weights)
-        return Pieces(lower.ravel(), upper.ravel(), *rest), weights
+        return Pieces(lower.ravel(), upper.ravel(), transform, blur), weights
 
     def likely_places(self, first: float, last: float) -> np.ndarray:
         """Either side of the centre and of each known quantile, as `Frame.between` counts them."""

@@ -4,6 +4,7 @@ from exchrisk_jax.studies._allocate import allocate
 from exchrisk_jax.studies._annuity import annuity
 from exchrisk_jax.studies._bounds import bounds
 from exchrisk_jax.studies._credit import credit
+from exchrisk_jax.studies._devices import devices
 from exchrisk_jax.studies._fit import fit
 from exchrisk_jax.studies._invest import invest
 from exchrisk_jax.studies._portfolio import portfolio
@@ -16,6 +17,7 @@ __all__ = [
     "annuity",
     "bounds",
     "credit",
+    "devices",
     "fit",
     "invest",
     "portfolio",

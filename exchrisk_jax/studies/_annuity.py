@@ -62,28 +62,16 @@ def annuity(
         Settings.checked(paths, seed, method, precision),
     )
     age, fund = plain_number("age", age), plain_number("fund", fund, "(0, 1e100]")
-    if average and policies != 1:
-        raise InputError("`policies` cannot be used with `average`, which is for one policy")
-    mortality, name, year, notes = _mortality(table, age, year, ultimate, sheet, decimal)
-    lives = cashflows.annuity(
-        age,
-        returns_model(mu, sigma, reversion),
-        mortality=mortality,
-        policies=policies,
-        amount=amount,
-        indexation=indexation,
-        deferral=deferral,
+    terms = policies, average, amount, indexation, deferral
+    model_under, notes, name, year = annuity_model(
+        age, *terms, table, year, ultimate, sheet, decimal
     )
-    if (left := float(lives.survival[-1])) > _STILL_ALIVE:
-        notes.append(f"the table ends with {left:.1%} of these lives alive, who are paid no more")
-    model = lives.average() if average else lives
+    model = model_under(returns_model(mu, sigma, reversion))
     makers = laws_of_annuity(model)
     found = compare(model, makers, asked, settings, plots=plots, progress=progress)
     rows, lost = finite_rows(found.rows, "in float64")
-    if fund is not None:
-        amounts, unbounded = finite_rows(_amounts(rows, fund * amount), "where nothing is paid")
-        rows, lost = rows + amounts, lost + unbounded
-    warnings = [*notes, *found.warnings, *lost]
+    amounts, unbounded = sustainable_rows(rows, fund, amount)
+    rows, warnings = rows + amounts, [*notes, *found.warnings, *lost, *unbounded]
     summary = verdict(rows, max(asked.levels), "the present value", warnings)
     if fund is not None:
         summary += (
@@ -128,6 +116,34 @@ def annuity(
     )
 
 
+def annuity_model(
+    age: float,
+    policies: int,
+    average: bool,
+    amount: float,
+    indexation: float,
+    deferral: int,
+    table: Any,
+    year: int | None,
+    ultimate: bool,
+    sheet: str | None,
+    decimal: str | None,
+) -> tuple[Callable[[cashflows.Returns], Any], list[str], str, int | None]:
+    """The model under any returns, notes on its table, and the table's name and year."""
+    if average and policies != 1:
+        raise InputError("`policies` cannot be used with `average`, which is for one policy")
+    mortality, name, year, notes = _mortality(table, age, year, ultimate, sheet, decimal)
+    if (left := float(mortality.survival(age)[-1])) > _STILL_ALIVE:
+        notes.append(f"the table ends with {left:.1%} of these lives alive, who are paid no more")
+
+    def model(returns: cashflows.Returns) -> Any:
+        terms: Any = {"amount": amount, "indexation": indexation, "deferral": deferral}
+        lives = cashflows.annuity(age, returns, mortality=mortality, policies=policies, **terms)
+        return lives.average() if average else lives
+
+    return model, notes, name, year
+
+
 def laws_of_annuity(model: Any) -> dict[str, Callable[[], Distribution]]:
     if isinstance(model, cashflows.LognormalSum):
         return laws_of_sum(model)
@@ -158,15 +174,19 @@ def _mortality(
     return life_table, f"{rates.name}, to age {last}", rates.year, list(rates.notes)
 
 
-def _amounts(rows: Sequence[Row], worth: float) -> list[Row]:
-    """The present value is proportional to the amount."""
-    found = []
+def sustainable_rows(
+    rows: Sequence[Row], fund: float | None, amount: float
+) -> tuple[list[Row], list[str]]:
+    """The amount that a fund sustains, as the present value is proportional to the amount."""
+    if fund is None:
+        return [], []
+    found, worth = [], plain_number("fund", fund, "(0, 1e100]") * amount
     for row in rows:
         if row.measure == "VaR":
             value = worth / row.value if row.value > 0 else math.inf
             error = row.stderr and value * row.stderr / max(row.value, 1e-300)
             found.append(row._replace(measure="amount", value=value, stderr=error))
-    return found
+    return finite_rows(found, "where nothing is paid")
 
 
 def _title(

@@ -71,7 +71,7 @@ def bounds(
     ]
     facts: dict[str, Any] = {k: v for k, v in given.items() if v is not None} | (
         {"quantiles": dict(map(tuple, pairs))} if pairs else {}
-    )  # type: ignore[arg-type]
+    )
     keys: list[Key] = [key for key in asked.figures() if key[1] is not None]  # type: ignore[misc]
     if rvar_to is not None:
         if rvar_to <= np.max(asked.levels):

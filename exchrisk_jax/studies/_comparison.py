@@ -50,7 +50,7 @@ def returns_line(mu: float, sigma: float, reversion: float | None) -> str:
 
 def plain_number(name: str, value: Any, domain: str = numerics.REAL) -> Any:
     """A checked number as JSON holds it. None stays None."""
-    return None if value is None else float(numerics.checked(name, value, domain, ndim=0))
+    return None if value is None else float(numerics.checked_on_host(name, value, domain, ndim=0))
 
 
 class Comparison(NamedTuple):

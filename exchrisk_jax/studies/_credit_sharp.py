@@ -1,7 +1,8 @@
 """The sharp rows of the credit study."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 from exchrisk_jax import credit
 from exchrisk_jax._text import figure, percent
@@ -17,16 +18,17 @@ def sharp_rows(
     n: int,
     loss: float,
     levels: Sequence[float],
-    options: dict[str, object],
+    options: Mapping[str, Any],
     progress: Progress | None,
 ) -> tuple[list[Row], list[str]]:
     """Bounds over mixtures with these `options`, and over all exchangeable vectors."""
-    kinds, rows, warnings = {}, [], []
+    kinds: dict[str, Callable[..., credit.SharpBounds]] = {}
+    rows, warnings = [], []
     if known.rho >= 0:
-        kinds["sharp"] = functools.partial(credit.sharp_bounds, **options)  # type: ignore[arg-type]
+        kinds["sharp"] = functools.partial(credit.sharp_bounds, **options)
     try:
         require_feasible(known.pd, known.rho, n, "the history")
-        kinds["exchangeable"] = functools.partial(credit.exchangeable_bounds)
+        kinds["exchangeable"] = credit.exchangeable_bounds
     except InputError as error:
         warnings.append(f"there are no exchangeable bounds: {error}")
     jobs = [

@@ -83,7 +83,7 @@ def invest(
         )
     if constrained:
         most = np.inf if limits is None else np.ravel(numerics.checked("limits", limits))
-        options = {
+        options: dict[str, Any] = {
             "borrowing": not no_borrowing,
             "least": 0 if no_short_sales else -np.inf,
             "most": most,

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -54,7 +53,7 @@ class Questions(NamedTuple):
 
 
 def _points(name: str, values: Sequence[float], domain: str) -> list[float]:
-    points = np.ravel(jax.device_get(numerics.checked(name, values, domain))).tolist()
+    points = numerics.checked_on_host(name, values, domain).ravel().tolist()
     if len(points) > MOST_POINTS:
         raise InputError(f"`{name}` may hold at most {MOST_POINTS:,} values")
     return list(dict.fromkeys(points))
@@ -69,7 +68,7 @@ def measures(law: Distribution, levels: np.ndarray, retentions: np.ndarray) -> A
     return jnp.hstack([law.mean(), law.sd(), var, tvar, premiums[levels.size :]])
 
 
-def named_rows(method: str, values: Mapping[str, Array]) -> list[Row]:
+def named_rows(method: str, values: Mapping[str, Array | float]) -> list[Row]:
     """A row for each parameter."""
     return [Row(method, name, None, None, float(value)) for name, value in values.items()]
 

@@ -1,7 +1,9 @@
 """The provision study: the fund that covers fixed payments."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -53,21 +55,8 @@ def provision(
         Settings.checked(paths, seed, method, precision),
     )
     returns = returns_model(mu, sigma, reversion)
-    if payments is not None:
-        refuse("with a file of payments", years=years)
-        times, amounts, notes = files.read_payments(payments, sheet=sheet, decimal=decimal)
-        what = (
-            f"{amounts.size:,} payment{'s' * (amounts.size > 1)} in {file_name(payments)}, "
-            f"{figure(amounts.sum(), 10)} in all, over {figure(times[-1], 6)} years"
-        )
-    elif years is None:
-        raise InputError("give a file of payments, or `years`")
-    else:
-        refuse("without a file of payments", sheet=sheet, decimal=decimal)
-        years = numerics.checked_count("years", years, 1, _MOST_YEARS)
-        times, amounts, notes = np.arange(1.0, years + 1), np.ones(years), []
-        what = f"1 a year for {years:,} year{'s' * (years > 1)}"
-    model = cashflows.provision(amounts, returns, times=times)
+    model_under, notes, what = provision_model(payments, years, sheet, decimal)
+    model = model_under(returns)
     makers = laws_of_sum(model)
     found = compare(model, makers, asked, settings, plots=plots, progress=progress)
     rows, lost = finite_rows(found.rows, "in float64")
@@ -96,6 +85,27 @@ def provision(
         grids=gap_grid(rows, list(makers)),
         plots=found.plots,
     )
+
+
+def provision_model(
+    payments: Any, years: int | None, sheet: str | None, decimal: str | None
+) -> tuple[Callable[[cashflows.Returns], cashflows.LognormalSum], list[str], str]:
+    """The model under any returns, notes on its file, and a description."""
+    if payments is not None:
+        refuse("with a file of payments", years=years)
+        times, amounts, notes = files.read_payments(payments, sheet=sheet, decimal=decimal)
+        what = (
+            f"{amounts.size:,} payment{'s' * (amounts.size > 1)} in {file_name(payments)}, "
+            f"{figure(amounts.sum(), 10)} in all, over {figure(times[-1], 6)} years"
+        )
+    elif years is None:
+        raise InputError("give a file of payments, or `years`")
+    else:
+        refuse("without a file of payments", sheet=sheet, decimal=decimal)
+        years = numerics.checked_count("years", years, 1, _MOST_YEARS)
+        times, amounts, notes = np.arange(1.0, years + 1), np.ones(years), []
+        what = f"1 a year for {years:,} year{'s' * (years > 1)}"
+    return functools.partial(cashflows.provision, amounts, times=times), list(notes), what
 
 
 def laws_of_sum(model: cashflows.LognormalSum) -> dict[str, Callable[[], Distribution]]:

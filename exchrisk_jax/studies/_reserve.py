@@ -145,7 +145,8 @@ def reserve(
             *((m, "TVaR", max(asked.levels)) for m in ("lower", "upper", "simulated", "bootstrap")),
         ],
         digits=5,
-        **shown | {"warnings": [*found.notes, *shown["warnings"]]},
+        warnings=[*found.notes, *shown.pop("warnings")],
+        **shown,
     )
 
 

@@ -61,7 +61,8 @@ def _goodness(fit: Fit) -> list[Plot]:
         return Plot(title=title, caption=caption, x_label=x[0], y_label=y[0], curves=[points, line])
 
     def diagonal(x: np.ndarray) -> Curve:
-        return Curve("equal", *[[float(x.min()), float(x.max())]] * 2)
+        ends = [float(x.min()), float(x.max())]
+        return Curve("equal", ends, ends)
 
     fitted, count = fit.fitted[seen], residuals.size
     scores = np.array([statistics.NormalDist().inv_cdf((k + 0.5) / count) for k in range(count)])

@@ -33,7 +33,7 @@ class Settings(NamedTuple):
         cls, paths: int | None, seed: int, method: str = "auto", precision: float | None = None
     ) -> Self:
         if precision is not None:
-            precision = float(numerics.checked("precision", precision, "(0, 1)", ndim=0))
+            precision = float(numerics.checked_on_host("precision", precision, "(0, 1)", ndim=0))
         if method not in METHODS:
             raise InputError(f"`method` must be auto or plain, but is {method!r:.60}")
         paths = usual_paths(precision) if paths is None else paths
@@ -62,7 +62,8 @@ def described(run: Run) -> str:
     return f"Simulated with {run.paths:,} {kind}."
 
 
-def _beside_simulation(rows: Iterable[Row]) -> list[tuple[Row, Row]]:
+def beside_simulation(rows: Iterable[Row]) -> list[tuple[Row, Row]]:
+    """Each exact row that has a simulated one, and that one."""
     listed = list(rows)
     simulated = {row[1:4]: row for row in listed if row.method == SIMULATED}
     return [(r, simulated[r[1:4]]) for r in listed if r.stderr is None and r[1:4] in simulated]
@@ -86,7 +87,7 @@ def _gap(row: Row, truth: Row) -> str:
 def gap_grid(rows: Sequence[Row], methods: Sequence[str]) -> list[Grid]:
     """How far each method is from the simulation, if there is one."""
     columns: dict[tuple[str, ...], dict[str, str]] = {}
-    for row, truth in _beside_simulation(r for r in rows if r.part is None):
+    for row, truth in beside_simulation(r for r in rows if r.part is None):
         if row.measure in ("sd", "VaR", "TVaR", "stop-loss") and row.method in methods:
             at = (
                 []
@@ -105,14 +106,14 @@ def gap_grid(rows: Sequence[Row], methods: Sequence[str]) -> list[Grid]:
 def breaches(rows: Iterable[Row], allowed: float = ERRORS_ALLOWED) -> list[tuple[Row, float]]:
     """The bounds that lie on the wrong side of the simulation, and by how many standard errors."""
     found = []
-    for row, truth in _beside_simulation(rows):
+    for row, truth in beside_simulation(rows):
         side = -1 if "upper" in row.method else 1 if "lower" in row.method else 0
-        if row.measure in ("TVaR", "stop-loss") and truth.value:
+        if side and row.measure in ("TVaR", "stop-loss") and truth.value:
             excess = side * (row.value - truth.value) - 1e-9 * abs(truth.value)
             # A premium that rests on a handful of paths has no usable error.
             usable = row.measure == "TVaR" or (truth.stderr or 0) < 0.2 * truth.value
-            if usable and excess > allowed * (truth.stderr or 0):
-                found.append((row, excess / (truth.stderr or 1e-300)))
+            errors = excess / truth.stderr if truth.stderr else 1e9 * np.sign(excess)
+            found += [(row, float(errors))] * bool(usable and errors > allowed)
     return found
 
 

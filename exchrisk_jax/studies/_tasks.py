@@ -5,6 +5,8 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import jax
+
 T = TypeVar("T")
 
 Progress = Callable[[int, int], None]
@@ -25,6 +27,7 @@ def run_tasks(
     The first `alone` tasks go before the rest, which can then share their kernels. A last task
     that is run here can be interrupted.
     """
+    together &= jax.local_device_count() == 1
     pool = concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 4) if together else 1)
     try:
         futures = [pool.submit(task, name) for name in names[:alone]]

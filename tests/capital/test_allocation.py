@@ -61,6 +61,7 @@ def test_where_wangs_lambda_does_not_exist(model):
 
 
 def test_fairness():
-    checks = fairness(d.MultivariateElliptical(d.NormalGenerator(), [0, 0, 0], SCATTER), 0.99)
+    hedged = [[4, 0, 0], [0, 9, -8], [0, -8, 9]]
+    checks = fairness(d.MultivariateElliptical(d.NormalGenerator(), [0, 0, 0], hedged), 0.99)
     assert checks["tail"] == checks["covariance"] == ((), 0, (), (), True)
     assert checks["relative"].overcharged == (1, 2) and checks["relative"].inconsistent

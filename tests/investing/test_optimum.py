@@ -45,11 +45,12 @@ def test_the_reference_optima(entry, plan, tail):
     close([found.share, found.value], [by_level["fraction"], by_level["optimum"]], 1e-6)
 
 
+@pytest.mark.optimised
 def test_one_payment_has_mertons_solutions():
     plan, kelly = Saving([1.0], horizon=9), (DRIFT - 0.03) / VOL**2
     close(best_share(MARKET, plan, investing.Utility(lambda w: -(w**-2.0))).share, kelly / 3, 1e-6)
     # Wang's distortion gives exp(m + s z + s^2 / 2), which is best at a corner.
-    assert best_share(MARKET, plan, investing.Distorted(Wang(0.05))).share == 0
+    assert best_share(MARKET, plan, investing.Distorted(Wang(0.05)), most=0.8).share == 0
     assert best_share(MARKET, plan, investing.Distorted(Wang(0.4)), most=0.8).share == 0.8
     with pytest.raises(InputError, match="no optimum"):
         best_share(MARKET, plan, investing.Distorted(Wang(0.4)))

@@ -1,0 +1,78 @@
+"""Books of unlike obligors, and ruin."""
+
+import numpy as np
+from scipy import special
+
+from benchmarks.timing import Line, in_new_process, race, shown, timed
+from exchrisk_jax import credit
+
+_BOOK = """
+from benchmarks.books import credit, made_up, timed
+book, factor, kept = credit.Book(*made_up({})), credit.ProbitFactor(0.15), []
+credit.Portfolio(credit.Book(0.1, 1), factor).exact.tvar(0.999)
+print(timed(lambda: kept.append(credit.Portfolio(book, factor)) or kept[0].exact.tvar(0.999)))
+print(timed(lambda: kept[0].contributions(0.999)), kept[0].rounding_error)
+"""
+
+
+def made_up(n):
+    random = np.random.default_rng(0)
+    return np.exp(random.uniform(np.log(1e-3), np.log(0.1), n)), random.lognormal(10, 0.8, n)
+
+
+def _scenarios(pd, loss, count):
+    """Single precision, in place, and with no special function in the loop."""
+    random, z = np.random.default_rng(0), np.empty(pd.size, np.float32)
+    limits, loss = (special.ndtri(pd) / 0.85**0.5).astype(np.float32), loss.astype(np.float32)
+    for factor in (0.15 / 0.85) ** 0.5 * random.standard_normal(count, np.float32):
+        random.standard_normal(out=z, dtype=np.float32)
+        z += factor
+        (z < limits) @ loss
+
+
+def large_books():
+    pd, loss = made_up(100_000)
+    peer = 50 * timed(lambda: _scenarios(pd, loss, 2000))
+    (seconds, shares, error, memory), (larger, _, worse, most) = (
+        in_new_process(_BOOK.format(n)) for n in (10**5, 10**6)
+    )
+    result = f"{peer / seconds:.1f}x as fast, {memory:.1f} GiB, error {error:.0e}"
+    yield Line(
+        "100,000 unlike obligors",
+        shown(seconds),
+        shown(peer),
+        result,
+        "10x, 2 GiB",
+        peer > 10 * seconds and memory <= 2,
+    )
+    result = f"{larger / seconds:.1f}x as long, {most:.1f} GiB, error {worse:.0e}"
+    yield Line(
+        "1,000,000 obligors",
+        shown(larger),
+        shown(seconds),
+        result,
+        "12x, 4 GiB",
+        larger <= 12 * seconds and most <= 4,
+    )
+    yield Line(
+        "all contributions",
+        shown(shares),
+        shown(seconds),
+        f"{shares / seconds:.1f}x as long",
+        "5x",
+        shares <= 5 * seconds,
+    )
+
+
+def ruin():
+    lender = credit.Ruin(credit.Beta(3.08, 59.8), 15)
+    short, long = race(
+        lambda: lender.probability(np.arange(12_501)),
+        lambda: lender.probability(np.arange(100_001)),
+        rounds=1,
+    )
+    figures = shown(long), f"{shown(short)} to 12,500", f"{long / short:.1f}x as long"
+    yield Line("ruin at every capital to 100,000", *figures, "linear", long < 12 * short)
+
+
+GROUPS = (large_books, ruin)

@@ -1,0 +1,175 @@
+"""Experiment files. Their keys and types are those of the study's own signature."""
+
+import collections.abc
+import dataclasses
+import difflib
+import functools
+import hashlib
+import inspect
+import math
+import os
+import tomllib
+import types
+import typing
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from exchrisk_jax import studies
+from exchrisk_jax._text import typed_number
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.files._sheet import read_bytes
+from exchrisk_jax.result import Result
+from exchrisk_jax.studies._measures import Questions
+from exchrisk_jax.studies._simulation import Settings
+
+MOST_CELLS = 10_000_000
+COMMANDS = [name for name in studies.__all__ if name != "devices"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    """A command, its `fixed` options, and a `grid` of others. `files` holds each input's digest."""
+
+    command: str
+    fixed: dict[str, Any]
+    grid: dict[str, list[Any]]
+    files: dict[str, str]
+    folder: Path
+
+    @property
+    def study(self) -> Callable[..., Result]:
+        return getattr(studies, self.command)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.grid.values()))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def identity(self) -> dict[str, Any]:
+        """What fixes the results. The order of the grid's keys numbers the cells."""
+        grid = [[name, values] for name, values in self.grid.items()]
+        return {"command": self.command, "fixed": self.fixed, "grid": grid, "files": self.files}
+
+    def point(self, cell: int) -> dict[str, Any]:
+        """A cell's own options. Its seed comes from the experiment's and its number alone."""
+        places = np.unravel_index(cell, self.shape)
+        own = {name: values[j] for (name, values), j in zip(self.grid.items(), places, strict=True)}
+        if "seed" in _parameters(self.command) and "seed" not in own:
+            digest = hashlib.sha256(f"{self.fixed.get('seed', 0)}/{cell}".encode()).digest()
+            own["seed"] = int.from_bytes(digest[:6])
+        return own
+
+    def options(self, cell: int) -> dict[str, Any]:
+        known = _parameters(self.command)
+        given = self.fixed | self.point(cell)
+        return {
+            k: os.path.normpath(self.folder / v) if _is_path(known[k]) else v
+            for k, v in given.items()
+        }
+
+
+@functools.cache
+def _parameters(command: str) -> dict[str, inspect.Parameter]:
+    every = inspect.signature(getattr(studies, command)).parameters
+    return {name: each for name, each in every.items() if name not in ("plots", "progress")}
+
+
+def _is_path(parameter: inspect.Parameter) -> bool:
+    return os.PathLike[str] in typing.get_args(parameter.annotation)
+
+
+def read_experiment(path: str | os.PathLike[str]) -> Experiment:
+    """Read and check the whole file."""
+    name, data = read_bytes(path)
+    try:
+        return _checked(tomllib.loads(data.decode("utf-8-sig")), Path(path).parent)
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError, InputError) as error:
+        # Keys are not flags here, so they lose their backticks.
+        raise InputError(f"{name}: {error}".replace("`", "")) from None
+
+
+def _known(kind: str, name: Any, choices: Collection[str]) -> str:
+    tidy = str(name).replace("-", "_")
+    if tidy not in choices:
+        near = difflib.get_close_matches(tidy.lower(), choices, n=1)
+        hint = f"did you mean {near[0]}?" if near else f"the choices are {', '.join(choices)}"
+        raise InputError(f"there is no {kind} {name!r:.60}: {hint}")
+    return tidy
+
+
+def _checked(document: dict[str, Any], folder: Path) -> Experiment:
+    for key in document:
+        _known("entry", key, ("command", "fixed", "grid"))
+    if "command" not in document:
+        raise InputError(f"give a command, one of {', '.join(COMMANDS)}")
+    command = _known("command", document["command"], COMMANDS)
+    known, tables = _parameters(command), {"fixed": {}, "grid": {}}  # type: Any, dict[str, dict[str, Any]]
+    for title, table in tables.items():
+        if not isinstance(document.get(title, {}), dict):
+            raise InputError(f"{title} must be a table, headed [{title}]")
+        for key, value in document.get(title, {}).items():
+            name = _known(f"option of {command} called", key, known)
+            if name in tables["fixed"] or name in table:
+                raise InputError(f"{name} is given twice")
+            if title == "grid" and not (isinstance(value, list) and value):
+                raise InputError(
+                    f"{name} is in the grid, so it must be a list of one or more values"
+                )
+            values = [
+                _typed(name, x, known[name].annotation)
+                for x in (value if title == "grid" else [value])
+            ]
+            table[name] = values if title == "grid" else values[0]
+    fixed, grid = tables.values()
+    every = {name: [value] for name, value in fixed.items()} | grid
+    if missing := [k for k, v in known.items() if v.default is v.empty and k not in every]:
+        raise InputError(f"{command} needs {', '.join(missing)}")
+    if (size := math.prod(map(len, grid.values()))) > MOST_CELLS:
+        raise InputError(f"the grid has {size:,} cells, and the limit is {MOST_CELLS:,}")
+    Questions.checked(fixed.get("levels", [0.5]), fixed.get("retentions", []))
+    Settings.checked(
+        fixed.get("paths"),
+        fixed.get("seed", 0),
+        fixed.get("method", "auto"),
+        fixed.get("precision"),
+    )
+    paths = sorted(
+        {path for name, values in every.items() if _is_path(known[name]) for path in values}
+    )
+    files = {
+        path: hashlib.sha256(read_bytes((folder / path).absolute())[1]).hexdigest()
+        for path in paths
+    }
+    return Experiment(command, fixed, grid, files, folder.absolute())
+
+
+def _typed(name: str, value: Any, kind: Any) -> Any:
+    """`value` as the study's annotation allows. A number may be written as on the command line."""
+    kinds = typing.get_args(kind) if isinstance(kind, types.UnionType) else (kind,)
+    if isinstance(value, (str, bool)) and type(value) in kinds:
+        return value
+    if (int in kinds or float in kinds) and type(value) in (int, float, str):
+        number = typed_number(name, str(value))
+        if float in kinds or isinstance(number, int):
+            return number
+    for each in kinds:
+        origin = typing.get_origin(each)
+        if origin is collections.abc.Mapping and isinstance(value, dict):
+            return {key: str(item) for key, item in value.items()}
+        if origin is collections.abc.Sequence and not isinstance(value, dict):
+            items = (
+                value.split(",")
+                if isinstance(value, str)
+                else value
+                if isinstance(value, list)
+                else [value]
+            )
+            return [_typed(name, item, typing.get_args(each)[0]) for item in items]
+    wanted = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+    raise InputError(f"{name} must be {wanted.get(kinds[0], 'a list')}, but is {value!r:.60}")

@@ -1,0 +1,106 @@
+"""`run`: the cells that are not yet done, and then the results and the report."""
+
+import csv
+import os
+from collections.abc import Callable
+
+from exchrisk_jax import report
+from exchrisk_jax._whole import whole_file
+from exchrisk_jax.errors import AccuracyError
+from exchrisk_jax.montecarlo._devices import check_cluster, cluster, layout
+from exchrisk_jax.report._data import inert
+from exchrisk_jax.result import Result, Row
+from exchrisk_jax.sweeps._cells import Cells
+from exchrisk_jax.sweeps._experiment import read_experiment
+from exchrisk_jax.sweeps._folder import Folder
+from exchrisk_jax.sweeps._summary import Summary, shown
+
+
+def run(
+    experiment: str | os.PathLike[str],
+    *,
+    out: str | os.PathLike[str],
+    coordinator: str | None = None,
+    bind: str | None = None,
+    processes: int | None = None,
+    process_id: int | None = None,
+    detect_cluster: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+) -> Result:
+    """What `exchrisk run` does. Called again after any interruption, it goes on where it stopped.
+
+    The result holds each bound's largest gap to the simulation. Every row is in `out`/results.csv.
+    """
+    plan = read_experiment(experiment)
+    check_cluster(coordinator, bind, processes, process_id, detect=detect_cluster)
+    with Folder(out, plan) as folder:
+        if process_id:
+            folder.record()
+        else:
+            folder.claim()
+        with cluster(coordinator, bind, processes, process_id, detect=detect_cluster) as (
+            own,
+            count,
+        ):
+            if not own:
+                folder.note_run(count, layout())
+            folder.open_journal(own)
+            _work(folder, own, count, progress)
+        if own:
+            return Result(
+                command="run", inputs={}, rows=[], summary=f"Process {own} has done its cells."
+            )
+        return _finish(folder, os.fspath(experiment))
+
+
+def _work(
+    folder: Folder, own: int, count: int, progress: Callable[[int, int], None] | None
+) -> None:
+    cells, missing = Cells(folder.experiment), folder.index() < 0
+
+    def batches() -> "filter[list[int]]":
+        mine = (batch for j, batch in enumerate(cells.batches()) if j % count == own)
+        return filter(lambda batch: missing[batch].any(), mine)
+
+    total, done = sum(map(len, batches())), 0
+    for batch in batches():
+        if progress:
+            progress(done, total)
+        folder.append([outcome for outcome in cells.run(batch) if missing[outcome.cell]])
+        done += len(batch)
+    if progress:
+        progress(total, total)
+
+
+def _finish(folder: Folder, name: str) -> Result:
+    plan, places = folder.experiment, folder.index()
+    if (places < 0).any():
+        raise AccuracyError("some cells are missing: do all the processes share the folder?")
+    summary, names = Summary(plan), list(plan.point(0))
+    keys = ["cell", *(f"option_{name}" if name in Row._fields else name for name in names)]
+    with (
+        whole_file(folder.path / "results.csv") as results,
+        whole_file(folder.path / "failures.csv") as failures,
+        whole_file(folder.path / "warnings.csv") as warnings,
+    ):
+        writers = [csv.writer(file, lineterminator="\n") for file in (results, failures, warnings)]
+        for writer, fields in zip(writers, (Row._fields, ["cause"], ["warning"]), strict=True):
+            writer.writerow([*keys, *fields])
+        for outcome in folder.outcomes(places):
+            point = [
+                outcome.cell,
+                *(
+                    x if type(x) in (int, float) else inert(shown(x))
+                    for x in plan.point(outcome.cell).values()
+                ),
+            ]
+            causes = [] if outcome.cause is None else [outcome.cause]
+            for writer, lines in zip(
+                writers, (outcome.rows, zip(causes), zip(outcome.warnings)), strict=True
+            ):
+                writer.writerows([*point, *map(inert, line)] for line in lines)
+            summary.add(outcome)
+    result = summary.result(name, os.fspath(folder.path))
+    with whole_file(folder.path / "report.html") as page:
+        page.write(report.to_html(result))
+    return result

@@ -1,0 +1,192 @@
+"""What an experiment found, gathered a cell at a time in memory that does not grow."""
+
+import heapq
+import math
+import os
+from typing import Any
+
+import numpy as np
+
+from exchrisk_jax._text import figure, percent
+from exchrisk_jax.result import Column, Curve, Grid, Plot, Result, Row
+from exchrisk_jax.studies._simulation import beside_simulation, breaches
+from exchrisk_jax.sweeps._experiment import Experiment
+from exchrisk_jax.sweeps._folder import Outcome
+
+_FALSE_ALARM = 0.01
+_DEGREES = 31  # The fewest that a standard error has.
+_MOST_LISTED, _MOST_POINTS = 50, 200
+
+
+def shown(value: Any) -> str:
+    """An option's value as the command line would take it."""
+    return ",".join(map(shown, value)) if isinstance(value, list) else str(value)
+
+
+class Summary:
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment, self.comparisons, self.failed, self.warned = experiment, 0, 0, 0
+        self.causes: list[Outcome] = []
+        self.suspects: list[tuple[float, int, str]] = []
+        self.worst: dict[tuple[str, str], tuple[float, int]] = {}
+        self.headline: tuple[str, float | None] | None = None
+        # By axis and method, at each of its values: the largest gap, and the headline's sum and
+        # count.
+        self.curves: dict[tuple[int, str], np.ndarray] = {}
+
+    def add(self, outcome: Outcome) -> None:
+        self.warned += bool(outcome.warnings)
+        if outcome.cause is not None:
+            self.failed += 1
+            self.causes += [outcome] * (len(self.causes) < _MOST_LISTED)
+            return
+        totals, gaps = [row for row in outcome.rows if row.part is None], {}  # type: list[Row], dict[Any, float]
+        if self.headline is None and totals:
+            self.headline = max(
+                totals,
+                key=lambda r: (
+                    r.measure in ("TVaR", "ruin", "optimum", "capital", "AIC"),
+                    r.at or 0,
+                ),
+            )[1:3]
+        for row, truth in beside_simulation(totals):
+            if truth.value and row.measure in ("VaR", "TVaR", "stop-loss", "optimum"):
+                gap = gaps[row[:3]] = 100 * (row.value - truth.value) / abs(truth.value)
+                if abs(gap) >= abs(self.worst.get(row[:2], (0,))[0]):
+                    self.worst[row[:2]] = gap, outcome.cell
+        for row, errors in breaches(outcome.rows, -math.inf):
+            self.comparisons += 1
+            heapq.heappush(
+                self.suspects,
+                (
+                    errors,
+                    outcome.cell,
+                    f"{row.method}, {row.measure} at {row.at:g}" + f", {row.part}" * bool(row.part),
+                ),
+            )
+            if len(self.suspects) > _MOST_LISTED:
+                heapq.heappop(self.suspects)
+        places = np.unravel_index(outcome.cell, self.experiment.shape)
+        for row in (row for row in totals if row[1:3] == self.headline):
+            for axis, (place, size) in enumerate(zip(places, self.experiment.shape, strict=True)):
+                own = self.curves.setdefault((axis, row.method), np.zeros((3, size)))[:, place]
+                own[:] = max(own[0], abs(gaps.get(row[:3], 0))), own[1] + row.value, own[2] + 1
+
+    def _where(self, cell: int) -> str:
+        point = self.experiment.point(cell)
+        return ", ".join(f"{name} = {shown(point[name])}" for name in self.experiment.grid)
+
+    def result(self, name: str, folder: str) -> Result:
+        from scipy.special import stdtrit
+
+        plan, grids, warnings = self.experiment, [], []
+        limit = -stdtrit(_DEGREES, _FALSE_ALARM / max(self.comparisons, 1))
+        broken = sorted((each for each in self.suspects if each[0] > limit), reverse=True)
+        summary = (
+            f"{plan.size - self.failed:,} of {plan.size:,} cells are in "
+            f"{os.path.join(folder, 'results.csv')}."
+        )
+        if self.worst:
+            gaps, cells = zip(*self.worst.values(), strict=True)
+            columns = [
+                Column(["gap"], [f"{'+' * (g > 0)}{figure(g, 3)}%" for g in gaps]),
+                Column(["at"], list(map(self._where, cells))),
+            ]
+            grids.append(
+                Grid(
+                    "The largest gap to the simulation",
+                    "method",
+                    [", ".join(key) for key in self.worst],
+                    columns,
+                    (),
+                )
+            )
+        if self.comparisons:
+            count = (
+                f"{len(broken)}{' or more' * (len(broken) == _MOST_LISTED)}" if broken else "None"
+            )
+            summary += (
+                f" {count} of {self.comparisons:,} comparisons break the convex order by over "
+                f"{limit:.1f} "
+                "standard errors, which chance alone would do in one experiment of "
+                f"{1 / _FALSE_ALARM:.0f}."
+            )
+        if broken:
+            columns = [
+                Column(["errors"], [f"{z:.3g}" for z, _, _ in broken]),
+                Column(["at"], [self._where(c) for _, c, _ in broken]),
+            ]
+            grids.append(
+                Grid(
+                    "Violations of the convex order",
+                    "bound",
+                    [what for *_, what in broken],
+                    columns,
+                    (),
+                )
+            )
+            warnings.append("the simulation breaks the convex order in some cells")
+        warnings += [
+            f"cell {each.cell} ({self._where(each.cell)}) failed: {each.cause}".replace("`", "")
+            for each in self.causes[:10]
+        ]
+        warnings += [f"{self.failed:,} cells failed in all: see failures.csv"] * (self.failed > 10)
+        warnings += [f"{self.warned:,} cells have warnings: see warnings.csv"] * bool(self.warned)
+        return Result(
+            command="run",
+            inputs={
+                "experiment": name,
+                "out": folder,
+                "command": plan.command,
+                **plan.fixed,
+                **plan.grid,
+            },
+            rows=[
+                Row(method, f"largest {measure} gap", None, None, gap / 100)
+                for (method, measure), (gap, _) in self.worst.items()
+            ],
+            warnings=warnings,
+            heading=[
+                f"{plan.command} over {plan.size:,} cells",
+                *[" by ".join(f"{len(v):,} {k}" for k, v in plan.grid.items())] * bool(plan.grid),
+            ],
+            summary=summary,
+            stated=[f"largest {measure} gap" for _, measure in self.worst],
+            grids=grids,
+            plots=[
+                self._plot(axis) for axis, size in enumerate(plan.shape) if size > 1 and self.curves
+            ],
+        )
+
+    def _plot(self, axis: int) -> Plot:
+        name, values = list(self.experiment.grid.items())[axis]
+        measure, at = self.headline or ("", None)
+        what = measure + ("" if at is None else f" at {percent(at) if 0 < at < 1 else figure(at)}")
+        numeric = all(type(value) in (int, float) for value in values)
+        x = np.array(values if numeric else range(1, len(values) + 1), float)
+        order = np.argsort(x)[:: -(-x.size // _MOST_POINTS)]
+        own = {method: figures for (j, method), figures in self.curves.items() if j == axis}
+        by_gap = any(figures[0].any() for figures in own.values())
+        lines = {}
+        for method, (gaps, sums, counts) in own.items():
+            kept = order[(gaps if by_gap else counts)[order] > 1e-10]
+            if kept.size:
+                lines[method] = Curve(
+                    method,
+                    x[kept].tolist(),
+                    (gaps if by_gap else sums / np.maximum(counts, 1))[kept].tolist(),
+                )
+        heights = [y for curve in lines.values() for y in curve.y]
+        return Plot(
+            title=f"{'Gap in ' * by_gap}{what} by {name}",
+            caption=(
+                f"The {'largest size of the gap to the simulation' if by_gap else 'mean'}, over "
+                "the grid's other options."
+            ),
+            x_label=name,
+            y_label="gap, %" if by_gap else what,
+            curves=list(lines.values()),
+            x_scale="log" if numeric and 0 < 50 * x.min() < x.max() else "linear",
+            y_scale="log" if heights and 0 < 30 * min(heights) < max(heights) else "linear",
+            x_names=() if numeric else [shown(value)[-16:] for value in values],
+        )

@@ -1,0 +1,146 @@
+import csv
+import fcntl
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from exchrisk_jax import InputError, studies, sweeps
+from exchrisk_jax.result import Row
+from exchrisk_jax.sweeps._experiment import read_experiment
+from exchrisk_jax.sweeps._folder import Outcome
+from exchrisk_jax.sweeps._summary import Summary
+from tests.cli.support import check_refused, run
+from tests.support import close
+
+HERE = Path(__file__).parent
+PROVISION = """command = "provision"
+[fixed]
+payments = "data/pay.csv"
+levels = "90%"
+paths = 2048
+[grid]
+sigma = [0.1, -1, 0]
+mu = [0.03, 0.05]
+"""
+BOUNDS = 'command = "bounds"\n[fixed]\nmean = 10\n[grid]\nsd = [1, 2, 3]\n'
+
+
+def table(path):
+    with open(path) as file:
+        return list(csv.DictReader(file))
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(text):
+        (tmp_path / "data").mkdir(exist_ok=True)
+        (tmp_path / "data" / "pay.csv").write_text("time,amount\n1,5\n4,2\n")
+        (tmp_path / "e.toml").write_text(text)
+        return tmp_path / "e.toml"
+
+    return save
+
+
+def test_a_batch_gives_what_the_command_gives_and_records_failures(saved, tmp_path):
+    result = sweeps.run(saved(PROVISION), out=tmp_path / "out")
+    rows, failures = (table(tmp_path / "out" / f"{name}.csv") for name in ("results", "failures"))
+    assert [row["cell"] for row in failures] == ["2", "3"] and "`sigma`" in failures[0]["cause"]
+    own = [row for row in rows if row["cell"] == "1"]
+    alone = studies.provision(
+        tmp_path / "data/pay.csv",
+        mu=0.05,
+        sigma=0.1,
+        levels=[0.9],
+        paths=2048,
+        seed=int(own[0]["seed"]),
+    )
+    assert [(row["method"], row["measure"]) for row in own] == [row[:2] for row in alone.rows]
+    close([float(row["value"]) for row in own], [row.value for row in alone.rows], 1e-10)
+    assert "4 of 6 cells" in result.summary and "None of 12 comparisons" in result.summary
+    assert (tmp_path / "out" / "report.html").read_text().count("<svg") == 2
+
+
+def test_a_journal_cut_anywhere_resumes_to_the_same_bytes(saved, tmp_path):
+    path, out = saved(BOUNDS), tmp_path / "out"
+    sweeps.run(path, out=out)
+    before = contents(out)
+    for size in (0, 5, len(before["journal-0.txt"]) // 2, len(before["journal-0.txt"]) - 1):
+        (out / "journal-0.txt").write_bytes(before["journal-0.txt"][:size])
+        (out / "results.csv").unlink()
+        sweeps.run(path, out=out)
+        assert contents(out) == before
+
+
+def test_other_folders_are_refused_untouched(saved, tmp_path):
+    out = tmp_path / "out"
+    sweeps.run(saved(BOUNDS), out=out)
+    before = contents(out)
+    check_refused(run("run --out", out, saved(BOUNDS.replace("3]", "4]"))), "another experiment")
+    check_refused(run("run --out", tmp_path, saved(BOUNDS)), "holds other files")
+    with open(out / "lock", "ab") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        check_refused(run("run --out", out, saved(BOUNDS)), "live run")
+    assert contents(out) == before
+    (out / "experiment.json").write_text(json.dumps({"format": sweeps.FORMAT + 1}))
+    check_refused(run("run --out", out, saved(BOUNDS)), "newer format")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("sigma =", "sigam =", "did you mean sigma"),
+        ('"provision"', '"provison"', "did you mean provision"),
+        ("[grid]", "[grids]", "did you mean grid"),
+        ("mu = [0.03, 0.05]", "", "provision needs mu"),
+        ("[0.03, 0.05]", "0.03", "must be a list"),
+        ("0.05]", "true]", "mu must be a number"),
+        ("2048", "20.5", "paths must be a whole number"),
+        ("90%", "90", "levels must be in"),
+        ("data/", "", "no such file"),
+        ("paths = 2048", "mu = 1", "mu is given twice"),
+        ("paths = 2048", "paths", "line 5"),
+    ],
+)
+def test_the_whole_file_is_checked_first(saved, tmp_path, old, new, message):
+    with pytest.raises(InputError, match=message):
+        sweeps.run(saved(PROVISION.replace(old, new)), out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_violation_must_outweigh_the_number_of_comparisons(saved):
+    def summary(cells):
+        found = Summary(read_experiment(saved(BOUNDS)))
+        for j in range(cells):
+            found.add(
+                Outcome(
+                    0,
+                    [
+                        Row("lower", "TVaR", 0.9, None, 14 - 4 * (j > 0)),
+                        Row("simulated", "TVaR", 0.9, None, 10, 1),
+                    ],
+                )
+            )
+        return found.result("e", "out").summary
+
+    assert "1 of 3 comparisons" in summary(3) and "None of 3,000" in summary(3000)
+
+
+@pytest.mark.parametrize("stored", sorted(HERE.glob("format-*")), ids=lambda path: path.name)
+def test_a_folder_of_each_released_format_opens_and_is_finished(stored, tmp_path):
+    shutil.copytree(stored, tmp_path / "out")
+    before = table(stored / "results.csv")
+    sweeps.run(HERE / "stored.toml", out=tmp_path / "out")
+    assert table(tmp_path / "out" / "results.csv") == before
+
+
+@pytest.mark.parametrize(
+    "path", sorted((HERE.parents[1] / "experiments").glob("*.toml")), ids=lambda p: p.name
+)
+def test_the_shipped_experiments_are_valid(path):
+    assert read_experiment(path).size > 1
