@@ -12,6 +12,7 @@ test: .venv/.tests
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/pytest -q -n 2 --dist loadfile
+	.ci/wheel
 
 bench: .venv/.product
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[bench]"

@@ -14,9 +14,8 @@ KEY = jax.random.key(0)
 
 
 def _genins():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        import chainladder
+    warnings.filterwarnings("ignore", module="chainladder")
+    import chainladder
 
     return chainladder, chainladder.load_sample("genins")
 

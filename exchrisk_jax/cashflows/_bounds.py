@@ -3,7 +3,6 @@
 import abc
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -44,7 +43,7 @@ class PresentValue(Model):
         return blend(self.lower(), self.upper(), self.variance())
 
 
-@jax.jit
+@numerics.stored_kernel
 def blend(lower: FactorSums, upper: FactorSums, variance: Array) -> FactorSums:
     """The mixture of two bounds with the given variance."""
     least, most = lower.variance(), upper.variance()

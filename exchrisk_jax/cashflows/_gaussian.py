@@ -12,6 +12,7 @@ from exchrisk_jax import numerics
 from exchrisk_jax.errors import InputError
 
 MOST_DENSE = 5000
+_SHORT = 64  # Up to here, one product with the matrix beats a recursion.
 
 
 def root(x: Array) -> Array:
@@ -57,7 +58,7 @@ class Gaussian(eqx.Module):
 
     def growth(self) -> Array:
         """E exp of each entry."""
-        return jnp.exp(self.mean + self.scale**2 * self.unit_variances() / 2)
+        return numerics.vector_exp(self.mean + self.scale**2 * self.unit_variances() / 2)
 
     def loadings(self, weights: Array) -> Array:
         """Each entry's covariance with the standardised sum, for each column of `weights`."""
@@ -113,6 +114,8 @@ class Chain(Gaussian):
         return self._back(self.variances)
 
     def times(self, columns: Array) -> Array:
+        if self.variances.size <= _SHORT:
+            return jax.vmap(self.row)(jnp.arange(self.variances.size)) @ columns
         columns, carries, variances = self._along(columns), self._carries(), self.variances[:, None]
         earlier = _recur(carries, variances * columns)
         later = _recur(jnp.roll(carries, -1), columns, reverse=True)

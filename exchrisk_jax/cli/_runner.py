@@ -116,6 +116,8 @@ def start_jax() -> None:
     """Keep compiled kernels between runs, unless the user has set up JAX's cache already."""
     import jax
 
+    from exchrisk_jax import numerics
+
     if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
         folder = None
     else:
@@ -130,3 +132,6 @@ def start_jax() -> None:
         with contextlib.suppress(OSError):
             os.makedirs(folder, mode=0o700, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", folder)
+            # Stored kernels are loaded as programs, so no one else may have written them.
+            if not os.stat(folder).st_mode & 0o022:
+                numerics.store_kernels_in(folder)

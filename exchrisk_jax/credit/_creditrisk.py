@@ -18,7 +18,9 @@ def sector_pmf(lattice: LatticeBook, variance: float) -> tuple[np.ndarray, float
         if reach > 64 * MOST_POINTS:
             raise AccuracyError("its tail is too long for the lattice")
         unit = lattice.unit * math.ceil(1.1 * reach / MOST_POINTS)
-        lattice = LatticeBook(book, lattice.factor, unit, lattice.nodes)
+        lattice = LatticeBook(
+            book, unit, lattice.factor, lattice.nodes, dither=lattice.dithered.any()
+        )
         reach = _reach(lattice, v)
     size, rates, spread = (
         fft.next_fast_len(math.ceil(reach) + 2, real=True),

@@ -22,6 +22,7 @@ from exchrisk_jax.montecarlo._stream import in_order
 
 MOST_POINTS = 1 << 25
 _TOLERANCE = 1e-6
+_CROWD = 5000
 
 
 class Checks(NamedTuple):
@@ -36,10 +37,15 @@ class Checks(NamedTuple):
 class LatticeBook:
     """Each loss is rounded to a whole number of `unit`s, and its pd is scaled to keep its mean.
 
+    With `dither`, many single obligors instead pass their rounding on to the next in order of pd.
+    That keeps the exposure at each pd, and so allows a much coarser unit.
+
     An exponential loss is not rounded: it is a geometric number of phases whose mean is the unit.
     """
 
-    def __init__(self, book: Book, factor: Factor, unit: float, nodes: Any = None) -> None:
+    def __init__(
+        self, book: Book, unit: float, factor: Factor, nodes: Any = None, *, dither: bool = False
+    ) -> None:
         self.book, self.factor, self.unit = book, factor, unit
         exact = book.loss / unit
         if book.exponential:
@@ -48,10 +54,17 @@ class LatticeBook:
             self.steps = np.maximum(np.round(exact), 1)
             self.steps += book.pd * exact > self.steps * (1 + 1e-13)
         self.ratios = np.where(np.abs(exact - self.steps) <= 1e-13 * exact, 1.0, exact / self.steps)
+        self.dithered = (book.count == 1) & (book.pd < 0.9) & (book.pd * exact > 0) & dither
+        if min(self.dithered.sum(), exact[self.dithered].sum()) < _CROWD:
+            self.dithered[:] = False
+        else:
+            rows = np.flatnonzero(self.dithered)[np.argsort(book.pd[self.dithered], kind="stable")]
+            self.steps[rows] = np.diff(np.round(np.cumsum(exact[rows])), prepend=0)
+            self.ratios[rows] = book.pd[rows] @ exact[rows] / (book.pd[rows] @ self.steps[rows])
         self.pd = book.pd * self.ratios
         self.scores = scores_of(factor, self.pd)
-        rows, self._spread = condense(self.scores, self.steps, book._law_of, book.count)
-        self.costs = Costs(rows, book._laws, book.exponential)
+        merged, self._spread = condense(self.scores, self.steps, book._law_of, book.count)
+        self.costs = Costs(merged, book._laws, book.exponential)
         if nodes is None:
             nodes = factor_nodes(factor, panel_edges(factor._link, self.scores, book.count))
         self.nodes = nodes

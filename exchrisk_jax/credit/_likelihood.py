@@ -177,7 +177,7 @@ def _build(x: Array, family: Any, held: tuple[tuple[str, float], ...]) -> Mixing
     return family(**own, **dict(held))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@numerics.stored_kernel
 def _expansion(x: Array, n: Array, k: Array, family: Any, held: Any, most: int) -> Any:
     """The log-likelihood and the named values, with their first and second derivatives."""
 

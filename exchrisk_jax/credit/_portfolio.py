@@ -60,8 +60,8 @@ class Portfolio:
         given = (
             None if unit is None else float(numerics.checked("unit", unit, "[1e-50, 1e50]", ndim=0))
         )
-        first = LatticeBook(book, factor, given or natural or float(losses.max()) / 1000)
-        self._on = functools.partial(LatticeBook, book, factor, nodes=first.nodes)
+        first = LatticeBook(book, given or natural or float(losses.max()) / 1000, factor)
+        self._on = functools.partial(LatticeBook, book, factor=factor, nodes=first.nodes)
         points, work = first.size()
         excess = max(points / _MOST_POINTS, work / _MOST_WORK)
         if given or book.exponential:
@@ -83,6 +83,7 @@ class Portfolio:
 
     def _refine(self, unit: float, finest: float) -> None:
         """Halve a round unit until TVaR settles, or the lattice is full."""
+        self._on = functools.partial(self._on, dither=True)
         scale = 10.0 ** math.floor(math.log10(unit))
         unit = scale * max(step for step in (1, 2, 4, 8) if step * scale <= unit * (1 + 1e-9))
         before = self._tvars_on(2 * unit)
@@ -141,7 +142,12 @@ class Portfolio:
         payoff = (np.arange(self._probs.size + 1) > var) / (1 - level)
         payoff[var] = (1 - above[var] / (1 - level)) / self._probs[var]
         shares = np.maximum(self._lattice.responses(payoff)[0], 0)
-        return self.book.count * self._lattice.steps * self.unit * shares
+        rounded = self.book.count * self._lattice.steps * self.unit * shares
+        if (own := self._lattice.dithered).any():
+            # Those rows are charged on their own losses, and not on the dithered ones.
+            fair = self.book.loss[own] * shares[own]
+            rounded[own] = fair * rounded[own].sum() / fair.sum()
+        return rounded
 
     def _poisson(self, kind: str) -> Distribution:
         if kind == "zero" and math.isinf(self.poisson_errors()["zero"].stop_loss):
@@ -208,9 +214,10 @@ class Portfolio:
 
     def independent(self) -> Distribution:
         """The same obligors with no common factor."""
-        return Portfolio(
-            self.book, ProbitFactor(0), unit=None if self.book.exponential else self.unit
-        ).exact
+        if self.book.exponential:
+            return Portfolio(self.book, ProbitFactor(0)).exact
+        alone = self._on(self.unit, factor=ProbitFactor(0), nodes=None)
+        return self._law(alone.pmf()[0], self.unit)
 
     def comonotonic(self) -> Distribution:
         """Obligors default in order of pd, which gives the greatest stop-loss premiums."""

@@ -33,7 +33,7 @@ def find_stretches(terms: Terms, turns: int) -> Stretches:
     columns = terms.means.shape[1]
     if not turns:
         ends = jnp.array([-REACH, REACH])
-        heights = terms.on_grid(ends)
+        heights = terms.on_grid(ends) if columns > 1 else jax.vmap(terms.at)(ends[:, None])
         heights = jnp.where(terms.constant()[None, :], heights[:1], heights)
         return Stretches(jnp.broadcast_to(ends[:, None], (2, columns)), heights)
 

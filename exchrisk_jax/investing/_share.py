@@ -17,8 +17,9 @@ from exchrisk_jax.investing._objectives import Objective, Quantile
 from exchrisk_jax.investing._plans import Plan, Saving
 
 BOUNDS = ("lower", "upper")
-_GRID = np.linspace(0, 1, 41) ** 2
-_GOLDEN, _SECTIONS = 0.381966, 32
+# A point beside each end shows which way the objective leaves it.
+_GRID = np.concatenate([[0, 1e-9], np.linspace(0, 1, 33)[1:-1] ** 2, [1 - 1e-7, 1]])
+_GOLDEN, _MOST_STEPS = 0.381966, 80
 
 
 class Optimum(NamedTuple):
@@ -95,7 +96,7 @@ def least_saving(
     return found._replace(value=multiple)
 
 
-@eqx.filter_jit
+@numerics.stored_kernel
 def _best_share(
     market: Market, tangency: Array, problem: Problem, most: Array | None
 ) -> tuple[Optimum, Array]:
@@ -124,31 +125,53 @@ def _best_share(
 def _search(score: Any, grid: Array) -> tuple[Array, Array]:
     """The best point, and whether it is the first (-1), the last (1) or neither (0)."""
     values = jnp.nan_to_num(jax.vmap(score)(grid), nan=-jnp.inf, neginf=-jnp.inf)
-    padded = jnp.pad(values, 1, constant_values=-jnp.inf)
-    peaks = jnp.where((values >= padded[:-2]) & (values >= padded[2:]), values, -jnp.inf)
-    first = jnp.argmax(peaks)
-    second = jnp.argmax(jnp.where(jnp.arange(grid.size) == first, -jnp.inf, peaks))
+    is_peak = (values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:])
 
-    def section(_: int, state: Any) -> Any:
-        lower, upper, x, value = state
-        right = upper - x > x - lower
-        trial = x + _GOLDEN * (jnp.where(right, upper, lower) - x)
-        height = score(trial)
-        better = height > value
-        edge = jnp.where(better, x, trial)
+    def next_peak(state: Any) -> Any:
+        left, x, best = state
+        j = jnp.argmax(left)
+        points, heights = (lax.dynamic_slice_in_dim(each, j, 3) for each in (grid, values))
+        own, height = _climb(score, points, heights)
         return (
-            jnp.where(better == right, edge, lower),
-            jnp.where(better == right, upper, edge),
-            jnp.where(better, trial, x),
-            jnp.where(better, height, value),
+            left & (jnp.arange(left.size) != j),
+            jnp.where(height > best, own, x),
+            jnp.maximum(height, best),
         )
 
-    def refine(j: Array) -> tuple[Array, Array]:
-        ends = grid[jnp.maximum(j - 1, 0)], grid[jnp.minimum(j + 1, grid.size - 1)]
-        return lax.fori_loop(0, _SECTIONS, section, (*ends, grid[j], values[j]))[2:]
-
-    points, heights = lax.map(refine, jnp.stack([first, second]))
-    x, best = points[jnp.argmax(heights)], heights.max()
-    enough = best - 1e-14 * jnp.abs(best)
-    top = grid[jnp.max(jnp.where(values > -jnp.inf, jnp.arange(grid.size), 0))]
+    _, x, best = lax.while_loop(lambda s: s[0].any(), next_peak, (is_peak, grid[0], values[0]))
+    enough = jnp.maximum(best, values[-1])
+    enough -= 1e-14 * jnp.abs(enough)
+    top = jnp.max(jnp.where(values > -jnp.inf, grid, 0))
     return x, jnp.where(values[0] >= enough, -1, ((values[-1] >= enough) | (x >= top)).astype(int))
+
+
+def _climb(score: Any, points: Array, heights: Array) -> tuple[Array, Array]:
+    """The peak between the outer two of three points: by parabolas, or else golden sections."""
+
+    def step(state: Any) -> Any:
+        lower, upper, (x, w, v), (fx, fw, fv), _, steps = state
+        r, q = (x - w) * (fx - fv), (x - v) * (fx - fw)
+        move = ((x - v) * q - (x - w) * r) / (2 * (r - q))
+        usable = (x + move > lower) & (x + move < upper) & (steps < 12)
+        move = jnp.where(
+            usable, move, _GOLDEN * (jnp.where(upper - x > x - lower, upper, lower) - x)
+        )
+        trial = x + move
+        height = score(trial)
+        better, second = height > fx, height > fw
+        edge, raises = jnp.where(better, x, trial), better == (move > 0)
+
+        def ranked(new: Array, first: Array, next_: Array) -> tuple[Array, ...]:
+            middle = jnp.where(better, first, jnp.where(second, new, next_))
+            return jnp.where(better, new, first), middle, jnp.where(second, next_, new)
+
+        ends = jnp.where(raises, edge, lower), jnp.where(raises, upper, edge)
+        return *ends, ranked(trial, x, w), ranked(height, fx, fw), jnp.abs(move), steps + 1
+
+    def unfinished(state: Any) -> Array:
+        return (state[4] > 1e-6 * (points[2] - points[0])) & (state[5] < _MOST_STEPS)
+
+    order = np.array([1, 0, 2])
+    state = (points[0], points[2], tuple(points[order]), tuple(heights[order]), jnp.inf, 0)
+    _, _, (x, *_), (height, *_), _, _ = lax.while_loop(unfinished, step, state)
+    return x, height

@@ -54,7 +54,7 @@ def _law(
     return model.given(lax.optimization_barrier(sobol.scrambled(points, scramble)), rest)
 
 
-@eqx.filter_jit
+@numerics.stored_kernel
 def _guess(model: Conditioned, table: Any, key: Array, levels: Array) -> Anchors:
     """Quantiles of a small sample, in which the factor is spread evenly and weighted."""
     points = sobol.unscrambled(table, jnp.arange(_PILOT))
@@ -78,7 +78,7 @@ def _refined(sums: Sums, paths: Any, at: Anchors, levels: Any, xp: Any) -> Ancho
     return at._replace(quantiles=at.quantiles + xp.where((miss <= 0) & (miss + mass > 0), 0, step))
 
 
-@eqx.filter_jit
+@numerics.stored_kernel
 def _sums(
     model: Conditioned,
     table: Any,

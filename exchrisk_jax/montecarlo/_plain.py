@@ -3,7 +3,6 @@
 import contextlib
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +29,7 @@ _BLOCKS_IN_BATCH = 16
 _LARGEST_BLOCK = 8192
 
 
-@eqx.filter_jit
+@numerics.stored_kernel
 def _draws(
     model: Model, key: Array, first: ArrayLike, blocks: int, size: int, shared: bool = False
 ) -> Draws:
@@ -44,7 +43,8 @@ def _draws(
 def streamed(model: Model, asked: Request) -> Run:
     """Simulate a batch at a time, and keep only a tally."""
     size = block_size(model._width(), _LARGEST_BLOCK)
-    blocks = min(_BLOCKS_IN_BATCH, 1 << (-(-asked.paths // size) - 1).bit_length())
+    quarter = max(asked.paths // (4 * size), jax.local_device_count())
+    blocks = min(_BLOCKS_IN_BATCH * jax.local_device_count(), 1 << (quarter.bit_length() - 1))
     batch = blocks * size
 
     def losses(start: int) -> np.ndarray:

@@ -56,6 +56,7 @@ from exchrisk_jax.numerics._special import (
     vector_exp,
     vector_log1p,
 )
+from exchrisk_jax.numerics._stored import store_kernels_in, stored_kernel
 
 jax.config.update("jax_enable_x64", True)
 
@@ -113,6 +114,8 @@ __all__ = [
     "small_kernel",
     "softplus",
     "spoil",
+    "store_kernels_in",
+    "stored_kernel",
     "vector_exp",
     "vector_log1p",
     "whole_numbers",

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -59,7 +58,7 @@ def _points(name: str, values: Sequence[float], domain: str) -> list[float]:
     return list(dict.fromkeys(points))
 
 
-@eqx.filter_jit
+@numerics.stored_kernel
 def measures(law: Distribution, levels: np.ndarray, retentions: np.ndarray) -> Array:
     """The figures for `Questions.figures`."""
     var = law._inner_quantile(jnp.asarray(levels))

@@ -5,13 +5,12 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from exchrisk_jax import cashflows, reserving
+from exchrisk_jax import cashflows, numerics, reserving
 from exchrisk_jax.cashflows._bounds import PresentValue, blend
 from exchrisk_jax.distributions._factor_sums import FactorSums
 from exchrisk_jax.errors import AccuracyError, InputError
@@ -58,7 +57,7 @@ class Plan(NamedTuple):
         return jax.random.fold_in(jax.random.key(self.settings.seed), 2**32 - 1)
 
 
-@eqx.filter_jit
+@numerics.stored_kernel
 def bound_figures(model: PresentValue, levels: np.ndarray, retentions: np.ndarray) -> Array:
     """The measures of each of `BOUNDS`.
 

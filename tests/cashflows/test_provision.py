@@ -67,7 +67,7 @@ def test_conformance(law):
 
 @pytest.mark.parametrize("reversion", [0, 1e-9, 0.4])
 def test_chains_agree_with_their_full_matrix(reversion):
-    times, amounts = np.array([3, 0, 0.5, 12, 3]), np.array([1, 2, -1, 4, 3])
+    times, amounts = np.append([3, 0, 3], np.linspace(12, 0.5, 67)), np.append(-3, np.ones(69))
 
     def covariance(s, t):
         m = jnp.minimum(s, t)
@@ -83,7 +83,7 @@ def test_chains_agree_with_their_full_matrix(reversion):
         )
     )
     close(chain.variance(), dense.variance())
-    close(chain.lower("geometric").variance(), dense.lower(np.ones(5)).variance())
+    close(chain.lower("geometric").variance(), dense.lower(np.ones(70)).variance())
     close(chain.upper().tvar(0.9), dense.upper().tvar(0.9))
 
 

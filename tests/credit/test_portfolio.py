@@ -197,3 +197,13 @@ def test_public_books():
     law = Portfolio(Book(read.pd, read.loss), credit.GammaFactor(0.25), unit=1000).creditrisk_plus()
     close(law.mean(), right["mean"], 0, 1)
     close(law.quantile(right["levels"]), right["VaR_at_loss_unit_1000"], 1e-4)
+
+
+def test_a_large_book_is_dithered_and_stays_accurate():
+    random = np.random.default_rng(2)
+    pd, loss = random.uniform(0.001, 0.02, 6000), random.integers(1, 30, 6000)
+    whole, rounded = (Portfolio(Book(pd, loss * s), credit.ProbitFactor(0.02)) for s in (1, np.pi))
+    assert rounded._lattice.dithered.all()
+    close(rounded.exact.tvar(0.999), np.pi * whole.exact.tvar(0.999), 1e-4)
+    close(rounded.contributions(0.99), np.pi * whole.contributions(0.99), 1e-2)
+    close(rounded.independent().mean(), rounded.book.mean(), 1e-9)

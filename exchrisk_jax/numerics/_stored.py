@@ -1,0 +1,90 @@
+"""Kernels that are kept on disk whole, so that a later command need not even trace them.
+
+JAX's own cache saves the compiling, but a large kernel takes longer to trace than to run.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from exchrisk_jax.numerics._checks import is_traced
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_folders: list[Path] = []
+
+
+def store_kernels_in(folder: str) -> None:
+    """Turn the store on.
+
+    The folder holds programs, so only its owner should be able to write it.
+    """
+    _folders[:] = [Path(folder)]
+
+
+@functools.cache
+def _setting() -> str:
+    """All else that a kernel depends on: this package's source, JAX, and the processor."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    source = hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+    features = [platform.node()]
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        features = [next((line for line in lines if line.startswith(("flags", "Features"))), "")]
+    flags = sorted((k, v) for k, v in os.environ.items() if k.startswith(("XLA_", "JAX_")))
+    versions = jax.__version__, jax.lib.__version__, eqx.__version__, platform.python_version()
+    return repr((source, versions, features, flags, jax.devices()[0].device_kind))
+
+
+def stored_kernel(fn: F) -> F:
+    """`equinox.filter_jit(fn)`, for a function of positional arguments that returns only arrays."""
+    usual, loaded, locks = eqx.filter_jit(fn), {}, {}  # type: Any, dict[Any, Any], dict[Any, Any]
+
+    @functools.wraps(fn)
+    def call(*args: Any) -> Any:
+        if not _folders or jax.device_count() > 1 or is_traced(args, jax.device_put(np.zeros(()))):
+            return usual(*args)
+        leaves, shape = jax.tree.flatten(args)
+        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+        key = shape, tuple(jax.typeof(leaf) if eqx.is_array(leaf) else (leaf,) for leaf in leaves)
+        with locks.setdefault(key, threading.Lock()):
+            if key not in loaded:
+                loaded[key] = _load(fn, key, leaves, arrays)
+        return loaded[key](*arrays)
+
+    return cast(F, call)
+
+
+def _load(fn: Callable[..., Any], key: Any, leaves: list[Any], arrays: list[Any]) -> Any:
+    from jax.experimental import serialize_executable
+
+    name = repr((fn.__module__, fn.__qualname__, key, _setting()))
+    path = _folders[0] / f"kernel-{hashlib.sha256(name.encode()).hexdigest()}"
+    # A file that cannot be read or written, or that was cut short, costs time and nothing else.
+    with contextlib.suppress(Exception):
+        data = path.read_bytes()
+        if hashlib.sha256(data[32:]).digest() == data[:32]:
+            return serialize_executable.deserialize_and_load(*pickle.loads(data[32:]))
+
+    def flat(*own: Any) -> Any:
+        rest = iter(own)
+        return fn(*key[0].unflatten([next(rest) if eqx.is_array(x) else x for x in leaves]))
+
+    lowered = jax.jit(flat).lower(*arrays)
+    compiled = lowered.compile()
+    # An address differs in each run, and a library call is set up only by tracing it.
+    if " at 0x" not in name and "custom_call" not in lowered.as_text():
+        with contextlib.suppress(Exception):
+            data = pickle.dumps(serialize_executable.serialize(compiled))
+            path.write_bytes(hashlib.sha256(data).digest() + data)
+    return compiled
