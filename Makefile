@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test bench reproduce figures
+.PHONY: demo test test-slow bench reproduce figures
 
 demo: .venv/.product
 	$(BIN)/exchrisk credit --pd 0.049 --joint-pd 0.00313 --n 1000000
@@ -11,8 +11,11 @@ test: .venv/.tests
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 	.ci/wheel
+
+test-slow: .venv/.tests
+	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
 
 bench: .venv/.product
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[bench]"

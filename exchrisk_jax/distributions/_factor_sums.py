@@ -129,7 +129,12 @@ class FactorSums(Distribution):
     @measure(ANYWHERE)
     def cdf(self, x: Array) -> Array:
         """P(X <= x)."""
-        return self._probability(jnp.clip(x, -1e308, 1e308), above=False)
+        x = jnp.clip(x, -1e308, 1e308)
+        below = self._probability(x, above=False)
+        if self.weights.size == 1:
+            return below
+        # Near 1, the rounding of a long sum would swamp the tail that is left.
+        return jnp.where(below > 1 - 1e-6, 1 - self._probability(x, above=True), below)
 
     @measure(ANYWHERE)
     def sf(self, x: Array) -> Array:

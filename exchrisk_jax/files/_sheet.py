@@ -116,7 +116,9 @@ def _decode_code_page(data: bytes) -> str:
     """Figures read the same in every code page, so a wrong guess can only misspell a name."""
     import charset_normalizer
 
-    guesses = charset_normalizer.from_bytes(data[:100_000], cp_exclusion=["utf_16_le", "utf_16_be"])
+    # Some other encodings would swallow a digit or a delimiter that follows an accented letter.
+    pages = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)] + ["gbk"]
+    guesses = charset_normalizer.from_bytes(data[:100_000], cp_isolation=pages)
     best = guesses.best()
     # A table has too few words to tell the Latin code pages apart: take the commonest.
     western = best is None or any("cp1252" in guess.could_be_from_charset for guess in guesses)

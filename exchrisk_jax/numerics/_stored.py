@@ -6,9 +6,11 @@ JAX's own cache saves the compiling, but a large kernel takes longer to trace th
 import contextlib
 import functools
 import hashlib
+import io
 import os
 import pickle
 import platform
+import sys
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -65,6 +67,20 @@ def stored_kernel(fn: F) -> F:
     return cast(F, call)
 
 
+class _Writer(pickle.Pickler):
+    """Writes Equinox's sentinels by name: it knows them by identity, which a copy would lose."""
+
+    def persistent_id(self, obj: Any) -> tuple[str, str] | None:
+        home = type(obj).__module__
+        names = vars(sys.modules[home]) if home.startswith("equinox") else {}
+        return next(((home, name) for name, value in names.items() if value is obj), None)
+
+
+class _Reader(pickle.Unpickler):
+    def persistent_load(self, pid: tuple[str, str]) -> Any:
+        return getattr(sys.modules[pid[0]], pid[1])
+
+
 def _load(fn: Callable[..., Any], key: Any, leaves: list[Any], arrays: list[Any]) -> Any:
     from jax.experimental import serialize_executable
 
@@ -74,17 +90,32 @@ def _load(fn: Callable[..., Any], key: Any, leaves: list[Any], arrays: list[Any]
     with contextlib.suppress(Exception):
         data = path.read_bytes()
         if hashlib.sha256(data[32:]).digest() == data[:32]:
-            return serialize_executable.deserialize_and_load(*pickle.loads(data[32:]))
+            return serialize_executable.deserialize_and_load(*_Reader(io.BytesIO(data[32:])).load())
 
     def flat(*own: Any) -> Any:
         rest = iter(own)
         return fn(*key[0].unflatten([next(rest) if eqx.is_array(x) else x for x in leaves]))
 
     lowered = jax.jit(flat).lower(*arrays)
-    compiled = lowered.compile()
     # An address differs in each run, and a library call is set up only by tracing it.
-    if " at 0x" not in name and "custom_call" not in lowered.as_text():
-        with contextlib.suppress(Exception):
-            data = pickle.dumps(serialize_executable.serialize(compiled))
-            path.write_bytes(hashlib.sha256(data).digest() + data)
+    if " at 0x" in name or "custom_call" in lowered.as_text() or not _survives(lowered.out_tree):
+        return lowered.compile()
+    # A kernel that came out of JAX's cache cannot be written again. A new name, of a pass that
+    # does not exist, makes that cache miss.
+    compiled = lowered.compile({"xla_disable_hlo_passes": f"none-{os.urandom(8).hex()}"})
+    with contextlib.suppress(Exception):
+        data = _pickled(serialize_executable.serialize(compiled))
+        path.write_bytes(hashlib.sha256(data).digest() + data)
     return compiled
+
+
+def _pickled(value: Any) -> bytes:
+    buffer = io.BytesIO()
+    _Writer(buffer).dump(value)
+    return buffer.getvalue()
+
+
+def _survives(shape: Any) -> bool:
+    with contextlib.suppress(Exception):
+        return bool(_Reader(io.BytesIO(_pickled(shape))).load() == shape)
+    return False

@@ -66,6 +66,7 @@ def test_the_atom_at_zero():
 
 
 @pytest.mark.parametrize("policies", [1, 2, 4])
+@pytest.mark.slow
 def test_without_volatility_the_bounds_hold_around_the_exact_law(policies):
     model = annuity(90, Brownian(0.05, 0), mortality=SHORT, policies=policies)
     worth = np.cumsum([0, *np.exp(-0.05 * np.arange(1, 4))])
@@ -93,6 +94,7 @@ def test_a_fund_just_covers_its_sustainable_amount():
 
 
 @pytest.mark.parametrize("policies", [1, 1000])
+@pytest.mark.slow
 def test_gradients_in_returns_and_mortality(policies):
     def tail(x):
         model = annuity(95, Brownian(x[0], x[1]), mortality=Makeham(c=1 + x[2]), policies=policies)

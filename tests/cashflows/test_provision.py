@@ -61,6 +61,7 @@ def test_published_formulas():
     [TWENTY.lower, TWENTY.blend, MIXED.lower, MIXED.upper, MIXED.improved_upper],
     ids=["lower", "blend", "mixed lower", "mixed upper", "mixed improved"],
 )
+@pytest.mark.slow
 def test_conformance(law):
     check_conformance(law(), points=400)
 

@@ -37,6 +37,7 @@ def test_no_volatility():
         close(value, 0 if measure == "sd" else 20)
 
 
+@pytest.mark.slow
 def test_annuity_and_its_sustainable_amount():
     found = figures(document(ANNUITY, "--fund", 1000, "--amount", 2))
     close(found["lower-by-lifetime", "VaR", 0.995], 2 * 27.67002671003725, 1e-9)

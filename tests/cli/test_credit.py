@@ -18,7 +18,8 @@ HISTORY = Path(__file__).parents[2] / "examples" / "defaults.csv"
 def test_the_installed_command_gives_the_reference_figures():
     command = Path(sys.executable).with_name("exchrisk")
     done = subprocess.run([command, *MAIN.split(), "--format", "json"], capture_output=True)
-    assert (done.returncode, done.stderr) == (0, b"")
+    assert done.returncode == 0
+    assert all(line.endswith(b" left") for line in done.stderr.splitlines())  # Only progress.
     found = json.loads(done.stdout)
     assert list(found) == ["format", "command", "version", "inputs", "rows", "warnings"]
     values = figures(found)

@@ -16,6 +16,7 @@ def values(found):
     return {tuple(row.values())[:4]: row["value"] for row in found["rows"]}
 
 
+@pytest.mark.slow
 def test_layouts_give_the_same_rows_and_origins_add_up(tmp_path):
     (tmp_path / "t.csv").write_text(LAYOUTS["numbered calendar"](TOTALS))
     found = document(QUICK, EXAMPLE)
@@ -52,6 +53,7 @@ def test_the_published_variant():
     assert low < rows["lower", "VaR", 0.95, None] < high
 
 
+@pytest.mark.slow
 def test_no_triangle_of_a_batch_stops_the_others(tmp_path):
     late = np.where(np.arange(10) < 9, 0 * TOTALS, TOTALS)
     late[9, 0] = 5
@@ -75,6 +77,7 @@ def test_no_triangle_of_a_batch_stops_the_others(tmp_path):
         ("xyz_missing_early_diagonals_long.csv", "--value Paid", 10),
     ],
 )
+@pytest.mark.slow
 def test_public_triangles(name, options, periods):
     rows = values(document(f"reserve --paths 0 {options}", public_data(f"triangles/{name}")))
     close(rows["lower", "mean", None, None], rows["chain-ladder", "mean", None, None], 1e-9)

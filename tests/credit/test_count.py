@@ -73,6 +73,7 @@ def test_beta_at_large_n(pd, rho, n):
 @pytest.mark.parametrize("name", FAMILIES)
 @settings(max_examples=8)
 @given(log_odds=st.floats(-13.8, 6.9), log_odds_of_rho=st.floats(-18.4, 4.59))
+@pytest.mark.slow
 def test_identities_over_the_whole_range(name, log_odds, log_odds_of_rho):
     pd, rho, n = 1 / (1 + np.exp(-log_odds)), 1 / (1 + np.exp(-log_odds_of_rho)), 10**6
     law = FAMILIES[name].calibrate(pd, rho)

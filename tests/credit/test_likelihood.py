@@ -60,7 +60,9 @@ def test_a_history_with_no_default():
         credit.fit(credit.Beta, [10, 20], [0, 0])
 
 
-@pytest.mark.parametrize("family", [credit.Beta, credit.Probit, credit.Logit])
+@pytest.mark.parametrize(
+    "family", [credit.Beta, credit.Probit, pytest.param(credit.Logit, marks=pytest.mark.slow)]
+)
 def test_class_b(family):
     history = files.read_history(public_data("credit/sp_defaults_1981_2000_wide.csv"), rating="B")
     entry, found = (

@@ -50,6 +50,7 @@ def test_exchangeable_vectors(case):
 
 
 @pytest.mark.parametrize("place", [1])
+@pytest.mark.slow
 def test_unimodal_theta(place):
     right = TABLES["unimodal_theta"]["recomputed"]
     for bound, side in zip(

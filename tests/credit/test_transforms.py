@@ -16,6 +16,7 @@ def tail(family, x, n=200):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_gradient_of_tvar(name):
     x = np.array([0.049, 0.0156])
     slopes = jax.grad(lambda x: tail(FAMILIES[name], x))(x)

@@ -101,6 +101,7 @@ def test_a_marginal_has_the_generator_of_its_own_dimension():
 @pytest.mark.parametrize(
     "generator", [d.NormalGenerator(), MIXTURE, d.LogisticGenerator()], ids=repr
 )
+@pytest.mark.slow
 def test_the_bounds_on_a_sum_keep_its_mean_and_hold(generator):
     total = LogEllipticalSum(
         [1, 2], d.MultivariateElliptical(generator, [0, 0], SCATTER * [[1, -0.2], [-0.2, 1]])

@@ -123,6 +123,7 @@ def test_properties_that_fail():
     assert gain(lambda law: law.dutch(), [0, 0, 0, 4], [0, 4, 4, 4]) < -0.1  # Comonotonic.
 
 
+@pytest.mark.slow
 def test_gradients_of_a_mixture():
     def measures(x):
         law = Mixture(

@@ -46,6 +46,7 @@ def test_the_reference_optima(entry, plan, tail):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_one_payment_has_mertons_solutions():
     plan, kelly = Saving([1.0], horizon=9), (DRIFT - 0.03) / VOL**2
     close(best_share(MARKET, plan, investing.Utility(lambda w: -(w**-2.0))).share, kelly / 3, 1e-6)

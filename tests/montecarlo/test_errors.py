@@ -55,9 +55,15 @@ def test_default_counts_against_the_exact_pmf():
     ("model", "retention"),
     [
         (cashflows.provision([1.0] * 10, RETURNS), 9),
-        (cashflows.provision([-1, -1, 1, 1, 1.0], RETURNS), 0.5),
-        (cashflows.annuity(112, RETURNS, mortality=TABLE), 4),
-        (cashflows.annuity(117, RETURNS, mortality=TABLE, policies=100), 150),
+        pytest.param(
+            cashflows.provision([-1, -1, 1, 1, 1.0], RETURNS), 0.5, marks=pytest.mark.slow
+        ),
+        pytest.param(cashflows.annuity(112, RETURNS, mortality=TABLE), 4, marks=pytest.mark.slow),
+        pytest.param(
+            cashflows.annuity(117, RETURNS, mortality=TABLE, policies=100),
+            150,
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["provision", "mixed signs", "life", "portfolio"],
 )

@@ -81,6 +81,7 @@ def test_gradients_against_finite_differences(method):
     close(jax.jacobian(figures)(x), finite_differences(figures, x, 1e-6), 1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_through_discrete_draws():
     def slopes(estimate, x):
         found = jax.vmap(jax.grad(estimate), (None, 0))(x, jax.random.split(KEY, 16))
@@ -131,6 +132,7 @@ def test_no_volatility(method):
 
 @pytest.mark.parametrize("policies", [1, 50])
 @pytest.mark.parametrize("sigma", [0, 1e-6, 1e-3])
+@pytest.mark.slow
 def test_laws_too_sharp_to_condition_stay_honest(policies, sigma):
     model = cashflows.annuity(105, cashflows.Brownian(0.05, sigma), policies=policies)
     auto, plain = (simulate(model, KEY, levels=[0.1, 0.9], method=m) for m in ("auto", "plain"))

@@ -30,6 +30,7 @@ def test_quick_functions():
 @pytest.mark.parametrize(
     ("n", "p"), [(1, 0.3), (7, 0.99), (400, 0.5), (403, 0.5), (1e8, 1e-6), (1e8, 2e-6), (1e8, 0.7)]
 )
+@pytest.mark.slow
 def test_binomial_counts_follow_their_law(n, p):
     size, law = 1_000_000, stats.binom(int(n), p)
     counts = np.asarray(numerics.sample_binomial(KEY, np.float64(n), jnp.full(size, p)))

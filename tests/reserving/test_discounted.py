@@ -76,10 +76,12 @@ def test_signed_payments_against_nested_quadrature():
     close(law.variance(), law._with_variance(None).variance(), 1e-4)
 
 
+@pytest.mark.slow
 def test_the_blend_conforms():
     check_conformance(SIGNED.blend(), points=400)
 
 
+@pytest.mark.slow
 def test_the_simulation_lies_between_the_bounds_and_has_their_gradient():
     auto, plain = (
         simulate(SIGNED, KEY, 2**14, levels=[0.1, 0.99], method=m) for m in ("auto", "plain")

@@ -66,6 +66,7 @@ def test_a_trusted_model():
     close(found, entry["sub"]["trusted_to_075"]["recomputed"], 0, 2e-3)
 
 
+@pytest.mark.slow
 def test_the_heavy_tail_window_from_a_trimmed_mean():
     known = Assumptions(
         unimodal=True,
@@ -80,6 +81,7 @@ def test_the_heavy_tail_window_from_a_trimmed_mean():
     )
 
 
+@pytest.mark.slow
 def test_classical_inequalities():
     known = Assumptions(mean=0, sd=1)
     close(values(known, robust.Probability(-2, 2)), [0.75, 1], 1e-6)
