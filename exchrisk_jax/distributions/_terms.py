@@ -80,9 +80,17 @@ class LognormalTerms(Terms):
     def each(self, z: Array) -> Array:
         return self.means * vector_exp(self.loadings * (z[None, :] - self.loadings / 2))
 
+    def at(self, z: Array) -> Array:
+        if self.means.shape[1] == self.loadings.shape[1] == z.size == 1:
+            # Under `vmap`, XLA fuses this form, and runs it several times as fast.
+            e, b = self.means[:, 0], self.loadings[:, 0]
+            return jnp.sum(e * jnp.exp(b * (z - b / 2)), keepdims=True)
+        return super().at(z)
+
     def partial(self, lower: Array | None, upper: Array | None) -> Array:
         ends = (None if end is None else end[None, :] - self.loadings for end in (lower, upper))
-        return jnp.sum(self.means * normal_mass(*ends), axis=0)
+        parts = self.means * normal_mass(*ends)
+        return parts[:, 0].sum(keepdims=True) if parts.shape[1] == 1 else parts.sum(axis=0)
 
     def mean(self) -> Array:
         return self.means.sum(axis=0)
