@@ -128,7 +128,8 @@ def fit(family: type[MixingLaw], obligors: ArrayLike, defaults: ArrayLike, **fix
     held = tuple(sorted((name, float(value)) for name, value in fixed.items()))
 
     def evaluate(x: np.ndarray) -> Any:
-        return jax.device_get(_expansion(x, years.n, years.k, family, held, years.most))
+        point, n, k = jax.device_put((x, years.n, years.k))
+        return jax.device_get(_expansion(point, n, k, family, held, years.most))
 
     least = max(1e-12, 1e-7 / years.n.max())
     x, found = _ascend(evaluate, _starts(family, moments.pd, moments.rho, years, fixed), least)
