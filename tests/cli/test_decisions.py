@@ -16,6 +16,7 @@ def rows(found):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_invest(tmp_path):
     found = rows(
         document(

@@ -61,7 +61,11 @@ def test_a_history_with_no_default():
 
 
 @pytest.mark.parametrize(
-    "family", [credit.Beta, credit.Probit, pytest.param(credit.Logit, marks=pytest.mark.slow)]
+    "family",
+    [
+        credit.Beta,
+        *(pytest.param(f, marks=pytest.mark.slow) for f in (credit.Probit, credit.Logit)),
+    ],
 )
 def test_class_b(family):
     history = files.read_history(public_data("credit/sp_defaults_1981_2000_wide.csv"), rating="B")

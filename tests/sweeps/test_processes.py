@@ -85,6 +85,7 @@ def test_one_of_two_processes_dies_and_two_more_finish(folder):
     assert same_results(folder, "two")
 
 
+@pytest.mark.slow
 def test_a_full_disk_and_an_interrupt_lose_nothing(folder):
     limited = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (1200, 1200))"
     full = start(folder, "broken", first=limited, env={"EXCHRISK_CACHE_DIR": os.devnull})
