@@ -9,14 +9,10 @@ from exchrisk_jax import capital, investing
 
 
 def optimal_share():
-    market, plan = (
-        investing.Market(0.03, [0.06, 0.1], [0.1, 0.2], 0.5),
-        investing.Saving(np.ones(40)),
-    )
-    (drift, vol), levels = (
-        map(float, market.moments(market.tangency())),
-        np.linspace(0.5, 0.96, 1000),
-    )
+    market = investing.Market(0.03, [0.06, 0.1], [0.1, 0.2], 0.5)
+    plan = investing.Saving(np.ones(40))
+    drift, vol = map(float, market.moments(market.tangency()))
+    levels = np.linspace(0.5, 0.96, 1000)
     t = np.arange(1.0, 41)
     shared = np.minimum.outer(t, t)
 

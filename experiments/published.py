@@ -81,10 +81,8 @@ def zeta2_lower_limit(inputs):
 
 
 def cossette2002_table2(inputs):
-    book, found = (
-        credit.Book(np.repeat(inputs["q"], 10), np.tile(np.arange(1, 11), 4), count=25),
-        {},
-    )
+    book = credit.Book(np.repeat(inputs["q"], 10), np.tile(np.arange(1, 11), 4), count=25)
+    found = {}
     for name, g in (("independent", 0), ("gamma0.5", 0.5), ("gamma0.9", 0.9)):
         own = credit.Portfolio(book, credit.LogarithmicFactor(-np.log1p(-g)))
         found |= {

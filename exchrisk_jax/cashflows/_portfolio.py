@@ -52,10 +52,8 @@ class NormalPower(eqx.Module):
 
         Past its range it is 0 or 1.
         """
-        g, y = (
-            (1 - 2 * self.p) / self._sd(),
-            (numerics.checked("x", x) - self.n * self.p) / self._sd(),
-        )
+        g = (1 - 2 * self.p) / self._sd()
+        y = (numerics.checked("x", x) - self.n * self.p) / self._sd()
         radicand = 1 + 2 * g * y / 3 + g * g / 9
         inside = numerics.ndtr((2 * y + g / 3) / (1 + jnp.sqrt(jnp.maximum(radicand, 0.0))))
         return jnp.where(radicand < 0, g < 0, inside)

@@ -47,10 +47,8 @@ class Beta(Family):
     _member: ClassVar[type[Member]] = _Beta
 
     def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
-        a, b = (
-            numerics.checked("a", a, numerics.POSITIVE),
-            numerics.checked("b", b, numerics.POSITIVE),
-        )
+        a = numerics.checked("a", a, numerics.POSITIVE)
+        b = numerics.checked("b", b, numerics.POSITIVE)
         numerics.broadcast_shape(a=a, b=b)
         self._set(a=a / (a + b), b=1 / (a + b))
 

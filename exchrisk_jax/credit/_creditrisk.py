@@ -22,11 +22,9 @@ def sector_pmf(lattice: LatticeBook, variance: float) -> tuple[np.ndarray, float
             book, unit, lattice.factor, lattice.nodes, dither=lattice.dithered.any()
         )
         reach = _reach(lattice, v)
-    size, rates, spread = (
-        fft.next_fast_len(math.ceil(reach) + 2, real=True),
-        book.count * lattice.pd,
-        lattice._spread,
-    )
+    size = fft.next_fast_len(math.ceil(reach) + 2, real=True)
+    rates = book.count * lattice.pd
+    spread = lattice._spread
     z = -v * lattice.costs.sums(
         np.bincount(spread.places, spread.weights * rates[spread.owners]), size
     )

@@ -243,10 +243,8 @@ class DiscreteFactor(PositiveFactor):
     def _exponent(self, log_rate: np.ndarray) -> np.ndarray:
         rate, kept, missed = np.exp(np.minimum(log_rate, 400)), 0.0, 0.0
         for value, weight in zip(self.values, self.weights, strict=True):
-            kept, missed = (
-                kept + weight * np.exp(-rate * value),
-                missed - weight * np.expm1(-rate * value),
-            )
+            kept = kept + weight * np.exp(-rate * value)
+            missed = missed - weight * np.expm1(-rate * value)
         return np.where(missed < 0.5, -np.log1p(-np.minimum(missed, 0.5)), -np.log(kept + 1e-308))
 
     def _measure(self, edges: np.ndarray) -> Rule:

@@ -38,10 +38,8 @@ def estimate_moments(obligors: ArrayLike, defaults: ArrayLike) -> MomentEstimate
 
 def checked_history(obligors: ArrayLike, defaults: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Two lists of counts, with no more defaults than obligors."""
-    n, k = (
-        numerics.whole_numbers("obligors", obligors),
-        numerics.whole_numbers("defaults", defaults),
-    )
+    n = numerics.whole_numbers("obligors", obligors)
+    k = numerics.whole_numbers("defaults", defaults)
     if n.ndim != 1 or n.shape != k.shape:
         raise InputError("`obligors` and `defaults` must be lists of the same length")
     if (k > n).any():

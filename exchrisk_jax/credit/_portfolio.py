@@ -175,10 +175,8 @@ class Portfolio:
         """The corrected bounds of Cossette and others (2002), under "mean" and "zero"."""
         lattice, book, link = self._lattice, self.book, self.factor._link
         sizes = book.count * lattice.sizes(1) * self.unit
-        (scores, counts), amounts = (
-            by_score(lattice.scores, book.count),
-            by_score(lattice.scores, sizes)[1],
-        )
+        scores, counts = by_score(lattice.scores, book.count)
+        amounts = by_score(lattice.scores, sizes)[1]
         t, weights = np.add.outer(lattice.nodes[0], scores), lattice.nodes[1]
         (d, rest), hazard, sure = link.chances(t), link.hazard(t), lattice.pd == 1
         by_mean = PoissonErrors(

@@ -69,8 +69,7 @@ def require_feasible(pd: float, rho: float, n: int, name: str = "`rho`") -> None
     if rho < (least := least_rho(pd, n)) * (1 + 1e-14):
         raise InputError(
             f"{name} gives a correlation of {rho:.6g}, but the least feasible rho for "
-            f"{max(n, 2):,} "
-            f"obligors with this pd is {least:.6g}"
+            f"{max(n, 2):,} obligors with this pd is {least:.6g}"
         )
 
 

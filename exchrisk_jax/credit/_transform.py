@@ -182,10 +182,8 @@ class Node:
         first, _, greatest = self.costs.moments()
         # Forcing an obligor's fate can move the loss out of the window by that obligor's cost.
         reach = int(greatest.max() * (self.depth if self.costs.geometric else 1))
-        start, size = (
-            max(self.start - reach, 0),
-            fft.next_fast_len(self.width + 2 * reach + 1, real=True),
-        )
+        start = max(self.start - reach, 0)
+        size = fft.next_fast_len(self.width + 2 * reach + 1, real=True)
         window = payoff[np.minimum(np.arange(start, start + size), payoff.size - 1)]
         if np.ptp(window) == 0:
             return np.full((2, first.size), self.weight * window[0])
@@ -196,10 +194,8 @@ class Node:
         low, high, direct = self._groups()
         for rows, sign in ((low, 1), (high, -1)):
             likely, other = (self.rests, self.chances)[::sign]
-            odds, steps = (
-                other[rows] / likely[rows],
-                sign * self.costs.rows.steps[rows].astype(np.int64),
-            )
+            odds = other[rows] / likely[rows]
+            steps = sign * self.costs.rows.steps[rows].astype(np.int64)
             unlikely = np.zeros(rows.size)
             for k in range(self._terms(odds, 0), 0, -1):
                 unlikely = shifted[k * steps % size] - odds * unlikely

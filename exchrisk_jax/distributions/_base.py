@@ -127,10 +127,8 @@ class Distribution(eqx.Module):
 
     def rvar(self, lower: ArrayLike, upper: ArrayLike) -> Array:
         """The mean of the quantiles between two levels."""
-        a, b = (
-            numerics.checked("lower", lower, "[0, 1)"),
-            numerics.checked("upper", upper, "(0, 1]"),
-        )
+        a = numerics.checked("lower", lower, "[0, 1)")
+        b = numerics.checked("upper", upper, "(0, 1]")
         numerics.broadcast_shape(lower=a, upper=b)
         message = f"`lower` must be below `upper`, but they are {lower} and {upper}"
         return require_defined(_range_mean(self, a, b), a < b, InputError(message))

@@ -68,7 +68,8 @@ def read_history(
         body = [line for line in body if line.cell(layout.rating).casefold() == chosen.casefold()]
         pair = layout.counts[""]
 
-    counts, seen = [], {}  # type: list[list[float]], dict[str, int]
+    counts: list[list[float]] = []
+    seen: dict[str, int] = {}
     for line in body:
         if all(is_missing(line.cell(column)) for column in pair):
             notes.append(source.remark("left out, as it has no counts", line))

@@ -82,14 +82,14 @@ def _arrange(source: Sheet, cells: list[Cell], origin_months: int | None) -> Run
             "a side"
         )
     row_of, column_of = ({x: j for j, x in enumerate(each)} for each in (order, columns))
-    values, seen = np.full((len(order), len(columns)), np.nan), {}  # type: np.ndarray, dict[tuple[int, int], int]
+    values = np.full((len(order), len(columns)), np.nan)
+    seen: dict[tuple[int, int], int] = {}
     for cell, age in zip(cells, ages, strict=True):
         place = row_of[starts[cell.origin]], column_of[age]
         if place in seen:
             raise source.error(
                 f"origin {cell.origin}, development {cell.development} is also in row "
-                f"{seen[place]}. "
-                "If the file holds several triangles, give `by` or `where`",
+                f"{seen[place]}. If the file holds several triangles, give `by` or `where`",
                 cell.line,
             )
         values[place], seen[place] = cell.value, cell.line.number
@@ -209,17 +209,13 @@ def _is_cumulative(source: Sheet, grids: list[np.ndarray], value_name: str) -> b
     for grid in grids:
         for row in grid:
             known = row[~np.isnan(row)] * (-1 if np.nansum(row) < 0 else 1)
-            moved, change, peak = (
-                (known[1:] != 0) | (known[:-1] != 0),
-                np.diff(known),
-                known.argmax(),
-            )
+            moved = (known[1:] != 0) | (known[:-1] != 0)
+            change = np.diff(known)
+            peak = known.argmax()
             steps, falls = steps + moved.sum(), falls + (change < 0).sum()
             drops += (change < -0.2 * np.abs(known[:-1])).sum()
-            late, late_falls = (
-                late + (change[peak:] != 0).sum(),
-                late_falls + (change[peak:] < 0).sum(),
-            )
+            late = late + (change[peak:] != 0).sum()
+            late_falls = late_falls + (change[peak:] < 0).sum()
             if known.size >= max(grid.shape[1] / 2, 2) and known[peak] > 0:
                 long += 1
                 faded += peak < grid.shape[1] / 2 and known[-1] < 0.6 * known[peak]

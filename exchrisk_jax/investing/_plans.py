@@ -31,11 +31,9 @@ class Plan(eqx.Module):
         if spans.size != checked.size or spans.size > MOST_TERMS:
             raise InputError(f"`times` and `amounts` must have one length, up to {MOST_TERMS:,}")
         order = np.argsort(spans, kind="stable")
-        self.amounts, self.spans, self._one_sign = (
-            checked[order],
-            jnp.asarray(spans[order]),
-            all_one_sign(amounts),
-        )
+        self.amounts = checked[order]
+        self.spans = jnp.asarray(spans[order])
+        self._one_sign = all_one_sign(amounts)
 
     def outcome(self, drift: ArrayLike, vol: ArrayLike) -> LognormalSum:
         """The wealth, or the fund that is needed, under a mix with this drift and volatility."""

@@ -265,10 +265,8 @@ def _traced(
     size: int,
 ) -> list[Estimate]:
     key, levels, _ = asked
-    still, rounds = (
-        lax.stop_gradient((model, (key, levels, jnp.zeros(0)))),
-        len(blocks) // REPLICATES,
-    )
+    still = lax.stop_gradient((model, (key, levels, jnp.zeros(0))))
+    rounds = len(blocks) // REPLICATES
 
     # Derivatives need the anchors at the quantiles themselves, so the last step takes every path.
     def refine(step: Array, at: Anchors) -> Anchors:

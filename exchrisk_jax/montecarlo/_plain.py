@@ -53,10 +53,8 @@ def streamed(model: Model, asked: Request) -> Run:
             raise InputError("the `sample` of `model` must give a vector of `size` losses")
         return np.sort(np.asarray(drawn, float)[: asked.paths - start])
 
-    tally, batches = (
-        Tally(asked.levels, asked.retentions),
-        in_order(losses, range(0, asked.paths, batch)),
-    )
+    tally = Tally(asked.levels, asked.retentions)
+    batches = in_order(losses, range(0, asked.paths, batch))
     with contextlib.closing(batches):
         for found in batches:
             tally.add(found)

@@ -63,10 +63,8 @@ class Program(NamedTuple):
         for _ in range(_MOST_ROUNDS):
             found, prices = self._solve(points, figures, rows)
             fresh = self._near_peaks(points, prices(figures, rows))
-            gap, enough = (
-                0.0,
-                tolerance * max(1.0, abs(found.value) * (1 if found.feasible else 1e4)),
-            )
+            gap = 0.0
+            enough = tolerance * max(1.0, abs(found.value) * (1 if found.feasible else 1e4))
             if cut is not None and found.feasible:
                 value, more, extra = cut(found)
                 found, gap = found._replace(value=value), max(found.value - value, 0.0)

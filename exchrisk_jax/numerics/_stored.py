@@ -50,7 +50,9 @@ def _setting() -> str:
 
 def stored_kernel(fn: F) -> F:
     """`equinox.filter_jit(fn)`, for a function of positional arguments that returns only arrays."""
-    usual, loaded, locks = eqx.filter_jit(fn), {}, {}  # type: Any, dict[Any, Any], dict[Any, Any]
+    usual: Any = eqx.filter_jit(fn)
+    loaded: dict[Any, Any] = {}
+    locks: dict[Any, Any] = {}
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:

@@ -22,7 +22,9 @@ class Layout(NamedTuple):
 
 def lay_out(result: Result, most_parts: int) -> Layout:
     """Arrange `result` for reading."""
-    totals, parts, parameters = [], [], {}  # type: list[Row], list[Row], dict[str, list[str]]
+    totals: list[Row] = []
+    parts: list[Row] = []
+    parameters: dict[str, list[str]] = {}
     for row in result.rows:
         if row.measure in result.stated:
             continue

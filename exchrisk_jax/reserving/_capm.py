@@ -43,28 +43,22 @@ class CapmReserve(eqx.Module):
         liability_vol: ArrayLike = 0.0,
         correlation: ArrayLike | None = None,
     ) -> None:
-        centres, spreads = (
-            numerics.checked("nu", nu, ndim=1),
-            numerics.checked("tau", tau, _SPREAD, ndim=1),
-        )
+        centres = numerics.checked("nu", nu, ndim=1)
+        spreads = numerics.checked("tau", tau, _SPREAD, ndim=1)
         n = centres.size
         kappa = numerics.checked(
             "correlation", np.eye(n) if correlation is None else correlation, "[-1, 1]"
         )
         if spreads.size != n or kappa.shape != (n, n):
             raise InputError(f"`tau` and `correlation` must match the {n} entries of `nu`")
-        free, excess = (
-            numerics.checked("rate", rate, ndim=0),
-            numerics.checked("premium", premium, ndim=0),
-        )
+        free = numerics.checked("rate", rate, ndim=0)
+        excess = numerics.checked("premium", premium, ndim=0)
         market = numerics.checked("market_vol", market_vol, _SPREAD, ndim=0)
 
         def side(name: str, beta: ArrayLike, vol: ArrayLike) -> tuple[Array, Array, Array]:
             slope = numerics.checked(f"{name}_beta", beta, ndim=0)
-            own, mean = (
-                numerics.checked(f"{name}_vol", vol, _SPREAD, ndim=0),
-                1 + free + slope * excess,
-            )
+            own = numerics.checked(f"{name}_vol", vol, _SPREAD, ndim=0)
+            mean = 1 + free + slope * excess
             error = InputError(f"1 + `rate` + `{name}_beta` times `premium` must be above 0")
             mean = numerics.require(mean > 0, mean, lambda: error)
             return (

@@ -36,10 +36,8 @@ class LognormalFit(Fit):
         from scipy.special import hyp0f1
 
         future, freedom = self.triangle.future, self._cells - self.parameters
-        h, squares = (
-            np.sum(self._unit_loadings[future.ravel()] ** 2, axis=1),
-            self.dispersion * freedom,
-        )
+        h = np.sum(self._unit_loadings[future.ravel()] ** 2, axis=1)
+        squares = self.dispersion * freedom
         factors = {
             "umvue": hyp0f1(freedom / 2, squares / 4),
             "mle": np.exp(squares / self._cells * (1 + h) / 2),
@@ -66,10 +64,8 @@ class LognormalFit(Fit):
         if rows.size <= 1:
             places = rows.sum() * cells.shape[1] + np.arange(cells.shape[1])
         wanted, period = cells.ravel()[places], self.triangle._period.ravel()[places]
-        discounts, sd = (
-            provision(np.ones(times.size), returns, times=times)._logs,
-            math.sqrt(self.dispersion),
-        )
+        discounts = provision(np.ones(times.size), returns, times=times)._logs
+        sd = math.sqrt(self.dispersion)
         loadings = jnp.asarray(sd * self._unit_loadings[places] * wanted[:, None])
         logs = _Cells(
             discounts.mean[period],

@@ -146,9 +146,8 @@ def _grid(values: Any) -> np.ndarray:
         raise InputError("`values` must be rows of numbers up to 1e50, with NaN for unknown cells")
     if max(grid.shape) > MOST_SIDE or grid.size * sum(grid.shape) > MOST_WORK:
         raise InputError(
-            f"a triangle of {len(grid):,} by {width:,} is past the limit, which is 250 by 250, "
-            "or a "
-            f"narrow one with up to {MOST_SIDE} on a side"
+            f"a triangle of {len(grid):,} by {width:,} is past the limit, which is 250 by 250, or "
+            f"a narrow one with up to {MOST_SIDE} on a side"
         )
     return grid
 

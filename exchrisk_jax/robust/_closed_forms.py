@@ -120,10 +120,8 @@ def _range(
     elif s is None:
         lower, upper = mu - jnp.inf, mu + jnp.inf
     elif unimodal:
-        lower, upper = (
-            mu - s * _unimodal(below, jnp.maximum(1 - a, below)),
-            mu + s * _unimodal(a, b),
-        )
+        lower = mu - s * _unimodal(below, jnp.maximum(1 - a, below))
+        upper = mu + s * _unimodal(a, b)
     else:
         lower, upper = mu - s * jnp.sqrt(below / (1 - below)), mu + s * jnp.sqrt(a / (1 - a))
     if nonnegative:

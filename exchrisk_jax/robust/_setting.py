@@ -163,10 +163,8 @@ class Setting:
         self.add_quantile(upper, self.quantile(lower) + distance)
 
     def _add_trimmed(self, lower: float, upper: float, power: int, value: Any) -> None:
-        first, last = (
-            self.quantile(lower) if lower else -math.inf,
-            self.quantile(upper) if upper < 1 else math.inf,
-        )
+        first = self.quantile(lower) if lower else -math.inf
+        last = self.quantile(upper) if upper < 1 else math.inf
 
         def figure(p: Pieces) -> np.ndarray:
             total = p.mean(lambda x: x**power, first, last)

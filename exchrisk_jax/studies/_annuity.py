@@ -57,10 +57,8 @@ def annuity(
     >>> round(annuity(age=65, mu=0.05, sigma=0.1, paths=0).value("lower", "VaR", 0.995), 4)
     27.5124
     """
-    asked, settings = (
-        Questions.checked(levels, retentions),
-        Settings.checked(paths, seed, method, precision),
-    )
+    asked = Questions.checked(levels, retentions)
+    settings = Settings.checked(paths, seed, method, precision)
     age, fund = plain_number("age", age), plain_number("fund", fund, "(0, 1e100]")
     terms = policies, average, amount, indexation, deferral
     model_under, notes, name, year = annuity_model(

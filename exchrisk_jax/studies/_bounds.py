@@ -46,10 +46,8 @@ def bounds(
     >>> round(bounds(mean=10, sd=13, levels=[0.9]).value("upper", "VaR", 0.9), 9)
     49.0
     """
-    asked, rvar_to = (
-        Questions.checked(levels, retentions),
-        plain_number("rvar_to", rvar_to, "(0, 1]"),
-    )
+    asked = Questions.checked(levels, retentions)
+    rvar_to = plain_number("rvar_to", rvar_to, "(0, 1]")
     assume, column = (
         [names] if isinstance(names, str) else list(names) for names in (assume, column)
     )

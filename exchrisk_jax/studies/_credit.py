@@ -81,7 +81,8 @@ def credit(
     if third_moment is not None:
         third_moment = float(numerics.checked("third_moment", third_moment, "[0, 1]", ndim=0))
 
-    warnings, extremes = list(known.notes), []  # type: list[str], list[Row]
+    warnings = list(known.notes)
+    extremes: list[Row] = []
     options = {"third_moment": third_moment, "grid": grid, "unimodal": unimodal}
     makers: dict[str, Callable[[], laws.MixingLaw]] = {
         name: functools.partial(calibrated, name, known)

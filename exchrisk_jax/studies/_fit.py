@@ -53,9 +53,8 @@ def fit(
             name for name, each in fits.items() if each.boundary and each.values["rho"] == limit
         ]:
             warnings.append(
-                f"the maximum is on the boundary, rho = {limit}, for {', '.join(at_limit)}: "
-                "there rho "
-                "and the law's parameters have no standard error"
+                f"the maximum is on the boundary, rho = {limit}, for {', '.join(at_limit)}: there "
+                "rho and the law's parameters have no standard error"
             )
     rows = [
         Row(name, measure, None, None, value, each.stderr.get(measure))

@@ -58,15 +58,11 @@ def invest(
     progress: Progress | None = None,
 ) -> Result:
     """What `exchrisk invest` computes. The arguments are its options."""
-    goal, objective = (
-        chosen("goal", goal, ("save", "provide")),
-        chosen("objective", objective, _OBJECTIVES),
-    )
-    asked, settings, target = (
-        Questions.checked(levels, ()),
-        Settings.checked(paths, seed),
-        plain_number("target", target),
-    )
+    goal = chosen("goal", goal, ("save", "provide"))
+    objective = chosen("objective", objective, _OBJECTIVES)
+    asked = Questions.checked(levels, ())
+    settings = Settings.checked(paths, seed)
+    target = plain_number("target", target)
     if objective == "probability" and target is None:
         raise InputError(
             "the `objective` probability needs a `target`: the wealth, or the fund at hand"
@@ -122,10 +118,8 @@ def invest(
             own, doubts = simulated_optimum(
                 market, plan, wanted, found["lower"], settings, fixed=constrained
             )
-            rows, warnings = (
-                rows + [Row("simulated", m, level, None, *pair) for m, pair in own.items()],
-                warnings + doubts,
-            )
+            rows = rows + [Row("simulated", m, level, None, *pair) for m, pair in own.items()]
+            warnings = warnings + doubts
         if progress:
             progress(done, len(points))
     if target is not None and objective != "probability":

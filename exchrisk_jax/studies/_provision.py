@@ -50,10 +50,8 @@ def provision(
     >>> round(provision(years=20, mu=0.07, sigma=0.1, paths=0).value("lower", "TVaR", 0.995), 4)
     21.2176
     """
-    asked, settings = (
-        Questions.checked(levels, retentions),
-        Settings.checked(paths, seed, method, precision),
-    )
+    asked = Questions.checked(levels, retentions)
+    settings = Settings.checked(paths, seed, method, precision)
     returns = returns_model(mu, sigma, reversion)
     model_under, notes, what = provision_model(payments, years, sheet, decimal)
     model = model_under(returns)

@@ -60,10 +60,8 @@ def reserve(
     progress: Progress | None = None,
 ) -> Result:
     """What `exchrisk reserve` computes. The arguments are its options."""
-    asked, settings = (
-        Questions.checked(levels, retentions),
-        Settings.checked(paths, seed, method, precision),
-    )
+    asked = Questions.checked(levels, retentions)
+    settings = Settings.checked(paths, seed, method, precision)
     model, predictor = chosen("model", model, MODELS), chosen("predictor", predictor, PREDICTORS)
     variant, timing = chosen("variant", variant, VARIANTS), chosen("timing", timing, TIMINGS)
     if model == "lognormal":

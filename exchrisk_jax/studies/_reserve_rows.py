@@ -81,7 +81,10 @@ class Analysis:
         by_origin: bool,
         progress: Progress | None = None,
     ) -> None:
-        self.plan, self.triangle, self.rows, self.warnings = plan, triangle, [], []  # type: Plan, reserving.Triangle, list[Row], list[str]
+        self.plan = plan
+        self.triangle = triangle
+        self.rows: list[Row] = []
+        self.warnings: list[str] = []
         self.fit: reserving.Fit | None = None
         self._parts = [None, *triangle.origins] if by_origin else [None]
         self._remarks()
@@ -182,8 +185,7 @@ class Analysis:
         if runs[0].sd.value > _UNSTABLE * plan.reserve(fit).sd() > 0:
             self.warnings.append(
                 "the bootstrap is unstable, as resampled claims come close to zero: a few "
-                "replicates "
-                "drive its mean, sd and TVaR, and their errors are not reliable"
+                "replicates drive its mean, sd and TVaR, and their errors are not reliable"
             )
 
     def _published(self, fit: Any) -> None:

@@ -38,10 +38,8 @@ def ruin(
     """
     if (rho or 0) < 0 or (joint_pd is not None and joint_pd < pd * pd * (1 - 1e-15)):
         raise InputError("no mixture has a negative `rho`, or a `joint_pd` below pd squared")
-    known, target = (
-        from_figures(pd, rho, joint_pd, MOST_OBLIGORS),
-        plain_number("target", target, "(0, 1)"),
-    )
+    known = from_figures(pd, rho, joint_pd, MOST_OBLIGORS)
+    target = plain_number("target", target, "(0, 1)")
     capitals = list(
         dict.fromkeys(np.ravel(numerics.whole_numbers("capital", capital, MOST_CAPITAL)).tolist())
     )
@@ -53,10 +51,8 @@ def ruin(
     probs = numerics.checked_weights(
         "claim_probs", [1] if claim_probs is None else claim_probs, sizes.size
     )
-    claims, names = (
-        Discrete(sizes, probs),
-        list(dict.fromkeys(["independent", *model_names(models)])),
-    )
+    claims = Discrete(sizes, probs)
+    names = list(dict.fromkeys(["independent", *model_names(models)]))
     grid = np.unique(np.linspace(0, max(*capitals, 10), 200).round()).tolist() * plots
     curves: dict[str, Curve] = {}
 

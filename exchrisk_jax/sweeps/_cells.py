@@ -17,7 +17,9 @@ class Cells:
     """Cells of one shape share a `Batch`, whose closed forms run under `vmap`."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self.experiment, self._group, self._batch = experiment, None, None  # type: Experiment, object, Batch | None
+        self.experiment = experiment
+        self._group: object = None
+        self._batch: Batch | None = None
         batched = experiment.command in BATCHED
         varied = [batched and name in (*VARIED, "seed") for name in experiment.grid]
         self._axes = sorted(range(len(varied)), key=varied.__getitem__)

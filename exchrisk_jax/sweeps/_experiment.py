@@ -109,7 +109,8 @@ def _checked(document: dict[str, Any], folder: Path) -> Experiment:
     if "command" not in document:
         raise InputError(f"give a command, one of {', '.join(COMMANDS)}")
     command = _known("command", document["command"], COMMANDS)
-    known, tables = _parameters(command), {"fixed": {}, "grid": {}}  # type: Any, dict[str, dict[str, Any]]
+    known: Any = _parameters(command)
+    tables: dict[str, dict[str, Any]] = {"fixed": {}, "grid": {}}
     for title, table in tables.items():
         if not isinstance(document.get(title, {}), dict):
             raise InputError(f"{title} must be a table, headed [{title}]")

@@ -113,10 +113,8 @@ class Folder(contextlib.ExitStack):
         versions |= {
             name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")
         }
-        run, record = (
-            {"versions": versions, "processes": processes, "devices": devices},
-            self.record(),
-        )
+        run = {"versions": versions, "processes": processes, "devices": devices}
+        record = self.record()
         if record is not None and run not in record["runs"]:
             self._write(record | {"runs": [*record["runs"], run]})
 

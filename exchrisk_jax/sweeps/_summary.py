@@ -40,7 +40,8 @@ class Summary:
             self.failed += 1
             self.causes += [outcome] * (len(self.causes) < _MOST_LISTED)
             return
-        totals, gaps = [row for row in outcome.rows if row.part is None], {}  # type: list[Row], dict[Any, float]
+        totals = [row for row in outcome.rows if row.part is None]
+        gaps: dict[Any, float] = {}
         if self.headline is None and totals:
             self.headline = max(
                 totals,
@@ -107,8 +108,7 @@ class Summary:
             )
             summary += (
                 f" {count} of {self.comparisons:,} comparisons break the convex order by over "
-                f"{limit:.1f} "
-                "standard errors, which chance alone would do in one experiment of "
+                f"{limit:.1f} standard errors, which chance alone would do in one experiment of "
                 f"{1 / _FALSE_ALARM:.0f}."
             )
         if broken:

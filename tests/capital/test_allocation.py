@@ -14,10 +14,8 @@ SCATTER = np.array([[4, 1, 0], [1, 9, -2], [0, -2, 1.0]])
 @given(st.integers(0, 999), st.sampled_from([0.3, 0.9, 0.975]), st.sampled_from([40, 70_000]))
 def test_shares_sum_to_tvar_whatever_the_ties(seed, level, size):
     random = np.random.default_rng(seed)
-    losses, weights = (
-        random.poisson([1, 3, 0.2], (size, 3)) / 10,
-        random.dirichlet(np.ones(size)) if seed % 2 else None,
-    )
+    losses = random.poisson([1, 3, 0.2], (size, 3)) / 10
+    weights = random.dirichlet(np.ones(size)) if seed % 2 else None
     mass = np.full(size, 1 / size) if weights is None else weights
 
     def tvar(x):
@@ -37,10 +35,8 @@ def test_shares_sum_to_tvar_whatever_the_ties(seed, level, size):
 
 def test_the_normal_law_in_closed_form_and_by_simulation():
     law = d.MultivariateElliptical(d.NormalGenerator(), [1, 2, 3], SCATTER)
-    found, rate = (
-        allocate(law, 0.9),
-        stats.norm.pdf(stats.norm.ppf(0.9)) / 0.1 / SCATTER.sum() ** 0.5,
-    )
+    found = allocate(law, 0.9)
+    rate = stats.norm.pdf(stats.norm.ppf(0.9)) / 0.1 / SCATTER.sum() ** 0.5
     close(
         [*found.shares["tail"], found.wang_lambda],
         [*([1, 2, 3] + rate * SCATTER.sum(axis=1)), rate],

@@ -69,10 +69,8 @@ def test_a_history_with_no_default():
 )
 def test_class_b(family):
     history = files.read_history(public_data("credit/sp_defaults_1981_2000_wide.csv"), rating="B")
-    entry, found = (
-        reference("real-data")["sp_class_B_likelihood"],
-        credit.fit(family, history.obligors, history.defaults),
-    )
+    entry = reference("real-data")["sp_class_B_likelihood"]
+    found = credit.fit(family, history.obligors, history.defaults)
     right = entry[family.__name__.lower()]
     close(found.loglik, right["loglik"], 1e-8)
     close([found.values["pd"], found.values["rho"]], [right["pd"], right["rho"]], 1e-5)

@@ -42,10 +42,8 @@ def test_the_published_table():
 def test_ten_exponential_risks(name):
     entry, (kind, _, g) = TABLES["cossette2002_ten_risks"], name.partition("_")
     factor = credit.NegativeBinomialFactor(-np.log1p(-float(g or 0)), -0.5 * (kind == "etnb"))
-    law, right = (
-        Portfolio(Book(0.1, 1, count=10, severity="exponential"), factor).exact,
-        entry["recomputed"][name],
-    )
+    law = Portfolio(Book(0.1, 1, count=10, severity="exponential"), factor).exact
+    right = entry["recomputed"][name]
     close(law.phases.probs[:11], right["pmf_N"], 0, 1e-11)
     close(law.stop_loss(entry["inputs"]["stop_loss_d"]), right["stop_loss"], 1e-8)
     close(law.quantile(entry["inputs"]["quantile_levels"]), right["quantile"], 1e-8)
@@ -87,10 +85,8 @@ def test_one_risk_attains_the_bounds():
     ids=repr,
 )
 def test_identical_obligors_give_the_default_count(law, factor):
-    found, right = (
-        Portfolio(Book(law.pd, 2.5, count=5000), factor).exact,
-        credit.defaults(law, 5000, loss=2.5),
-    )
+    found = Portfolio(Book(law.pd, 2.5, count=5000), factor).exact
+    right = credit.defaults(law, 5000, loss=2.5)
     close(found.sf(right.values), right.sf(right.values), 1e-7, 1e-11)
 
 
@@ -112,10 +108,8 @@ def convolved(pd, losses, values, weights):
 @given(st.integers(0, 999), st.sampled_from([3, 40, 400]), st.booleans())
 def test_against_convolution(seed, n, fixed):
     random = np.random.default_rng(seed)
-    pd, loss = (
-        random.uniform(0.2, 0.6, n) if seed % 2 else random.uniform(0, 0.1, n),
-        random.integers(1, 4, n),
-    )
+    pd = random.uniform(0.2, 0.6, n) if seed % 2 else random.uniform(0, 0.1, n)
+    loss = random.integers(1, 4, n)
     loss[0], severity = 57, np.array([0, 1.0] if fixed else [0.1, 0.6, 0.3])
     values, weights = [1, 2, 30], [0.7, 0.25, 0.05]
     book = Book(pd, loss, severity="fixed" if fixed else severity)
@@ -179,10 +173,8 @@ def test_a_chosen_unit_is_fine_enough():
 
 
 def test_public_books():
-    read, right = (
-        files.read_book(public_data("credit/gcpm_portfolio_pois.csv")),
-        REAL["gcpm_portfolio_pois"],
-    )
+    read = files.read_book(public_data("credit/gcpm_portfolio_pois.csv"))
+    right = REAL["gcpm_portfolio_pois"]
     law = Portfolio(Book(read.pd, read.loss), credit.ProbitFactor(0.15)).exact
     close(law.mean(), right["mean"], 1e-9)
     close(

@@ -106,10 +106,8 @@ def test_the_bounds_on_a_sum_keep_its_mean_and_hold(generator):
     total = LogEllipticalSum(
         [1, 2], d.MultivariateElliptical(generator, [0, 0], SCATTER * [[1, -0.2], [-0.2, 1]])
     )
-    laws, run = (
-        (total.lower(), total.improved_upper(), total.upper()),
-        montecarlo.simulate(total, KEY, levels=[0.9]),
-    )
+    laws = (total.lower(), total.improved_upper(), total.upper())
+    run = montecarlo.simulate(total, KEY, levels=[0.9])
     close([law.mean() for law in laws], total.mean(), 1e-8)
     tvars, slack = [law.tvar(0.9) for law in laws], 4 * run.tvar.stderr
     assert tvars[0] - slack < run.tvar.value < tvars[1] + slack and tvars == sorted(tvars)

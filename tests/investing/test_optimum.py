@@ -84,10 +84,8 @@ def test_gradients_in_the_market():
 
 @pytest.mark.parametrize(("confidence", "most"), [(0.75, 0.6), (0.93, 0.3), (0.999, 1)])
 def test_constraints_against_slsqp(confidence, most):
-    market, objective = (
-        Market(0.03, [0.06, 0.1, 0.035], [0.1, 0.2, 0.15], 0.5),
-        Quantile(confidence),
-    )
+    market = Market(0.03, [0.06, 0.1, 0.035], [0.1, 0.2, 0.15], 0.5)
+    objective = Quantile(confidence)
     found = best_weights(market, SAVING, objective, borrowing=False, least=0, most=most)
     loss = jax.jit(
         jax.value_and_grad(

@@ -61,20 +61,16 @@ def test_the_heavy_tail_window():
 @given(st.integers(0, 10**6))
 def test_random_unimodal_laws_stay_inside(seed):
     random = np.random.default_rng(seed)
-    mode, ends, weights = (
-        random.uniform(0, 2),
-        random.lognormal(0, 1.5, 2),
-        random.dirichlet([0.5] * 3),
-    )
+    mode = random.uniform(0, 2)
+    ends = random.lognormal(0, 1.5, 2)
+    weights = random.dirichlet([0.5] * 3)
     ends = np.append(ends, mode + 1e-9)
     lower, upper = np.minimum(ends, mode), np.maximum(ends, mode)
     mean = weights @ (lower + upper) / 2
     sd = (weights @ (lower**2 + lower * upper + upper**2) / 3 - mean**2) ** 0.5
     x = np.unique([lower, upper])
-    cdf, (a, b) = (
-        np.clip((x[:, None] - lower) / (upper - lower), 0, 1) @ weights,
-        np.sort(random.random(2)),
-    )
+    cdf = np.clip((x[:, None] - lower) / (upper - lower), 0, 1) @ weights
+    a, b = np.sort(random.random(2))
     values = (
         np.interp(a, cdf, x),
         np.interp(a + (b - a) * (np.arange(9999) + 0.5) / 9999, cdf, x).mean(),
