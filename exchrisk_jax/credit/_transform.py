@@ -1,6 +1,6 @@
 """The law of a book's loss given the factor, by one small Fourier transform.
 
-The transform wraps around a window that Bernstein's inequality shows to hold the law. The log of
+The transform wraps around a window that a tail inequality shows to hold the law. The log of
 each obligor's generating function is a series in its odds, and all the series add up before they
 are transformed. Obligors with odds near 1 are multiplied in directly, at the frequencies that a
 bound shows to matter. The sizes of all these follow the data, so the work is done on the host.
@@ -99,11 +99,24 @@ class Node:
         )
         jump = greatest.max() * self.depth * (1.0 if costs.geometric else 2 / 3)
         above = math.sqrt(2 * max(variance, 0) * self.depth) + jump
+        if costs.fixed and 4 * jump > above > 8 * counts.size:
+            above = min(above, self._chernoff() - mean)
         top = counts @ greatest if kind == "exact" and not costs.geometric else math.inf
         self.start = max(
             0, math.floor(mean - min(above, math.sqrt(2 * max(squares, 0) * self.depth)))
         )
         self.width = math.ceil(min(mean + above, top - 1e-3)) + 1 - self.start
+
+    def _chernoff(self) -> float:
+        """A loss that is surely not passed. It beats Bernstein's where a few costs are large."""
+        steps, counts = self.costs.rows.steps, self.costs.rows.counts
+        tilts = np.geomspace(0.25, 32, 8) / steps.max()
+        growth = np.expm1(np.outer(tilts, steps))
+        exact = self.kind == "exact"
+        logs = np.log1p(growth * self.chances) @ counts if exact else growth @ self.rates
+        # Interpolated counts may be negative, so a row's sum can be out by a part of its size.
+        doubt = 1e-6 * growth @ np.abs(self.rates) * (counts.min() < 0)
+        return float(np.min((logs + doubt + self.depth) / tilts))
 
     def _groups(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows that are expanded about survival, those about default, and the rest."""
