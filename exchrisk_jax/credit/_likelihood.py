@@ -19,6 +19,7 @@ from exchrisk_jax.credit._integral import log_pmf
 from exchrisk_jax.credit._law import MOST_OBLIGORS, MixingLaw, checked_law
 from exchrisk_jax.credit._table import arrange, tabulate
 from exchrisk_jax.errors import AccuracyError, InputError
+from exchrisk_jax.numerics import Jet, push_jet
 
 _MOST_STEPS = 80
 _MOST_RHO = 1 - 1e-7
@@ -71,11 +72,11 @@ def log_likelihood(law: MixingLaw, obligors: ArrayLike, defaults: ArrayLike) -> 
 
 def _log_likelihood(law: MixingLaw, n: Any, k: Any, most: int) -> Array:
     density, atoms, weight = law._parts(most)
-    return _from_parts(None if density is None else tabulate(density), weight, atoms, n, k)
+    return _from_parts(None if density is None else tabulate(density), atoms, weight, n, k)
 
 
 @jax.jit
-def _from_parts(samples: Any, weight: Array, atoms: Any, n: Array, k: Array) -> Array:
+def _from_parts(samples: Any, atoms: Any, weight: Array, n: Array, k: Array) -> Array:
     size, logs = jnp.maximum(n, 1.0), []
     if samples is not None:
         table = arrange(samples, weight)
@@ -96,6 +97,8 @@ def _from_parts(samples: Any, weight: Array, atoms: Any, n: Array, k: Array) -> 
         )
     terms = jnp.concatenate(logs, axis=1)
     top = lax.stop_gradient(jnp.maximum(terms.max(axis=1), -1e300))
+    # The curvature of a negligible term may overflow.
+    terms = jnp.where(terms < top[:, None] - 60, -jnp.inf, terms)
     return jnp.sum(top + jnp.log(jnp.exp(terms - top[:, None]).sum(axis=1)), where=n > 0)
 
 
@@ -127,15 +130,20 @@ def fit(family: type[MixingLaw], obligors: ArrayLike, defaults: ArrayLike, **fix
 
     held = tuple(sorted((name, float(value)) for name, value in fixed.items()))
 
-    def evaluate(x: np.ndarray) -> Any:
-        point, n, k = jax.device_put((x, years.n, years.k))
-        return jax.device_get(_expansion(point, n, k, family, held, years.most))
+    evaluate = functools.partial(_expansion, family=family, held=held, years=years)
+    best, least = max(limits, key=lambda limit: limit.loglik), max(1e-12, 1e-7 / years.n.max())
 
-    least = max(1e-12, 1e-7 / years.n.max())
-    x, found = _ascend(evaluate, _starts(family, moments.pd, moments.rho, years, fixed), least)
-    (loglik, named), (slope, jacobians), (hessian, _) = found
-    best = max(limits, key=lambda limit: limit.loglik)
-    has_limits = not issubclass(family, _UserLaw) or not least < named["rho"] < _MOST_RHO
+    def at_limit(rho: float, loglik: float, gain: float) -> bool:
+        """Near rho = 0, a likelihood that rises straight to its limit need not be followed."""
+        gap = limits[0].loglik - loglik
+        straight = rho * years.n.max() < 0.1 and abs(gain - gap) < 0.02 * gap
+        return straight or not least < rho < _MOST_RHO
+
+    starts = _starts(family, moments.pd, moments.rho, years, fixed)
+    x, ((loglik, slope, hessian), (named, jacobians, _)), ended = _ascend(
+        evaluate, starts, at_limit
+    )
+    has_limits = not issubclass(family, _UserLaw) or ended
     if has_limits and not loglik > best.loglik + 1e-7:
         if issubclass(family, _UserLaw):
             return best
@@ -178,19 +186,34 @@ def _build(x: Array, family: Any, held: tuple[tuple[str, float], ...]) -> Mixing
     return family(**own, **dict(held))
 
 
-@numerics.stored_kernel
-def _expansion(x: Array, n: Array, k: Array, family: Any, held: Any, most: int) -> Any:
-    """The log-likelihood and the named values, with their first and second derivatives."""
-
-    def figures(x: Array) -> Any:
+@functools.partial(numerics.small_kernel, static=(1, 2, 3))
+def _law_jet(x: Jet, family: Any, held: Any, most: int) -> Jet:
+    def parts(x: Array) -> Any:
         law = _build(x, family, held)
-        return _log_likelihood(law, n, k, most), {"pd": law.pd, "rho": law.rho, **law.parameters}
+        return law._parts(most), {"pd": law.pd, "rho": law.rho, **law.parameters}
 
-    def with_slopes(fn: Callable[[Array], Any], x: Array) -> Any:
-        return jax.vmap(lambda v: jax.jvp(fn, (x,), (v,)), out_axes=(None, 0))(jnp.eye(x.size))
+    return push_jet(parts, x)
 
-    (value, slopes), (_, curvature) = with_slopes(functools.partial(with_slopes, figures), x)
-    return value, slopes, (curvature[0], None)
+
+@functools.partial(numerics.small_kernel, most=math.inf)
+def _samples_jet(density: Jet) -> Jet:
+    return push_jet(tabulate, density)
+
+
+@functools.partial(numerics.small_kernel, most=math.inf)
+def _likelihood_jet(parts: Jet, n: Array, k: Array) -> Jet:
+    return push_jet(lambda own: _from_parts(*own, n, k), parts)
+
+
+def _expansion(x: np.ndarray, family: Any, held: Any, years: _Years) -> tuple[Jet, Jet]:
+    """The log-likelihood, and the named values."""
+    law = _law_jet(Jet.of_parameters(x), family, held, years.most)
+    parts = law.part(lambda pair: pair[0])
+    if parts.value.density is not None:
+        samples = _samples_jet(parts.part(lambda own: own.density))
+        parts = Jet._make(own._replace(density=s) for own, s in zip(parts, samples, strict=True))
+    loglik = _likelihood_jet(parts, *jax.device_put((years.n, years.k)))
+    return jax.device_get((loglik, law.part(lambda pair: pair[1])))
 
 
 def _starts(
@@ -220,21 +243,26 @@ def _solver() -> Any:
 
 
 def _ascend(
-    evaluate: Callable[[np.ndarray], Any], starts: list[np.ndarray], least_rho: float
+    evaluate: Callable[[np.ndarray], Any], starts: list[np.ndarray], at_limit: Callable[..., bool]
 ) -> Any:
-    """L-BFGS, in coordinates that the Hessian makes round, and which are renewed as it changes."""
+    """L-BFGS, in coordinates that the Hessian makes round, and which are renewed as it changes.
+
+    It gives the point, the figures there, and whether it stopped `at_limit(rho, loglik, gain)`.
+    """
     x, found = max(
         ((x, evaluate(x)) for x in starts),
         key=lambda pair: np.nan_to_num(pair[1][0][0], nan=-np.inf),
     )
     init, update = _solver()
     for step in range(_MOST_STEPS):
-        (value, named), (slope, _), (hessian, _) = found
-        if not (np.isfinite(hessian).all() and least_rho < named["rho"] < _MOST_RHO):
-            break
+        (value, slope, hessian), (named, _, _) = found
+        if not np.isfinite(hessian).all():
+            return x, found, at_limit(named["rho"], value, 0.0)
         curvatures, axes = np.linalg.eigh(-hessian)
         fresh = axes / np.sqrt(np.maximum(np.abs(curvatures), 1e-12))
-        if np.sum((slope @ fresh) ** 2) < 1e-18:
+        if at_limit(named["rho"], value, gain := np.sum((slope @ fresh) ** 2)):
+            return x, found, True
+        if gain < 1e-18:
             break
         if step % 2 == 0:
             basis, place = fresh, np.zeros(x.size)
@@ -250,4 +278,4 @@ def _ascend(
         else:
             if step % 2 == 0:
                 break
-    return x, found
+    return x, found, False

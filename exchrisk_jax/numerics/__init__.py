@@ -27,9 +27,10 @@ from exchrisk_jax.numerics._checks import (
     spoil,
     whole_numbers,
 )
-from exchrisk_jax.numerics._compile import small_kernel
+from exchrisk_jax.numerics._compile import small_kernel, stored_kernel
 from exchrisk_jax.numerics._covariance import checked_covariance
 from exchrisk_jax.numerics._forward import by_forward_mode
+from exchrisk_jax.numerics._jets import Jet, push_jet
 from exchrisk_jax.numerics._moment_problem import GridMoments, law_of_stop_loss
 from exchrisk_jax.numerics._programs import Mixture, Program, search_cube
 from exchrisk_jax.numerics._quadrature import gauss_legendre, integrate
@@ -56,7 +57,7 @@ from exchrisk_jax.numerics._special import (
     vector_exp,
     vector_log1p,
 )
-from exchrisk_jax.numerics._stored import store_kernels_in, stored_kernel
+from exchrisk_jax.numerics._stored import store_kernels_in
 
 jax.config.update("jax_enable_x64", True)
 
@@ -67,6 +68,7 @@ __all__ = [
     "REAL",
     "GridMoments",
     "Interval",
+    "Jet",
     "Mixture",
     "Program",
     "as_root",
@@ -104,6 +106,7 @@ __all__ = [
     "normal_density",
     "panel_rule",
     "pieces",
+    "push_jet",
     "quick_ndtri",
     "require",
     "sample_binomial",

@@ -12,17 +12,12 @@ import pickle
 import platform
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
-
-from exchrisk_jax.numerics._checks import is_traced
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 _folders: list[Path] = []
 
@@ -48,25 +43,26 @@ def _setting() -> str:
     return repr((source, versions, features, flags, jax.devices()[0].device_kind))
 
 
-def stored_kernel(fn: F) -> F:
-    """`equinox.filter_jit(fn)`, for a function of positional arguments that returns only arrays."""
-    usual: Any = eqx.filter_jit(fn)
-    loaded: dict[Any, Any] = {}
-    locks: dict[Any, Any] = {}
+class Store:
+    """The compiled forms of a function of positional arguments that returns only arrays."""
 
-    @functools.wraps(fn)
-    def call(*args: Any) -> Any:
-        if not _folders or jax.device_count() > 1 or is_traced(args, jax.device_put(np.zeros(()))):
-            return usual(*args)
+    def __init__(self, fn: Callable[..., Any], options: Mapping[str, Any]) -> None:
+        self.fn, self.options = fn, options
+        self._loaded: dict[Any, Any] = {}
+        self._locks: dict[Any, threading.Lock] = {}
+
+    @staticmethod
+    def is_open() -> bool:
+        return bool(_folders) and jax.device_count() == 1
+
+    def __call__(self, *args: Any) -> Any:
         leaves, shape = jax.tree.flatten(args)
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
         key = shape, tuple(jax.typeof(leaf) if eqx.is_array(leaf) else (leaf,) for leaf in leaves)
-        with locks.setdefault(key, threading.Lock()):
-            if key not in loaded:
-                loaded[key] = _load(fn, key, leaves, arrays)
-        return loaded[key](*arrays)
-
-    return cast(F, call)
+        with self._locks.setdefault(key, threading.Lock()):
+            if key not in self._loaded:
+                self._loaded[key] = _load(self, key, leaves, arrays)
+        return self._loaded[key](*arrays)
 
 
 class _Writer(pickle.Pickler):
@@ -83,10 +79,11 @@ class _Reader(pickle.Unpickler):
         return getattr(sys.modules[pid[0]], pid[1])
 
 
-def _load(fn: Callable[..., Any], key: Any, leaves: list[Any], arrays: list[Any]) -> Any:
+def _load(store: Store, key: Any, leaves: list[Any], arrays: list[Any]) -> Any:
     from jax.experimental import serialize_executable
 
-    name = repr((fn.__module__, fn.__qualname__, key, _setting()))
+    fn, options = store.fn, dict(store.options)
+    name = repr((fn.__module__, fn.__qualname__, options, key, _setting()))
     path = _folders[0] / f"kernel-{hashlib.sha256(name.encode()).hexdigest()}"
     # A file that cannot be read or written, or that was cut short, costs time and nothing else.
     with contextlib.suppress(Exception):
@@ -101,10 +98,10 @@ def _load(fn: Callable[..., Any], key: Any, leaves: list[Any], arrays: list[Any]
     lowered = jax.jit(flat).lower(*arrays)
     # An address differs in each run, and a library call is set up only by tracing it.
     if " at 0x" in name or "custom_call" in lowered.as_text() or not _survives(lowered.out_tree):
-        return lowered.compile()
+        return lowered.compile(options)
     # A kernel that came out of JAX's cache cannot be written again. A new name, of a pass that
     # does not exist, makes that cache miss.
-    compiled = lowered.compile({"xla_disable_hlo_passes": f"none-{os.urandom(8).hex()}"})
+    compiled = lowered.compile(options | {"xla_disable_hlo_passes": f"none-{os.urandom(8).hex()}"})
     with contextlib.suppress(Exception):
         data = _pickled(serialize_executable.serialize(compiled))
         path.write_bytes(hashlib.sha256(data).digest() + data)

@@ -35,6 +35,32 @@ def test_beta_against_its_closed_form(scale):
     assert found.aic == 4 - 2 * found.loglik
 
 
+@pytest.mark.parametrize(
+    "family",
+    [
+        credit.Frechet,
+        credit.LogHazard,
+        *(
+            pytest.param(f, marks=pytest.mark.slow)
+            for f in (credit.Gamma, credit.GammaHazard, credit.Stable, credit.StableHazard)
+        ),
+    ],
+)
+def test_each_fit_is_the_maximum_of_the_pmfs(family):
+    def loglik(x):
+        law = family.calibrate(*x)
+        return np.log(np.asarray(credit.defaults(law, 400).probs)[defaults]).sum()
+
+    defaults = np.array([0, 9, 31, 12, 26, 8, 14])
+    found = credit.fit(family, [400] * 7, defaults)
+    x = np.array([found.values["pd"], found.values["rho"]])
+    close(found.loglik, loglik(x), 1e-10)
+    close(finite_differences(loglik, x, 1e-3) * x, 0, atol=1e-6)
+    curvature = finite_differences(lambda x: finite_differences(loglik, x, 1e-3), x, 1e-3)
+    errors = np.sqrt(np.diag(np.linalg.inv(-curvature)))
+    close([found.stderr["pd"], found.stderr["rho"]], errors, 1e-5)
+
+
 def test_a_law_of_ones_own():
     class OwnBeta(credit.DensityLaw):
         a: float = credit.parameter("(0, inf)")
