@@ -11,6 +11,7 @@ from jax import Array, lax
 from exchrisk_jax import numerics
 
 _FEW = 32
+_RUN = 32
 
 
 class Atoms(NamedTuple):
@@ -39,6 +40,21 @@ def _power(x: Array, complement: Array, exponent: Array) -> Array:
     return jnp.where(near_one[None, :] | (exponent[:, None] == 0), by_log, direct)
 
 
+def _binomial_band(start: Array, size: int, n: float, theta: Array, complement: Array) -> Array:
+    """The binomial at `size` counts from `start`: one in each run directly, the rest by ratios.
+
+    Runs count the rarer outcome, so none can climb from an underflow to a figure that matters.
+    """
+    flip = theta > 0.5
+    p, q = jnp.where(flip, complement, theta), jnp.where(flip, theta, complement)
+    first = jnp.where(flip, n + 1 - start - size, start) + jnp.arange(0.0, size, _RUN)
+    steps = jnp.arange(float(_RUN))[:, None]
+    ratios = (n - first[None] - steps) * (p / q) / (first[None] + steps + 1)
+    exact = numerics.binomial_pmf(first, jnp.array(n), p, q)
+    values = lax.scan(lambda x, ratio: (x * ratio, x), exact, ratios)[1].T.ravel()[:size]
+    return jnp.where(flip, values[::-1], values)
+
+
 @functools.partial(jax.jit, static_argnames="n")
 def add_atoms(probs: Array | None, atoms: Atoms, n: int) -> Array:
     """`probs`, if there are any, plus the mixture of binomials over `atoms`."""
@@ -49,8 +65,7 @@ def add_atoms(probs: Array | None, atoms: Atoms, n: int) -> Array:
 
     @jax.checkpoint
     def term(theta: Array, complement: Array, weight: Array, start: Array) -> Array:
-        k = start + jnp.arange(band, dtype=float)
-        return weight * numerics.binomial_pmf(k, jnp.array(float(n)), theta, complement)
+        return weight * _binomial_band(start, band, float(n), theta, complement)
 
     def add(j: int, probs: Array) -> Array:
         theta = atoms.theta[j]
