@@ -1,5 +1,6 @@
 """The annuity study: the fund that covers life annuities, and the amount that a fund sustains."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -7,22 +8,19 @@ from typing import Any
 
 from exchrisk_jax import cashflows, files, numerics
 from exchrisk_jax._text import figure, percent
-from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.result import Result, Row
 from exchrisk_jax.studies._comparison import (
-    APPROXIMATIONS,
     compare,
-    plain_number,
     returns_line,
     returns_model,
 )
-from exchrisk_jax.studies._inputs import path_text, refuse
+from exchrisk_jax.studies._inputs import path_text, plain_number, refuse
 from exchrisk_jax.studies._measures import Questions, finite_rows
-from exchrisk_jax.studies._provision import laws_of_sum
-from exchrisk_jax.studies._simulation import Settings, gap_grid, verdict
+from exchrisk_jax.studies._simulation import Settings
 from exchrisk_jax.studies._tasks import Progress
 
+FUNDS = "(0, 1e100]"
 _STILL_ALIVE = 1e-3
 
 
@@ -59,24 +57,13 @@ def annuity(
     """
     asked = Questions.checked(levels, retentions)
     settings = Settings.checked(paths, seed, method, precision)
-    age, fund = plain_number("age", age), plain_number("fund", fund, "(0, 1e100]")
+    age, fund = plain_number("age", age), plain_number("fund", fund, FUNDS)
     terms = policies, average, amount, indexation, deferral
     model_under, notes, name, year = annuity_model(
         age, *terms, table, year, ultimate, sheet, decimal
     )
     model = model_under(returns_model(mu, sigma, reversion))
-    makers = laws_of_annuity(model)
-    found = compare(model, makers, asked, settings, plots=plots, progress=progress)
-    rows, lost = finite_rows(found.rows, "in float64")
-    amounts, unbounded = sustainable_rows(rows, fund, amount)
-    rows, warnings = rows + amounts, [*notes, *found.warnings, *lost, *unbounded]
-    summary = verdict(rows, max(asked.levels), "the present value", warnings)
-    if fund is not None:
-        summary += (
-            f" amount is the first yearly payment on each policy that a fund of {figure(fund, 12)} "
-            "sustains. It comes from VaR, so it is not bounded either."
-        )
-    return Result(
+    start = Result(
         command="annuity",
         inputs={
             "age": int(age) if age.is_integer() else age,
@@ -97,20 +84,24 @@ def annuity(
             "sheet": sheet,
             "decimal": decimal,
         },
-        rows=rows,
-        warnings=warnings,
+        rows=(),
+        warnings=notes,
         heading=[
             _title(age, int(policies), average, amount, indexation, int(deferral)),
             f"Mortality: {name}",
             returns_line(mu, sigma, reversion),
-            *found.heading,
         ],
-        summary=summary,
-        convex_bounds=[name for name in makers if name not in APPROXIMATIONS],
-        approximations=APPROXIMATIONS,
-        digits=6,
-        grids=gap_grid(rows, list(makers)),
-        plots=found.plots,
+    )
+    found = compare(start, model, asked, settings, plots=plots, progress=progress)
+    if fund is None:
+        return found
+    amounts, unbounded = sustainable_rows(found.rows, fund, amount)
+    return dataclasses.replace(
+        found,
+        rows=[*found.rows, *amounts],
+        warnings=[*found.warnings, *unbounded],
+        summary=f"{found.summary} The amount is the first yearly payment on each policy that a "
+        f"fund of {figure(fund, 12)} sustains. It comes from VaR, so it is not bounded either.",
     )
 
 
@@ -142,15 +133,6 @@ def annuity_model(
     return model, notes, name, year
 
 
-def laws_of_annuity(model: Any) -> dict[str, Callable[[], Distribution]]:
-    if isinstance(model, cashflows.LognormalSum):
-        return laws_of_sum(model)
-    makers = {"lower": model.lower}
-    if isinstance(model, cashflows.LifeAnnuity):
-        makers["lower-by-lifetime"] = model.lower_by_lifetime
-    return makers | {"blend": model.blend, "upper": model.upper}
-
-
 def _mortality(
     table: Any, age: float, year: int | None, ultimate: bool, sheet: str | None, decimal: str | None
 ) -> tuple[cashflows.Mortality, str, int | None, list[str]]:
@@ -173,12 +155,10 @@ def _mortality(
 
 
 def sustainable_rows(
-    rows: Sequence[Row], fund: float | None, amount: float
+    rows: Sequence[Row], fund: float, amount: float
 ) -> tuple[list[Row], list[str]]:
     """The amount that a fund sustains, as the present value is proportional to the amount."""
-    if fund is None:
-        return [], []
-    found, worth = [], plain_number("fund", fund, "(0, 1e100]") * amount
+    found, worth = [], fund * amount
     for row in rows:
         if row.measure == "VaR":
             value = worth / row.value if row.value > 0 else math.inf

@@ -11,8 +11,9 @@ from jax import Array
 
 from exchrisk_jax.montecarlo._devices import spread
 from exchrisk_jax.result import Result, Row
-from exchrisk_jax.studies._annuity import annuity_model, laws_of_annuity, sustainable_rows
-from exchrisk_jax.studies._comparison import returns_model
+from exchrisk_jax.studies._annuity import FUNDS, annuity_model, sustainable_rows
+from exchrisk_jax.studies._comparison import laws_of, returns_model
+from exchrisk_jax.studies._inputs import plain_number
 from exchrisk_jax.studies._measures import Questions, measures
 from exchrisk_jax.studies._provision import provision_model
 from exchrisk_jax.studies._simulation import Settings, simulated_rows
@@ -32,11 +33,12 @@ class Batch:
             **{k: self.options[k] for k in inspect.signature(prepare).parameters}
         )
         self.asked = Questions.checked(self.options["levels"], self.options["retentions"])
+        self.fund = plain_number("fund", self.options.get("fund"), FUNDS)
         self.methods: list[str] = []
         self._kernel = jax.jit(lambda cells: spread(jax.vmap(self._cell), cells))
 
     def _cell(self, returns: dict[str, Array]) -> Array:
-        makers = laws_of_annuity(self.model(returns_model(*map(returns.get, VARIED))))
+        makers = laws_of(self.model(returns_model(*map(returns.get, VARIED))))
         self.methods = list(makers)
         return jnp.stack([measures(make(), *map(np.array, self.asked)) for make in makers.values()])
 
@@ -60,5 +62,7 @@ class Batch:
             settings = Settings.checked(*(options[name] for name in Settings._fields))
             run = settings.run(self.model(returns_model(*map(cell.get, VARIED))), self.asked)
             rows, warnings = rows + simulated_rows(run, self.asked), [*warnings, *run.warnings]
-        amounts, lost = sustainable_rows(rows, options.get("fund"), options.get("amount", 1))
+        if self.fund is None:
+            return rows, warnings
+        amounts, lost = sustainable_rows(rows, self.fund, options["amount"])
         return rows + amounts, warnings + lost

@@ -12,8 +12,7 @@ from exchrisk_jax._text import figure, percent
 from exchrisk_jax.distributions import Empirical
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.result import Band, Column, Curve, Grid, Plot, Result, Row
-from exchrisk_jax.studies._comparison import plain_number
-from exchrisk_jax.studies._inputs import chosen, file_name, path_text, refuse
+from exchrisk_jax.studies._inputs import chosen, file_name, path_text, plain_number, refuse
 from exchrisk_jax.studies._ladder import SHAPES, Key, Rung, ladder
 from exchrisk_jax.studies._measures import Questions
 from exchrisk_jax.studies._tasks import Progress

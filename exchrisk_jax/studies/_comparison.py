@@ -1,37 +1,31 @@
 """Bounds on a present value beside its simulation: the shape of several studies."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from exchrisk_jax import cashflows, numerics
+from exchrisk_jax import cashflows
 from exchrisk_jax._text import figure
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import AccuracyError
-from exchrisk_jax.result import Curve, Plot, Row
-from exchrisk_jax.studies._measures import Questions
-from exchrisk_jax.studies._simulation import SIMULATED, Settings, described, simulated_rows
+from exchrisk_jax.result import Curve, Plot, Result, Row
+from exchrisk_jax.studies._measures import Questions, finite_rows
+from exchrisk_jax.studies._simulation import (
+    SIMULATED,
+    Settings,
+    described,
+    gap_grid,
+    simulated_rows,
+    verdict,
+)
 from exchrisk_jax.studies._tasks import Progress, run_tasks
 
 APPROXIMATIONS = ("blend",)
-_PLOT_PATHS = 1 << 14
-_PLOT_LEVELS = [
-    0.01,
-    0.025,
-    0.05,
-    0.1,
-    0.2,
-    0.35,
-    0.5,
-    0.65,
-    0.8,
-    0.9,
-    0.95,
-    0.975,
-    0.99,
-    0.995,
-    0.999,
+PLOT_PATHS = 1 << 14
+PLOT_LEVELS = [
+    x / 1000 for x in (10, 25, 50, 100, 200, 350, 500, 650, 800, 900, 950, 975, 990, 995)
 ]
 
 
@@ -48,61 +42,57 @@ def returns_line(mu: float, sigma: float, reversion: float | None) -> str:
     return f"Ornstein-Uhlenbeck {line}, reversion = {figure(reversion, 10)}"
 
 
-def plain_number(name: str, value: Any, domain: str = numerics.REAL) -> Any:
-    """A checked number as JSON holds it. None stays None."""
-    return None if value is None else float(numerics.checked_on_host(name, value, domain, ndim=0))
-
-
-class Comparison(NamedTuple):
-    rows: list[Row]
-    warnings: list[str]
-    heading: list[str]
-    plots: list[Plot]
+def laws_of(model: Any) -> dict[str, Callable[[], Distribution]]:
+    """The bounds that a model has, in rising order, with the blend between them."""
+    names = ("lower", "lower-by-lifetime", "blend", "improved-upper", "upper")
+    return {name: make for name in names if (make := getattr(model, name.replace("-", "_"), None))}
 
 
 def compare(
+    start: Result,
     model: Any,
-    makers: Mapping[str, Callable[[], Distribution]],
     asked: Questions,
     settings: Settings,
     *,
     plots: bool,
     progress: Progress | None,
-    quantity: str = "present value",
-) -> Comparison:
-    """The rows of each law in `makers`, and of the simulated `model`."""
+) -> Result:
+    """A study that has its inputs and heading, with the bounds on `model` and its simulation."""
+    makers, heading = laws_of(model), list(start.heading)
     laws: dict[str, Distribution] = {}
-    found = Comparison([], [], [], [])
-    notes: dict[str, list[str]] = {}
 
-    def method_rows(method: str) -> list[Row]:
+    def method_rows(method: str) -> tuple[list[Row], Sequence[str]]:
         if method == SIMULATED:
             run = settings.run(model, asked, progress)
-            notes[method] = list(run.warnings)
-            found.heading.append(described(run))
-            return simulated_rows(run, asked)
+            heading.append(described(run))
+            return simulated_rows(run, asked), run.warnings
         try:
             laws[method] = makers[method]()
         except AccuracyError as error:
-            notes[method] = [f"{method} is left out: {error}"]
-            return []
-        return asked.rows(method, laws[method])
+            return [], [f"{method} is left out: {error}"]
+        return asked.rows(method, laws[method]), []
 
-    methods = [*makers, *[SIMULATED] * (settings.paths > 0)]
-    rows = run_tasks(method_rows, methods, together=True, progress=None, last_here=True)
-    found.rows.extend(row for each in rows for row in each)
-    found.warnings.extend(note for method in methods for note in notes.get(method, []))
-    if plots and laws:
-        found.plots.extend(
-            _plots(model, {m: laws[m] for m in makers if m in laws}, settings, quantity)
-        )
-    return found
+    methods = [*makers, SIMULATED] if settings.paths else list(makers)
+    found = run_tasks(method_rows, methods, together=True, progress=None, last_here=True)
+    rows, lost = finite_rows((row for own, _ in found for row in own), "in float64")
+    warnings = [*start.warnings, *(warning for _, own in found for warning in own), *lost]
+    laws = {method: laws[method] for method in makers if method in laws}
+    return dataclasses.replace(
+        start,
+        rows=rows,
+        summary=verdict(rows, max(asked.levels), "the present value", warnings),
+        warnings=warnings,
+        heading=heading,
+        convex_bounds=[name for name in makers if name not in APPROXIMATIONS],
+        approximations=APPROXIMATIONS,
+        digits=6,
+        grids=gap_grid(rows, list(makers)),
+        plots=_plots(model, laws, settings) if plots and laws else (),
+    )
 
 
-def _plots(
-    model: Any, laws: Mapping[str, Distribution], settings: Settings, quantity: str
-) -> list[Plot]:
-    levels = np.array(_PLOT_LEVELS)
+def _plots(model: Any, laws: Mapping[str, Distribution], settings: Settings) -> list[Plot]:
+    levels = np.array([*PLOT_LEVELS, 0.999])
     quantiles = {method: law.quantile(levels).tolist() for method, law in laws.items()}
     ends = min(q[0] for q in quantiles.values()), next(iter(quantiles.values()))[-1]
     retentions = np.linspace(*ends, levels.size).tolist()
@@ -110,9 +100,9 @@ def _plots(
     plots = []
     if settings.paths:
         # The plots have their own run, so that asking for them changes no figure.
-        paths = _PLOT_PATHS * (16 if settings.method == "plain" else 1)
+        paths = PLOT_PATHS * (16 if settings.method == "plain" else 1)
         run = settings._replace(paths=paths, precision=None).run(
-            model, Questions(_PLOT_LEVELS, retentions)
+            model, Questions(levels.tolist(), retentions)
         )
         simulated = run.quantile.value.tolist()
         premiums.append(Curve(SIMULATED, retentions, run.stop_loss.value.tolist()))
@@ -123,7 +113,7 @@ def _plots(
                 caption="A QQ plot at levels from 1% to 99.9%. A law that matches the "
                 "simulation lies on its diagonal. Bounds in convex order cross it: they do not "
                 "bound quantiles.",
-                x_label=f"simulated quantile of the {quantity}",
+                x_label="simulated quantile of the present value",
                 y_label="quantile of the law",
                 curves=[Curve(method, simulated, q) for method, q in quantiles.items()],
             )

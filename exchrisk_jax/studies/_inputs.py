@@ -3,8 +3,15 @@
 import difflib
 import os
 from collections.abc import Collection
+from typing import Any
 
+from exchrisk_jax import numerics
 from exchrisk_jax.errors import InputError
+
+
+def plain_number(name: str, value: Any, domain: str = numerics.REAL) -> Any:
+    """A checked number as JSON holds it. None stays None."""
+    return None if value is None else float(numerics.checked_on_host(name, value, domain, ndim=0))
 
 
 def refuse(reason: str, **options: object) -> None:

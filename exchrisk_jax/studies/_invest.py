@@ -12,8 +12,7 @@ from exchrisk_jax._text import figure, percent
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.investing._share import BOUNDS
 from exchrisk_jax.result import Curve, Plot, Result, Row
-from exchrisk_jax.studies._comparison import plain_number
-from exchrisk_jax.studies._inputs import chosen, path_text, refuse
+from exchrisk_jax.studies._inputs import chosen, path_text, plain_number, refuse
 from exchrisk_jax.studies._invest_check import simulated_optimum
 from exchrisk_jax.studies._measures import Questions, finite_rows
 from exchrisk_jax.studies._simulation import Settings

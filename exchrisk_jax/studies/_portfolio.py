@@ -12,8 +12,7 @@ from exchrisk_jax.credit._portfolio import ACCURACY
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row
-from exchrisk_jax.studies._comparison import plain_number
-from exchrisk_jax.studies._inputs import chosen, file_name, path_text, refuse
+from exchrisk_jax.studies._inputs import chosen, file_name, path_text, plain_number, refuse
 from exchrisk_jax.studies._measures import Questions, finite_rows, named_rows
 from exchrisk_jax.studies._simulation import Settings, simulated_rows
 from exchrisk_jax.studies._tasks import Progress, run_tasks

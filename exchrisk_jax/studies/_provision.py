@@ -9,19 +9,16 @@ import numpy as np
 
 from exchrisk_jax import cashflows, files, numerics
 from exchrisk_jax._text import figure
-from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.result import Result
 from exchrisk_jax.studies._comparison import (
-    APPROXIMATIONS,
     compare,
-    plain_number,
     returns_line,
     returns_model,
 )
-from exchrisk_jax.studies._inputs import file_name, path_text, refuse
-from exchrisk_jax.studies._measures import Questions, finite_rows
-from exchrisk_jax.studies._simulation import Settings, gap_grid, verdict
+from exchrisk_jax.studies._inputs import file_name, path_text, plain_number, refuse
+from exchrisk_jax.studies._measures import Questions
+from exchrisk_jax.studies._simulation import Settings
 from exchrisk_jax.studies._tasks import Progress
 
 _MOST_YEARS = 1000
@@ -54,13 +51,7 @@ def provision(
     settings = Settings.checked(paths, seed, method, precision)
     returns = returns_model(mu, sigma, reversion)
     model_under, notes, what = provision_model(payments, years, sheet, decimal)
-    model = model_under(returns)
-    makers = laws_of_sum(model)
-    found = compare(model, makers, asked, settings, plots=plots, progress=progress)
-    rows, lost = finite_rows(found.rows, "in float64")
-    warnings = [*notes, *found.warnings, *lost]
-    summary = verdict(rows, max(asked.levels), "the present value", warnings)
-    return Result(
+    start = Result(
         command="provision",
         inputs={
             "payments": path_text(payments),
@@ -73,16 +64,11 @@ def provision(
             "sheet": sheet,
             "decimal": decimal,
         },
-        rows=rows,
-        warnings=warnings,
-        heading=[f"Present value of {what}", returns_line(mu, sigma, reversion), *found.heading],
-        summary=summary,
-        convex_bounds=[name for name in makers if name not in APPROXIMATIONS],
-        approximations=APPROXIMATIONS,
-        digits=6,
-        grids=gap_grid(rows, list(makers)),
-        plots=found.plots,
+        rows=(),
+        warnings=notes,
+        heading=[f"Present value of {what}", returns_line(mu, sigma, reversion)],
     )
+    return compare(start, model_under(returns), asked, settings, plots=plots, progress=progress)
 
 
 def provision_model(
@@ -104,12 +90,3 @@ def provision_model(
         times, amounts, notes = np.arange(1.0, years + 1), np.ones(years), []
         what = f"1 a year for {years:,} year{'s' * (years > 1)}"
     return functools.partial(cashflows.provision, amounts, times=times), list(notes), what
-
-
-def laws_of_sum(model: cashflows.LognormalSum) -> dict[str, Callable[[], Distribution]]:
-    return {
-        "lower": model.lower,
-        "blend": model.blend,
-        "improved-upper": model.improved_upper,
-        "upper": model.upper,
-    }

@@ -15,11 +15,10 @@ from exchrisk_jax.reserving._triangle import TIMINGS
 from exchrisk_jax.result import Column, Grid, Result, Row
 from exchrisk_jax.studies._comparison import (
     APPROXIMATIONS,
-    plain_number,
     returns_line,
     returns_model,
 )
-from exchrisk_jax.studies._inputs import chosen, file_name, path_text, refuse
+from exchrisk_jax.studies._inputs import chosen, file_name, path_text, plain_number, refuse
 from exchrisk_jax.studies._measures import Questions
 from exchrisk_jax.studies._reserve_plots import reserve_plots
 from exchrisk_jax.studies._reserve_rows import BOUNDS, Analysis, Plan

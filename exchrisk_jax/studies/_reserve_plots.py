@@ -6,12 +6,11 @@ import numpy as np
 
 from exchrisk_jax.reserving import Fit
 from exchrisk_jax.result import Curve, Plot
+from exchrisk_jax.studies._comparison import PLOT_LEVELS, PLOT_PATHS
 from exchrisk_jax.studies._measures import Questions
 from exchrisk_jax.studies._reserve_rows import BOUNDS, Analysis, bound_figures
 
-_LEVELS = [0.01, 0.025, 0.05, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.975, 0.99, 0.995]
 _MOST_POINTS = 1500
-_PATHS = 1 << 14
 
 
 def reserve_plots(found: Analysis) -> list[Plot]:
@@ -22,9 +21,11 @@ def reserve_plots(found: Analysis) -> list[Plot]:
 
 
 def _quantiles(found: Analysis, fit: Fit) -> Plot:
-    plan, asked = found.plan, Questions(_LEVELS, [])
-    figures = bound_figures(plan.reserve(fit), *map(np.array, asked))[:, 2 : 2 + len(_LEVELS)]
-    curves = [Curve(method, _LEVELS, q) for method, q in zip(BOUNDS, figures.tolist(), strict=True)]
+    plan, asked = found.plan, Questions(PLOT_LEVELS, [])
+    figures = bound_figures(plan.reserve(fit), *map(np.array, asked))[:, 2 : 2 + len(PLOT_LEVELS)]
+    curves = [
+        Curve(method, PLOT_LEVELS, q) for method, q in zip(BOUNDS, figures.tolist(), strict=True)
+    ]
     caption = "The reserve that is enough with each confidence."
     models = {"simulated": plan.reserve(fit)} if plan.settings.paths else {}
     if any(row.method == "bootstrap" for row in found.rows):
@@ -35,8 +36,8 @@ def _quantiles(found: Analysis, fit: Fit) -> Plot:
             "than the bounds assume."
         )
     for method, model in models.items():
-        run = plan.settings._replace(paths=_PATHS, precision=None).run(model, asked)
-        curves.append(Curve(method, _LEVELS, run.quantile.value.tolist()))
+        run = plan.settings._replace(paths=PLOT_PATHS, precision=None).run(model, asked)
+        curves.append(Curve(method, PLOT_LEVELS, run.quantile.value.tolist()))
     return Plot(
         title="The reserve by level",
         caption=caption,

@@ -12,8 +12,8 @@ from exchrisk_jax.credit._ruin import MOST_CAPITAL
 from exchrisk_jax.distributions import Discrete
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row
-from exchrisk_jax.studies._comparison import plain_number
 from exchrisk_jax.studies._credit_inputs import OWN_RHO, calibrated, from_figures, model_names
+from exchrisk_jax.studies._inputs import plain_number
 from exchrisk_jax.studies._tasks import Progress, run_tasks
 
 
