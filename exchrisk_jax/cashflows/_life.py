@@ -8,9 +8,9 @@ from jax import Array, lax
 from exchrisk_jax import numerics
 from exchrisk_jax.cashflows._bounds import PresentValue
 from exchrisk_jax.cashflows._lognormal_sum import LognormalSum
-from exchrisk_jax.cashflows._residual import Residual
+from exchrisk_jax.cashflows._residual import GivenResidual, Residual
 from exchrisk_jax.distributions._factor_sums import FactorSums
-from exchrisk_jax.distributions._terms import LognormalTerms
+from exchrisk_jax.distributions._terms import LognormalTerms, Terms
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.montecarlo._model import Conditioned, Draws, score_weights
 
@@ -102,7 +102,7 @@ class LifeAnnuity(Contingent):
     def _conditioned(self) -> Conditioned:
         chances, proposal, weights = _importance(self)
         residual = Residual.of(self.certain._logs, weights, rising=self.certain._rising)
-        return _GivenLifetime(self.certain.amounts, chances, proposal, residual)
+        return _GivenLifetime(residual, self.certain.amounts, chances, proposal)
 
 
 def _paid(size: int) -> Array:
@@ -139,20 +139,19 @@ def _importance(life: LifeAnnuity) -> tuple[Array, Array, Array]:
     return chances, proposal, means * (_paid(means.size) @ tilted)
 
 
-class _GivenLifetime(Conditioned):
+class _GivenLifetime(GivenResidual):
     """The first uniform picks the lifetime."""
 
     amounts: Array
     chances: Array
     proposal: Array
-    residual: Residual
 
     @property
     def dimension(self) -> int:
-        return 1 + self.residual.dimension
+        return 1 + super().dimension
 
-    def given(self, uniforms: Array, key: Array) -> FactorSums:
+    def given(self, uniforms: Array, key: Array) -> tuple[Terms, Array | None]:
         alive = uniforms[:1] < lax.cumsum(self.proposal, reverse=True)[1:, None]
         count = alive.sum(axis=0)
         weights = self.chances[count] / self.proposal[count]
-        return self.residual.sums(self.amounts[:, None] * alive, uniforms[1:], weights)
+        return self.residual.sums(self.amounts[:, None] * alive, uniforms[1:]), weights

@@ -11,11 +11,11 @@ from jax.typing import ArrayLike
 from exchrisk_jax import numerics
 from exchrisk_jax.cashflows._bounds import PresentValue, all_one_sign, leftover, two_factor
 from exchrisk_jax.cashflows._gaussian import Dense, Gaussian, root
-from exchrisk_jax.cashflows._residual import MOST_CONDITIONED, Residual
+from exchrisk_jax.cashflows._residual import MOST_CONDITIONED, GivenResidual, Residual
 from exchrisk_jax.cashflows._returns import Returns, checked_returns, checked_times
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.distributions._factor_sums import FactorSums
-from exchrisk_jax.distributions._terms import LognormalTerms
+from exchrisk_jax.distributions._terms import LognormalTerms, Terms
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.montecarlo._model import Conditioned
 
@@ -121,19 +121,14 @@ class LognormalSum(PresentValue):
     def _conditioned(self) -> Conditioned | None:
         if self._width() > MOST_CONDITIONED:
             return None
-        return _GivenRest(self.amounts, Residual.of(self._logs, _means(self), rising=self._rising))
+        return _GivenRest(Residual.of(self._logs, _means(self), rising=self._rising), self.amounts)
 
 
-class _GivenRest(Conditioned):
+class _GivenRest(GivenResidual):
     amounts: Array
-    residual: Residual
 
-    @property
-    def dimension(self) -> int:
-        return self.residual.dimension
-
-    def given(self, uniforms: Array, key: Array) -> FactorSums:
-        return self.residual.sums(self.amounts[:, None], uniforms)
+    def given(self, uniforms: Array, key: Array) -> tuple[Terms, Array | None]:
+        return self.residual.sums(self.amounts[:, None], uniforms), None
 
 
 _means = eqx.filter_jit(LognormalSum._means)

@@ -14,7 +14,7 @@ from exchrisk_jax.errors import InputError
 OLDEST = 200
 
 
-class Mortality(eqx.Module):
+class Mortality(numerics.Readable):
     """A law of mortality."""
 
     @abc.abstractmethod

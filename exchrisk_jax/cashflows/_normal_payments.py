@@ -10,10 +10,10 @@ from exchrisk_jax import numerics
 from exchrisk_jax.cashflows._bounds import PresentValue, second_factor
 from exchrisk_jax.cashflows._gaussian import Dense, Gaussian, root
 from exchrisk_jax.cashflows._lognormal_sum import provision
-from exchrisk_jax.cashflows._residual import MOST_CONDITIONED, laws_of_paths, principal
+from exchrisk_jax.cashflows._residual import MOST_CONDITIONED, principal
 from exchrisk_jax.cashflows._returns import Returns
 from exchrisk_jax.distributions._factor_sums import FactorSums
-from exchrisk_jax.distributions._terms import normal_mass
+from exchrisk_jax.distributions._terms import Terms, normal_mass
 from exchrisk_jax.distributions._tilted_terms import FoldedTerms, TiltedTerms
 from exchrisk_jax.montecarlo._model import Conditioned
 
@@ -146,13 +146,13 @@ class _GivenRest(Conditioned):
     def dimension(self) -> int:
         return self.components.shape[1]
 
-    def given(self, uniforms: Array, key: Array) -> FactorSums:
+    def given(self, uniforms: Array, key: Array) -> tuple[Terms, Array | None]:
         normals = lax.optimization_barrier(numerics.quick_ndtri(uniforms))
         amounts, logs = jnp.split(self.centres + self.components @ normals, 2)
         tilts, loadings = jnp.split(self.loadings, 2)
         growth = numerics.vector_exp(logs + loadings**2 / 2)
         terms = TiltedTerms(amounts * growth, loadings, tilts * growth)
-        return laws_of_paths(lax.optimization_barrier(terms), None, rising=False)
+        return lax.optimization_barrier(terms), None
 
 
 @eqx.filter_jit

@@ -1,6 +1,5 @@
 """The continuous perpetuity, whose exact law is known (Dufresne, 1990)."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +14,7 @@ from exchrisk_jax.errors import InputError
 _PANELS = 24
 
 
-class Perpetuity(eqx.Module):
+class Perpetuity(numerics.Readable):
     """S = the integral of exp(-Y(t)) over all t, under Brownian `returns` with mu above 0.
 
     The bounds need a finite mean, which is 1 / k with k = mu - sigma^2 / 2.

@@ -11,11 +11,11 @@ from jax.typing import ArrayLike
 from exchrisk_jax import numerics
 from exchrisk_jax.cashflows._bounds import blend, second_factor
 from exchrisk_jax.cashflows._life import Contingent
-from exchrisk_jax.cashflows._residual import Residual
+from exchrisk_jax.cashflows._residual import GivenResidual
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.distributions._comonotonic import cell_edges
 from exchrisk_jax.distributions._factor_sums import FactorSums
-from exchrisk_jax.distributions._terms import LognormalTerms
+from exchrisk_jax.distributions._terms import LognormalTerms, Terms
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.montecarlo._model import Conditioned, Draws, score_weights
 
@@ -23,7 +23,7 @@ MOST_POLICIES = 100_000_000
 COUNTS = ("binomial", "normal-power")
 
 
-class NormalPower(eqx.Module):
+class NormalPower(numerics.Readable):
     """The normal-power approximation to a binomial count of `n` trials with chance `p`.
 
     >>> round(float(NormalPower(1000, 0.5).quantile(0.5)), 9)
@@ -119,7 +119,7 @@ class AnnuityPortfolio(Contingent):
         return Draws(self.certain._logs.weighted_sums(amounts, normals), weights)
 
     def _conditioned(self) -> Conditioned:
-        return _GivenSurvivors(self, self.average()._conditioned().residual)  # type: ignore[union-attr]
+        return _GivenSurvivors(self.average()._conditioned().residual, self)  # type: ignore[union-attr]
 
 
 def _checked(counts: str) -> str:
@@ -187,14 +187,9 @@ def _survivors(key: Array, survival: Array, policies: int, size: int) -> tuple[A
     return alive, score_weights(log_probability, survival, alive)
 
 
-class _GivenSurvivors(Conditioned):
+class _GivenSurvivors(GivenResidual):
     book: AnnuityPortfolio
-    residual: Residual
 
-    @property
-    def dimension(self) -> int:
-        return self.residual.dimension
-
-    def given(self, uniforms: Array, key: Array) -> FactorSums:
+    def given(self, uniforms: Array, key: Array) -> tuple[Terms, Array | None]:
         alive, weights = _survivors(key, self.book.survival, self.book.policies, uniforms.shape[1])
-        return self.residual.sums(self.book.certain.amounts[:, None] * alive, uniforms, weights)
+        return self.residual.sums(self.book.certain.amounts[:, None] * alive, uniforms), weights

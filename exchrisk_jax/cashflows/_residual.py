@@ -8,14 +8,11 @@ from jax import Array, lax
 
 from exchrisk_jax import numerics
 from exchrisk_jax.cashflows._gaussian import Gaussian
-from exchrisk_jax.distributions._factor_sums import FactorSums
-from exchrisk_jax.distributions._stretches import find_stretches
 from exchrisk_jax.distributions._terms import LognormalTerms, Terms
+from exchrisk_jax.montecarlo._model import Conditioned
 
 MOST_CONDITIONED = 2048
 """Past this many terms, the dense algebra would cost more than it saves."""
-
-_TURNS = 3
 
 
 class Residual(eqx.Module):
@@ -31,22 +28,25 @@ class Residual(eqx.Module):
         """Take out the sum of Z weighted by the terms' `means`."""
         return cls(*_split(logs, means), rising)
 
-    @property
-    def dimension(self) -> int:
-        return self.components.shape[1]
-
-    def sums(self, amounts: Array, uniforms: Array, weights: Array | None = None) -> FactorSums:
-        """For each column of `uniforms`, the law of the sum of `amounts` exp(Z)."""
+    def sums(self, amounts: Array, uniforms: Array) -> Terms:
+        """For each column of `uniforms`, the sum of `amounts` exp(Z) as a function of N."""
         normals = lax.optimization_barrier(numerics.quick_ndtri(uniforms))
         means = amounts * numerics.vector_exp(self.offsets + self.components @ normals)
-        terms = LognormalTerms(lax.optimization_barrier(means), self.loadings)
-        return laws_of_paths(terms, weights, rising=self.rising)
+        return LognormalTerms(lax.optimization_barrier(means), self.loadings)
 
 
-def laws_of_paths(terms: Terms, weights: Array | None, *, rising: bool) -> FactorSums:
-    """A column for each path."""
-    weights = jnp.ones(terms.means.shape[1]) if weights is None else weights
-    return FactorSums(terms, weights, find_stretches(terms, 0 if rising else _TURNS))
+class GivenResidual(Conditioned):
+    """A model whose paths each draw a `residual`."""
+
+    residual: Residual
+
+    @property
+    def dimension(self) -> int:
+        return self.residual.components.shape[1]
+
+    @property
+    def rising(self) -> bool:
+        return self.residual.rising
 
 
 @eqx.filter_jit

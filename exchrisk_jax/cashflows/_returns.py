@@ -4,7 +4,6 @@ import abc
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,7 @@ from exchrisk_jax.cashflows._gaussian import MOST_DENSE, Chain, Dense, Gaussian,
 from exchrisk_jax.errors import InputError
 
 
-class Returns(eqx.Module):
+class Returns(numerics.Readable):
     """A Gaussian process Y."""
 
     @abc.abstractmethod

@@ -10,6 +10,7 @@ from exchrisk_jax.credit._book import Book
 from exchrisk_jax.credit._factors import Factor
 from exchrisk_jax.credit._links import Link
 
+MOST_POINTS = 1 << 25
 CERTAIN = 1e4
 """The score, with either sign, of an obligor whose pd is 0 or 1."""
 

@@ -5,7 +5,8 @@ import math
 import numpy as np
 from scipy import fft
 
-from exchrisk_jax.credit._lattice_book import MOST_POINTS, LatticeBook
+from exchrisk_jax.credit._classes import MOST_POINTS
+from exchrisk_jax.credit._lattice_book import LatticeBook
 from exchrisk_jax.errors import AccuracyError
 
 _DEPTH = 34.0

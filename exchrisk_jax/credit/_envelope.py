@@ -23,7 +23,7 @@ DEFAULT_GRID = 1000
 LARGEST_GRID = 10_000
 
 
-class Envelope(eqx.Module):
+class Envelope(numerics.Readable):
     """`lower` and `upper` bound E g(N) for every convex g, so TVaR and stop-loss, but not VaR.
 
     They mix the binomial over `lower_law` and `upper_law`, which have the given pd but not the

@@ -17,8 +17,8 @@ from exchrisk_jax.credit._links import ExponentialLink, Link, NormalLink
 from exchrisk_jax.credit._measure import theta_measure
 from exchrisk_jax.credit._stable import StableHazard
 from exchrisk_jax.errors import InputError
+from exchrisk_jax.numerics._rules import Rule
 
-Rule = tuple[np.ndarray, np.ndarray]
 _MOST_ATOMS = 1 << 19
 
 

@@ -20,7 +20,6 @@ from exchrisk_jax.credit._transform import Costs, Node
 from exchrisk_jax.errors import AccuracyError
 from exchrisk_jax.montecarlo._stream import in_order
 
-MOST_POINTS = 1 << 25
 _TOLERANCE = 1e-6
 _CROWD = 5000
 

@@ -10,7 +10,13 @@ import numpy as np
 
 from exchrisk_jax import numerics
 from exchrisk_jax.credit._book import Book, BookModel
-from exchrisk_jax.credit._classes import by_score, panel_edges, scores_of, systematic_variance
+from exchrisk_jax.credit._classes import (
+    MOST_POINTS,
+    by_score,
+    panel_edges,
+    scores_of,
+    systematic_variance,
+)
 from exchrisk_jax.credit._factors import Factor, GammaFactor, ProbitFactor
 from exchrisk_jax.distributions import Discrete, Distribution, Lattice
 from exchrisk_jax.distributions._erlang import ErlangMixture
@@ -21,7 +27,6 @@ ACCURACY = 1e-4
 """The relative error in TVaR that a chosen unit is meant to stay within."""
 
 _LEVELS = np.array([0.9, 0.99, 0.999, 0.9999])
-_MOST_POINTS = 1 << 25
 _MOST_WORK, _WHOLE_WORK, _USUAL_WORK = 2.0**30, 2.0**28, 2.0**21
 
 
@@ -63,14 +68,14 @@ class Portfolio:
         first = LatticeBook(book, given or natural or float(losses.max()) / 1000, factor)
         self._on = functools.partial(LatticeBook, book, factor=factor, nodes=first.nodes)
         points, work = first.size()
-        excess = max(points / _MOST_POINTS, work / _MOST_WORK)
+        excess = max(points / MOST_POINTS, work / _MOST_WORK)
         if given or book.exponential:
             if excess > 1 or (
                 not book.fixed and work * first.costs.rows.scores.size > 20 * _MOST_WORK
             ):
                 advice = "raise the `unit`" if given else "the losses are too many or too unlike"
                 raise InputError(f"the lattice would be past its limit: {advice}")
-        elif not (natural and points <= _MOST_POINTS and work <= _WHOLE_WORK):
+        elif not (natural and points <= MOST_POINTS and work <= _WHOLE_WORK):
             self._refine(first.unit * max(work / _USUAL_WORK, excess * 8), first.unit * excess)
             return
         self._solve(first)
@@ -154,7 +159,7 @@ class Portfolio:
             raise AccuracyError("its mean is infinite")
         lattice = self._lattice
         points, work = lattice.size(kind)
-        if (excess := max(points / _MOST_POINTS, work / _MOST_WORK)) > 1:
+        if (excess := max(points / MOST_POINTS, work / _MOST_WORK)) > 1:
             if excess > 16:
                 raise AccuracyError("its tail is too long for the lattice")
             lattice = self._on(self.unit * math.ceil(excess))

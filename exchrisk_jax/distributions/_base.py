@@ -65,7 +65,7 @@ def require_single(field: Array, ndim: int) -> None:
         raise InputError("this is a batch of distributions: map over it with jax.vmap")
 
 
-class Distribution(eqx.Module):
+class Distribution(numerics.Readable):
     """The law of a loss X.
 
     A subclass supplies `cdf`, `sf`, `quantile`, `stop_loss`, `mean` and `variance` in JAX, and

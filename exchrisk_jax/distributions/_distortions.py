@@ -14,7 +14,7 @@ from exchrisk_jax import numerics
 from exchrisk_jax.errors import InputError
 
 
-class Distortion(eqx.Module):
+class Distortion(numerics.Readable):
     """A function g that rises from g(0) = 0 to g(1) = 1. A concave g gives a coherent measure."""
 
     def __call__(self, x: ArrayLike) -> Array:

@@ -26,7 +26,7 @@ def log_integral(log_f: Callable[[Array], Array], *, may_diverge: bool = False) 
     return jnp.where(terms[-1] > total - 25, jnp.inf, total) if may_diverge else total
 
 
-class Generator(eqx.Module):
+class Generator(numerics.Readable):
     """Subclass it with `log_generator` for your own, which must be smooth and positive."""
 
     @abc.abstractmethod

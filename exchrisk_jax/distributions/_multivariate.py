@@ -18,7 +18,7 @@ from exchrisk_jax.errors import InputError
 _LOG_RADII = 2 * np.sinh(np.linspace(-4.6, 4.6, 16_385))
 
 
-class MultivariateElliptical(eqx.Module):
+class MultivariateElliptical(numerics.Readable):
     """The law with density c g(q / 2) / sqrt(det C), where q = (x - `mu`)' C^-1 (x - `mu`).
 
     C is the `scatter`. Marginals and linear maps remember the `dimension` that they came from, and

@@ -15,6 +15,7 @@ REACH = 37.5
 
 _BEYOND = 1e3
 _LEAST_REACH = 7.0
+_USUAL_SCORES = np.linspace(-8, 12, 32)
 
 
 class Stretches(NamedTuple):
@@ -67,6 +68,16 @@ def find_stretches(terms: Terms, turns: int) -> Stretches:
     heights = lax.map(terms.at, ends)
     heights = jnp.where(terms.constant()[None, :], heights[:1], heights)
     return Stretches(ends, numerics.spoil(heights, reach[None, :] >= _LEAST_REACH))
+
+
+def one_stretch(terms: Terms) -> Stretches:
+    """One stretch, for sums that rise wherever Z has mass. The heights are NaN for any other."""
+    terms, grid = lax.stop_gradient(terms), jnp.asarray(_USUAL_SCORES)
+    values, slopes = jax.jvp(terms.on_grid, (grid,), (jnp.ones_like(grid),))
+    ends, heights = (x[np.array([0, -1])] for x in (grid, values))
+    heights = jnp.where(terms.constant()[None, :], heights[:1], heights)
+    heights = numerics.spoil(heights, slopes.min(axis=0, keepdims=True) >= 0)
+    return Stretches(jnp.broadcast_to(ends[:, None], heights.shape), heights)
 
 
 class Crossings(NamedTuple):

@@ -1,6 +1,5 @@
 """A risk-free asset and risky ones, held in constant proportions."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,7 @@ from exchrisk_jax.errors import InputError
 MOST_ASSETS = 1000
 
 
-class Market(eqx.Module):
+class Market(numerics.Readable):
     """A risk-free force of interest, and the `drifts` and `vols` of geometric Brownian motions.
 
     `correlation` is a matrix, or one number for every pair.

@@ -4,7 +4,6 @@ import abc
 from collections.abc import Callable
 from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -14,7 +13,7 @@ from exchrisk_jax.distributions import Distortion, Distribution
 from exchrisk_jax.distributions._distortions import as_distortion, require_jax_function
 
 
-class Objective(eqx.Module):
+class Objective(numerics.Readable):
     """A figure of the outcome. Its `sign` is 1 for wealth, and -1 for a fund that is needed."""
 
     _is_amount: ClassVar[bool] = True

@@ -16,7 +16,7 @@ from exchrisk_jax.cashflows._returns import checked_times
 from exchrisk_jax.errors import InputError
 
 
-class Plan(eqx.Module):
+class Plan(numerics.Readable):
     """Amounts that grow, or are discounted, over their `spans` of years."""
 
     _sign: ClassVar[int]

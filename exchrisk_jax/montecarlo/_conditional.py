@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from exchrisk_jax import numerics
 from exchrisk_jax.distributions._factor_sums import FactorSums
+from exchrisk_jax.distributions._stretches import find_stretches, one_stretch
 from exchrisk_jax.montecarlo import _sobol as sobol
 from exchrisk_jax.montecarlo._devices import spread
 from exchrisk_jax.montecarlo._model import Conditioned
@@ -23,11 +24,12 @@ from exchrisk_jax.montecarlo._run import Estimate, Request, Run, thin_premiums, 
 from exchrisk_jax.montecarlo._stream import block_size, in_order
 
 REPLICATES = 32
-_FEWEST_IN_TAIL = 5
+FEWEST_IN_TAIL = 5
 _PILOT = 1024
 _PILOT_STEPS = 4
 _ATTEMPTS = 3
 _FIRST_CHECK = 256
+_TURNS = 3
 
 
 class Anchors(NamedTuple):
@@ -45,20 +47,30 @@ class Sums(NamedTuple):
     premiums: Array
 
 
-def _law(
-    model: Conditioned, points: Array, key: Array, replicate: Array, start: Array
-) -> FactorSums:
-    stream = jax.random.fold_in(key, replicate)
-    scramble = jax.random.fold_in(jax.random.fold_in(stream, 0), start >> sobol.BITS)
-    rest = jax.random.fold_in(jax.random.fold_in(stream, 1), start)
-    return model.given(lax.optimization_barrier(sobol.scrambled(points, scramble)), rest)
+class _Paths(eqx.Module):
+    """The law on each path. Sums that `turn` cost several times as much."""
+
+    model: Conditioned
+    turn: bool = eqx.field(static=True)
+
+    def laws(self, points: Array, key: Array, replicate: Array, start: Array) -> FactorSums:
+        stream = jax.random.fold_in(key, replicate)
+        scramble = jax.random.fold_in(jax.random.fold_in(stream, 0), start >> sobol.BITS)
+        rest = jax.random.fold_in(jax.random.fold_in(stream, 1), start)
+        uniforms = lax.optimization_barrier(sobol.scrambled(points, scramble))
+        terms, weights = self.model.given(uniforms, rest)
+        known = self.turn or self.model.rising
+        stretches = find_stretches(terms, _TURNS * self.turn) if known else one_stretch(terms)
+        return FactorSums(
+            terms, jnp.ones(points.shape[1]) if weights is None else weights, stretches
+        )
 
 
 @numerics.stored_kernel
-def _guess(model: Conditioned, table: Any, key: Array, levels: Array) -> Anchors:
+def _guess(paths: _Paths, table: Any, key: Array, levels: Array) -> Anchors:
     """Quantiles of a small sample, in which the factor is spread evenly and weighted."""
     points = sobol.unscrambled(table, jnp.arange(_PILOT))
-    law = _law(model, points, key, jnp.array(REPLICATES), jnp.array(0))
+    law = paths.laws(points, key, jnp.array(REPLICATES), jnp.array(0))
     z = np.random.default_rng(0).permutation(np.linspace(-6, 6, _PILOT))
     values = law._on_atoms(law.terms.at(jnp.asarray(z)))
     values, weights = lax.sort((values, law.weights * np.exp(-z * z / 2)), num_keys=1)
@@ -67,9 +79,9 @@ def _guess(model: Conditioned, table: Any, key: Array, levels: Array) -> Anchors
     return Anchors(law.terms.mean()[0], values[places])
 
 
-def _refined(sums: Sums, paths: Any, at: Anchors, levels: Any, xp: Any) -> Anchors:
+def _refined(sums: Sums, count: Any, at: Anchors, levels: Any, xp: Any) -> Anchors:
     """A Newton step on the log of each tail, but for a quantile that lies on an atom."""
-    miss, density, _, mass = sums.local.sum(axis=0).T / paths
+    miss, density, _, mass = sums.local.sum(axis=0).T / count
     target, sign = xp.minimum(levels, 1 - levels), xp.where(levels > 0.5, 1, -1)
     tail = xp.maximum(target + sign * miss, 1e-300)
     step = (
@@ -80,7 +92,7 @@ def _refined(sums: Sums, paths: Any, at: Anchors, levels: Any, xp: Any) -> Ancho
 
 @numerics.stored_kernel
 def _sums(
-    model: Conditioned,
+    paths: _Paths,
     table: Any,
     asked: tuple[Array, ...],
     at: Anchors,
@@ -95,7 +107,7 @@ def _sums(
     @jax.checkpoint
     def block(row: Array) -> Sums:
         replicate, start, count = row
-        law = _law(model, base ^ sobol.unscrambled(table, start[None]), key, replicate, start)
+        law = paths.laws(base ^ sobol.unscrambled(table, start[None]), key, replicate, start)
         weights = jnp.where(jnp.arange(size) < count, law.weights, 0.0)
 
         def near_quantile(point: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -187,14 +199,21 @@ def _plan(model: Conditioned, paths: int) -> tuple[int, int, np.ndarray]:
 
 def streamed(model: Conditioned, asked: Request) -> Run | None:
     """Simulate a batch at a time. None if the laws are too sharp for the Taylor step."""
-    points, size, table = _plan(model, asked.paths)
+    run = _streamed(_Paths(model, turn=False), asked)
+    return run if run is not None or model.rising else _streamed(_Paths(model, turn=True), asked)
+
+
+def _streamed(paths: _Paths, asked: Request) -> Run | None:
+    points, size, table = _plan(paths.model, asked.paths)
     inputs = asked.key, asked.levels, asked.retentions
-    at, pilot = jax.device_get(_guess(model, table, asked.key, asked.levels)), _pilot_blocks(size)
+    at, pilot = jax.device_get(_guess(paths, table, asked.key, asked.levels)), _pilot_blocks(size)
     for _ in range(_PILOT_STEPS * (asked.levels.size > 0)):
-        sums = jax.device_get(_sums(model, table, inputs, at, pilot, size, True))
+        sums = jax.device_get(_sums(paths, table, inputs, at, pilot, size, True))
+        if np.isnan(sums.local).any():
+            return None
         at = _refined(sums, pilot[:, 2].sum(), at, asked.levels, np)
     for _ in range(_ATTEMPTS):
-        run, trusted = _one_pass(model, table, inputs, at, asked, points, size)
+        run, trusted = _one_pass(paths, table, inputs, at, asked, points, size)
         if trusted:
             return run
         moved = np.asarray(run.quantile.value)
@@ -205,7 +224,7 @@ def streamed(model: Conditioned, asked: Request) -> Run | None:
 
 
 def _one_pass(
-    model: Conditioned,
+    paths: _Paths,
     table: np.ndarray,
     inputs: tuple[Array, ...],
     at: Anchors,
@@ -218,31 +237,30 @@ def _one_pass(
         half = start % 2 * REPLICATES // 2
         first = start // 2 * size
         rows = _blocks(first, min(first + size, points), size)[half : half + REPLICATES // 2]
-        return jax.device_get(_sums(model, table, inputs, at, rows, size, True))
+        return jax.device_get(_sums(paths, table, inputs, at, rows, size, True))
 
     total: Any = None
     batches = in_order(sums, range(2 * -(-points // size)))
     with contextlib.closing(batches):
         for index, halves in enumerate(zip(batches, batches, strict=True), start=1):
             new = Sums._make(map(np.concatenate, zip(*halves, strict=True)))
+            failed = any(np.isnan(each).any() for each in new)
             total = new if total is None else Sums._make(map(np.add, total, new))
             done = min(index * size, points)
             asked.report(done * REPLICATES)
             balanced = done >= _FIRST_CHECK and (
                 done & (done - 1) == 0 or done % 2**sobol.BITS == 0
             )
-            if done == points or balanced:
+            if done == points or balanced or failed:
                 with np.errstate(all="ignore"):
                     found, trusted = _estimates(
                         Sums(*(x / done for x in total)), at, asked.levels, np
                     )
-                paths, (premium, error) = done * REPLICATES, found[-1]
-                warnings = (
-                    thin_tails(paths, asked.levels, _FEWEST_IN_TAIL) if found[1].value else []
-                )
+                count, (premium, error) = done * REPLICATES, found[-1]
+                warnings = thin_tails(count, asked.levels, FEWEST_IN_TAIL) if found[1].value else []
                 warnings += thin_premiums(asked.retentions[error > 0.2 * premium])
-                run = Run._of(found, paths, "conditional", *warnings)
-                if asked.is_met(run) if trusted else done >= 16 * _FIRST_CHECK:
+                run = Run._of(found, count, "conditional", *warnings)
+                if asked.is_met(run) if trusted else failed or done >= 16 * _FIRST_CHECK:
                     break
     return run, bool(trusted)
 
@@ -251,13 +269,15 @@ def traced(model: Conditioned, asked: Request) -> Run:
     """The same paths and estimates as `streamed`, in pure JAX. NaN where that would give None."""
     points, size, table = _plan(model, asked.paths)
     inputs = asked.key, asked.levels, asked.retentions
-    found = _traced(model, table, inputs, _blocks(0, points, size), points, size)
+    found = _traced(
+        _Paths(model, not model.rising), table, inputs, _blocks(0, points, size), points, size
+    )
     return Run._of(found, points * REPLICATES, "conditional")
 
 
 @eqx.filter_jit
 def _traced(
-    model: Conditioned,
+    paths: _Paths,
     table: Any,
     asked: tuple[Array, ...],
     blocks: Any,
@@ -265,7 +285,7 @@ def _traced(
     size: int,
 ) -> list[Estimate]:
     key, levels, _ = asked
-    still = lax.stop_gradient((model, (key, levels, jnp.zeros(0))))
+    still = lax.stop_gradient((paths, (key, levels, jnp.zeros(0))))
     rounds = len(blocks) // REPLICATES
 
     # Derivatives need the anchors at the quantiles themselves, so the last step takes every path.
@@ -276,6 +296,6 @@ def _traced(
         return _refined(sums, rows[:, 2].sum(), at, still[1][1], jnp)
 
     at = lax.fori_loop(0, _PILOT_STEPS + 1, refine, _guess(still[0], table, *still[1][:2]))
-    sums = _sums(model, table, asked, at, blocks, size)
+    sums = _sums(paths, table, asked, at, blocks, size)
     means = (x.reshape(rounds, REPLICATES, *x.shape[1:]).sum(axis=0) / points for x in sums)
     return numerics.spoil(*_estimates(Sums(*means), at, levels, jnp))

@@ -79,7 +79,7 @@ def quiet_run(
         if conditioned is None:
             run, fewest = _plain.traced(model, asked), _plain.FEWEST_IN_TAIL
         else:
-            run, fewest = _conditional.traced(conditioned, asked), _conditional._FEWEST_IN_TAIL
+            run, fewest = _conditional.traced(conditioned, asked), _conditional.FEWEST_IN_TAIL
         if numerics.is_traced(levels):
             return run
         return dataclasses.replace(run, warnings=tuple(thin_tails(run.paths, asked.levels, fewest)))

@@ -11,7 +11,7 @@ from jax import Array
 
 from exchrisk_jax import numerics
 from exchrisk_jax.distributions import Distribution
-from exchrisk_jax.distributions._factor_sums import FactorSums
+from exchrisk_jax.distributions._terms import Terms
 from exchrisk_jax.errors import InputError
 
 
@@ -30,12 +30,17 @@ class Conditioned(eqx.Module):
     def dimension(self) -> int:
         """How many uniforms a path takes. The first matter most."""
 
+    @property
+    def rising(self) -> bool:
+        """Whether every sum is known to rise with the factor."""
+        return False
+
     @abc.abstractmethod
-    def given(self, uniforms: Array, key: Array) -> FactorSums:
-        """A sum for each column of `uniforms`, weighted by its likelihood ratio."""
+    def given(self, uniforms: Array, key: Array) -> tuple[Terms, Array | None]:
+        """A sum for each column of `uniforms`, and their likelihood ratios if they are not 1."""
 
 
-class Model(eqx.Module):
+class Model(numerics.Readable):
     """A loss that can be simulated. A subclass supplies `sample`."""
 
     @abc.abstractmethod

@@ -7,6 +7,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
+from exchrisk_jax import numerics
+
 FEWEST_IN_TAIL = 100
 """With fewer plain paths beyond a point, the normal interval covers the truth too seldom."""
 
@@ -18,7 +20,7 @@ class Estimate(NamedTuple):
     stderr: Array
 
 
-class Run(eqx.Module):
+class Run(numerics.Readable):
     """The measures of one simulation.
 
     `quantile` and `tvar` have an entry for each level, and `stop_loss` for each retention. `method`

@@ -20,7 +20,6 @@ from exchrisk_jax.numerics._checks import (
     checked_count,
     checked_on_host,
     checked_weights,
-    described,
     interval,
     is_traced,
     require,
@@ -43,6 +42,7 @@ from exchrisk_jax.numerics._random import (
 )
 from exchrisk_jax.numerics._roots import as_root, find_root, find_root_pair, first_float
 from exchrisk_jax.numerics._rules import chebyshev_weights, condensed, panel_rule
+from exchrisk_jax.numerics._shown import Readable, described
 from exchrisk_jax.numerics._special import (
     LOG_ROOT_TWO_PI,
     exp_remainder,
@@ -71,6 +71,7 @@ __all__ = [
     "Jet",
     "Mixture",
     "Program",
+    "Readable",
     "as_root",
     "assemble",
     "beta_cdf",

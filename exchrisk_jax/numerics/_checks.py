@@ -175,12 +175,3 @@ def assemble(cls: type[T], **fields: Any) -> T:
     for name, value in fields.items():
         object.__setattr__(instance, name, value)
     return instance
-
-
-def described(instance: object, **named: Array) -> str:
-    """A repr that shows a model's parameters as its users know them."""
-    shown = (
-        f"{name}={value if is_traced(value) or value.ndim else format(float(value), '.12g')}"
-        for name, value in named.items()
-    )
-    return f"{type(instance).__name__}({', '.join(shown)})"

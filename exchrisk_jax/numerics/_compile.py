@@ -11,6 +11,7 @@ import numpy as np
 from exchrisk_jax.numerics._checks import is_traced
 from exchrisk_jax.numerics._stored import Store
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 # On a CPU these cut the time to compile by half or more. JAX 0.11 no longer has the second.
@@ -35,7 +36,9 @@ def stored_kernel(fn: F) -> F:
     return cast(F, call)
 
 
-def small_kernel(fn: F, static: tuple[int, ...] = (), most: float = 4096) -> F:
+def small_kernel(
+    fn: Callable[..., T], static: tuple[int, ...] = (), most: float = 4096
+) -> Callable[..., T]:
     """`jax.jit(fn)`, for a kernel that does so little work that compiling it is its whole cost.
 
     It is only lightly optimised when it is called directly, on up to `most` numbers.
@@ -51,4 +54,4 @@ def small_kernel(fn: F, static: tuple[int, ...] = (), most: float = 4096) -> F:
             return (stored if Store.is_open() else quick)(*args)
         return usual(*args)
 
-    return cast(F, call)
+    return call

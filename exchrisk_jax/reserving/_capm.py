@@ -1,6 +1,5 @@
 """The reserve for lognormal liabilities that inflate, held in assets priced by the CAPM."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +13,7 @@ from exchrisk_jax.errors import InputError
 _SPREAD = "[0, inf)"
 
 
-class CapmReserve(eqx.Module):
+class CapmReserve(numerics.Readable):
     """Liabilities at the ends of years 1, 2, ..., lognormal(`nu`, `tau`^2) in today's money.
 
     Their logs have the given `correlation` matrix, or none. They inflate, and the assets grow, at

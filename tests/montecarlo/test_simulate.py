@@ -174,3 +174,19 @@ def test_thin_tails_give_a_warning():
 def test_bad_input(arguments, options, message):
     with pytest.raises(InputError, match=message):
         simulate(*arguments, **options)
+
+
+def test_sums_that_turn_are_still_conditioned():
+    model = cashflows.provision([5.0, 1, 1, -1, -1], cashflows.Brownian(0.03, 0.3))
+    auto = simulate(model, KEY, 2**13, levels=[0.1, 0.95])
+    plain = simulate(model, KEY, 2**18, levels=[0.1, 0.95], method="plain")
+    assert auto.method == "conditional"
+    within(auto.mean, model.mean())
+    within(auto.tvar, plain.tvar.value, 4 * plain.tvar.stderr)
+    within(auto.quantile, plain.quantile.value, 4 * plain.quantile.stderr)
+
+
+def test_models_and_runs_print_their_values():
+    assert repr(cashflows.Brownian(0.07, 0.1)) == "Brownian(mu=0.07, sigma=0.1)"
+    run = simulate(lambda key: jnp.array(2.5), KEY, 4096, levels=[0.5])
+    assert "tvar=Estimate(value=[2.5], stderr=[0])" in repr(run)
