@@ -40,7 +40,9 @@ def _show_version(asked: bool) -> None:
 def _exchrisk(
     version: Annotated[
         bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+        typer.Option(
+            "--version", metavar="", callback=_show_version, is_eager=True, help="Show the version."
+        ),
     ] = False,
 ) -> None:
     """Exact tail risk, and proven bounds on it, for risks whose dependence is partly known."""

@@ -64,7 +64,7 @@ def _option(option: Option, panel: str) -> inspect.Parameter:
     declared = typer.Option(
         ... if option.required else None if option.metavar else False,
         "--" + option.name.replace("_", "-"),
-        metavar=option.metavar or None,
+        metavar=option.metavar,
         help=option.help,
         rich_help_panel=panel,
         show_default=False,

@@ -1,6 +1,7 @@
 """What every command does around its study: the cache, the outputs and the exit status."""
 
 import contextlib
+import dataclasses
 import datetime
 import enum
 import os
@@ -39,7 +40,8 @@ def run(
         _check_report(page)
         result = study()
         if page is not None:
-            text = report.to_html(result)
+            flagged = [_with_flags(warning, options) for warning in result.warnings]
+            text = report.to_html(dataclasses.replace(result, warnings=flagged))
             with _writing(page), whole_file(page.resolve()) as file:
                 file.write(text)
     except (InputError, AccuracyError) as error:
@@ -68,11 +70,15 @@ def run(
         raise typer.Exit(1) from None
 
 
-def _say(kind: str, message: str, options: Collection[str]) -> None:
+def _with_flags(message: str, options: Collection[str]) -> str:
     def flag(found: re.Match[str]) -> str:
         return "--" + found[1].replace("_", "-") if found[1] in options else found[0]
 
-    print(f"{kind}:", printable(re.sub(r"`(\w+)`", flag, message)), file=sys.stderr)
+    return re.sub(r"`(\w+)`", flag, message)
+
+
+def _say(kind: str, message: str, options: Collection[str]) -> None:
+    print(f"{kind}:", printable(_with_flags(message, options)), file=sys.stderr)
 
 
 def show_progress(done: int, total: int) -> None:

@@ -25,7 +25,9 @@ def to_html(result: Result) -> str:
         layout=layout,
         version=exchrisk_jax.__version__,
         inputs={
-            name: _shown(value) for name, value in result.inputs.items() if value not in (None, [])
+            name.replace("_", "-"): _shown(value)
+            for name, value in result.inputs.items()
+            if value not in (None, []) and value is not False
         },
         plots=[(plot, to_svg(plot, layout.methods)) for plot in result.plots],
     )
@@ -33,4 +35,8 @@ def to_html(result: Result) -> str:
 
 
 def _shown(value: Any) -> str:
-    return printable(", ".join(map(str, value)) if isinstance(value, list) else str(value))
+    if isinstance(value, list):
+        return ", ".join(map(_shown, value))
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    return "yes" if value is True else printable(str(value))

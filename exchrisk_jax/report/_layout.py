@@ -18,6 +18,7 @@ class Layout(NamedTuple):
     methods: list[str]
     grids: list[Grid]
     parameters: dict[str, str]
+    parameters_title: str
 
 
 def lay_out(result: Result, most_parts: int) -> Layout:
@@ -46,7 +47,9 @@ def lay_out(result: Result, most_parts: int) -> Layout:
         more = f"{hidden:,} more are in the CSV and JSON formats."
         grids[-1] = grids[-1]._replace(notes=[*grids[-1].notes, more])
     methods = _distinct(row.method for row in result.rows)
-    return Layout(methods, grids, {m: ", ".join(texts) for m, texts in parameters.items()})
+    listed = {method: ", ".join(texts) for method, texts in parameters.items()}
+    errors = any("(" in text for text in listed.values())
+    return Layout(methods, grids, listed, "Parameters" + " (standard errors)" * errors)
 
 
 def _distinct(names: Iterable[str | None]) -> list[str]:

@@ -29,10 +29,12 @@ _COLOURS = (
     "#000000",
 )
 _DASHES = ("-", (0, (5, 2)), "-", (0, (1, 1.5)))
+_MARKS = "osD^vP"
+_LEGEND_WIDTH = 80  # In characters.
 _STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",
     "font.family": "sans-serif",
-    "font.size": 10,
+    "font.size": 10.5,
     "text.parse_math": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -48,7 +50,7 @@ _SUPERSCRIPTS = str.maketrans(
 def to_svg(plot: Plot, methods: Sequence[str]) -> str:
     """Draw `plot`. A method's place in `methods` fixes its colour in every plot."""
     with matplotlib.rc_context({**_STYLE, "svg.hashsalt": plot.title}):
-        canvas = Figure(figsize=(8.6, 4.4), layout="constrained")
+        canvas = Figure(figsize=(6.6, 4.6), layout="constrained")
         axes = canvas.subplots()
         if plot.band:
             axes.fill_between(*plot.band[1:], color="#dfe6ee", label=plot.band.label, linewidth=0)
@@ -57,21 +59,24 @@ def to_svg(plot: Plot, methods: Sequence[str]) -> str:
         for own, curve in enumerate(plot.curves):
             place = methods.index(curve.method) if known else (2 + 4 * own) % len(_COLOURS)
             colour, dashes = _COLOURS[place % len(_COLOURS)], _DASHES[place % len(_DASHES)]
+            marked = not curve.joined or (len(curve.x) <= 30 and len(curve.x) != 2)
+            large = not curve.joined and len(curve.x) <= 30
             axes.plot(
                 curve.x,
                 curve.y,
                 label=printable(curve.method).lstrip("_"),
                 color=colour,
                 ls=dashes if curve.joined else "",
-                marker="o"
-                if 2 < len(curve.x) <= 30 or len(curve.x) == 1 or not curve.joined
-                else None,
-                ms=3,
+                marker=(_MARKS[own % len(_MARKS)] if large else "o") if marked else None,
+                ms=7 if large else 3,
+                fillstyle="none" if large else "full",
             )
         axes.set(xlabel=plot.x_label, ylabel=plot.y_label, xmargin=0.01)
         _scale(axes, plot)
         if plot.curves:
-            canvas.legend(loc="outside right center", frameon=False)
+            longest = max(map(len, axes.get_legend_handles_labels()[1]), default=1)
+            columns = max(1, _LEGEND_WIDTH // (longest + 6))
+            canvas.legend(loc="outside upper center", ncols=columns, frameon=False, columnspacing=1)
         text = io.StringIO()
         canvas.savefig(text, format="svg")
     svg = text.getvalue()
@@ -94,6 +99,7 @@ def _scale(axes: Axes, plot: Plot) -> None:
         first, last = axes.get_xlim()
         ticks = [0.01, 0.1, 0.5, *(round(1 - 10.0**-j, j) for j in range(1, 16))]
         shown = [tick for tick in ticks if first <= tick <= last]
+        shown = shown[:: 1 + len(shown) // 7]
         axes.set_xticks(shown, map(percent, shown))
         axes.xaxis.set_minor_locator(NullLocator())
     else:
@@ -101,7 +107,7 @@ def _scale(axes: Axes, plot: Plot) -> None:
         axes.xaxis.set_major_formatter(plain)
         axes.xaxis.set_minor_formatter(NullFormatter())
         if plot.x_scale == "linear":
-            axes.locator_params(axis="x", nbins=6)
+            axes.locator_params(axis="x", nbins=5)
     if plot.y_scale != "log":
         axes.yaxis.set_major_formatter(plain)
         return

@@ -24,7 +24,7 @@ def to_table(result: Result, *, width: int = 80) -> str:
         lines += [line for note in grid.notes for line in wrapped(note)]
     if layout.parameters:
         side = max(map(len, layout.methods)) + len(_GAP)
-        lines += ["", "Parameters"]
+        lines += ["", layout.parameters_title]
         for method, text in layout.parameters.items():
             lines.append(method.ljust(side - 1))
             for place, item in enumerate(printable(text).replace(", ", ",\n").split("\n")):

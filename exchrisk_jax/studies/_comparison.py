@@ -105,17 +105,20 @@ def _plots(model: Any, laws: Mapping[str, Distribution], settings: Settings) -> 
             model, Questions(levels.tolist(), retentions)
         )
         simulated = run.quantile.value.tolist()
-        premiums.append(Curve(SIMULATED, retentions, run.stop_loss.value.tolist()))
+        premiums.append(Curve(SIMULATED, retentions, run.stop_loss.value.tolist(), joined=False))
         quantiles[SIMULATED] = simulated
         plots.append(
             Plot(
                 title="Quantiles against the simulation",
                 caption="A QQ plot at levels from 1% to 99.9%. A law that matches the "
-                "simulation lies on its diagonal. Bounds in convex order cross it: they do not "
-                "bound quantiles.",
+                "simulation passes through its marks. Bounds in convex order cross them: they "
+                "do not bound quantiles.",
                 x_label="simulated quantile of the present value",
                 y_label="quantile of the law",
-                curves=[Curve(method, simulated, q) for method, q in quantiles.items()],
+                curves=[
+                    Curve(method, simulated, q, method != SIMULATED)
+                    for method, q in quantiles.items()
+                ],
             )
         )
     top = max(max(curve.y) for curve in premiums)

@@ -92,7 +92,7 @@ def _summary(fits: Mapping[str, credit.Fit]) -> str:
     text = f"{best} fits best, with an AIC of {figure(fits[best].aic)}."
     if close := [name for name in others if fits[name].aic < fits[best].aic + _CLOSE]:
         text += (
-            f" The history can hardly tell it from {', '.join(close)}, which lie within "
+            f" The history can hardly tell it from {', '.join(close)}, whose AIC is within "
             f"{_CLOSE:g} of that."
         )
     return text

@@ -37,7 +37,7 @@ def _quantiles(found: Analysis, fit: Fit) -> Plot:
         )
     for method, model in models.items():
         run = plan.settings._replace(paths=PLOT_PATHS, precision=None).run(model, asked)
-        curves.append(Curve(method, PLOT_LEVELS, run.quantile.value.tolist()))
+        curves.append(Curve(method, PLOT_LEVELS, run.quantile.value.tolist(), joined=False))
     return Plot(
         title="The reserve by level",
         caption=caption,
