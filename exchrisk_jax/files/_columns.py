@@ -1,5 +1,6 @@
 """Files whose columns are samples: losses, and scenarios with a column for each line."""
 
+import itertools
 import os
 import re
 from collections.abc import Sequence
@@ -9,11 +10,23 @@ import numpy as np
 
 from exchrisk_jax.files._numbers import is_missing
 from exchrisk_jax.files._sheet import Line, Sheet, read_sheet
-from exchrisk_jax.files._table import HEADER_WITHIN, Table, is_number, is_total, table_under, words
+from exchrisk_jax.files._table import (
+    HEADER_WITHIN,
+    Table,
+    is_number,
+    is_total,
+    is_unit,
+    table_under,
+    words,
+)
 
 _LABELS = r"(?:scenario|sim(?:ulation)?|trial|path|run|iteration|claim|row|unnamed: 0)?"
 _LABELS += r" ?(?:id|no|nr|number|index)?|year|date|#"
 _WEIGHTS = r"weights?|prob(?:ability)?"
+_FAILED_VALUE = re.compile(
+    r"#\S+[!?]|#{2,}|[+-]?inf(?:inity)?|(?:[<>~]=?|about|approx\.?|ca?\.) ?[\d.,]+|[\d.,]+ ?[*?]+",
+    re.IGNORECASE,
+)
 
 
 class Samples(NamedTuple):
@@ -78,9 +91,9 @@ def read_scenarios(
         places = [j for j in _numeric(table) if j not in weighing]
         for j, name in enumerate(header.cells):
             if name and j not in places + weighing:
-                table.notes.append(
-                    source.remark(f"the column {name!r} is left out, as it is a label or a total")
-                )
+                filled = any(not is_missing(line.cell(j)) for line in table.body)
+                cause = "is a label or a total" if filled else "has no values"
+                table.notes.append(source.remark(f"the column {name!r} is left out, as it {cause}"))
     names = [header.cell(j) for j in places]
     if not names or len(set(names)) < len(names):
         raise source.error("each line needs a column with a name of its own", header)
@@ -96,7 +109,7 @@ def read_scenarios(
 
 
 def _table(source: Sheet) -> Table:
-    """The header is the last row of words above the first row of data."""
+    """The header is the last row above the data that names the most columns of numbers."""
     lines = source.lines[: HEADER_WITHIN + 1]
     width = sorted(len(line.cells) for line in source.lines[:1000])[len(source.lines[:1000]) // 2]
 
@@ -109,14 +122,26 @@ def _table(source: Sheet) -> Table:
     first = next((j for j, line in enumerate(lines) if is_data(line)), None)
     if first is None:
         raise source.error("no column of numbers was found")
-    if first == 0:
+    figures = [j for j, cell in enumerate(lines[first].cells) if is_number(cell)]
+    named = [sum(_is_heading(line.cell(j)) for j in figures) for line in lines[:first]]
+    if not any(named) and not any(all(map(_is_heading, line.cells)) for line in lines[:first]):
         table = table_under(source, Line(0, [f"column {j + 1}" for j in range(width)]), {})
         table.notes.append(source.remark("there is no header, so the first row is data"))
         return table
+    top = max(range(first), key=lambda j: (named[j], j))
     # One heading over rows of several cells means that the cuts were inside numbers.
-    if source.delimiter in (",", " ") and _is_one_column(source, lines[first - 1], first):
+    if source.delimiter in (",", " ") and _is_one_column(source, lines[top], first):
         source = source.uncut()
-    return table_under(source, source.lines[first - 1], {})
+    table = table_under(source, source.lines[top], {})
+    # A first value that is mistyped looks just like a heading under a title.
+    if top and named[top - 1] == named[top]:
+        note = f"{', '.join(table.header.cells)[:60]!r} is taken as the header, not the row above"
+        table.notes.append(source.remark(note, table.header))
+    return table
+
+
+def _is_heading(cell: str) -> bool:
+    return not (is_missing(cell) or is_unit(cell) or _FAILED_VALUE.fullmatch(cell))
 
 
 def _is_one_column(source: Sheet, header: Line, first: int) -> bool:
@@ -130,7 +155,8 @@ def _numeric(table: Table) -> list[int]:
     """Columns of numbers, other than those whose headings call them labels or totals."""
     found = []
     for j, name in enumerate(table.header.cells):
-        cells = [line.cell(j) for line in table.body[:1000] if not is_missing(line.cell(j))]
+        filled = (cell for line in table.body if not is_missing(cell := line.cell(j)))
+        cells = list(itertools.islice(filled, 1000))
         if 2 * sum(map(is_number, cells)) > len(cells):
             found.append((j, bool(re.fullmatch(_LABELS, words(name)) or is_total(name))))
     if not found:

@@ -10,7 +10,7 @@ from exchrisk_jax.files._sheet import Sheet
 _MISSING = frozenset(
     {"", "-", "--", "\u2013", "\u2014", ".", "na", "n/a", "#n/a", "nan", "null", "none"}
 )
-_SPACES = r" \u00a0\u2000-\u200a\u202f\u205f\u3000'\u2019"
+_SPACES = r" '\u2019"
 _CLEAR_LEAD = 1000
 _EXPONENT = re.compile(r"\d+([.,]\d*)?e[+-]?\d+", re.IGNORECASE | re.ASCII)
 
@@ -22,7 +22,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _PLAIN = {mark: re.compile(rf"-?\d{{1,30}}(?:[{mark}]\d+)?", re.ASCII) for mark in ".,"}
-_CURRENCY = re.compile(
+CURRENCY = re.compile(
     r"(?:US|[ACRS]|HK|NZ)?\$|[\u00a3\u00a5\u20a0-\u20bf]"
     r"|(?<![A-Za-z])(?:EUR|USD|GBP|CHF|JPY|CAD|AUD|SEK|NOK|DKK|PLN|CNY|INR|kr\.?|z\u0142)(?![A-Za-z])"
 )
@@ -37,7 +37,7 @@ def parse_number(cell: str, decimal: str) -> float | None:
     """The value of a cell under one decimal mark, or None if it has none."""
     if _PLAIN[decimal].fullmatch(cell):
         return float(cell.replace(",", "."))
-    text, sign = _CURRENCY.sub("", cell.replace("\u2212", "-").lstrip("'"), count=1).strip(), 1.0
+    text, sign = CURRENCY.sub("", cell.replace("\u2212", "-").lstrip("'"), count=1).strip(), 1.0
     text, percent = text.removesuffix("%").rstrip(), text.endswith("%")
     if text.startswith("(") and text.endswith(")"):
         text, sign = text[1:-1].strip(), -1.0

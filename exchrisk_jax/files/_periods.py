@@ -9,7 +9,7 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _YEAR = r"((?:19|20|21)\d\d)"
 _LAG = re.compile(
     r"(?:dev(?:elopment)?|dy|lag|age|x|v|years?|months?|quarters?|periods?|[dqmty])?[ ._]*"
-    r"(?:year|lag|period)?[ ._]*(\d{1,4})(?:[.,]0*)?(?:e0)?"
+    r"(?:year|lag|period)?[ ._]*(\d{1,4})(?:[.,]0*)?"
     r" ?(m|mos?|mths?|months?|y|yrs?|years?|q)?"
 )
 
@@ -21,9 +21,17 @@ class Period(NamedTuple):
     months: int
 
 
+def _unformatted(cell: str) -> str:
+    """A label in lower case, less a number format that a spreadsheet gave it: 1,981 or 1.2E+01."""
+    text = cell.casefold()
+    if re.fullmatch(r"\d+(?:[.,]\d*)?e\+?\d{1,2}", text):
+        return f"{float(text.replace(',', '.')):.12g}"
+    return re.sub(r"^(1)[,. '](9\d\d)$|^(2)[,. '](0\d\d)$", r"\1\2\3\4", text)
+
+
 def parse_lag(cell: str) -> int | None:
     """The number in a label such as 3, "dev 3" or "12m"."""
-    found = _LAG.fullmatch(cell.casefold())
+    found = _LAG.fullmatch(_unformatted(cell))
     return int(found[1]) if found else None
 
 
@@ -39,7 +47,9 @@ def parse_periods(cells: Iterable[str]) -> dict[str, Period] | None:
 
 
 def _period(cell: str, day_first: bool) -> Period | None:
-    text = re.sub(r"^(?:[acfpu]y|uwy|accident year|year)[ ._]*|[t ]00:00:00$", "", cell.casefold())
+    text = re.sub(
+        r"^(?:[acfpu]y|uwy|accident year|year)[ ._]*|[t ]00:00:00$", "", _unformatted(cell)
+    )
 
     def part(year: str, number: int, months: int, exact: bool = True) -> Period | None:
         valid = 1 <= number <= 12 // months

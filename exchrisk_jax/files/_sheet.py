@@ -23,6 +23,13 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_BLANK = " \t\n\r\f\v\x1a"
+# Full-width letters and digits, spaces of every width, and marks that have no width.
+_PLAIN = (
+    {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+    | dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000], " ")
+    | dict.fromkeys([0xFEFF, 0x200B, 0x200E, 0x200F], "")
+)
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -71,7 +78,7 @@ def sheet_of(name: str, data: bytes, sheet: str | None) -> Sheet:
         rows, delimiter = _text_rows(_decode(data, name), name)
     lines = []
     for number, row in rows:
-        cells = [cell.strip().strip("\ufeff\u200b\x1a") for cell in row]
+        cells = [(cell if cell.isascii() else cell.translate(_PLAIN)).strip(_BLANK) for cell in row]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
@@ -108,7 +115,7 @@ def _decode(data: bytes, name: str) -> str:
     except UnicodeDecodeError:
         text = "\0" if encoding else _decode_code_page(data)
     if "\0" in text:
-        raise InputError(f"{name}: this is neither a text table nor a workbook")
+        raise InputError(f"{name}: this is neither a text table nor a workbook: it has NUL bytes")
     return text
 
 
@@ -150,7 +157,9 @@ def _delimiter(sample: str) -> str:
     # A tie goes to the earlier mark, since commas also stand inside numbers. A mark that stands
     # only in a title cuts nothing.
     best = max("\t;|,", key=agreement)
-    return best if 4 * agreement(best) > agreement(" ") else " "
+    spaced = [" " in row.strip() for row in sample.splitlines()[:200] if row.strip()]
+    by_spaces = 2 * sum(spaced) > len(spaced) and agreement(" ") >= 4 * agreement(best)
+    return " " if by_spaces else best
 
 
 def _workbook_rows(data: bytes, name: str, sheet: str | None) -> Iterable[tuple[int, list[str]]]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from exchrisk_jax.files._numbers import decimal_mark, is_missing, parse_number
+from exchrisk_jax.files._numbers import CURRENCY, decimal_mark, is_missing, parse_number
 from exchrisk_jax.files._sheet import Line, Sheet
 
 HEADER_WITHIN = 50
@@ -16,6 +16,7 @@ _TOTAL = re.compile(
     re.IGNORECASE,
 )
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|\bin \S+|[%\u2030$\u00a3\u20ac])$")
+_BARE_UNIT = re.compile(rf"\(.*\)|\[.*\]|(?:in )?(?:{CURRENCY.pattern})")
 _PER = ((100, r"%|per ?cent"), (1000, r"\u2030|per ?mille?|per 1[,. ]?000\b"))
 
 
@@ -113,6 +114,10 @@ def find_table(
             source.remark(f"there is no header, so the columns are {', '.join(names)}")
         )
         return table
+    for line in source.lines[:HEADER_WITHIN]:
+        if len(line.cells) > 1 and _roles(source, line, roles, bool):
+            listed = ", ".join(filter(None, line.cells[:20]))[:200]
+            raise source.error(f"a column is missing. Expected {expected}; found {listed}", line)
     raise source.error(f"no header was found. Expected {expected}")
 
 
@@ -147,6 +152,8 @@ def table_under(source: Sheet, header: Line, columns: dict[str, int]) -> Table:
         first = next(cell for cell in line.cells if cell)
         if any(is_total(cell) for cell in (first, *map(line.cell, labels))):
             table.notes.append(source.remark("left out, as it is a total", line))
+        elif not table.body and all(map(is_unit, filter(None, line.cells))):
+            table.notes.append(source.remark("left out, as it gives units", line))
         elif several and not first[0].isdigit() and _is_remark(line, first):
             table.notes.append(source.remark("left out, as it is a remark", line))
         elif len(line.cells) > len(header.cells):
@@ -162,6 +169,12 @@ def table_under(source: Sheet, header: Line, columns: dict[str, int]) -> Table:
 def is_total(cell: str) -> bool:
     """Whether a label says that its row or column adds up the others."""
     return _TOTAL.fullmatch(cell) is not None
+
+
+def is_unit(cell: str) -> bool:
+    """Whether a cell holds only a unit that leaves the figures as they are, such as (EUR)."""
+    scales = any(re.search(pattern, cell, re.IGNORECASE) for _, pattern in _PER)
+    return not scales and not is_number(cell) and _BARE_UNIT.fullmatch(cell) is not None
 
 
 def _is_remark(line: Line, first: str) -> bool:

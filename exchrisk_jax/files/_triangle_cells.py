@@ -55,7 +55,7 @@ def read_cells(
     decimal: str | None,
 ) -> Cells:
     """Find the layout, keep the rows that match `where`, and group them `by` their keys."""
-    table, developments = _wide(source)
+    table, developments = _wide(source, {name.strip().casefold() for name in (*where, *by)})
     if table is None:
         expected = (
             "origins down the side and developments across the top, or the columns origin, "
@@ -111,7 +111,7 @@ def _cells(table: Table, line: Line, columns: Sequence[int], wide: bool) -> list
     ]
 
 
-def _wide(source: Sheet) -> tuple[Table | None, list[int]]:
+def _wide(source: Sheet, chosen: set[str]) -> tuple[Table | None, list[int]]:
     """The table under the first row that holds a run of developments, and their columns."""
     for line, below in zip(source.lines[:HEADER_WITHIN], source.lines[1:], strict=False):
         if all(re.fullmatch(p.replace(" > ", "|"), w) for p, w in _best_names(line)):
@@ -129,13 +129,29 @@ def _wide(source: Sheet) -> tuple[Table | None, list[int]]:
             pattern = _ROLES["origin"].replace(" > ", "|")
             named = [j for j in range(run[0]) if re.fullmatch(pattern, words(line.cells[j]))]
             table = table_under(source, line, {"origin": named[0] if named else run[0] - 1})
-            for name in filter(None, line.cells[run[-1] + 1 :]):
-                kind = "a total" if is_total(name) else "not a development"
-                table.notes.append(
-                    source.remark(f"the column {name!r} is left out, as it is {kind}")
-                )
+            _account_for_others(table, run, chosen)
             return table, run
     return None, []
+
+
+def _account_for_others(table: Table, run: list[int], chosen: set[str]) -> None:
+    """Say which columns of figures are left out, and refuse one that may be a development."""
+    for j in range(table.columns["origin"] + 1, len(table.header.cells)):
+        name = table.header.cell(j)
+        if j in run or name.casefold() in chosen:
+            continue
+        if not any(is_number(line.cell(j)) for line in table.body):
+            continue
+        if j in (run[0] - 1, run[-1] + 1) and (
+            is_missing(name) or re.search(r"^#|(?<!\d)\d{1,2}(?!\d)", name)
+        ):
+            raise table.source.error(
+                f"column {j + 1} has figures, but its heading {name[:40]!r} is not a development. "
+                "Mend the heading, or remove the column",
+                table.header,
+            )
+        kind = "a total" if is_total(name) else "not a development"
+        table.notes.append(table.source.remark(f"the column {name!r} is left out, as it is {kind}"))
 
 
 def _best_names(line: Line) -> list[tuple[str, str]]:

@@ -125,3 +125,47 @@ def test_a_damaged_file_is_read_or_refused(tmp_path_factory, name, data):
         assert "damaged.csv" in str(error)
     else:
         assert found.size and not np.isinf(found).any()
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(text):
+        (tmp_path / "f.csv").write_text(text, "utf-8")
+        return tmp_path / "f.csv"
+
+    return save
+
+
+@pytest.mark.parametrize("first", ["NaN", "n/a", "(EUR)", "in USD"])
+def test_a_first_loss_that_is_absent_is_not_the_header(saved, first):
+    found = files.read_losses(saved(f"loss\n{first}\n2\n3\n"))
+    assert (found.names, found.values[:, 0].tolist()) == (["loss"], [2, 3])
+    assert "row 2: left out" in found.notes[0]
+
+
+@pytest.mark.parametrize("first", ["#DIV/0!", "inf", "about 1.68", "1.5*", "####"])
+@pytest.mark.parametrize("label", ["", "fire,"])
+def test_a_first_loss_that_is_damaged_is_refused(saved, first, label):
+    rows = ["kind," * bool(label) + "loss", *(label + x for x in (first, "2", "3", "4"))]
+    with pytest.raises(InputError, match="row 2: loss must be a number"):
+        files.read_losses(saved("\n".join(rows)))
+
+
+def test_a_header_that_is_a_guess_is_named(saved):
+    assert "'l.5' is taken as the header" in files.read_losses(saved("loss\nl.5\n2\n3")).notes[0]
+
+
+def test_full_width_digits_are_digits(saved):
+    found = files.read_losses(saved("loss\n\uff11\uff0e\uff15\n2\n"))
+    assert found.values[:, 0].tolist() == [1.5, 2]
+
+
+def test_a_line_with_no_values_is_named(saved):
+    found = files.read_scenarios(saved("a,b,c\n1,,2\n3,,4\n"))
+    assert found.names == ["a", "c"]
+    assert "'b' is left out, as it has no values" in found.notes[0]
+
+
+def test_a_missing_column_is_told_from_a_missing_header(saved):
+    with pytest.raises(InputError, match=r"a column is missing.*found name, pd"):
+        files.read_book(saved("name,pd\nA,0.1\n"))

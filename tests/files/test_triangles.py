@@ -43,6 +43,7 @@ LAYOUTS = {
         "Paid claims\n\n" + wide(v, lambda i: f"AY{2001 + i}", lambda j: f"Dev {j + 1}")
     ),
     "wide by calendar": lambda v: wide(by_calendar(v), development=lambda j: 2001 + j),
+    "formatted labels": lambda v: wide(v, lambda i: f"2 {i + 1:03}", lambda j: f"{j + 1:.2E}"),
     "long": long,
     "long by calendar": lambda v: long(v, development=lambda i, j: 2001 + i + j),
     "numbered calendar": lambda v: long(v, lambda i: i + 1, lambda i, j: i + j + 1),
@@ -119,3 +120,15 @@ def test_an_unclear_triangle_needs_its_flag(read):
     with pytest.raises(InputError, match="give `cumulative` or `incremental`"):
         read(text)
     assert not read(text, cumulative=False).cumulative
+
+
+@pytest.mark.parametrize("heading", ["", "NaN", "#REF!", "1*"])
+def test_a_first_development_with_a_damaged_heading_is_refused(read, heading):
+    with pytest.raises(InputError, match="column 2 has figures"):
+        read(wide(TOTALS, development=lambda j: j + 1 if j else heading))
+
+
+def test_a_column_before_the_developments_is_left_out_with_a_note(read):
+    found = read(wide(np.c_[TOTALS[:, 0], TOTALS], development=lambda j: j or "premium"))
+    np.testing.assert_array_equal(found.by_key[""].values, TOTALS)
+    assert "'premium' is left out" in found.notes[0]
