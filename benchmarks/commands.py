@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from benchmarks.timing import Line, race, shown, timed
+from benchmarks.timing import Line, in_new_process, race, shown, timed
 from exchrisk_jax import cashflows, montecarlo, sweeps
 from exchrisk_jax.cli import _STUDIES
 
@@ -82,6 +82,22 @@ def sweep():
             f"{many / one:.1f}x as long",
             "3x",
             many <= 3 * one,
+        )
+
+        def memory(side):
+            path, out = _experiment(folder, side, 0), tempfile.mkdtemp(dir=folder)
+            return in_new_process(
+                f"from exchrisk_jax import sweeps\nsweeps.run('{path}', out='{out}')"
+            )[0]
+
+        few, many = memory((25, 40)), memory((250, 400))
+        yield Line(
+            "memory for 100,000 cells",
+            f"{many:.2f} GiB",
+            f"{few:.2f} GiB for 1,000",
+            f"{many / few:.2f}x as much",
+            "flat",
+            many <= 1.1 * few,
         )
 
         def bare():

@@ -37,17 +37,25 @@ _ONE_BY_ONE = 64  # A plain loop compiles sooner than a batch.
 _stretches = jax.jit(find_stretches, static_argnums=1)
 
 
+@jax.jit
+def _weight_and_mean(terms: Terms) -> tuple[Array, Array]:
+    return jnp.ones(1), lax.stop_gradient(terms).mean()
+
+
 class FactorSums(Distribution):
     """With probability `weights[j]`, column j of `terms` at a standard normal."""
 
     terms: Terms
     weights: Array
-    stretches: Stretches
+    _shape: Stretches | Array
+    """The stretches, or for a lone rising sum its mean: most of its measures need no stretch."""
     known_variance: Array | None = None
 
     @classmethod
     def of(cls, terms: Terms, weights: Array | None = None, *, rising: bool) -> Self:
         """The law of sums that are known to be `rising`, or else may turn."""
+        if rising and weights is None:
+            return cls(terms, *_weight_and_mean(terms))
         stretches = _stretches(terms, 0 if rising else MOST_TURNS)
         if not rising and not numerics.is_traced(stretches):
             ends, heights = jax.device_get(stretches)
@@ -69,8 +77,24 @@ class FactorSums(Distribution):
         return dataclasses.replace(self, known_variance=variance)
 
     @property
+    def stretches(self) -> Stretches:
+        if isinstance(self._shape, Stretches):
+            return self._shape
+        ends, heights = find_stretches(self.terms, 0)
+        return Stretches(ends, jnp.where(self.terms.constant(), self._shape, heights))
+
+    @property
+    def _constants(self) -> Array:
+        """The value of each column that is constant."""
+        return self._shape.heights[0] if isinstance(self._shape, Stretches) else self._shape
+
+    @property
+    def _stretch_count(self) -> int:
+        return len(self._shape.ends) - 1 if isinstance(self._shape, Stretches) else 1
+
+    @property
     def _rising(self) -> bool:
-        return len(self.stretches.ends) == 2
+        return self._stretch_count == 1
 
     def _sides(self, x: Array, *, above: bool) -> tuple[Array, Array]:
         """For each column, the probability of one side of x, and the mean distance into it."""
@@ -105,13 +129,13 @@ class FactorSums(Distribution):
 
     def _atom_mass(self, x: Array) -> Array:
         """For each column, the probability of exactly x."""
-        return (self.terms.constant() & (self.stretches.heights[0] == x)).astype(float)
+        return (self.terms.constant() & (self._constants == x)).astype(float)
 
     def _map(self, fn: Callable[..., Any], *points: Array) -> Any:
         """`fn` at each point, a batch at a time."""
         require_single(self.weights, 1)
         shape, size = points[0].shape, points[0].size
-        work = self.terms.means.size * (len(self.stretches.ends) - 1)
+        work = self.terms.means.size * self._stretch_count
         batch = min(size, _NUMBERS_AT_ONCE // work)
         if size <= _ONE_BY_ONE or batch < 2:
             return lax.map(lambda row: fn(*row), [x.ravel() for x in points]).reshape(shape)
@@ -183,7 +207,7 @@ class FactorSums(Distribution):
             reach = jnp.minimum(jnp.abs(z) + 0.7, REACH)
             values = jax.vmap(law.terms.at)(jnp.clip(law.stretches.ends, -reach, reach))
         used = law.weights > 0
-        atoms = jnp.where(law.terms.constant() & used, law.stretches.heights[0], jnp.nan)
+        atoms = jnp.where(law.terms.constant() & used, law._constants, jnp.nan)
 
         def probe(x: Array) -> Array:
             _, tail, density, _ = law._local(x, still[0] > 0.5)
@@ -203,7 +227,7 @@ class FactorSums(Distribution):
 
     def _on_atoms(self, values: Array) -> Array:
         """Give constant sums exactly their stored values, whatever order they were added in."""
-        stored = self.stretches.heights[0] + (values - lax.stop_gradient(values))
+        stored = self._constants + (values - lax.stop_gradient(values))
         return jnp.where(self.terms.constant(), stored, values)
 
     @measure("[0, 1)")
@@ -256,11 +280,11 @@ class FactorSums(Distribution):
 
 @functools.partial(jax.jit, static_argnums=0)
 def _mixed(cls: type[FactorSums], laws: tuple[FactorSums, ...], weights: Array) -> Any:
-    rows = max(len(law.stretches.ends) for law in laws)
+    rows = max(law._stretch_count for law in laws)
 
     def widened(law: FactorSums) -> tuple[Terms, Stretches]:
         terms = jax.tree.map(lambda x: jnp.broadcast_to(x, law.terms.means.shape), law.terms)
-        more = ((0, rows - len(law.stretches.ends)), (0, 0))
+        more = ((0, rows - law._stretch_count), (0, 0))
         return terms, Stretches(*(jnp.pad(x, more, "edge") for x in law.stretches))
 
     terms, stretches = jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), *map(widened, laws))

@@ -143,7 +143,7 @@ def _account_for_others(table: Table, run: list[int], chosen: set[str]) -> None:
         if not any(is_number(line.cell(j)) for line in table.body):
             continue
         if j in (run[0] - 1, run[-1] + 1) and (
-            is_missing(name) or re.search(r"^#|(?<!\d)\d{1,2}(?!\d)", name)
+            is_missing(name) or re.search(r"^#|^-?inf$|(?<!\d)\d{1,2}(?!\d)", name)
         ):
             raise table.source.error(
                 f"column {j + 1} has figures, but its heading {name[:40]!r} is not a development. "
