@@ -16,6 +16,7 @@ from exchrisk_jax.credit._classes import (
     systematic_variance,
 )
 from exchrisk_jax.credit._factors import Factor
+from exchrisk_jax.credit._giants import NodeWithGiants, count_giants
 from exchrisk_jax.credit._transform import Costs, Node
 from exchrisk_jax.errors import AccuracyError
 from exchrisk_jax.montecarlo._stream import in_order
@@ -64,6 +65,8 @@ class LatticeBook:
         self.scores = scores_of(factor, self.pd)
         merged, self._spread = condense(self.scores, self.steps, book._law_of, book.count)
         self.costs = Costs(merged, book._laws, book.exponential)
+        giants = count_giants(self.costs)
+        self._node: Any = functools.partial(NodeWithGiants, giants=giants) if giants else Node
         if nodes is None:
             nodes = factor_nodes(factor, panel_edges(factor._link, self.scores, book.count))
         self.nodes = nodes
@@ -74,33 +77,36 @@ class LatticeBook:
             ((self.ratios != 1) & (self.book.loss * self.book.pd * self.book.count > 0)).any()
         )
 
+    def lumping(self) -> float:
+        """The mean loss that is moved up to a whole unit from losses below one, in units."""
+        short = np.maximum(1 - self.book.loss / self.unit, 0) * ~self.dithered
+        return float(np.sum(self.book.count * self.pd * short))
+
     def each(
         self, task: Callable[[Node], Any], kind: str = "exact", stride: int = 1
     ) -> Iterator[Any]:
         pairs = list(zip(*self.nodes, strict=True))[::-stride]
         return in_order(
-            lambda pair: task(Node(self.costs, self.factor._link, pair[0], pair[1], kind)), pairs
+            lambda pair: task(self._node(self.costs, self.factor._link, pair[0], pair[1], kind)),
+            pairs,
         )
 
     def size(self, kind: str = "exact") -> tuple[float, float]:
         """About how many points the lattice needs, and all the windows together."""
         stride = max(1, self.nodes[0].size // 24)
-        spans = np.array(
-            list(self.each(lambda node: (node.start, node.width), kind, stride)), float
-        )
-        return spans.sum(axis=1).max(), spans[:, 1].mean() * self.nodes[0].size
+        spans = np.array(list(self.each(lambda node: (node.end, node.work), kind, stride)), float)
+        return spans[:, 0].max(), spans[:, 1].mean() * self.nodes[0].size
 
     def pmf(self, kind: str = "exact") -> tuple[np.ndarray, Checks]:
         """The probability of each number of units."""
         probs, aliasing = np.zeros(1), 0.0
-        for start, own, lost in self.each(
-            lambda n: (n.start, n.pmf(), n.weight * math.exp(-n.depth)), kind
+        for end, pieces, lost in self.each(
+            lambda n: (n.end, n.pieces(), n.weight * math.exp(-n.depth)), kind
         ):
-            if start + own.size > probs.size:
-                probs = np.pad(
-                    probs, (0, start + own.size - probs.size + (probs.size > 1) * probs.size // 8)
-                )
-            probs[start : start + own.size] += own
+            if end > probs.size:
+                probs = np.pad(probs, (0, end - probs.size + (probs.size > 1) * probs.size // 8))
+            for start, own in pieces:
+                probs[start : start + own.size] += own
             aliasing += 2 * lost
         mean, variance = self._moments(kind)
         return self.checked(probs, mean, variance, aliasing)

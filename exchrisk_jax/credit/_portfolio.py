@@ -80,7 +80,7 @@ class Portfolio:
             return
         self._solve(first)
         if first.rounded and not book.exponential:
-            self.rounding_error = _gap(self._tvars(), self._tvars_on(2 * first.unit))
+            self.rounding_error = self._error(self._tvars_on(2 * first.unit))
 
     def _solve(self, lattice: Any) -> None:
         self._lattice, self.unit, self.rounding_error = lattice, lattice.unit, 0.0
@@ -94,10 +94,21 @@ class Portfolio:
         before = self._tvars_on(2 * unit)
         while True:
             self._solve(self._on(unit))
-            self.rounding_error = _gap(before, before := self._tvars()) * self._lattice.rounded
+            self.rounding_error = self._error(before) * self._lattice.rounded
             if self.rounding_error <= ACCURACY / 2 or unit / 2 < finest:
                 return
-            unit /= 2
+            unit, before = unit / 2, self._tvars()
+
+    def _error(self, coarser: np.ndarray) -> float:
+        """The largest relative error in TVaR, given the figures on twice the unit.
+
+        Losses far below the unit are lumped alike on both lattices. That matters in proportion to
+        the probability at the VaR.
+        """
+        own, above = self._tvars(), _above(self._probs)
+        at_var = self._probs[[np.argmax(above <= 1 - level) for level in _LEVELS]]
+        lumped = self.unit * self._lattice.lumping() * at_var / (1 - _LEVELS)
+        return float(np.max(np.maximum(np.abs(coarser - own), lumped) / np.maximum(own, 1e-300)))
 
     def _tvars(self) -> np.ndarray:
         return self.unit * _tail_means(self._probs)
@@ -142,7 +153,7 @@ class Portfolio:
         level = float(numerics.checked("level", level, "(0, 1)", ndim=0))
         if not self.book.fixed:
             raise InputError("`contributions` need fixed losses")
-        above = np.append(np.cumsum(self._probs[:0:-1])[::-1], 0)
+        above = _above(self._probs)
         var = int(np.argmax(above <= 1 - level))
         payoff = (np.arange(self._probs.size + 1) > var) / (1 - level)
         payoff[var] = (1 - above[var] / (1 - level)) / self._probs[var]
@@ -252,10 +263,10 @@ def _common_unit(losses: np.ndarray) -> float | None:
     return None
 
 
+def _above(probs: np.ndarray) -> np.ndarray:
+    return np.append(np.cumsum(probs[:0:-1])[::-1], 0)
+
+
 def _tail_means(probs: np.ndarray) -> np.ndarray:
-    above = np.append(np.cumsum(probs[:0:-1])[::-1], 0)
+    above = _above(probs)
     return np.array([np.minimum(above / (1 - level), 1).sum() for level in _LEVELS])
-
-
-def _gap(coarse: np.ndarray, fine: np.ndarray) -> float:
-    return float(np.max(np.abs(coarse - fine) / np.maximum(fine, 1e-300)))

@@ -99,13 +99,14 @@ class Node:
         )
         jump = greatest.max() * self.depth * (1.0 if costs.geometric else 2 / 3)
         above = math.sqrt(2 * max(variance, 0) * self.depth) + jump
-        if costs.fixed and 4 * jump > above > 8 * counts.size:
-            above = min(above, self._chernoff() - mean)
-        top = counts @ greatest if kind == "exact" and not costs.geometric else math.inf
         self.start = max(
             0, math.floor(mean - min(above, math.sqrt(2 * max(squares, 0) * self.depth)))
         )
-        self.width = math.ceil(min(mean + above, top - 1e-3)) + 1 - self.start
+        if costs.fixed and 4 * jump > above > 8 * counts.size:
+            above = min(above, self._chernoff() - mean)
+        top = counts @ greatest if kind == "exact" and not costs.geometric else math.inf
+        self.end = math.ceil(min(mean + above, top - 1e-3)) + 1
+        self.work = self.width = self.end - self.start
 
     def _chernoff(self) -> float:
         """A loss that is surely not passed. It beats Bernstein's where a few costs are large."""
@@ -182,13 +183,13 @@ class Node:
         """A chance of exactly 1/2 would let a factor vanish, and `responses` divides by it."""
         return np.where(self.chances[rows] == 0.5, 0.5 + 1e-13, self.chances[rows])
 
-    def pmf(self) -> np.ndarray:
-        """The weighted probabilities of `width` values from `start`."""
+    def pieces(self) -> list[tuple[int, np.ndarray]]:
+        """The weighted probabilities, as runs of values and where each starts."""
         size = fft.next_fast_len(self.width + 1, real=True)
         places, values = self._spectrum(size)
         spectrum = np.zeros(size // 2 + 1, complex)
         spectrum[places] = self.weight * values
-        return np.roll(fft.irfft(spectrum, size), -self.start)[: self.width]
+        return [(self.start, np.roll(fft.irfft(spectrum, size), -self.start)[: self.width])]
 
     def responses(self, payoff: np.ndarray) -> np.ndarray:
         """The weighted mean of `payoff[loss]` if a row's obligor survives, and if it defaults."""

@@ -199,3 +199,31 @@ def test_a_large_book_is_dithered_and_stays_accurate():
     close(rounded.exact.tvar(0.999), np.pi * whole.exact.tvar(0.999), 1e-4)
     close(rounded.contributions(0.99), np.pi * whole.contributions(0.99), 1e-2)
     close(rounded.independent().mean(), rounded.book.mean(), 1e-9)
+
+
+def test_giant_obligors_by_convolution_and_differences():
+    pd, loss = np.array([0.1, 0.3, 0.004, 0.02]), np.array([1, 3, 2000, 4500])
+    count, values, weights = [4, 2, 2, 1], [1, 2, 30], [0.7, 0.25, 0.05]
+
+    def solved(pd):
+        return Portfolio(Book(pd, loss, count=count), credit.DiscreteFactor(values, weights))
+
+    book, costs = solved(pd), [np.arange(b + 1) == b for b in np.repeat(loss, count)]
+    right = Lattice(convolved(np.repeat(pd, count), costs, values, weights))
+    close(book.exact.cdf(right.values), right.cdf(right.values), 0, 1e-12)
+    close(book.contributions(0.99).sum(), right.tvar(0.99), 1e-9)
+    assert book.poisson_zero().mean() > book.book.mean()
+    close(book.poisson_zero().cdf(0), right.cdf(0), 1e-10)
+    close(book.poisson_mean().mean(), book.book.mean(), 1e-9)
+
+    def premium(pd):
+        return solved(pd).exact.stop_loss(2003)
+
+    close(jax.grad(premium)(pd), finite_differences(premium, pd), 1e-6)
+
+
+def test_the_rounding_error_covers_losses_far_below_the_unit():
+    book = Book([1e-4, 0.1, 0.2, 0.05], [1e5, 1, 2, 3])
+    fine, coarse = (Portfolio(book, FACTORS["probit"], unit=unit) for unit in (1, 50))
+    error = abs(coarse.exact.tvar(0.99) / fine.exact.tvar(0.99) - 1)
+    assert 0.01 < error < coarse.rounding_error
