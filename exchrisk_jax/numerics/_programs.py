@@ -20,12 +20,19 @@ _PENALTY = 1e6
 _MOST_ROUNDS = 60
 _SPLITS = np.arange(1, 8) / 8
 _PEAKS = 10
+_ATTEMPTS = (  # The method, its tolerance, and whether to presolve.
+    ("highs-ds", 1e-10, False),
+    ("highs-ds", 1e-8, False),
+    ("highs-ipm", 1e-8, False),
+    ("highs-ds", 1e-7, True),
+)
 
 
 class Mixture(NamedTuple):
     """The best mixture. Its value is within about `gap` of the supremum, if it is `feasible`.
 
-    If it is not, the value is lowered by a penalty on the rows that it misses.
+    If it is not, the value is lowered by a penalty on the rows that it misses. A caller may
+    note in `spare` how far the mixture's own figure passes the program's.
     """
 
     value: float
@@ -33,6 +40,7 @@ class Mixture(NamedTuple):
     weights: np.ndarray
     gap: float
     feasible: bool
+    spare: float = 0.0
 
 
 class Program(NamedTuple):
@@ -117,7 +125,7 @@ class Program(NamedTuple):
         bounds = np.tile([0, np.inf], (costs.size, 1))
         bounds[points.size, 0] = -np.inf
         bounds[points.size + 1 + cuts :][: count + 1] = np.stack([lower, upper], axis=1)
-        for method, accuracy in (("highs-ds", 1e-10), ("highs-ds", 1e-8), ("highs-ipm", 1e-8)):
+        for method, accuracy, presolve in _ATTEMPTS:
             options = {f"{side}_feasibility_tolerance": accuracy for side in ("primal", "dual")}
             result = linprog(
                 costs,
@@ -125,7 +133,7 @@ class Program(NamedTuple):
                 b_eq=0 * eye[0],
                 bounds=bounds,
                 method=method,
-                options=options | {"presolve": False},
+                options=options | {"presolve": presolve},
             )
             if result.status == 0:
                 break

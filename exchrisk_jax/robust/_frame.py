@@ -13,9 +13,15 @@ _HEAD_PIECES = 1500
 
 
 class Frame:
-    """The rough place and size of the loss, and how many such sizes the components reach."""
+    """The rough place and size of the loss, and how many such sizes the components reach.
 
-    def __init__(self, known: Assumptions, hints: Sequence[float], reach: float) -> None:
+    A loose limit on the sd or the support can dwarf the other facts. A `close` frame takes its
+    size from those.
+    """
+
+    def __init__(
+        self, known: Assumptions, hints: Sequence[float], reach: float, *, close: bool
+    ) -> None:
         self.known, self.reach, self.last_place = known, reach, 0.5
         self.least, self.most = span("support", known.support)
         if known.transformed_moments or "transformed" in (known.unimodal, known.symmetric):
@@ -34,11 +40,16 @@ class Frame:
         if known.trusted:
             self.head = _head(*known.trusted)
             marks += [self.head[0][_HEAD_PIECES // 2], self.head[0][-1]]
-        marks = [float(x) for x in (*marks, self.least, self.most, *hints) if math.isfinite(x)] or [
-            0.0
-        ]
-        self.centre, apart = marks[0], max(marks) - min(marks)
-        self.scale = self.sd or apart or (known.interquantile or [0])[-1] or abs(self.centre) or 1.0
+        inner = [float(x) for x in (*marks, *hints) if math.isfinite(x)]
+        limits = [x for x in (self.least, self.most) if math.isfinite(x)]
+        marks = [float(x) for x in (*marks, *limits, *hints) if math.isfinite(x)] or [0.0]
+        self.centre, between = marks[0], (known.interquantile or [0])[-1]
+        self.scale = self.sd or max(marks) - min(marks) or between or abs(self.centre) or 1.0
+        nearest = min((abs(x - self.centre) for x in limits if x != self.centre), default=0)
+        detail = max(np.ptp(inner or [0]), between) or nearest
+        self.is_close = close and 1e-9 * abs(self.centre) < detail < self.scale / 30
+        if self.is_close:
+            self.scale = float(detail)
         self.ends = (
             max(self.least, self.centre - reach * self.scale),
             min(self.most, self.centre + reach * self.scale),

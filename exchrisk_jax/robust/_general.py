@@ -51,12 +51,24 @@ def bounds(assumptions: Assumptions, objective: Objective) -> Bounds:
 
 
 def _side(known: Assumptions, objective: Objective, sign: int) -> Bound:
-    found, unit, far = _search(Frame(known, objective._marks(), _REACH), objective, sign)
-    if not far:
-        return found
+    reach = _REACH * (max(1e-3 / objective._tail(), 1) if known.sd is None else 1)
+    for close in (True, False):
+        frame = Frame(known, objective._marks(), reach, close=close)
+        try:
+            found, unit, far = _search(frame, objective, sign)
+            if not far:
+                return found
+            wider = Frame(known, objective._marks(), 30 * reach, close=close)
+            farther = _search(wider, objective, sign)[0]
+        except InputError:
+            if frame.is_close:
+                continue
+            raise
+        growth, size = sign * (farther.value - found.value), max(unit, abs(found.value))
+        if not frame.is_close or growth <= 1e-4 * size:
+            break
     # A bound that still grows as the components reach farther is infinite.
-    farther = _search(Frame(known, objective._marks(), 30 * _REACH), objective, sign)[0]
-    if (growth := sign * (farther.value - found.value)) > 0.02 * max(unit, abs(found.value)):
+    if growth > 0.02 * size:
         return Bound(sign * math.inf, None, 0.0)
     return (farther if growth > 0 else found)._replace(accuracy=found.accuracy + abs(growth))
 
@@ -74,8 +86,10 @@ def _search(frame: Frame, objective: Objective, sign: int) -> tuple[Bound, float
     def score(draws: np.ndarray) -> float:
         setting = Setting(frame, iter(draws))
         found, unit = objective._optimise(setting, sign)
-        if found.feasible and not (best and best[0][0].value >= found.value):
-            best[:] = [(found, unit, setting)]
+        # The search follows the program's value, which is smooth. The mixture's own is not.
+        own = found._replace(value=found.value + found.spare)
+        if found.feasible and not (best and best[0][0].value >= own.value):
+            best[:] = [(own, unit, setting)]
         return found.value if found.feasible else found.value - 1e9
 
     moved = numerics.search_cube(score, scanned)
@@ -87,7 +101,7 @@ def _search(frame: Frame, objective: Objective, sign: int) -> tuple[Bound, float
     law = PiecewiseUniform(lower, upper, masses, pieces.transform)
     ends = np.asarray(pieces.transform.inverse(np.array([pieces.lower.min(), pieces.upper.max()])))
     far = np.abs(ends - frame.centre).max() > 0.005 * frame.reach * frame.scale
-    limited = frame.sd is not None and frame.mean is not None and not hasattr(objective, "g")
+    limited = None not in (frame.sd, frame.mean) and not (frame.is_close or hasattr(objective, "g"))
     accuracy = unit * (
         found.gap + min(moved, max(abs(found.value), 1)) + 1e-7 * max(abs(found.value), 1)
     )

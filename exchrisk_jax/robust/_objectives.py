@@ -23,6 +23,10 @@ class Objective(abc.ABC):
         """Losses that hint at its scale."""
         return ()
 
+    def _tail(self) -> float:
+        """The least probability on which it turns."""
+        return 1.0
+
     @abc.abstractmethod
     def _optimise(self, setting: Setting, sign: int) -> tuple[Mixture, float]:
         """The mixture with the greatest `sign` times the figure, and its value's unit."""
@@ -79,6 +83,9 @@ class VaR(Objective):
 
     def __post_init__(self) -> None:
         numerics.checked_on_host("level", self.level, "[1e-6, 0.999999]", ndim=0)
+
+    def _tail(self) -> float:
+        return min(self.level, 1 - self.level)
 
     def _optimise(self, setting: Setting, sign: int) -> tuple[Mixture, float]:
         """The farthest x beyond which some mixture has enough mass."""
@@ -149,6 +156,9 @@ class RVaR(Objective):
     def __post_init__(self) -> None:
         levels_apart("lower` and `upper", self.lower, self.upper, "[1e-6, 1]")
 
+    def _tail(self) -> float:
+        return min(self.upper, 1 - self.lower)
+
     def _optimise(self, setting: Setting, sign: int) -> tuple[Mixture, float]:
         """(b - a) RVaR = min J_a - min J_b, where J_p(d) = (1 - p) d + E(X - d)+.
 
@@ -181,9 +191,7 @@ class RVaR(Objective):
             pieces, weights = setting.law(found)
             best = pieces.quantile(weights, scanned)
             gain = (area(pieces, scanned, fixed) - area(pieces, scanned, best)) @ weights
-            return found._replace(
-                value=found.value + gain / ((self.upper - self.lower) * unit)
-            ), unit
+            return found._replace(spare=gain / ((self.upper - self.lower) * unit)), unit
 
         if cut_level == 1:
             return attained(setting.maximise([figure(0)], [fixed]))

@@ -66,6 +66,8 @@ def bounds(
     pairs = [
         [plain_number("quantiles", p, "(0, 1)"), plain_number("quantiles", x)] for p, x in quantiles
     ]
+    if len(dict(map(tuple, pairs))) < len(set(map(tuple, pairs))):
+        raise InputError("`quantiles` gives two values for one level")
     facts: dict[str, Any] = {k: v for k, v in given.items() if v is not None} | (
         {"quantiles": dict(map(tuple, pairs))} if pairs else {}
     )

@@ -62,6 +62,8 @@ def ladder(
 def _range(known: Mapping[str, Any], key: Key, rvar_to: Any) -> tuple[float, float, float]:
     measure, at = key
     upper = {"VaR": at, "TVaR": 1.0, "RVaR": rvar_to}.get(measure)
+    if known.keys() <= {"sd", "iqr", "unimodal", "symmetric"}:  # Nothing says where the loss lies.
+        return 0.0 if upper is None else -math.inf, math.inf, 0.0
     floor = known.get("min", 0.0 if "nonnegative" in known else None)
     if floor is not None and "nonnegative" in known:
         floor = max(floor, 0.0)

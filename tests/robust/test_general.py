@@ -129,3 +129,19 @@ def test_the_extreme_law_conforms():
         mean=2, sd=3, quantiles={0.5: 1}, unimodal="transformed", symmetric="transformed"
     )
     check_conformance(bounds(known, robust.TVaR(0.9)).upper.law)
+
+
+@pytest.mark.parametrize(
+    ("known", "objective", "right"),
+    [
+        ({"quantiles": {0.5: 3}, "support": POSITIVE}, robust.TVaR(0.95), [17]),
+        ({"quantiles": {0.5: 1}, "sd": 1000}, robust.TVaR(0.95), [19]),
+        ({"quantiles": {0.5: 8}, "sd": 13}, robust.TVaR(0.95), [12]),
+        ({"support": (0, 1e9)}, robust.TVaR(0.95), [10, 200]),
+        ({"support": (0, 1e9)}, robust.VaR(0.95), [0, 200]),
+        ({"support": POSITIVE}, robust.VaR(0.999999), [0, 1e7]),
+    ],
+)
+def test_loose_limits_and_far_levels(known, objective, right):
+    """By Markov's inequality, and from the mean that the half above a median must have."""
+    close(values(Assumptions(mean=10, **known), objective)[: len(right)], right, 1e-4, 1e-4)
