@@ -8,10 +8,11 @@ from typing import NamedTuple
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _YEAR = r"((?:19|20|21)\d\d)"
 _LAG = re.compile(
-    r"(?:dev(?:elopment)?|dy|lag|age|x|v|years?|months?|quarters?|periods?|[dqmty])?[ ._]*"
-    r"(?:year|lag|period)?[ ._]*(\d{1,4})(?:[.,]0*)?"
-    r" ?(m|mos?|mths?|months?|y|yrs?|years?|q)?"
+    r"(?:dev(?:elopment)?|dy|ej|lag|age|x|v|years?|months?|quarters?|periods?|[dqmty]|[nt] ?\+)?"
+    r"[ ._]*(?:year|lag|period)?[ ._]*(?:\d{1,3} ?(?:-|\u2013|to) ?)?"
+    r"(\d{1,4})(?:[.,]0*|st|nd|rd|th)? ?(?:m|mos?|mths?|months?|y|yrs?|years?|q)?(?: later)?"
 )
+_SPLIT_YEAR = re.compile(rf"(?:[a-z]+[ ._]*)?{_YEAR}[/-](?:19|20|21)?(\d\d)", re.IGNORECASE)
 
 
 class Period(NamedTuple):
@@ -30,7 +31,7 @@ def _unformatted(cell: str) -> str:
 
 
 def parse_lag(cell: str) -> int | None:
-    """The number in a label such as 3, "dev 3" or "12m"."""
+    """The number in a label such as 3, "dev 3", "12m", "3rd", "N+3" or "12-24"."""
     found = _LAG.fullmatch(_unformatted(cell))
     return int(found[1]) if found else None
 
@@ -39,8 +40,12 @@ def parse_periods(cells: Iterable[str]) -> dict[str, Period] | None:
     """Each distinct label as a calendar period, or None if one is not.
 
     Day and month are told apart by the whole column: the reading that gives more months wins.
+    Labels such as 2011/12 are years if all of them can be.
     """
     labels = set(cells)
+    split = {cell: _SPLIT_YEAR.fullmatch(cell) for cell in labels}
+    if all(found and int(found[2]) == (int(found[1]) + 1) % 100 for found in split.values()):
+        return {cell: Period(12 * int(found[1]), 12) for cell, found in split.items() if found}
     readings = [{cell: _period(cell, day_first) for cell in labels} for day_first in (True, False)]
     whole = [{c: p for c, p in each.items() if p} for each in readings if None not in each.values()]
     return max(whole, key=lambda each: len(set(each.values())), default=None)
@@ -62,9 +67,7 @@ def _period(cell: str, day_first: bool) -> Period | None:
     if found := re.fullmatch(rf"(?:([qhs])(\d)|(\d)q)[ ./-]?{_YEAR}", text):
         return part(found[4], int(found[2] or found[3]), 6 if found[1] in ("h", "s") else 3)
     if found := re.fullmatch(rf"{_YEAR}(?:[/-]| ?m)?(\d\d)|{_YEAR}(?:[/-]| ?m)(\d)", text):
-        year, number = found[1] or found[3], int(found[2] or found[4])
-        split_year = "/" in text and number == (int(year) + 1) % 100
-        return part(year, 1, 12) if split_year else part(year, number, 1)
+        return part(found[1] or found[3], int(found[2] or found[4]), 1)
     if found := re.fullmatch(rf"(\d\d?)[./-]{_YEAR}", text):
         return part(found[2], int(found[1]), 1)
     if found := re.fullmatch(rf"{_YEAR}(?:[./-](\d\d?)[./-]\d\d?|(\d\d)\d\d)", text):

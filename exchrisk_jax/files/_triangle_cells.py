@@ -119,12 +119,17 @@ def _wide(source: Sheet, chosen: set[str]) -> tuple[Table | None, list[int]]:
         # R leaves the corner cell out.
         if len(below.cells) == len(line.cells) + 1 and _are_developments(line.cells):
             line = Line(line.number, ["", *line.cells])
+        for j, pair in enumerate(itertools.pairwise(line.cells)):
+            if re.fullmatch(r"([nt])\1 ?\+ ?1", "".join(pair), re.IGNORECASE):
+                line = Line(line.number, [*line.cells[:j], pair[0] + "+0", *line.cells[j + 1 :]])
         first = next(j for j, cell in enumerate(below.cells) if cell)
         run = [j for j, cell in enumerate(line.cells) if j > first and _is_development(cell)]
         if (
             len(run) > 1
             and run[-1] - run[0] < len(run)
-            and _are_developments([line.cells[j] for j in run])
+            and _are_developments(
+                [line.cells[j] for j in run], evenly=_precedes(line, below, run[0] - 1)
+            )
         ):
             pattern = _ROLES["origin"].replace(" > ", "|")
             named = [j for j in range(run[0]) if re.fullmatch(pattern, words(line.cells[j]))]
@@ -167,13 +172,24 @@ def _is_development(cell: str) -> bool:
     return parse_lag(cell) is not None or parse_periods([cell]) is not None
 
 
-def _are_developments(cells: Sequence[str]) -> bool:
+def _precedes(line: Line, below: Line, column: int) -> bool:
+    """Whether a row's label is an origin next to the one below, so that it may hold claims."""
+    labels = [line.cell(column), below.cell(column)]
+    if periods := parse_periods(labels):
+        return abs(periods[labels[0]].start - periods[labels[1]].start) <= 12
+    own, other = map(parse_lag, labels)
+    return own is not None and other is not None and abs(own - other) in (1, 99)
+
+
+def _are_developments(cells: Sequence[str], *, evenly: bool = False) -> bool:
     """Whether labels rise by a year or less at a time, as a row of claims seldom does."""
     if periods := parse_periods(cells):
         places = sorted(periods[cell].start for cell in cells)
     else:
         places = sorted(-99 if (lag := parse_lag(cell)) is None else lag for cell in cells)
     steps = [b - a for a, b in itertools.pairwise(places)]
+    if evenly and (len(set(steps)) > 1 or len(steps) < 2 or places[0] > steps[0]) and not periods:
+        return False
     return places[0] >= 0 and bool(steps) and 0 < min(steps) <= 12 and max(steps) <= 120
 
 

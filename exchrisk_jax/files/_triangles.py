@@ -132,9 +132,19 @@ def _origins(
             raise source.error(
                 f"the origin {label[:40]!r} is not a year, a period or a number", labels[label].line
             )
-    if None in numbers.values() or np.ptp(list(numbers.values())) > 3 * _MOST_SIDE:
+    places = {label: number for label, number in numbers.items() if number is not None}
+    if len(places) < len(numbers) or np.ptp(list(places.values())) > 3 * _MOST_SIDE:
         raise source.error("the origins mix calendar periods with numbers")
-    return numbers, months or 0, False  # type: ignore[return-value]
+    return _past_the_century(places), months or 0, False
+
+
+def _past_the_century(places: dict[str, int]) -> dict[str, int]:
+    """Years of two digits run on from 99 to 00."""
+    order = sorted(places.values())
+    gap, last = max(((b - a, a) for a, b in itertools.pairwise(order)), default=(0, 0))
+    if order[-1] > 99 or gap <= 100 + order[0] - order[-1] or gap < 30:
+        return places
+    return {label: place + 100 * (place <= last) for label, place in places.items()}
 
 
 def _ages(

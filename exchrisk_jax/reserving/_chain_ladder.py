@@ -108,9 +108,15 @@ def _causes(
 
 def no_factor(triangle: Triangle, j: int) -> str:
     start, end = triangle.developments[j : j + 2]
+    known = ~np.isnan(triangle.observed) | triangle._unknown
+    if not (known[:, j] & known[:, j + 1]).any():
+        return (
+            f"there is no factor from development {start} to {end}, as no origin has claims at "
+            "both; if the last valuation covers part of a period, leave it out"
+        )
     return (
-        f"there is no factor from development {start} to {end}, as the claims at {start} are "
-        "unknown or add up to zero"
+        f"there is no factor from development {start} to {end}, as the claims at {start} add up "
+        "to zero"
     )
 
 

@@ -44,6 +44,12 @@ LAYOUTS = {
     ),
     "wide by calendar": lambda v: wide(by_calendar(v), development=lambda j: 2001 + j),
     "formatted labels": lambda v: wide(v, lambda i: f"2 {i + 1:03}", lambda j: f"{j + 1:.2E}"),
+    "ordinals": lambda v: wide(v, lambda i: f"{2007 + i}-{8 + i:02}", lambda j: f"{j + 1}th"),
+    "ranges": lambda v: wide(
+        v, lambda i: f"{(96 + i) % 100:02}", lambda j: f"{12 * j}-{12 * j + 12}"
+    ),
+    "offsets": lambda v: wide(v, development=lambda j: f"N+{j}" if j else "N", corner="2000"),
+    "a year in the corner": lambda v: wide(v, corner="2000"),
     "long": long,
     "long by calendar": lambda v: long(v, development=lambda i, j: 2001 + i + j),
     "numbered calendar": lambda v: long(v, lambda i: i + 1, lambda i, j: i + j + 1),
@@ -72,6 +78,8 @@ def test_every_layout_reads_alike(read, layout, values, cumulative):
         (lambda i: 2001 + i, lambda j: j + 1, 12, (12, 1)),
         (lambda i: f"{2001 + i // 4}Q{i % 4 + 1}", lambda j: j, 1, (3, 3)),
         (lambda i: [201411, 201412, 201501, 201502, 201503][i], lambda j: j + 1, 1, (1, 1)),
+        (lambda i: f"{2007 + i}-{8 + i:02}", lambda j: j + 1, 1, (12, 12)),
+        (lambda i: f"2011/{8 + i:02}", lambda j: j + 1, 1, (1, 1)),
         (lambda i: i + 1, lambda j: 3 * j + 3, 1, (3, 3)),
     ],
 )
@@ -132,3 +140,11 @@ def test_a_column_before_the_developments_is_left_out_with_a_note(read):
     found = read(wide(np.c_[TOTALS[:, 0], TOTALS], development=lambda j: j or "premium"))
     np.testing.assert_array_equal(found.by_key[""].values, TOTALS)
     assert "'premium' is left out" in found.notes[0]
+
+
+@pytest.mark.parametrize("heading", ["", "AY,0.5,1.5,2.5,3.5\n", "AY,365,730,1095,1460\n"])
+@pytest.mark.parametrize("first", [2001, 1])
+def test_small_claims_are_not_taken_for_developments(read, heading, first):
+    claims = ["10,18,23,25", "11,20,26", "12,22", "14"]
+    with pytest.raises(InputError, match="developments across the top"):
+        read(heading + "\n".join(f"{first + i},{row}" for i, row in enumerate(claims)))
