@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -25,12 +25,13 @@ _LAWS: dict[str, tuple[Callable[..., laws.Generator], float | None, str]] = {
     "laplace": (laws.LaplaceGenerator, None, ""),
     "laplace-mixture": (laws.LaplaceMixtureGenerator, None, ""),
 }
+_CHOICES = ("empirical", *_LAWS)
 
 
 def allocate(
     scenarios: str | os.PathLike[str],
     *,
-    law: str = "empirical",
+    law: Annotated[str, _CHOICES] = "empirical",
     param: float | None = None,
     lines: Sequence[str] = (),
     levels: Sequence[float] = (0.99,),
@@ -40,7 +41,7 @@ def allocate(
     progress: Progress | None = None,
 ) -> Result:
     """What `exchrisk allocate` computes. The arguments are its options."""
-    law, asked = chosen("law", law, ["empirical", *_LAWS]), Questions.checked(levels, ())
+    law, asked = chosen("law", law, _CHOICES), Questions.checked(levels, ())
     make, usual, domain = _LAWS.get(law, (None, None, ""))
     if usual is None:
         refuse(f"with the {law} law", param=param)
@@ -133,7 +134,9 @@ def allocate(
 def _fitted(generator: laws.Generator, read: files.Samples) -> Any:
     if len(read.values) < 2 or (read.weights is not None and np.count_nonzero(read.weights) < 2):
         raise InputError("one scenario is too few to estimate a covariance")
-    covariance = np.atleast_2d(np.cov(read.values, rowvar=False, aweights=read.weights))
+    # Unequal weights state a law, whose covariance needs no correction for sampling.
+    stated = read.weights is not None and bool(np.ptp(read.weights[read.weights > 0]))
+    covariance = np.atleast_2d(np.cov(read.values.T, bias=stated, aweights=read.weights))
     scatter = covariance / float(laws.Elliptical(generator, dimension=len(read.names)).variance())
     return laws.MultivariateElliptical(
         generator, np.average(read.values, axis=0, weights=read.weights), scatter

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from exchrisk_jax.studies._measures import Questions
 from exchrisk_jax.studies._tasks import Progress
 
 _ESTIMATES = ("median", "iqr", "octiles")
+_WORDS = (*SHAPES, *_ESTIMATES)
 
 
 def bounds(
@@ -26,7 +27,7 @@ def bounds(
     column: Sequence[str] = (),
     mean: float | None = None,
     sd: float | None = None,
-    assume: Sequence[str] = (),
+    assume: Annotated[Sequence[str], _WORDS] = (),
     min: float | None = None,
     max: float | None = None,
     median: float | None = None,
@@ -50,12 +51,7 @@ def bounds(
     assume, column = (
         [names] if isinstance(names, str) else list(names) for names in (assume, column)
     )
-    words = list(
-        dict.fromkeys(
-            chosen("assume", word.replace("non-n", "nonn"), (*SHAPES, *_ESTIMATES))
-            for word in assume
-        )
-    )
+    words = list(dict.fromkeys(chosen("assume", word, _WORDS) for word in assume))
     typed = {"mean": mean, "sd": sd, "min": min, "max": max, "median": median, "iqr": iqr}
     given = {
         k: plain_number(k, v, "[0, 1e100]" if k in ("sd", "iqr") else "[-1e100, 1e100]")

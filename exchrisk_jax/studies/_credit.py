@@ -4,6 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Callable, Sequence
+from typing import Annotated
 
 from exchrisk_jax import credit as laws
 from exchrisk_jax import numerics
@@ -15,6 +16,7 @@ from exchrisk_jax.result import Result, Row
 from exchrisk_jax.studies._credit_inputs import (
     FAMILIES,
     OWN_RHO,
+    Models,
     Moments,
     calibrated,
     from_figures,
@@ -38,11 +40,11 @@ def credit(
     *,
     n: int,
     rating: str | None = None,
-    fit: str | None = None,
+    fit: Annotated[str | None, FAMILIES] = None,
     pd: float | None = None,
     rho: float | None = None,
     joint_pd: float | None = None,
-    models: Sequence[str] | None = None,
+    models: Models = None,
     loss: float = 1.0,
     grid: int | None = None,
     third_moment: float | None = None,

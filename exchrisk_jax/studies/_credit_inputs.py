@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from exchrisk_jax import credit, files, numerics
 from exchrisk_jax.credit._sharp import require_feasible
@@ -84,12 +84,16 @@ def _exact(name: str, value: float | None, domain: str) -> Fraction:
     return Fraction(repr(float(numerics.checked(name, value, domain, ndim=0))))
 
 
-def model_names(models: Sequence[str] | None) -> list[str]:
+_NAMES = (*FAMILIES, "lower", "upper")
+Models = Annotated[Sequence[str] | None, _NAMES]
+
+
+def model_names(models: Models) -> list[str]:
     """The laws that were asked for. The names of the bounds are passed over."""
     if models is None:
         return list(FAMILIES)
     given = [models] if isinstance(models, str) else models or [""]
-    names = [chosen("models", name, [*FAMILIES, "lower", "upper"]) for name in given]
+    names = [chosen("models", name, _NAMES) for name in given]
     return [name for name in dict.fromkeys(names) if name in FAMILIES]
 
 

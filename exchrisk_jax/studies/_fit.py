@@ -1,7 +1,7 @@
 """The fit study: every mixing law by maximum likelihood, ranked by AIC."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from exchrisk_jax import credit, files
 from exchrisk_jax._text import figure
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row
-from exchrisk_jax.studies._credit_inputs import FAMILIES, history_name, model_names
+from exchrisk_jax.studies._credit_inputs import FAMILIES, Models, history_name, model_names
 from exchrisk_jax.studies._inputs import path_text
 from exchrisk_jax.studies._measures import finite_rows
 from exchrisk_jax.studies._tasks import Progress, run_tasks
@@ -21,7 +21,7 @@ def fit(
     history: str | os.PathLike[str],
     *,
     rating: str | None = None,
-    models: Sequence[str] | None = None,
+    models: Models = None,
     sheet: str | None = None,
     decimal: str | None = None,
     plots: bool = False,

@@ -22,15 +22,19 @@ def refuse(reason: str, **options: object) -> None:
 
 
 def chosen(option: str, name: str, choices: Collection[str]) -> str:
-    """One of `choices`, however it was capitalised."""
+    """One of `choices`, however it was capitalised or hyphenated.
+
+    An option that is `Annotated` with its choices is also checked before an experiment starts.
+    """
     tidy = str(name).strip().lower().replace("_", "-")
-    if tidy not in choices:
+    found = [each for each in choices if each.replace("-", "") == tidy.replace("-", "")]
+    if not found:
         near = difflib.get_close_matches(tidy, choices, n=1)
         hint = f"did you mean {near[0]}? The" if near else "the"
         raise InputError(
             f"`{option}` has no {tidy[:60]!r}: {hint} choices are {', '.join(choices)}"
         )
-    return tidy
+    return found[0]
 
 
 def path_text(path: str | os.PathLike[str] | None) -> str | None:

@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -32,18 +32,19 @@ _MEANINGS = {
     ("provide", "probability"): "the probability that the fund is enough",
 }
 _PLOT_LEVELS = (1 - np.geomspace(0.5, 0.002, 32)).tolist()
+_GOALS = ("save", "provide")
 
 
 def invest(
     amounts: str | os.PathLike[str] | None = None,
     *,
-    goal: str,
+    goal: Annotated[str, _GOALS],
     rate: float,
     drifts: Sequence[float],
     vols: Sequence[float],
     correlation: float | Sequence[float] | None = None,
     years: float | None = None,
-    objective: str = "quantile",
+    objective: Annotated[str, _OBJECTIVES] = "quantile",
     target: float | None = None,
     no_borrowing: bool = False,
     no_short_sales: bool = False,
@@ -57,7 +58,7 @@ def invest(
     progress: Progress | None = None,
 ) -> Result:
     """What `exchrisk invest` computes. The arguments are its options."""
-    goal = chosen("goal", goal, ("save", "provide"))
+    goal = chosen("goal", goal, _GOALS)
     objective = chosen("objective", objective, _OBJECTIVES)
     asked = Questions.checked(levels, ())
     settings = Settings.checked(paths, seed)

@@ -3,6 +3,7 @@
 import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated
 
 import numpy as np
 
@@ -25,14 +26,15 @@ _FACTORS: dict[str, tuple[Callable[[float], credit.Factor], str, str]] = {
     "stable-hazard": (credit.StableFactor, "alpha", "[1, 100]"),
     "log-hazard": (credit.LogarithmicFactor, "-log(1 - g)", "[0, 500]"),
 }
+_MODELS, _SEVERITIES = (*_FACTORS, "independent"), ("fixed", "exponential")
 
 
 def portfolio(
     book: str | os.PathLike[str],
     *,
-    model: str = "probit",
+    model: Annotated[str, _MODELS] = "probit",
     param: float | None = None,
-    severity: str = "fixed",
+    severity: Annotated[str, _SEVERITIES] = "fixed",
     unit: float | None = None,
     contributions: bool = False,
     levels: Sequence[float] = (0.99, 0.999),
@@ -46,8 +48,8 @@ def portfolio(
 ) -> Result:
     """What `exchrisk portfolio` computes. The arguments are its options."""
     asked, settings = Questions.checked(levels, retentions), Settings.checked(paths, seed)
-    model = chosen("model", model, [*_FACTORS, "independent"])
-    severity = chosen("severity", severity, ("fixed", "exponential"))
+    model = chosen("model", model, _MODELS)
+    severity = chosen("severity", severity, _SEVERITIES)
     if severity != "fixed":
         refuse("with exponential losses", contributions=contributions)
     names, pd, loss, count, notes = files.read_book(book, sheet=sheet, decimal=decimal)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 from exchrisk_jax import files, numerics, reserving
 from exchrisk_jax._text import figure, percent
@@ -38,14 +38,14 @@ def reserve(
     cumulative: bool = False,
     incremental: bool = False,
     origin_months: int | None = None,
-    model: str = "odp",
-    predictor: str = "chain-ladder",
-    dispersion: str | None = None,
-    variant: str = "process",
+    model: Annotated[str, MODELS] = "odp",
+    predictor: Annotated[str, PREDICTORS] = "chain-ladder",
+    dispersion: Annotated[str | None, DISPERSIONS] = None,
+    variant: Annotated[str, VARIANTS] = "process",
     mu: float | None = None,
     sigma: float | None = None,
     reversion: float | None = None,
-    timing: str = "end",
+    timing: Annotated[str, TIMINGS] = "end",
     levels: Sequence[float] = (0.95, 0.995),
     retentions: Sequence[float] = (),
     paths: int | None = None,

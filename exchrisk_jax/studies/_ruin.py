@@ -12,7 +12,13 @@ from exchrisk_jax.credit._ruin import MOST_CAPITAL
 from exchrisk_jax.distributions import Discrete
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row
-from exchrisk_jax.studies._credit_inputs import OWN_RHO, calibrated, from_figures, model_names
+from exchrisk_jax.studies._credit_inputs import (
+    OWN_RHO,
+    Models,
+    calibrated,
+    from_figures,
+    model_names,
+)
 from exchrisk_jax.studies._inputs import plain_number
 from exchrisk_jax.studies._tasks import Progress, run_tasks
 
@@ -27,7 +33,7 @@ def ruin(
     capital: Sequence[int] = (0, 50, 100, 200, 500),
     horizon: int | None = None,
     target: float | None = None,
-    models: Sequence[str] | None = None,
+    models: Models = None,
     plots: bool = False,
     progress: Progress | None = None,
 ) -> Result:

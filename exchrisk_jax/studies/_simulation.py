@@ -136,7 +136,7 @@ def verdict(rows: Sequence[Row], level: float, what: str, warnings: list[str]) -
         gaps = [f"{row.method} is {_gap(row, truth)}" for row in (lower, upper)]
         text += f": {' and '.join(gaps)} from it." if truth.value else "."
         if found := breaches(r for r in rows if r.part is None):
-            names = ", ".join(f"{r.measure} at {r.at:g} of {r.method}" for r, _ in found[:4])
+            names = ", ".join(f"{r.measure} at {r.at:.12g} of {r.method}" for r, _ in found[:4])
             warnings.append(f"the simulation breaks the convex order ({names}): raise `paths`")
             text += f" The convex order fails by over {ERRORS_ALLOWED:g} standard errors."
         else:

@@ -22,6 +22,7 @@ from exchrisk_jax._text import typed_number
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.files._sheet import read_bytes
 from exchrisk_jax.result import Result
+from exchrisk_jax.studies._inputs import chosen
 from exchrisk_jax.studies._measures import Questions
 from exchrisk_jax.studies._simulation import Settings
 
@@ -133,7 +134,9 @@ def _checked(document: dict[str, Any], folder: Path) -> Experiment:
         raise InputError(f"{command} needs {', '.join(missing)}")
     if (size := math.prod(map(len, grid.values()))) > MOST_CELLS:
         raise InputError(f"the grid has {size:,} cells, and the limit is {MOST_CELLS:,}")
-    Questions.checked(fixed.get("levels", [0.5]), fixed.get("retentions", []))
+    for levels in every.get("levels", []):
+        Questions.checked(levels, [])
+    Questions.checked([0.5], fixed.get("retentions", []))
     Settings.checked(
         fixed.get("paths"),
         fixed.get("seed", 0),
@@ -150,8 +153,14 @@ def _checked(document: dict[str, Any], folder: Path) -> Experiment:
     return Experiment(command, fixed, grid, files, folder.absolute())
 
 
-def _typed(name: str, value: Any, kind: Any) -> Any:
+def _typed(name: str, value: Any, kind: Any, *, nested: bool = False) -> Any:
     """`value` as the study's annotation allows. A number may be written as on the command line."""
+    if typing.get_origin(kind) is typing.Annotated:
+        kind, choices = typing.get_args(kind)
+        found = _typed(name, value, kind)
+        for word in found if isinstance(found, list) else [found]:
+            chosen(name, word, choices)
+        return found
     kinds = typing.get_args(kind) if isinstance(kind, types.UnionType) else (kind,)
     if isinstance(value, (str, bool)) and type(value) in kinds:
         return value
@@ -164,13 +173,9 @@ def _typed(name: str, value: Any, kind: Any) -> Any:
         if origin is collections.abc.Mapping and isinstance(value, dict):
             return {key: str(item) for key, item in value.items()}
         if origin is collections.abc.Sequence and not isinstance(value, dict):
-            items = (
-                value.split(",")
-                if isinstance(value, str)
-                else value
-                if isinstance(value, list)
-                else [value]
-            )
-            return [_typed(name, item, typing.get_args(each)[0]) for item in items]
+            inner, items = typing.get_args(each)[0], value if isinstance(value, list) else [value]
+            if isinstance(value, str):
+                items = value.split(":" if nested else ",")
+            return [_typed(name, item, inner, nested=True) for item in items]
     wanted = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
     raise InputError(f"{name} must be {wanted.get(kinds[0], 'a list')}, but is {value!r:.60}")

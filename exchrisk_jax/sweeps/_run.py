@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from exchrisk_jax import report
 from exchrisk_jax._whole import whole_file
-from exchrisk_jax.errors import AccuracyError
+from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.montecarlo._devices import check_cluster, cluster, layout
 from exchrisk_jax.report._data import inert
 from exchrisk_jax.result import Result, Row
@@ -103,4 +103,8 @@ def _finish(folder: Folder, name: str) -> Result:
     result = summary.result(name, os.fspath(folder.path))
     with whole_file(folder.path / "report.html") as page:
         page.write(report.to_html(result))
+    if summary.failed == plan.size:
+        raise InputError(
+            f"every cell failed, as {folder.path / 'failures.csv'} shows: {outcome.cause}"
+        )
     return result

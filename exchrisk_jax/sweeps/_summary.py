@@ -62,7 +62,8 @@ class Summary:
                 (
                     errors,
                     outcome.cell,
-                    f"{row.method}, {row.measure} at {row.at:g}" + f", {row.part}" * bool(row.part),
+                    f"{row.method}, {row.measure} at {row.at:.12g}"
+                    + f", {row.part}" * bool(row.part),
                 ),
             )
             if len(self.suspects) > _MOST_LISTED:
@@ -147,7 +148,7 @@ class Summary:
             ],
             warnings=warnings,
             heading=[
-                f"{plan.command} over {plan.size:,} cells",
+                f"{plan.command} over {plan.size:,} cell" + "s" * (plan.size > 1),
                 *[" by ".join(f"{len(v):,} {k}" for k, v in plan.grid.items())] * bool(plan.grid),
             ],
             summary=summary,

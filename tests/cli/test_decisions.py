@@ -63,3 +63,11 @@ def test_allocate(tmp_path):
     )
     result = run("allocate --law student", SCENARIOS, "--report", tmp_path / "r.html")
     assert "wang is left out" in result.stderr and "no undercut" in result.stdout
+
+
+def test_a_fitted_law_takes_the_moments_that_probabilities_state(tmp_path):
+    (tmp_path / "s.csv").write_text("a,b,prob\n0,1,0.9\n10,0,0.06\n3,30,0.04\n")
+    found = rows(document("allocate --law normal --levels 0.9", tmp_path / "s.csv"))
+    mean, square = np.array([[1, 10, 33], [1, 100, 1089]]) @ [0.9, 0.06, 0.04]
+    right = mean + (square - mean**2) ** 0.5 * 10 * stats.norm.pdf(stats.norm.ppf(0.9))
+    close(found["tail", "capital", 0.9, None]["value"], right)

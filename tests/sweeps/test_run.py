@@ -113,6 +113,26 @@ def test_the_whole_file_is_checked_first(saved, tmp_path, old, new, message):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [('assume = ["unimodel"]', "did you mean unimodal"), ("levels = [0.9, 1.5]", "levels must be")],
+)
+def test_words_and_levels_in_the_grid_are_checked_first(saved, more, message):
+    with pytest.raises(InputError, match=message):
+        read_experiment(saved(BOUNDS + more))
+
+
+def test_pairs_are_written_as_on_the_command_line(saved):
+    found = read_experiment(saved(BOUNDS + 'quantiles = ["0.5:3,0.9:20"]'))
+    assert found.grid["quantiles"] == [[[0.5, 3], [0.9, 20]]]
+
+
+def test_a_run_whose_cells_all_fail_is_an_error(saved, tmp_path):
+    experiment = saved(BOUNDS.replace("1, 2, 3", "-1, -2"))
+    check_refused(run("run --out", tmp_path / "out", experiment), "every cell failed")
+    assert len(table(tmp_path / "out" / "failures.csv")) == 2
+
+
 def test_a_violation_must_outweigh_the_number_of_comparisons(saved):
     def summary(cells):
         found = Summary(read_experiment(saved(BOUNDS)))
