@@ -115,7 +115,12 @@ def sharp_bounds(
         moments.append(third - pd * (3 * variance + pd * pd))
     if grid is not None and unimodal:
         raise InputError("`unimodal` cannot be used with a `grid`")
-    if rho == 0 and grid is None and not np.any(np.round(moments[2:], 15)):
+    # A variance v moves the law of N by at most n^2 v.
+    if (
+        n * n * variance < 1e-10 * (1 - level)
+        and grid is None
+        and not np.any(np.round(moments[2:], 15))
+    ):
         count = defaults(Frechet(pd, 0), n)
         value = float((count.tvar if measure == "TVaR" else count.quantile)(level))
         return SharpBounds(*[SharpBound(value, np.array([pd]), np.ones(1), n)] * 2)

@@ -105,7 +105,7 @@ class Program(NamedTuple):
         self, points: np.ndarray, figures: np.ndarray, rows: np.ndarray
     ) -> tuple[Mixture, Callable[[np.ndarray, np.ndarray], np.ndarray]]:
         """The best mixture of these points, and what any component would gain over it."""
-        from scipy.optimize import linprog  # A slow import.
+        from scipy.optimize import linprog, nnls  # A slow import.
 
         cuts, count = len(figures), len(rows)
         lower, upper = np.append(self.lower, 1.0), np.append(self.upper, 1.0)
@@ -125,6 +125,7 @@ class Program(NamedTuple):
         bounds = np.tile([0, np.inf], (costs.size, 1))
         bounds[points.size, 0] = -np.inf
         bounds[points.size + 1 + cuts :][: count + 1] = np.stack([lower, upper], axis=1)
+        weights = None
         for method, accuracy, presolve in _ATTEMPTS:
             options = {f"{side}_feasibility_tolerance": accuracy for side in ("primal", "dual")}
             result = linprog(
@@ -135,18 +136,32 @@ class Program(NamedTuple):
                 method=method,
                 options=options | {"presolve": presolve},
             )
-            if result.status == 0:
+            if result.status != 0:
+                continue
+            used = np.maximum(result.x[: points.size], 0)
+            weights, missed, feasible = self._residuals(rows, used / sizes)
+            if feasible or result.x[-2 * count :].max(initial=0) > 0:
                 break
-        else:
+            # HiGHS holds its tolerance in units of its own, so its weights may need solving again.
+            levels = result.x[points.size + 1 + cuts :][: count + 1]
+            used[used > 0] = nnls(columns[cuts:, used > 0], levels)[0]
+            weights, missed, feasible = self._residuals(rows, used / sizes)
+            if feasible:
+                break
+        if weights is None:
             raise AccuracyError(f"a linear program failed: {result.message}")
-        weights = np.maximum(result.x[: points.size], 0) / sizes
-        weights /= weights.sum()
-        reached = rows @ weights
-        missed = np.maximum(np.maximum(self.lower - reached, reached - self.upper), 0)
-        feasible = bool((missed <= 2e-7 * np.maximum(1, np.abs(reached))).all())
         value = float((figures @ weights).min() - _PENALTY * missed.sum() * (not feasible))
         found = Mixture(value, points[weights > 0], weights[weights > 0], 0.0, feasible)
         return found, lambda figures, rows: result.eqlin.marginals @ scaled(figures, rows)[0]
+
+    def _residuals(
+        self, rows: np.ndarray, masses: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        """The weights, how far they miss each row, and whether that is only by rounding."""
+        weights = masses / masses.sum()
+        reached = rows @ weights
+        missed = np.maximum(np.maximum(self.lower - reached, reached - self.upper), 0)
+        return weights, missed, bool((missed <= 2e-7 * np.maximum(1, np.abs(reached))).all())
 
 
 def search_cube(fn: Callable[[np.ndarray], float], size: int, *, tolerance: float = 1e-6) -> float:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from exchrisk_jax import InputError, credit
 from tests.support import close, reference
@@ -92,3 +93,9 @@ def test_the_least_feasible_rho():
         credit.exchangeable_bounds(PD, -0.01, 1000, 0.99)
     with pytest.raises(InputError, match="no `unimodal` Theta"):
         credit.sharp_bounds(0.5, 0.9, 100, 0.99, unimodal=True)
+
+
+@pytest.mark.parametrize(("rho", "n"), [(1e-10, 1000), (1e-12, 10**6), (1e-18, 1000)])
+def test_a_tiny_rho_gives_the_binomial_quantile(rho, n):
+    found = credit.sharp_bounds(0.05, rho, n, 0.99, measure="VaR")
+    assert [bound.value for bound in found] == [stats.binom.ppf(0.99, n, 0.05)] * 2
