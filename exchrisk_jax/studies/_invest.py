@@ -114,6 +114,8 @@ def invest(
                 Row(bound, "weight", level, f"asset {j + 1}", w)
                 for j, w in enumerate(best.weights.tolist())
             ]
+            if level is None and float(best.share) and float(best.value) > 1 - 1e-13:
+                warnings.append("the probability rounds to 1, so other mixes do as well as this")
         if settings.paths and "lower" in found:
             own, doubts = simulated_optimum(
                 market, plan, wanted, found["lower"], settings, fixed=constrained

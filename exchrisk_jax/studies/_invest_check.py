@@ -1,5 +1,7 @@
 """The optimum of the true outcome, by simulation on common random numbers."""
 
+import functools
+
 import jax
 import numpy as np
 
@@ -9,8 +11,8 @@ from exchrisk_jax.investing._plans import Plan
 from exchrisk_jax.montecarlo._driver import quiet_run
 from exchrisk_jax.studies._simulation import Settings
 
-_GROUPS, _MOST_MOVES = 16, 12
-_STENCIL, _FINE = np.arange(5.0), np.linspace(0, 4, 40_001)
+_SCOUTS, _GROUPS, _MOST_MOVES = 2, 16, 24
+_STENCIL, _FINE = np.arange(5), np.linspace(0, 4, 40_001)
 
 
 def simulated_optimum(
@@ -27,46 +29,46 @@ def simulated_optimum(
     If `fixed`, only the value there.
 
     Each of several groups of paths is used at five shares, through which a polynomial is laid.
+    The five move until they hold the peak, first with a few of the groups and then with all.
     """
-    keys, doubts = jax.random.split(jax.random.key(settings.seed), _GROUPS), {}
+    keys, doubts = jax.random.split(jax.random.key(settings.seed), _GROUPS), set()
     sign = plan._sign if objective._is_amount else 1
 
-    def values(weights: np.ndarray) -> np.ndarray:
-        outcome = plan.outcome(*market.moments(weights))
-        found = [
-            _value(outcome, objective, plan._sign, key, max(settings.paths // _GROUPS, 2))
-            for key in keys
-        ]
-        doubts.update(
-            dict.fromkeys(
-                ["too few paths lie in the tail: raise `paths`"] * any(thin for _, thin in found)
-            )
-        )
-        return sign * np.array([value for value, _ in found])
+    def value(weights: np.ndarray, group: int) -> float:
+        outcome, paths = plan.outcome(*market.moments(weights)), max(settings.paths // _GROUPS, 2)
+        found, thin = _value(outcome, objective, plan._sign, keys[group], paths)
+        if thin:
+            doubts.add("too few paths lie in the tail: raise `paths`")
+        return found
 
     def estimate(each: np.ndarray, value: float) -> tuple[float, float]:
         return float(value), float(each.std(ddof=1) / _GROUPS**0.5) * bool(np.ptp(each))
 
     if fixed:
-        found = sign * values(np.asarray(start.weights))
+        found = np.array([value(np.asarray(start.weights), group) for group in range(_GROUPS)])
         return {"optimum": estimate(found, found.mean())}, list(doubts)
     tangency = np.asarray(market.tangency())
     step = 0.02 / float(market.moments(tangency)[1] * plan.spans.max() ** 0.5 + 1e-3)
-    first = max(float(start.share) - 2 * step, 0.0)
+
+    @functools.cache
+    def height(steps: int, group: int) -> float:
+        return sign * value(steps * step * tangency, group)
+
+    first, groups = max(round(float(start.share) / step) - 2, 0), _SCOUTS
     for _ in range(_MOST_MOVES):
-        heights = np.array([values((first + step * j) * tangency) for j in _STENCIL])
+        heights = np.array([[height(first + j, g) for g in range(groups)] for j in _STENCIL])
         curves = np.vander(_FINE, 5) @ np.linalg.solve(np.vander(_STENCIL), heights)
         mean = curves.mean(axis=1)
         best = int(np.argmax(mean >= mean.max() - 1e-14 * abs(mean.max())))
-        if 0 < best < _FINE.size - 1 or first == best == 0:
-            shares = first + step * _FINE[curves.argmax(axis=0)] * bool(best)
+        held = 0 < best < _FINE.size - 1 or first == best == 0
+        if held and groups == _GROUPS:
+            shares = step * (first + _FINE[curves.argmax(axis=0)] * bool(best))
             at_best = curves[best] if best else heights[0]
-            share = estimate(shares, first + step * _FINE[best])
             return {
-                "risky-share": share,
+                "risky-share": estimate(shares, step * (first + _FINE[best])),
                 "optimum": estimate(at_best, sign * at_best.mean()),
             }, list(doubts)
-        first = max(first + step * (_FINE[best] - 2) * 1.5, 0.0)
+        first, groups = max(first + round(_FINE[best]) - 2, 0), _GROUPS if held else groups
     return {}, ["the simulated optimum is left out: it is far from that of the lower bound"]
 
 

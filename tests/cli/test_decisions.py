@@ -38,6 +38,12 @@ def test_invest(tmp_path):
     assert abs(checked["value"] - 89.6693) < 4 * 0.11 and 0 < checked["stderr"] < 0.01
 
 
+def test_a_probability_that_rounds_to_one_singles_out_no_share():
+    market = "--rate 0.01 --drifts 0.2 --vols 0.02 --objective probability --target 20 --paths 0"
+    found = document(f"invest --goal save --years 10 {market}")
+    assert "rounds to 1" in found["warnings"][0]
+
+
 @pytest.mark.parametrize(
     ("more", "message"),
     [
