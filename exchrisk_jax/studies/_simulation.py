@@ -105,20 +105,35 @@ def gap_grid(rows: Sequence[Row], methods: Sequence[str]) -> list[Grid]:
 
 def breaches(rows: Iterable[Row], allowed: float = ERRORS_ALLOWED) -> list[tuple[Row, float]]:
     """The bounds that lie on the wrong side of the simulation, and by how many standard errors."""
-    found = []
-    for row, truth in beside_simulation(rows):
+    found, pairs = [], beside_simulation(rows)
+    varying = {truth.part for _, truth in pairs if truth.measure == "sd" and truth.value}
+    for row, truth in pairs:
         side = -1 if "upper" in row.method else 1 if "lower" in row.method else 0
         if side and row.measure in ("TVaR", "stop-loss") and truth.value:
             excess = side * (row.value - truth.value) - 1e-9 * abs(truth.value)
-            # A premium that rests on a handful of paths has no usable error.
+            # A figure that rests on a handful of paths has no usable error.
             usable = row.measure == "TVaR" or (truth.stderr or 0) < 0.2 * truth.value
+            usable &= bool(truth.stderr) or truth.part not in varying
             errors = excess / truth.stderr if truth.stderr else 1e9 * np.sign(excess)
             found += [(row, float(errors))] * bool(usable and errors > allowed)
     return found
 
 
+def _missed_moments(rows: Iterable[Row]) -> list[str]:
+    """A warning if the simulation misses the mean or the sd, which the blend has exactly."""
+    for row, truth in beside_simulation(rows):
+        allowed = ERRORS_ALLOWED * (truth.stderr or 0) + 1e-7 * abs(row.value)
+        exact = row.method == "blend" and row.measure in ("mean", "sd") and row.part is None
+        if exact and truth.stderr and abs(row.value - truth.value) > allowed:
+            return [
+                f"the simulated {row.measure} is {figure(truth.value, 6)} and the exact one "
+                f"{figure(row.value, 6)}, so the simulated errors may be too small: raise `paths`"
+            ]
+    return []
+
+
 def verdict(rows: Sequence[Row], level: float, what: str, warnings: list[str]) -> str:
-    """The closing sentences on bounds in convex order. A breach also adds to the `warnings`."""
+    """The closing sentences on bounds in convex order. Doubts are added to the `warnings`."""
     tvar = {r.method: r for r in rows if r[1:4] == ("TVaR", level, None)}
     if not {"lower", "upper"} <= tvar.keys():
         return ""
@@ -135,6 +150,7 @@ def verdict(rows: Sequence[Row], level: float, what: str, warnings: list[str]) -
         )
         gaps = [f"{row.method} is {_gap(row, truth)}" for row in (lower, upper)]
         text += f": {' and '.join(gaps)} from it." if truth.value else "."
+        warnings += _missed_moments(rows)
         if found := breaches(r for r in rows if r.part is None):
             names = ", ".join(f"{r.measure} at {r.at:.12g} of {r.method}" for r, _ in found[:4])
             warnings.append(f"the simulation breaks the convex order ({names}): raise `paths`")

@@ -53,6 +53,15 @@ def test_a_breach_of_the_convex_order_is_reported():
     assert "fails" in text and "TVaR at 0.9 of lower" in warnings[0]
 
 
+def test_a_simulation_that_misses_the_tail_is_doubted_and_proves_no_breach():
+    rows = [Row(m, "TVaR", 0.9, None, v) for m, v in (("lower", 10.5), ("upper", 12))]
+    rows += [Row("blend", "sd", None, None, 3), Row("simulated", "sd", None, None, 2, 0.1)]
+    warnings = []
+    text = verdict([*rows, Row("simulated", "TVaR", 0.9, None, 10, 0.0)], 0.9, "it", warnings)
+    assert "fails" not in text
+    assert len(warnings) == 1 and "simulated sd is 2 and the exact one 3" in warnings[0]
+
+
 def test_credit_counts_can_be_checked_by_simulation():
     found = document("credit --pd 0.049 --rho 0.0156 --n 1000 --models probit --paths 200000")
     values, errors = figures(found), figures(found, "stderr")
