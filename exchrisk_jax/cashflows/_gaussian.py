@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from exchrisk_jax import numerics
+from exchrisk_jax.distributions._terms import column_sums
 from exchrisk_jax.errors import InputError
 
 MOST_DENSE = 5000
@@ -62,15 +63,13 @@ class Gaussian(eqx.Module):
 
     def loadings(self, weights: Array) -> Array:
         """Each entry's covariance with the standardised sum, for each column of `weights`."""
-        size = lax.stop_gradient(jnp.max(jnp.abs(weights), axis=0, keepdims=True))
-        weights = weights / jnp.where(size > 0, size, 1.0)
+        size = lax.stop_gradient((root(self.unit_variances()) + 1e-150) @ jnp.abs(weights))
+        weights = weights / jnp.where(size > 0, size, 1.0)[None, :]
         covariances = self.times(weights)
-        variance = jnp.sum(weights * covariances, axis=0, keepdims=True)
+        variance = column_sums(weights * covariances)[None, :]
         # A sum whose terms cancel is a constant, and tells nothing.
-        void = variance <= 1e-14 * (root(self.unit_variances()) @ jnp.abs(weights))[None, :] ** 2
-        return self.scale * jnp.where(
-            void, 0.0, covariances / jnp.sqrt(jnp.where(void, 1.0, variance))
-        )
+        void = variance <= 1e-14
+        return covariances * jnp.where(void, 0.0, self.scale / root(jnp.where(void, 1.0, variance)))
 
     def weighted_sums(self, amounts: Array, normals: Array) -> Array:
         """The sum of `amounts` exp(entry) for each path. `amounts` may have a column for each."""
@@ -115,7 +114,9 @@ class Chain(Gaussian):
 
     def times(self, columns: Array) -> Array:
         if self.variances.size <= _SHORT:
-            return jax.vmap(self.row)(jnp.arange(self.variances.size)) @ columns
+            matrix = jax.vmap(self.row)(jnp.arange(self.variances.size))
+            # Under `vmap`, this order leaves the batch in front, which saves two transposes.
+            return (columns[:, 0] @ matrix)[:, None] if columns.shape[1] == 1 else matrix @ columns
         columns, carries, variances = self._along(columns), self._carries(), self.variances[:, None]
         earlier = _recur(carries, variances * columns)
         later = _recur(jnp.roll(carries, -1), columns, reverse=True)

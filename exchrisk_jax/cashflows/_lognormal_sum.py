@@ -144,8 +144,10 @@ def _conditional_terms(total: LognormalSum, conditioning: str | Array) -> Lognor
     else:
         weights = jnp.ones_like(means) if conditioning == "geometric" else means
     loadings = total._logs.loadings(weights[:, None])
-    # L and -L tell the same. Take the one with which the sum rises.
-    return LognormalTerms(means[:, None], loadings * jnp.where(means @ loadings < 0, -1, 1)[None])
+    if weights is not means:
+        # L and -L tell the same. Take the one with which the sum rises.
+        loadings *= jnp.where(means @ loadings < 0, -1, 1)[None]
+    return LognormalTerms(means[:, None], loadings)
 
 
 @eqx.filter_jit

@@ -30,9 +30,8 @@ class Residual(eqx.Module):
 
     def sums(self, amounts: Array, uniforms: Array) -> Terms:
         """For each column of `uniforms`, the sum of `amounts` exp(Z) as a function of N."""
-        normals = lax.optimization_barrier(numerics.quick_ndtri(uniforms))
-        means = amounts * numerics.vector_exp(self.offsets + self.components @ normals)
-        return LognormalTerms(lax.optimization_barrier(means), self.loadings)
+        logs = self.offsets + self.components @ numerics.quick_ndtri(uniforms)
+        return LognormalTerms(amounts * numerics.vector_exp(logs), self.loadings)
 
 
 class GivenResidual(Conditioned):

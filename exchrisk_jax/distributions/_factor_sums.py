@@ -110,9 +110,10 @@ class FactorSums(Distribution):
             partial = jax.vmap(self.terms.partial)(lower, upper).sum(axis=0)
         return mass, (partial - x * mass) * (1 if above else -1)
 
-    def _local(self, x: Array, high: Array) -> tuple[Crossings, Array, Array, Array]:
-        """For each column: the sf if `high` and else the cdf, the density, and its slope."""
-        found = crossings(self.terms, self.stretches, x)
+    def _local(self, x: Array, level: Array) -> tuple[Crossings, Array, Array, Array]:
+        """For each column: the tail that is nearer to `level`, the density, and its slope."""
+        near = numerics.quick_ndtri(jnp.clip(lax.stop_gradient(level), 1e-9, 1 - 1e-9))
+        found, high = crossings(self.terms, self.stretches, x, near), level > 0.5
 
         def densities(z: Array, crossed: Array) -> tuple[Array, Array]:
             z, one = jnp.where(crossed, z, 0.0), jnp.ones_like(z)
@@ -210,7 +211,7 @@ class FactorSums(Distribution):
         atoms = jnp.where(law.terms.constant() & used, law._constants, jnp.nan)
 
         def probe(x: Array) -> Array:
-            _, tail, density, _ = law._local(x, still[0] > 0.5)
+            _, tail, density, _ = law._local(x, still[0])
             return jnp.stack([tail, density, law._atom_mass(x)]) @ law.weights
 
         x = search_quantile(

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from exchrisk_jax import numerics
-from exchrisk_jax.distributions._terms import Terms
+from exchrisk_jax.distributions._terms import Terms, column_sums
 
 REACH = 37.5
 """Past this score, float64 holds no normal probability."""
@@ -94,13 +94,16 @@ class Crossings(NamedTuple):
         return jnp.where(right, self.cut, self.lower), jnp.where(right, self.upper, self.cut)
 
 
-def crossings(terms: Terms, stretches: Stretches, x: Array) -> Crossings:
-    """Solve T = x on every stretch. A stretch with no root is cut at one of its ends."""
+def crossings(terms: Terms, stretches: Stretches, x: Array, near: Array | float = 0.0) -> Crossings:
+    """Solve T = x on every stretch, from a score `near` the root.
+
+    A stretch with no root is cut at one of its ends.
+    """
     ends, heights = stretches
 
     def root(lower: Array, upper: Array, first: Array, last: Array) -> Array:
         crossed = (jnp.minimum(first, last) <= x) & (x < jnp.maximum(first, last)) & (first != x)
-        start = jnp.clip(0.0, lower + (upper - lower) / 16, upper - (upper - lower) / 16)
+        start = jnp.clip(near, lower + (upper - lower) / 16, upper - (upper - lower) / 16)
         sign = jnp.where(last >= first, 1.0, -1.0)
         crossed &= last != x
         args = terms, x, sign, crossed.astype(float), start
@@ -118,7 +121,7 @@ def _log_balance(z: Array, args: Any) -> Array:
     """The log of the positive part of T - x over its negative part, which is nearly linear in z."""
     terms, x, sign, crossed, start = args
     each = terms.each(z)
-    gains = jnp.sum(jnp.where(each > 0, each, 0.0), axis=0) + jnp.where(x < 0, -x, 0.0)
-    losses = jnp.sum(jnp.where(each > 0, 0.0, -each), axis=0) + jnp.where(x < 0, 0.0, x)
+    gains = column_sums(jnp.where(each > 0, each, 0.0)) + jnp.where(x < 0, -x, 0.0)
+    losses = column_sums(jnp.where(each > 0, 0.0, -each)) + jnp.where(x < 0, 0.0, x)
     ratio = jnp.where(crossed > 0, gains, 1.0) / jnp.where(crossed > 0, losses, 1.0)
     return jnp.where(crossed > 0, sign * jnp.log(ratio), z - start)

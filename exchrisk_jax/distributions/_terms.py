@@ -23,6 +23,11 @@ def normal_mass(lower: Array | None, upper: Array | None) -> Array:
     return flip * (ndtr(flip * upper) - ndtr(flip * lower))
 
 
+def column_sums(x: Array) -> Array:
+    """The sum down each column. For many columns, XLA runs a product several times as fast."""
+    return x[:, 0].sum(keepdims=True) if x.shape[1] == 1 else jnp.ones(len(x)) @ x
+
+
 class Terms(eqx.Module):
     """T(Z) for each column.
 
@@ -54,7 +59,7 @@ class Terms(eqx.Module):
 
     def at(self, z: Array) -> Array:
         """T, at one value of Z for each column."""
-        return self.each(z).sum(axis=0)
+        return column_sums(self.each(z))
 
     def on_grid(self, z: Array) -> Array:
         """T, with a row for each entry of z."""
@@ -89,14 +94,13 @@ class LognormalTerms(Terms):
 
     def partial(self, lower: Array | None, upper: Array | None) -> Array:
         ends = (None if end is None else end[None, :] - self.loadings for end in (lower, upper))
-        parts = self.means * normal_mass(*ends)
-        return parts[:, 0].sum(keepdims=True) if parts.shape[1] == 1 else parts.sum(axis=0)
+        return column_sums(self.means * normal_mass(*ends))
 
     def mean(self) -> Array:
-        return self.means.sum(axis=0)
+        return column_sums(self.means)
 
     def constant(self) -> Array:
-        return jnp.all((self.means == 0) | (self.loadings == 0), axis=0)
+        return column_sums(jnp.where(self.loadings == 0, 0.0, jnp.abs(self.means))) == 0
 
     def limit(self, side: float) -> Array:
         rates = jnp.where(self.means == 0, 0.0, side * self.loadings)
@@ -114,4 +118,4 @@ class LognormalTerms(Terms):
         e, b = self.means, self.loadings
         if len(b) > _FEW or b.shape[1] > 1:
             return super().variance()
-        return jnp.maximum(jnp.sum(e * (jnp.expm1(b * b.T) @ e), axis=0), 0.0)
+        return jnp.maximum(column_sums(e * (jnp.expm1(b * b.T) @ e)), 0.0)

@@ -148,14 +148,16 @@ def _search(score: Any, grid: Array) -> tuple[Array, Array]:
 def _climb(score: Any, points: Array, heights: Array) -> tuple[Array, Array]:
     """The peak between the outer two of three points: by parabolas, or else golden sections."""
 
-    def step(state: Any) -> Any:
-        lower, upper, (x, w, v), (fx, fw, fv), _, steps = state
+    def proposed(lower: Array, upper: Array, best: Any, heights: Any, steps: Any) -> Any:
+        (x, w, v), (fx, fw, fv) = best, heights
         r, q = (x - w) * (fx - fv), (x - v) * (fx - fw)
         move = ((x - v) * q - (x - w) * r) / (2 * (r - q))
         usable = (x + move > lower) & (x + move < upper) & (steps < 12)
-        move = jnp.where(
-            usable, move, _GOLDEN * (jnp.where(upper - x > x - lower, upper, lower) - x)
-        )
+        golden = _GOLDEN * (jnp.where(upper - x > x - lower, upper, lower) - x)
+        return lower, upper, best, heights, jnp.where(usable, move, golden), steps
+
+    def step(state: Any) -> Any:
+        lower, upper, (x, w, _), (fx, fw, _), move, steps = state
         trial = x + move
         height = score(trial)
         better, second = height > fx, height > fw
@@ -166,12 +168,14 @@ def _climb(score: Any, points: Array, heights: Array) -> tuple[Array, Array]:
             return jnp.where(better, new, first), middle, jnp.where(second, next_, new)
 
         ends = jnp.where(raises, edge, lower), jnp.where(raises, upper, edge)
-        return *ends, ranked(trial, x, w), ranked(height, fx, fw), jnp.abs(move), steps + 1
+        return proposed(*ends, ranked(trial, x, w), ranked(height, fx, fw), steps + 1)
 
     def unfinished(state: Any) -> Array:
-        return (state[4] > 1e-6 * (points[2] - points[0])) & (state[5] < _MOST_STEPS)
+        moving = jnp.abs(state[4]) > 1e-6 * (points[2] - points[0])
+        # The first parabola is wide, and may stand still by chance.
+        return (moving | (state[5] == 0)) & (state[5] < _MOST_STEPS)
 
     order = np.array([1, 0, 2])
-    state = (points[0], points[2], tuple(points[order]), tuple(heights[order]), jnp.inf, 0)
-    _, _, (x, *_), (height, *_), _, _ = lax.while_loop(unfinished, step, state)
-    return x, height
+    state = proposed(points[0], points[2], tuple(points[order]), tuple(heights[order]), 0)
+    _, _, (x, *_), (height, *_), move, _ = lax.while_loop(unfinished, step, state)
+    return x + move, height

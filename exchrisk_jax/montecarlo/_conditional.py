@@ -112,7 +112,7 @@ def _sums(
 
         def near_quantile(point: tuple[Array, Array]) -> tuple[Array, Array]:
             x, level = point
-            found, tail, density, slope = law._local(x, level > 0.5)
+            found, tail, density, slope = law._local(x, level)
             miss = jnp.where(level > 0.5, tail - (1 - level), level - tail)
             premium = law._side(found, x, above=True)[1]
             return jnp.stack([miss, density, slope, law._atom_mass(x)]) @ weights, premium @ weights

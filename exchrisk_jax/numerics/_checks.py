@@ -69,10 +69,13 @@ def spoil(tree: T, ok: Any) -> T:
     return jax.tree.map(lambda leaf: leaf * factor, tree)
 
 
+_spoil_at_once = jax.jit(spoil)
+
+
 def require(ok: Any, tree: T, error: Callable[[], Exception]) -> T:
     """Return `tree` if `ok`; otherwise raise `error()`, or spoil `tree` under tracing."""
     if is_traced(ok):
-        return spoil(tree, ok)
+        return _spoil_at_once(tree, ok)
     if not np.all(np.asarray(ok)):
         raise error()
     return tree

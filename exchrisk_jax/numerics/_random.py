@@ -62,7 +62,9 @@ def quick_ndtri(u: Array) -> Array:
     """The normal quantile to 1e-9, with no branch, for u at least 2^-33 from 0 and from 1."""
     root = jnp.sqrt(4 - vector_log1p(4 * u * (1 - u) - 1))
     low, high = _SPAN
-    return (2 * u - 1) * horner(_score_series(), (2 * root - low - high) / (high - low))
+    x, series = (2 * root - low - high) / (high - low), _score_series()
+    # Four short chains of products run side by side, where one long chain would wait on itself.
+    return (2 * u - 1) * horner([horner(series[j::4], (x * x) ** 2) for j in range(4)], x)
 
 
 def sample_gamma(key: Array, shapes: Array) -> Array:

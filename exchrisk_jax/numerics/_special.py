@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_PADE = [math.comb(6, j) / math.perm(12, j) for j in range(7)]
 _LOG_TWO = (0.6931471803691238, 1.9082149292705877e-10)  # The first times a power is exact.
 
 
@@ -51,8 +52,9 @@ def vector_exp(x: Array) -> Array:
     power = jnp.clip(jnp.floor(x / math.log(2) + 0.5), -1023, 1024)
     rest = jnp.clip(x - power * _LOG_TWO[0] - power * _LOG_TWO[1], -1, 1)
     bits = lax.bitcast_convert_type(power + (2.0**52 + 1023), jnp.int64) << 52
-    series = horner([1 / math.factorial(j) for j in range(14)], rest)
-    return series * lax.bitcast_convert_type(bits, jnp.float64)
+    # Pade's approximant. XLA would repeat a polynomial for each user, but divides only once.
+    even, odd = horner(_PADE[::2], rest * rest), rest * horner(_PADE[1::2], rest * rest)
+    return (even + odd) * lax.bitcast_convert_type(bits, jnp.float64) / (even - odd)
 
 
 vector_exp.defjvps(lambda tangent, value, _: tangent * value)
