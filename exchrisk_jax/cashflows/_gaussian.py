@@ -59,7 +59,7 @@ class Gaussian(eqx.Module):
 
     def growth(self) -> Array:
         """E exp of each entry."""
-        return jnp.exp(self.mean + self.scale**2 * self.unit_variances() / 2)
+        return numerics.vector_exp(self.mean + self.scale**2 * self.unit_variances() / 2)
 
     def loadings(self, weights: Array) -> Array:
         """Each entry's covariance with the standardised sum, for each column of `weights`."""

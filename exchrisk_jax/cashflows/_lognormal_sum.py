@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -71,16 +72,19 @@ class LognormalSum(PresentValue):
         The weights w are each term's mean ("maximal-variance"), its median ("taylor"), 1
         ("geometric"), or your own array.
         """
-        terms, rising = self._conditional(conditioning)
-        return FactorSums.of(terms, rising=rising)
+        weights, rising = self._checked(conditioning)
+        if rising:
+            return _rising_lower(self, weights)
+        return FactorSums.of(_conditional_terms(self, weights), rising=False)
 
     def upper(self) -> FactorSums:
         """The comonotonic sum of the terms."""
-        return FactorSums.of(_comonotonic_terms(self), rising=True)
+        return _comonotonic(self)
 
     def improved_upper(self, conditioning: str | ArrayLike = "maximal-variance") -> FactorSums:
         """The sum of the terms made comonotonic given L, which is as in `lower`."""
-        terms, rising = self._conditional(conditioning)
+        weights, rising = self._checked(conditioning)
+        terms = _conditional_terms(self, weights)
         means, loadings = terms.means[:, 0], terms.loadings[:, 0]
         return two_factor(means, loadings, _leftover(self, loadings), one_sign=rising)
 
@@ -95,20 +99,21 @@ class LognormalSum(PresentValue):
         loading = jnp.sign(mean) * root(jnp.log1p(self.variance() / mean**2))
         return FactorSums.of(LognormalTerms(mean.reshape(1, 1), loading.reshape(1, 1)), rising=True)
 
-    def _conditional(self, conditioning: Any) -> tuple[LognormalTerms, bool]:
+    def _checked(self, conditioning: Any) -> tuple[str | Array, bool]:
+        """The conditioning, and whether the sum is known to rise with it."""
         if isinstance(conditioning, str):
             if conditioning not in CONDITIONINGS:
                 raise InputError(
                     f"`conditioning` must be {', '.join(CONDITIONINGS)} or an array of weights, "
                     f"but is {conditioning!r:.60}"
                 )
-            return _conditional_terms(self, conditioning), self._rising
+            return conditioning, self._rising
         weights = numerics.checked("conditioning", conditioning, ndim=1)
         if weights.shape != self.amounts.shape:
             raise InputError(
                 f"`conditioning` must have {self.amounts.size} weights, but has {weights.size}"
             )
-        return _conditional_terms(self, weights), self._rising and all_one_sign(conditioning)
+        return weights, self._rising and all_one_sign(conditioning)
 
     def sample(self, key: Array, size: int) -> Array:
         """`size` independent values of S."""
@@ -151,9 +156,14 @@ def _conditional_terms(total: LognormalSum, conditioning: str | Array) -> Lognor
 
 
 @eqx.filter_jit
-def _comonotonic_terms(total: LognormalSum) -> LognormalTerms:
+def _rising_lower(total: LognormalSum, conditioning: str | Array) -> FactorSums:
+    return FactorSums.of(_conditional_terms(total, conditioning), rising=True)
+
+
+@jax.jit
+def _comonotonic(total: LognormalSum) -> FactorSums:
     loadings = jnp.where(total.amounts < 0, -1, 1) * total._logs.sd()
-    return LognormalTerms(total._means()[:, None], loadings[:, None])
+    return FactorSums.of(LognormalTerms(total._means()[:, None], loadings[:, None]), rising=True)
 
 
 @eqx.filter_jit
@@ -177,7 +187,7 @@ def within_range(logs: Gaussian, drift: str = "`mu`", spread: str = "`sigma`") -
     return logs
 
 
-@eqx.filter_jit
+@jax.jit
 def _extremes(logs: Gaussian) -> tuple[Gaussian, Array, Array]:
     largest, widest = logs.mean.max(), logs.sd().max()
     scale = numerics.spoil(logs.scale, (largest <= 100) & (widest <= LARGEST_SD))
