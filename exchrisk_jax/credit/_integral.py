@@ -122,7 +122,9 @@ def log_pmf(table: Table, whole: Array, part: Array, n: Array, wanted: Array) ->
         v = (start - centre)[:, None] + along
         deviance = numerics.logit_deviance(binomial.p[:, None], binomial.q[:, None], v)
         exponent = pieces.polynomial(table.coefficients[piece], within) - window.size[:, None]
-        area = (stop - start) * (jnp.exp(exponent - tilt[:, None] * v - n * deviance) @ WEIGHTS)
+        area = (stop - start) * (
+            numerics.vector_exp(exponent - tilt[:, None] * v - n * deviance) @ WEIGHTS
+        )
         going = active(piece, at)
         return (
             piece + (going & (stop == upper)),

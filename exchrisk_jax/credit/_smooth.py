@@ -108,14 +108,14 @@ def expand(curve: Curve, n: int) -> Array:
     def fill(i: int, probs: Array) -> Array:
         start = jnp.minimum(i * length, n + 1 - length)
         tile = jnp.minimum(start // TILE, count - block)
-        # Without the barriers XLA fuses the look-ups into the arithmetic, and cannot vectorise it.
+        # Without the barrier XLA fuses the look-ups into the arithmetic, and cannot vectorise it.
         rows = table.at[lax.dynamic_slice_in_dim(piece, tile, block)].get(mode="clip")
         rows = lax.optimization_barrier(rows)
         first, tiles = lax.stop_gradient((rows[:, TILE, None], rows[:, TILE + 1, None]))
         offset = tile + jnp.arange(block, dtype=float)[:, None] - first
         within = (offset + _COUNTS[None, :] / TILE) * (2 / tiles) - 1
         logs = jnp.where(tiles == 1, rows[:, :TILE], pieces.polynomial(rows, within))
-        new = lax.optimization_barrier(jnp.exp(logs)).ravel()
+        new = numerics.vector_exp(logs).ravel()
         new = lax.dynamic_slice_in_dim(new, start - TILE * tile, length)
         return lax.dynamic_update_slice_in_dim(probs, new, start, 0)
 
