@@ -74,7 +74,7 @@ def efficiency():
             f"`auto` TVaR, {name}, 2^{paths.bit_length() - 1} paths",
             f"{shown(own)}, sd {variance**0.5:.1e}",
             f"{shown(other)}, sd {np.std(tails, ddof=1):.1e}",
-            f"{ratio:.2g}x as efficient",
+            f"{ratio:.1e}x as efficient",
             f"{target:.0e}x",
             ratio >= target,
             shown(max(first - own, 0)),

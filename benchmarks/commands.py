@@ -121,6 +121,8 @@ def sweep():
             kernel >= 0.8 * each,
         )
 
+        path = _experiment(folder, (16, 16), 2**18)
+
         def pinned(count):
             with socket.socket() as free:
                 free.bind(("127.0.0.1", 0))
@@ -140,7 +142,7 @@ def sweep():
         pinned(2)
         one, two = (timed(lambda count=count: pinned(count)) for count in (1, 2))
         yield Line(
-            "64 simulated cells, two processes of one core",
+            "256 simulated cells, two processes of one core",
             shown(two),
             f"{shown(one)} for one",
             f"{one / two:.1f}x as fast",
