@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from exchrisk_jax.distributions._terms import Terms, normal_mass
+from exchrisk_jax.distributions._terms import Terms, column_sums, normal_mass
 from exchrisk_jax.numerics import normal_density, vector_exp
 
 _FAR = 1e3
@@ -13,7 +13,8 @@ class _Tilted(Terms):
     tilts: Array
 
     def constant(self) -> Array:
-        return jnp.all((self.tilts == 0) & ((self.means == 0) | (self.loadings == 0)), axis=0)
+        moving = jnp.abs(self.tilts) + jnp.where(self.loadings == 0, 0.0, jnp.abs(self.means))
+        return column_sums(moving) == 0
 
     def limit(self, side: float) -> Array:
         near, far = self.on_grid(side * jnp.array([36.0, 37.0]))
@@ -37,10 +38,10 @@ class TiltedTerms(_Tilted):
 
     def partial(self, lower: Array | None, upper: Array | None) -> Array:
         ends = (None if end is None else end[None, :] for end in (lower, upper))
-        return self._between(self.loadings, *ends).sum(axis=0)
+        return column_sums(self._between(self.loadings, *ends))
 
     def mean(self) -> Array:
-        return jnp.sum(self.means + self.tilts * self.loadings, axis=0)
+        return column_sums(self.means + self.tilts * self.loadings)
 
     def on_grid(self, z: Array) -> Array:
         growth = jnp.exp(self.loadings.T * (z[:, None] - self.loadings.T / 2))
@@ -76,7 +77,7 @@ class FoldedTerms(_Tilted):
         for positive, ends in ((falls, (first, zero)), (~falls, (zero, last))):
             sign = jnp.where(positive, 1.0, self.folds)
             total += jnp.exp(sign * self.shifts) * self._between(sign * self.loadings, *ends)
-        return total.sum(axis=0)
+        return column_sums(total)
 
     def mean(self) -> Array:
         return self.partial(None, None)

@@ -40,7 +40,8 @@ def _setting() -> str:
         features = [next((line for line in lines if line.startswith(("flags", "Features"))), "")]
     flags = sorted((k, v) for k, v in os.environ.items() if k.startswith(("XLA_", "JAX_")))
     versions = jax.__version__, jax.lib.__version__, eqx.__version__, platform.python_version()
-    return repr((source, versions, features, flags, jax.devices()[0].device_kind))
+    device = jax.local_devices()[0]
+    return repr((source, versions, features, flags, device.device_kind, device.id))
 
 
 class Store:
@@ -53,7 +54,7 @@ class Store:
 
     @staticmethod
     def is_open() -> bool:
-        return bool(_folders) and jax.device_count() == 1
+        return bool(_folders) and jax.local_device_count() == 1
 
     def __call__(self, *args: Any) -> Any:
         leaves, shape = jax.tree.flatten(args)
@@ -89,7 +90,10 @@ def _load(store: Store, key: Any, leaves: list[Any], arrays: list[Any]) -> Any:
     with contextlib.suppress(Exception):
         data = path.read_bytes()
         if hashlib.sha256(data[32:]).digest() == data[:32]:
-            return serialize_executable.deserialize_and_load(*_Reader(io.BytesIO(data[32:])).load())
+            parts = _Reader(io.BytesIO(data[32:])).load()
+            return serialize_executable.deserialize_and_load(
+                *parts, execution_devices=jax.local_devices()
+            )
 
     def flat(*own: Any) -> Any:
         rest = iter(own)
