@@ -7,21 +7,19 @@ from scipy import fft
 
 from exchrisk_jax.credit._classes import MOST_POINTS
 from exchrisk_jax.credit._lattice_book import LatticeBook
+from exchrisk_jax.credit._tiers import Tier
 from exchrisk_jax.errors import AccuracyError
 
 _DEPTH = 34.0
 
 
-def sector_pmf(lattice: LatticeBook, variance: float) -> tuple[np.ndarray, float]:
-    """The pmf and its unit, which is the book's own unless the tail is too long for that."""
+def sector_tier(lattice: LatticeBook, variance: float) -> Tier:
+    """The pmf, on the book's own lattice unless the tail is too long for that."""
     v, book = max(variance, 1e-30), lattice.book
     if (reach := _reach(lattice, v)) > MOST_POINTS:
         if reach > 64 * MOST_POINTS:
             raise AccuracyError("its tail is too long for the lattice")
-        unit = lattice.unit * math.ceil(1.1 * reach / MOST_POINTS)
-        lattice = LatticeBook(
-            book, unit, lattice.factor, lattice.nodes, dither=lattice.dithered.any()
-        )
+        lattice = lattice.changed(unit=lattice.unit * math.ceil(1.1 * reach / MOST_POINTS))
         reach = _reach(lattice, v)
     size = fft.next_fast_len(math.ceil(reach) + 2, real=True)
     rates = book.count * lattice.pd
@@ -33,9 +31,9 @@ def sector_pmf(lattice: LatticeBook, variance: float) -> tuple[np.ndarray, float
     probs, mean = fft.irfft(np.exp((logs[0] - logs) / v), size), rates @ lattice.sizes(1)
     # The transform's noise is the same at every loss, and would outweigh the far tail.
     probs[probs < -2 * probs.min()] = 0
-    return lattice.checked(probs, mean, rates @ lattice.sizes(2) + v * mean**2, math.exp(-_DEPTH))[
-        0
-    ], lattice.unit
+    spread_out = rates @ lattice.sizes(2) + v * mean**2
+    checked = lattice.checked(probs, mean, spread_out, math.exp(-_DEPTH))
+    return Tier(lattice, *checked, lattice.excess())
 
 
 def _reach(lattice: LatticeBook, v: float) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 
 from exchrisk_jax.credit._book import Book
 from exchrisk_jax.credit._classes import (
+    by_score,
     condense,
     factor_nodes,
     panel_edges,
@@ -34,6 +35,11 @@ class Checks(NamedTuple):
     aliasing: float
 
 
+def nodes_for(factor: Factor, pd: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The factor's nodes and weights that resolve the law of any loss on these obligors."""
+    return factor_nodes(factor, panel_edges(factor._link, scores_of(factor, pd), count))
+
+
 class LatticeBook:
     """Each loss is rounded to a whole number of `unit`s, and its pd is scaled to keep its mean.
 
@@ -41,13 +47,23 @@ class LatticeBook:
     That keeps the exposure at each pd, and so allows a much coarser unit.
 
     An exponential loss is not rounded: it is a geometric number of phases whose mean is the unit.
+
+    Losses past the `cap` are cut to it, and `beyond` is the mean cost of a default that this omits.
     """
 
     def __init__(
-        self, book: Book, unit: float, factor: Factor, nodes: Any = None, *, dither: bool = False
+        self,
+        book: Book,
+        unit: float,
+        factor: Factor,
+        nodes: Any = None,
+        *,
+        dither: bool = False,
+        cap: float = math.inf,
     ) -> None:
-        self.book, self.factor, self.unit = book, factor, unit
-        exact = book.loss / unit
+        self.book, self.factor, self.unit, self.cap = book, factor, unit, cap
+        self.beyond = np.maximum(book.loss - cap, 0) * book._multiples(1)
+        exact = np.minimum(book.loss, cap) / unit
         if book.exponential:
             self.steps = np.maximum(exact, 1)
         else:
@@ -67,9 +83,26 @@ class LatticeBook:
         self.costs = Costs(merged, book._laws, book.exponential)
         giants = count_giants(self.costs)
         self._node: Any = functools.partial(NodeWithGiants, giants=giants) if giants else Node
-        if nodes is None:
-            nodes = factor_nodes(factor, panel_edges(factor._link, self.scores, book.count))
-        self.nodes = nodes
+        self.nodes = nodes_for(factor, self.pd, book.count) if nodes is None else nodes
+
+    def changed(self, **changes: Any) -> "LatticeBook":
+        """The same book, with some of the other arguments changed."""
+        own = {name: getattr(self, name) for name in ("unit", "factor", "nodes", "cap")}
+        return LatticeBook(self.book, **own | {"dither": self.dithered.any()} | changes)
+
+    def excess(self, kind: str = "exact") -> float:
+        """The mean loss that the cap leaves out."""
+        rows = np.flatnonzero(self.beyond)
+        amounts, pd = (self.book.count * self.beyond)[rows], self.book.pd[rows]
+        if kind != "zero" or not rows.size:
+            return float(amounts @ pd)
+        scores, amounts = by_score(scores_of(self.factor, pd), amounts)
+        x, weights = self.nodes
+        return float(weights @ self.factor._link.hazard(np.add.outer(x, scores)) @ amounts)
+
+    def reach(self) -> int:
+        """The most units that one default can cost, unless it is exponential."""
+        return math.ceil(self.costs.moments()[2].max())
 
     @property
     def rounded(self) -> bool:

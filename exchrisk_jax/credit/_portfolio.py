@@ -1,7 +1,7 @@
 """The exact loss distribution of a book of unlike obligors, and its approximations."""
 
-import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,16 +18,11 @@ from exchrisk_jax.credit._classes import (
     systematic_variance,
 )
 from exchrisk_jax.credit._factors import Factor, GammaFactor, ProbitFactor
+from exchrisk_jax.credit._tiers import MOST_WORK, Tier, above, joined, slopes
 from exchrisk_jax.distributions import Discrete, Distribution, Lattice
 from exchrisk_jax.distributions._erlang import ErlangMixture
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.montecarlo import Model
-
-ACCURACY = 1e-4
-"""The relative error in TVaR that a chosen unit is meant to stay within."""
-
-_LEVELS = np.array([0.9, 0.99, 0.999, 0.9999])
-_MOST_WORK, _WHOLE_WORK, _USUAL_WORK = 2.0**30, 2.0**28, 2.0**21
 
 
 class PoissonErrors(NamedTuple):
@@ -41,8 +36,9 @@ class Portfolio:
     """The loss on a `book` whose obligors share a `factor`. `exact` is its distribution.
 
     Whole-number losses are kept as they are where their lattice fits. Otherwise, unless a `unit`
-    is given, one is chosen that puts TVaR within 1e-4. `rounding_error` estimates what was reached,
-    as the largest relative change in TVaR from 90% to 99.99% when the unit is doubled.
+    is given, one is chosen that puts TVaR within 1e-4. Where a few losses dwarf the rest, large
+    totals get a coarser `tail_unit`. `rounding_error` estimates what was reached, as the largest
+    relative change in TVaR from 70% to 99.999% when the units are doubled.
 
     The work is done on the host. `exact` can be differentiated in the book's pds by `jax.grad`.
 
@@ -53,97 +49,54 @@ class Portfolio:
     """
 
     def __init__(self, book: Book, factor: Factor, *, unit: float | None = None) -> None:
-        from exchrisk_jax.credit._lattice_book import LatticeBook  # SciPy is a slow import.
+        from exchrisk_jax.credit import _units  # SciPy is a slow import.
+        from exchrisk_jax.credit._lattice_book import Checks
 
         if not (isinstance(book, Book) and isinstance(factor, Factor)):
             raise InputError("a portfolio takes a Book and a factor, such as ProbitFactor(0.15)")
         if unit is not None and book.exponential:
             raise InputError("exponential losses are not rounded, so they take no `unit`")
         self.book, self.factor = book, factor
-        losses = book.loss[book.loss * book.pd * book.count > 0]
-        natural = float(losses.min()) if losses.size and book.exponential else _common_unit(losses)
-        given = (
-            None if unit is None else float(numerics.checked("unit", unit, "[1e-50, 1e50]", ndim=0))
+        if unit is not None:
+            unit = float(numerics.checked("unit", unit, "[1e-50, 1e50]", ndim=0))
+        self._tiers, self.rounding_error = (
+            _units.on_given_unit(book, factor, unit)
+            if unit or book.exponential
+            else _units.on_chosen_units(book, factor)
         )
-        first = LatticeBook(book, given or natural or float(losses.max()) / 1000, factor)
-        self._on = functools.partial(LatticeBook, book, factor=factor, nodes=first.nodes)
-        points, work = first.size()
-        excess = max(points / MOST_POINTS, work / _MOST_WORK)
-        if given or book.exponential:
-            if excess > 1 or (
-                not book.fixed and work * first.costs.rows.scores.size > 20 * _MOST_WORK
-            ):
-                advice = "raise the `unit`" if given else "the losses are too many or too unlike"
-                raise InputError(f"the lattice would be past its limit: {advice}")
-        elif not (natural and points <= MOST_POINTS and work <= _WHOLE_WORK):
-            self._refine(first.unit * max(work / _USUAL_WORK, excess * 8), first.unit * excess)
-            return
-        self._solve(first)
-        if first.rounded and not book.exponential:
-            self.rounding_error = self._error(self._tvars_on(2 * first.unit))
+        self._lattice = self._tiers[-1].lattice
+        self.unit, self.tail_unit = self._lattice.unit, self._tiers[0].lattice.unit
+        self.checks = Checks(*np.max([tier.checks for tier in self._tiers], axis=0).tolist())
 
-    def _solve(self, lattice: Any) -> None:
-        self._lattice, self.unit, self.rounding_error = lattice, lattice.unit, 0.0
-        self._probs, self.checks = lattice.pmf()
-
-    def _refine(self, unit: float, finest: float) -> None:
-        """Halve a round unit until TVaR settles, or the lattice is full."""
-        self._on = functools.partial(self._on, dither=True)
-        scale = 10.0 ** math.floor(math.log10(unit))
-        unit = scale * max(step for step in (1, 2, 4, 8) if step * scale <= unit * (1 + 1e-9))
-        before = self._tvars_on(2 * unit)
-        while True:
-            self._solve(self._on(unit))
-            self.rounding_error = self._error(before) * self._lattice.rounded
-            if self.rounding_error <= ACCURACY / 2 or unit / 2 < finest:
-                return
-            unit, before = unit / 2, self._tvars()
-
-    def _error(self, coarser: np.ndarray) -> float:
-        """The largest relative error in TVaR, given the figures on twice the unit.
-
-        Losses far below the unit are lumped alike on both lattices. That matters in proportion to
-        the probability at the VaR.
-        """
-        own, above = self._tvars(), _above(self._probs)
-        at_var = self._probs[[np.argmax(above <= 1 - level) for level in _LEVELS]]
-        lumped = self.unit * self._lattice.lumping() * at_var / (1 - _LEVELS)
-        return float(np.max(np.maximum(np.abs(coarser - own), lumped) / np.maximum(own, 1e-300)))
-
-    def _tvars(self) -> np.ndarray:
-        return self.unit * _tail_means(self._probs)
-
-    def _tvars_on(self, unit: float) -> np.ndarray:
-        return unit * _tail_means(self._on(unit).pmf()[0])
-
-    def _law(self, probs: Any, unit: float) -> Distribution:
+    def _law(self, tiers: Sequence[Tier], traced_pd: Any = None) -> Distribution:
+        unit = tiers[0].lattice.unit
+        values, probs = joined(tiers) if len(tiers) > 1 else (None, tiers[0].probs)
         # Few lengths, so that laws share their kernels.
-        size = (
-            max(64 if self.book.exponential else 1024, 4 ** math.ceil(math.log(probs.size, 4)))
-            if probs.size < 2**22
-            else probs.size
-        )
-        padded = (jnp if numerics.is_traced(probs) else np).pad(
-            probs, (0, max(size - probs.size, 0))
-        )
-        lattice = Lattice._trusted(jnp.asarray(padded), jnp.asarray(np.float64(unit)))
+        size = max(64 if self.book.exponential else 1024, 4 ** math.ceil(math.log(probs.size, 4)))
+        spare = max(size - probs.size, 0) * (probs.size < 2**22)
+        probs = np.pad(probs, (0, spare))
+        if values is not None:
+            values = np.append(values, values[-1] + unit * np.arange(1, spare + 1))
+
+        def backward(_: None, payoff: Any) -> tuple[Any]:
+            if values is not None:
+                return (jnp.asarray(slopes(tiers, values, np.asarray(payoff))),)
+            return (jnp.asarray(self.book.count * self._lattice.responses(np.asarray(payoff))[1]),)
+
+        own = jnp.asarray(probs)
+        if traced_pd is not None:
+            of_pd = jax.custom_vjp(lambda pd: jnp.asarray(probs))
+            of_pd.defvjp(lambda pd: (jnp.asarray(probs), None), backward)
+            own = of_pd(jnp.broadcast_to(jnp.asarray(traced_pd), self.book.pd.shape))
+        if values is not None:
+            return numerics.assemble(Discrete, probs=own, values=jnp.asarray(values))
+        lattice = Lattice._trusted(own, jnp.asarray(np.float64(unit)))
         return ErlangMixture(lattice) if self.book.exponential else lattice
 
     @property
     def exact(self) -> Distribution:
         """The distribution of the loss."""
-        if self.book._traced_pd is None:
-            return self._law(self._probs, self.unit)
-
-        def slopes(_: None, payoff: Any) -> tuple[Any]:
-            return (jnp.asarray(self.book.count * self._lattice.responses(np.asarray(payoff))[1]),)
-
-        probs = jax.custom_vjp(lambda pd: jnp.asarray(self._probs))
-        probs.defvjp(lambda pd: (jnp.asarray(self._probs), None), slopes)
-        return self._law(
-            probs(jnp.broadcast_to(jnp.asarray(self.book._traced_pd), self.book.pd.shape)),
-            self.unit,
-        )
+        return self._law(self._tiers, self.book._traced_pd)
 
     def contributions(self, level: float) -> np.ndarray:
         """Each row's share of TVaR: its mean loss over the worst outcomes.
@@ -153,28 +106,38 @@ class Portfolio:
         level = float(numerics.checked("level", level, "(0, 1)", ndim=0))
         if not self.book.fixed:
             raise InputError("`contributions` need fixed losses")
-        above = _above(self._probs)
-        var = int(np.argmax(above <= 1 - level))
-        payoff = (np.arange(self._probs.size + 1) > var) / (1 - level)
-        payoff[var] = (1 - above[var] / (1 - level)) / self._probs[var]
-        shares = np.maximum(self._lattice.responses(payoff)[0], 0)
-        rounded = self.book.count * self._lattice.steps * self.unit * shares
-        if (own := self._lattice.dithered).any():
+        for tier in self._tiers[::-1]:
+            lattice, tails = tier.lattice, above(tier.probs)
+            var = int(np.argmax(tails <= 1 - level))
+            if var * lattice.unit < tier.end:
+                break
+        payoff = (np.arange(tier.probs.size + 1) > var) / (1 - level)
+        payoff[var] = (1 - tails[var] / (1 - level)) / tier.probs[var]
+        shares = np.maximum(lattice.responses(payoff)[0], 0)
+        found = self.book.count * lattice.steps * lattice.unit * shares
+        if (own := lattice.dithered).any():
             # Those rows are charged on their own losses, and not on the dithered ones.
-            fair = self.book.loss[own] * shares[own]
-            rounded[own] = fair * rounded[own].sum() / fair.sum()
-        return rounded
+            fair = np.minimum(self.book.loss[own], lattice.cap) * shares[own]
+            found[own] = fair * found[own].sum() / fair.sum()
+        found += self.book.count * self.book.pd * lattice.beyond / (1 - level)
+        if tier is not self._tiers[-1]:  # Joining the tiers stretched this one a little.
+            found *= float(self._law(self._tiers).tvar(level)) / found.sum()
+        return found
 
     def _poisson(self, kind: str) -> Distribution:
         if kind == "zero" and math.isinf(self.poisson_errors()["zero"].stop_loss):
             raise AccuracyError("its mean is infinite")
-        lattice = self._lattice
-        points, work = lattice.size(kind)
-        if (excess := max(points / MOST_POINTS, work / _MOST_WORK)) > 1:
-            if excess > 16:
-                raise AccuracyError("its tail is too long for the lattice")
-            lattice = self._on(self.unit * math.ceil(excess))
-        return self._law(lattice.pmf(kind)[0], lattice.unit)
+
+        def approximate(tier: Tier) -> Tier:
+            lattice = tier.lattice
+            points, work = lattice.size(kind)
+            if (excess := max(points / MOST_POINTS, work / MOST_WORK)) > 1:
+                if excess > 16:
+                    raise AccuracyError("its tail is too long for the lattice")
+                lattice = lattice.changed(unit=lattice.unit * math.ceil(excess))
+            return Tier.of(lattice, kind)
+
+        return self._law(list(map(approximate, self._tiers)))
 
     def poisson_mean(self) -> Distribution:
         """Each default replaced by a Poisson number with the same mean.
@@ -190,7 +153,7 @@ class Portfolio:
     def poisson_errors(self) -> dict[str, PoissonErrors]:
         """The corrected bounds of Cossette and others (2002), under "mean" and "zero"."""
         lattice, book, link = self._lattice, self.book, self.factor._link
-        sizes = book.count * lattice.sizes(1) * self.unit
+        sizes = book.count * self._costs()
         scores, counts = by_score(lattice.scores, book.count)
         amounts = by_score(lattice.scores, sizes)[1]
         t, weights = np.add.outer(lattice.nodes[0], scores), lattice.nodes[1]
@@ -213,25 +176,27 @@ class Portfolio:
         if isinstance(self.factor, GammaFactor) and self.factor.link == "survival":
             return self.factor.alpha
         lattice = self._lattice
-        shared = systematic_variance(self.factor, self.book, lattice.scores, lattice.sizes(1))[0]
-        return max(shared, 0) * (self.unit / (self.book.mean() or 1)) ** 2
+        shared = systematic_variance(self.factor, self.book, lattice.scores, self._costs())[0]
+        return max(shared, 0) / (self.book.mean() or 1) ** 2
+
+    def _costs(self) -> np.ndarray:
+        """The mean cost of a default in each row, as it was rounded."""
+        return self._lattice.sizes(1) * self.unit + self._lattice.beyond
 
     def creditrisk_plus(self, variance: float | None = None) -> Distribution:
         """Poisson defaults at rates pd Y, where Y is gamma with mean 1 and this `variance`."""
-        from exchrisk_jax.credit._creditrisk import sector_pmf
+        from exchrisk_jax.credit._creditrisk import sector_tier
 
         v = self.sector_variance() if variance is None else variance
-        probs, unit = sector_pmf(
-            self._lattice, float(numerics.checked("variance", v, "[0, 1e6]", ndim=0))
-        )
-        return self._law(probs, unit)
+        v = float(numerics.checked("variance", v, "[0, 1e6]", ndim=0))
+        return self._law([sector_tier(tier.lattice, v) for tier in self._tiers])
 
     def independent(self) -> Distribution:
         """The same obligors with no common factor."""
         if self.book.exponential:
             return Portfolio(self.book, ProbitFactor(0)).exact
-        alone = self._on(self.unit, factor=ProbitFactor(0), nodes=None)
-        return self._law(alone.pmf()[0], self.unit)
+        alone = (tier.lattice.changed(factor=ProbitFactor(0), nodes=None) for tier in self._tiers)
+        return self._law(list(map(Tier.of, alone)))
 
     def comonotonic(self) -> Distribution:
         """Obligors default in order of pd, which gives the greatest stop-loss premiums."""
@@ -250,23 +215,3 @@ class Portfolio:
             link,
             self.factor._sampler(panel_edges(link, scores, self.book.count)),
         )
-
-
-def _common_unit(losses: np.ndarray) -> float | None:
-    """The greatest unit of which every loss is a multiple, if one is easily seen."""
-    if losses.size == 0 or np.ptp(losses) == 0:
-        return float(losses.max(initial=0)) or 1.0
-    for scale in 10.0 ** np.arange(7):
-        whole = np.round(losses * scale)
-        if whole.max() < 2**53 and (np.abs(losses * scale - whole) <= 1e-14 * whole).all():
-            return float(np.gcd.reduce(whole.astype(np.int64)) / scale)
-    return None
-
-
-def _above(probs: np.ndarray) -> np.ndarray:
-    return np.append(np.cumsum(probs[:0:-1])[::-1], 0)
-
-
-def _tail_means(probs: np.ndarray) -> np.ndarray:
-    above = _above(probs)
-    return np.array([np.minimum(above / (1 - level), 1).sum() for level in _LEVELS])

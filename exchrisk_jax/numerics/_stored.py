@@ -90,9 +90,9 @@ def _load(store: Store, key: Any, leaves: list[Any], arrays: list[Any]) -> Any:
     with contextlib.suppress(Exception):
         data = path.read_bytes()
         if hashlib.sha256(data[32:]).digest() == data[:32]:
-            parts = _Reader(io.BytesIO(data[32:])).load()
+            code, inputs, outputs = _Reader(io.BytesIO(data[32:])).load()
             return serialize_executable.deserialize_and_load(
-                *parts, execution_devices=jax.local_devices()
+                code, inputs, outputs, execution_devices=jax.local_devices()
             )
 
     def flat(*own: Any) -> Any:

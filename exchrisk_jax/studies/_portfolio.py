@@ -9,7 +9,7 @@ import numpy as np
 
 from exchrisk_jax import credit, files
 from exchrisk_jax._text import figure, percent
-from exchrisk_jax.credit._portfolio import ACCURACY
+from exchrisk_jax.credit._tiers import ACCURACY
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row
@@ -143,6 +143,7 @@ def _figures(found: credit.Portfolio, method: str) -> list[Row]:
     if method == "exact":
         named = {
             "unit": found.unit,
+            **({"tail-unit": found.tail_unit} if found.tail_unit != found.unit else {}),
             "rounding-error": found.rounding_error,
             "aliasing": found.checks.aliasing,
         }
@@ -165,11 +166,14 @@ def _summary(rows: Sequence[Row], level: float, found: credit.Portfolio) -> str:
     )
     if "comonotonic" in tvar:
         text += f" and {tvar['comonotonic']} at worst"
-    if not found.rounding_error:
+    if not found.rounding_error and found.tail_unit == found.unit:
         return f"{text}. No loss was rounded."
+    unit = figure(found.unit)
+    if found.tail_unit != found.unit:
+        unit += f" ({figure(found.tail_unit)} in the largest totals)"
     return (
-        f"{text}. Losses are rounded to a unit of {figure(found.unit)}, with the mean kept, which "
-        f"moves TVaR by about {found.rounding_error:.0e} of itself or less."
+        f"{text}. Losses are rounded to a unit of {unit}, with the mean kept, which "
+        f"moves TVaR by about {max(found.rounding_error, 1e-9):.0e} of itself or less."
     )
 
 

@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, stats
 
 from exchrisk_jax import InputError, credit, files, montecarlo
 from exchrisk_jax.credit import Book, Portfolio
-from exchrisk_jax.distributions import Lattice
+from exchrisk_jax.distributions import Discrete, Lattice
 from tests.distributions.conformance import check_conformance
 from tests.support import close, finite_differences, public_data, reference
 
@@ -227,3 +227,53 @@ def test_the_rounding_error_covers_losses_far_below_the_unit():
     fine, coarse = (Portfolio(book, FACTORS["probit"], unit=unit) for unit in (1, 50))
     error = abs(coarse.exact.tvar(0.99) / fine.exact.tvar(0.99) - 1)
     assert 0.01 < error < coarse.rounding_error
+
+
+def test_a_loss_that_dwarfs_the_rest_leaves_them_their_own_lattice():
+    pd, loss, count = np.array([0.1, 0.3, 0.02, 1e-7]), np.array([1, 3, 7, 1e9]), [40, 20, 5, 1]
+    factor, levels = FACTORS["probit"], np.array([0.5, 0.9, 0.99, 0.9999])
+
+    def solved(pd, giant=1e9):
+        return Portfolio(Book(pd, [*loss[:3], giant], count=count), factor)
+
+    # Once a loss is past the VaR, more of it adds its mean to the tail and moves nothing else.
+    book, small, more = solved(pd), solved(pd, 1000), 1e-7 * (1e9 - 1000) / (1 - levels)
+    assert book.unit == small.unit == small.tail_unit == 1 < book.tail_unit
+    for name in ("poisson_mean", "independent"):
+        right = getattr(small, name)().tvar(levels) + more
+        close(getattr(book, name)().tvar(levels), right, 1e-8)
+    close(
+        book.creditrisk_plus(0.5).tvar(levels), small.creditrisk_plus(0.5).tvar(levels) + more, 1e-8
+    )
+    close(book.poisson_zero().tvar(levels), small.poisson_zero().tvar(levels) + more, 1e-3)
+    close(book.poisson_errors()["mean"][0], small.poisson_errors()["mean"][0], 1e-9)
+    close(book.exact.quantile(levels), small.exact.quantile(levels), 0)
+    close(book.exact.tvar(levels), small.exact.tvar(levels) + more, 1e-8)
+    close(book.exact.quantile(1 - 5e-8), 1e9, 1e-4)
+    close(book.contributions(0.99), small.contributions(0.99) + np.eye(4)[3] * more[2], 1e-7)
+    close(book.contributions(1 - 5e-8).sum(), book.exact.tvar(1 - 5e-8), 1e-9)
+
+    slopes, right = (
+        jax.grad(lambda pd, b=b: solved(pd, b).exact.tvar(0.99))(pd) for b in (1e9, 1000)
+    )
+    close(slopes, right + np.array([0, 0, 0, (1e9 - 1000) / 0.01]), 1e-6)
+    far = jax.grad(lambda pd: solved(pd).exact.stop_loss(4e8))(pd)
+    close(far[3], 6e8, 1e-4)
+
+
+def test_losses_over_six_decades_against_enumeration():
+    random, values, weights = np.random.default_rng(3), np.array([0.5, 3]), np.array([0.8, 0.2])
+    pd, loss = np.geomspace(0.2, 2e-6, 14), np.geomspace(1, 1e6, 14) * random.uniform(1, 2, 14)
+    fates = (np.arange(2**14)[:, None] >> np.arange(14)) & 1
+    rates = [
+        optimize.brentq(lambda r, p=p: weights @ -np.expm1(-r * values) - p, 0, 9, xtol=1e-300)
+        for p in pd
+    ]
+    chances = -np.expm1(-np.outer(values, rates))[:, None]
+    right = Discrete(fates @ loss, weights @ np.where(fates, chances, 1 - chances).prod(axis=2))
+
+    book = Portfolio(Book(pd, loss), credit.DiscreteFactor(values, weights))
+    levels = 1 - np.geomspace(0.5, 1e-5, 40)
+    assert book.unit < book.tail_unit and book.rounding_error < 1e-4
+    close(book.exact.tvar(levels), right.tvar(levels), 1e-4)
+    close([book.exact.mean(), book.exact.sd()], [right.mean(), right.sd()], 1e-4)
