@@ -3,10 +3,16 @@
 import abc
 import math
 
+import jax
 import numpy as np
-from scipy import special, stats
+from jax import Array
 
-from exchrisk_jax.numerics import Program
+from exchrisk_jax import numerics
+
+Count = int | np.ndarray
+
+# On arrays up to this size XLA keeps to one thread, which makes a call three times as quick.
+_BLOCK = 64
 
 
 class Components(abc.ABC):
@@ -24,7 +30,7 @@ class Components(abc.ABC):
         wanted = np.array([0, *moments[1:]]) / self.sd ** np.arange(1, len(moments) + 1)
         self._scales = np.maximum(np.abs(wanted), 1)[:, None]
         wanted /= self._scales[:, 0]
-        self.program = Program(
+        self.program = numerics.Program(
             lambda x: self._powers(x) / self._scales, wanted, wanted, bool(self.steps)
         )
 
@@ -37,8 +43,8 @@ class Components(abc.ABC):
         ]
 
     @abc.abstractmethod
-    def tail(self, points: np.ndarray, k: int) -> np.ndarray:
-        """P(N > k)."""
+    def tail(self, points: np.ndarray, k: Count) -> np.ndarray:
+        """P(N > k). A column of counts gives a row for each."""
 
     @abc.abstractmethod
     def premium(self, points: np.ndarray, k: int) -> np.ndarray:
@@ -71,7 +77,7 @@ class Counts(Components):
         self.steps = n
         super().__init__(n, moments)
 
-    def tail(self, points: np.ndarray, k: int) -> np.ndarray:
+    def tail(self, points: np.ndarray, k: Count) -> np.ndarray:
         return (points > k).astype(float)
 
     def premium(self, points: np.ndarray, k: int) -> np.ndarray:
@@ -81,19 +87,21 @@ class Counts(Components):
         return np.clip(k + np.arange(-1.0, 3), 0, self.n)
 
 
-def _tail(n: int, theta: np.ndarray, k: int) -> np.ndarray:
-    # SciPy's incomplete beta function keeps its accuracy at large n, where JAX's does not.
-    return (
-        special.betainc(k + 1, n - k, theta) if 0 <= k < n else np.full(theta.shape, float(k < 0))
-    )
-
-
-def _excesses(n: int, theta: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """E K and E K (K - 1) / 2, where K = (Binomial(n, theta) - k)+."""
-    tail, gap = _tail(n, theta, k), k - n * theta
-    first = (n - k) * theta * stats.binom.pmf(k, n, theta)  # E[B - n theta; B > k]
+@jax.jit
+def excess_kernel(n: Array, k: Array, theta: Array) -> tuple[Array, Array, Array]:
+    """P(K > 0), E K and E K (K - 1) / 2, where K = (Binomial(n, theta) - k)+."""
+    (tail, first), gap = numerics.binomial_tail(k, n, theta), k - n * theta
     second = first * (1 - theta - gap) + (n * theta * (1 - theta) + gap * gap) * tail
-    return first - gap * tail, (second - first + gap * tail) / 2
+    return tail, first - gap * tail, (second - first + gap * tail) / 2
+
+
+def _excesses(n: int, theta: np.ndarray, k: Count, order: int) -> np.ndarray:
+    """One figure of `excess_kernel`, in blocks of one size so that it is compiled once."""
+    theta, k = np.broadcast_arrays(theta, k)
+    blocks = np.zeros((2, theta.size // _BLOCK + 1, _BLOCK))
+    blocks[0].flat[: k.size], blocks[1].flat[: k.size] = k, theta
+    found = [excess_kernel(np.float64(n), *block)[order] for block in blocks.swapaxes(0, 1)]
+    return np.concatenate(found)[: k.size].reshape(k.shape)
 
 
 class Binomials(Components):
@@ -103,11 +111,11 @@ class Binomials(Components):
         self.steps = steps
         super().__init__(n, moments)
 
-    def tail(self, points: np.ndarray, k: int) -> np.ndarray:
-        return _tail(self.n, self.theta(points), k)
+    def tail(self, points: np.ndarray, k: Count) -> np.ndarray:
+        return _excesses(self.n, self.theta(points), k, 0)
 
     def premium(self, points: np.ndarray, k: int) -> np.ndarray:
-        return _excesses(self.n, self.theta(points), k)[0]
+        return _excesses(self.n, self.theta(points), k, 1)
 
 
 class Uniforms(Components):
@@ -125,17 +133,18 @@ class Uniforms(Components):
         orders = range(1, self._scales.size + 1)
         return np.stack([sum(z**i * m ** (j - i) for i in range(j + 1)) / (j + 1) for j in orders])
 
-    def _average(self, points: np.ndarray, k: int, order: int) -> np.ndarray:
+    def _average(self, points: np.ndarray, k: Count, order: int) -> np.ndarray:
         """By the closed form of the integral, or by Gauss's rule where that would cancel."""
         n, widths = self.n, points - self.mode
-        areas = _excesses(n + 1, np.append(points, self.mode), k + 1 - order)[order] / (n + 1)
+        areas = _excesses(n + 1, np.append(points, self.mode), k + 1 - order, order + 1) / (n + 1)
         short = np.abs(widths) * n < 0.02 * math.sqrt(1 + n * self.mode * (1 - self.mode))
-        nodes = self.mode + widths[short] * (0.5 + np.array([[-1], [1]]) / math.sqrt(12))
-        values = (areas[:-1] - areas[-1]) / np.where(short, 1, widths)
-        values[short] = (_excesses(n, nodes, k)[0] if order else _tail(n, nodes, k)).mean(axis=0)
+        values = (areas[..., :-1] - areas[..., -1:]) / np.where(short, 1, widths)
+        if short.any():
+            nodes = self.mode + widths[short, None] * (0.5 + np.array([-1, 1]) / math.sqrt(12))
+            values[..., short] = _excesses(n, nodes, np.asarray(k)[..., None], order).mean(axis=-1)
         return values
 
-    def tail(self, points: np.ndarray, k: int) -> np.ndarray:
+    def tail(self, points: np.ndarray, k: Count) -> np.ndarray:
         return self._average(points, k, 0)
 
     def premium(self, points: np.ndarray, k: int) -> np.ndarray:

@@ -49,11 +49,14 @@ class Extremes:
         return cost
 
     def _var(self, law: Mixture) -> int:
-        return _first(
-            lambda k: self.family.tail(law.points, k) @ law.weights <= self.tail * (1 + 1e-12),
-            -1,
-            self.family.n,
-        )
+        """Each round tries many counts in one call."""
+        below, above = -1, self.family.n
+        while above - below > 1:
+            counts = np.unique(np.linspace(below, above, 14).round())
+            tails = self.family.tail(law.points, counts[1:-1, None]) @ law.weights
+            j = np.argmax(np.append(tails <= self.tail * (1 + 1e-12), True))
+            below, above = int(counts[j]), int(counts[j + 1])
+        return above
 
     def greatest_tvar(self, best: float) -> tuple[float, Mixture]:
         """TVaR is the least cost over d, so each d is a cut."""

@@ -9,8 +9,10 @@ import numpy as np
 
 from exchrisk_jax import distributions, numerics
 from exchrisk_jax.credit._atomic_laws import Discrete, Frechet
+from exchrisk_jax.credit._components import Binomials, Counts, Uniforms
 from exchrisk_jax.credit._count import defaults
 from exchrisk_jax.credit._envelope import LARGEST_GRID
+from exchrisk_jax.credit._extremes import Extremes, Infeasible
 from exchrisk_jax.credit._law import MOST_OBLIGORS
 from exchrisk_jax.errors import AccuracyError, InputError
 
@@ -106,8 +108,6 @@ def sharp_bounds(
     >>> [round(bound.value, 3) for bound in sharp_bounds(0.049, 0.0156, 1000, 0.99, measure="VaR")]
     [65.0, 286.0]
     """
-    from exchrisk_jax.credit._components import Binomials, Uniforms  # SciPy is a slow import.
-
     pd, rho, n, level = _checked(pd, rho, n, level, measure, "[0, 1]")
     moments = [pd, variance := rho * pd * (1 - pd)]
     if third_moment is not None:
@@ -148,8 +148,6 @@ def exchangeable_bounds(
     >>> [round(bound.value, 3) for bound in exchangeable_bounds(0.5, -1, 2, 0.9)]
     [1.0, 1.0]
     """
-    from exchrisk_jax.credit._components import Counts
-
     pd, rho, n, level = _checked(pd, rho, n, level, measure, "[-1, 1]")
     require_feasible(pd, rho, n)
     variance = max(pd * (1 - pd) * (1 + (n - 1) * rho) / n, 0.0)
@@ -159,8 +157,6 @@ def exchangeable_bounds(
 def _bounds(
     family: Callable[[np.ndarray], Any], scanned: int, level: float, measure: str, n: int | None
 ) -> SharpBounds:
-    from exchrisk_jax.credit._extremes import Extremes, Infeasible
-
     def side(name: str, sign: int) -> SharpBound:
         best = [SharpBound(-sign * math.inf, np.zeros(0), np.zeros(0), n)]
 

@@ -6,6 +6,7 @@ from exchrisk_jax.numerics import _pieces as pieces
 from exchrisk_jax.numerics._beta import LARGEST_SHAPE, beta_cdf
 from exchrisk_jax.numerics._binomial import (
     binomial_pmf,
+    binomial_tail,
     log_binomial_peak,
     log_binomial_pmf,
     logit_deviance,
@@ -76,6 +77,7 @@ __all__ = [
     "assemble",
     "beta_cdf",
     "binomial_pmf",
+    "binomial_tail",
     "broadcast_shape",
     "by_forward_mode",
     "chebyshev_weights",

@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from exchrisk_jax.numerics._special import exp_remainder, horner, vector_log1p
+from exchrisk_jax.numerics._quadrature import gauss_legendre
+from exchrisk_jax.numerics._special import exp_remainder, horner, vector_exp, vector_log1p
 
 _SERIES_FROM = 12
+_TAIL_DEPTH, _TAIL_NODES = 36.0, 28
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
@@ -84,6 +86,41 @@ def binomial_pmf(k: Array, n: Array, theta: Array, complement: Array) -> Array:
     rare, mean = jnp.where(theta == 0, k, m), n * jnp.where(theta == 0, theta, complement)
     at_end = jnp.where(rare == 0, 1 - mean, jnp.where(rare == 1, mean, 0.0))
     return jnp.where(certain, at_end, jnp.exp(exponent) * jnp.sqrt(square))
+
+
+def binomial_tail(k: Array, n: Array, theta: Array) -> tuple[Array, Array]:
+    """P(B > k) and E[B - n theta; B > k], for whole k.
+
+    The smaller side of the probability is the integral of a beta density from theta outward.
+    """
+    inner = (k >= 0) & (k < n) & (theta > 0) & (theta < 1)
+    certain = jnp.where((k < 0) | ((k < n) & (theta >= 1)), 1.0, 0.0)
+    k, theta = jnp.clip(k, 0, n - 1), jnp.where(inner, theta, 0.5)
+    past = theta * (n + 1) > k + 1
+    a, b = jnp.where(past, n - 1 - k, k), jnp.where(past, k, n - 1 - k)
+    room, odds = jnp.where(past, 1 - theta, theta), theta / (1 - theta)
+    odds = jnp.where(past, 1 / odds, odds)
+
+    def fall(s: Array) -> Array:
+        """Of the density's logarithm, over this share of the room."""
+        return -a * vector_log1p(-s) - b * vector_log1p(odds * s)
+
+    # The fall is convex, so a Newton step from anywhere lands past the depth.
+    slope, curvature = a - b * odds, a + b * odds * odds
+    reach = 2 * _TAIL_DEPTH / (slope + jnp.sqrt(slope * slope + 2 * _TAIL_DEPTH * curvature))
+    reach = jnp.where(reach < 0.9, reach, 0.9)
+    slope = a / (1 - reach) - b * odds / (1 + odds * reach)
+    reach = jnp.where(slope > 0, jnp.minimum(reach + (_TAIL_DEPTH - fall(reach)) / slope, 1), 1)
+
+    def add(total: Array, rule: Array) -> tuple[Array, None]:
+        return total + rule[1] * vector_exp(-fall(rule[0] * reach)), None
+
+    rules = jnp.column_stack(gauss_legendre(_TAIL_NODES))
+    mean, _ = jax.lax.scan(add, jnp.zeros_like(reach), rules)
+    density = n * binomial_pmf(k, n - 1, theta, 1 - theta)
+    area = density * room * reach * mean
+    tail = jnp.where(inner, jnp.where(past, 1 - area, area), certain)
+    return tail, jnp.where(inner, density * theta * (1 - theta), 0.0)
 
 
 def logit_deviance(p: Array, q: Array, v: Array) -> Array:

@@ -40,6 +40,35 @@ def test_binomial(n, theta):
     close(numerics.binomial_pmf(k, float(n), theta, 1 - theta), exact, 2e-13)
 
 
+@pytest.mark.parametrize("n", [1, 7, 1000, 10**8])
+def test_binomial_tails_at_either_end(n):
+    tails, few = jax.jit(numerics.binomial_tail), np.unique(np.minimum([0, 1, 5, 40], n - 1))
+    k, ratio = (x.ravel() for x in np.meshgrid(few, [0.3, 0.9, 1, 1.2, 5]))
+    theta = np.minimum(ratio * (k + 1) / (n + 1), 0.999)
+    k, theta = np.append(k, n - 1 - k), np.append(theta, 1 - theta)
+
+    def exact(k, p):
+        low = k < n - 1 - k
+        counts = range(k + 1) if low else range(k + 1, n + 1)
+        terms = [(j - n * p, mp.binomial(n, j) * p**j * (1 - p) ** (n - j)) for j in counts]
+        mass, mean = sum(w for _, w in terms), sum(x * w for x, w in terms)
+        return [1 - mass, -mean] if low else [mass, mean]
+
+    with mp.workdps(120):
+        right = np.array([exact(int(j), mp.mpf(p)) for j, p in zip(k, theta, strict=True)], float)
+    close(np.transpose(tails(k * 1.0, float(n), theta)), right, 2e-13)
+
+
+def test_binomial_tails_in_the_middle_and_where_certain():
+    tails, n = jax.jit(numerics.binomial_tail), 1e8
+    k = n / 4 + np.arange(-40_000.0, 60_000)
+    summed = np.cumsum(np.asarray(numerics.binomial_pmf(k + 1, n, 0.25, 0.75))[::-1])[::-1]
+    close(tails(k[:80_000:1000], n, 0.25)[0], summed[:80_000:1000], 1e-10)
+    k, theta = np.array([[-1.0, -1, 0, 8, 9, 9], [0, 0.5, 0, 1, 1, 0.5]])
+    close(tails(k, 9.0, theta), [[1, 1, 0, 1, 0, 0], [0] * 6], 0)
+    check_lowers_for_cuda(tails, k, n, theta)
+
+
 @pytest.mark.parametrize(("a", "b"), [(0.01, 3), (0.5, 0.5), (8, 2.5), (1000, 700)])
 def test_incomplete_beta(a, b):
     x = np.array([1e-12, 0.01, 0.3, 0.58, 0.6, 0.999])
