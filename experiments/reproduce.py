@@ -14,6 +14,18 @@ from experiments import published
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
 _CAUSES = ("cause", "missing", "correct_formula", "note")
+_AXES = {
+    "p": "level",
+    "kappa": "level",
+    "alpha": "level",
+    "d": "retention",
+    "u": "capital",
+    "b": "claim",
+    "rows": "origin",
+    "percentiles": "percentile",
+    "n": "dimension",
+    "survival": "survival",
+}
 
 
 def entries():
@@ -48,6 +60,14 @@ def _cause(entry):
     return next((entry[key] for key in _CAUSES if key in entry), "")
 
 
+def _places(entry, size):
+    """What tells the rows of a column apart: the input that has one value for each."""
+    for key, word in _AXES.items():
+        if np.shape(values := entry["inputs"].get(key)) == (size,):
+            return [f"{word} {value}" for value in values]
+    return [str(j + 1) for j in range(size)] if size > 1 else [""]
+
+
 def grid(name, entry, found):
     labels, cells, notes = [], [], [_cause(entry)]
     for column, (printed, own) in printed_columns(entry).items():
@@ -55,8 +75,9 @@ def grid(name, entry, found):
             notes.append(f"{column}: its design was not published.")
             continue
         notes.append(_cause(own) and f"{column}: {_cause(own)}")
-        for j, pair in enumerate(zip(np.ravel(printed), np.ravel(found[column]), strict=True)):
-            labels.append(f"{column} {j + 1}".strip())
+        places = _places(entry, np.size(printed))
+        for place, *pair in zip(places, np.ravel(printed), np.ravel(found[column]), strict=True):
+            labels.append(", ".join(filter(None, (column, place))) or "value")
             cells.append(["none" if x is None else figure(round(float(x), 12), 7) for x in pair])
     if "simulated" in found:
         notes.append("The printed simulation has the noise of a plain one.")
