@@ -10,7 +10,7 @@ import typer
 import exchrisk_jax
 from exchrisk_jax._whole import discard_drafts
 from exchrisk_jax.cli._bounds import BOUNDS
-from exchrisk_jax.cli._build import build
+from exchrisk_jax.cli._build import Program, Subcommand, build
 from exchrisk_jax.cli._cashflows import ANNUITY, PROVISION
 from exchrisk_jax.cli._credit import CREDIT, FIT, PORTFOLIO, RUIN
 from exchrisk_jax.cli._decisions import ALLOCATE, INVEST
@@ -22,12 +22,13 @@ __all__ = ["main"]
 _app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
+    cls=Program,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _STUDIES = CREDIT, FIT, PORTFOLIO, RUIN, PROVISION, ANNUITY, RESERVE, BOUNDS, INVEST, ALLOCATE
 for _command in (*_STUDIES, RUN, DEVICES):
-    _app.command(_command.name)(build(_command))
+    _app.command(_command.name, cls=Subcommand)(build(_command))
 
 
 def _show_version(asked: bool) -> None:

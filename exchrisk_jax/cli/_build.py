@@ -7,10 +7,28 @@ from pathlib import Path
 from typing import Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from exchrisk_jax.cli._options import Command, Option
 from exchrisk_jax.cli._runner import Format, run, show_progress, start_jax
 from exchrisk_jax.result import Result
+
+
+class _PlainHelp:
+    """Typer would show `--help` as taking a `<bool>`."""
+
+    def get_help_option(self, ctx: Any) -> Any:
+        option = super().get_help_option(ctx)  # type: ignore[misc]
+        option.metavar = ""
+        return option
+
+
+class Subcommand(_PlainHelp, TyperCommand):
+    pass
+
+
+class Program(_PlainHelp, TyperGroup):
+    pass
 
 
 def build(command: Command) -> Callable[..., None]:
