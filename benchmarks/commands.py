@@ -53,12 +53,15 @@ def examples():
         )
 
 
-def _experiment(folder, side, paths):
-    path = Path(folder, f"{side}-{paths}.toml")
-    grid = {"mu": np.linspace(0.02, 0.08, side[0]), "sigma": np.linspace(0.05, 0.2, side[1])}
-    lines = [
-        f'command = "provision"\nfixed = {{years = 20, paths = {paths}, levels = [0.99]}}\n[grid]'
-    ]
+def _experiment(folder, side, paths, command="provision"):
+    path = Path(folder, f"{command}-{side}-{paths}.toml")
+    fixed, names = {
+        "provision": (f"years = 20, paths = {paths}", ("mu", "sigma")),
+        "bounds": ('assume = ["unimodal"]', ("mean", "sd")),
+    }[command]
+    axes = np.linspace(0.02, 0.08, side[0]), np.linspace(0.05, 0.2, side[1])
+    grid = dict(zip(names, axes, strict=True))
+    lines = [f'command = "{command}"\nfixed = {{{fixed}, levels = [0.99]}}\n[grid]']
     path.write_text(
         "\n".join(lines + [f"{name} = {values.tolist()}" for name, values in grid.items()])
     )
@@ -71,18 +74,19 @@ def sweep():
         def line(path):
             return [PROGRAM, "run", path, "--out", tempfile.mkdtemp(dir=folder)]
 
-        def cells(side, paths=0):
-            return lambda: _run(line(_experiment(folder, side, paths)), folder + "/cache")
+        def cells(side, command):
+            return lambda: _run(line(_experiment(folder, side, 0, command)), folder + "/cache")
 
-        one, many = race(cells((1, 1)), cells((25, 40)), rounds=1)
-        yield Line(
-            "a sweep of 1,000 closed-form cells",
-            shown(many),
-            f"{shown(one)} for one",
-            f"{many / one:.1f}x as long",
-            "3x",
-            many <= 3 * one,
-        )
+        for command in ("provision", "bounds"):
+            one, many = race(cells((1, 1), command), cells((25, 40), command), rounds=3)
+            yield Line(
+                f"a sweep of 1,000 closed-form cells of `{command}`",
+                shown(many),
+                f"{shown(one)} for one",
+                f"{many / one:.1f}x as long",
+                "3x",
+                many <= 3 * one,
+            )
 
         def memory(side):
             path, out = _experiment(folder, side, 0), tempfile.mkdtemp(dir=folder)

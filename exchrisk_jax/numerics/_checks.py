@@ -90,6 +90,11 @@ def checked(name: str, value: Any, domain: str = REAL, *, ndim: int | None = Non
     return _within(array, interval(domain))
 
 
+def checked_for_kernel(name: str, value: Any, domain: str = REAL) -> Any:
+    """`checked` for a value that goes straight into a `jit`, which moves it far more quickly."""
+    return (checked if is_traced(value) else checked_on_host)(name, value, domain)
+
+
 def checked_on_host(
     name: str, value: Any, domain: str = REAL, *, ndim: int | None = None
 ) -> np.ndarray:

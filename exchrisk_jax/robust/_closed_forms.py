@@ -35,11 +35,12 @@ def rvar_range(
 
     Equal levels give VaR, and an `upper` level of 1 gives TVaR. Arguments may be arrays.
     """
+    checked = numerics.checked_for_kernel
     named = {
-        "lower": numerics.checked("lower", lower, "(0, 1)"),
-        "upper": numerics.checked("upper", upper, "(0, 1]"),
-        "mean": numerics.checked("mean", mean, "[0, inf)" if nonnegative else numerics.REAL),
-        "sd": numerics.checked("sd", 1.0 if sd is None else sd, "[0, inf)"),
+        "lower": checked("lower", lower, "(0, 1)"),
+        "upper": checked("upper", upper, "(0, 1]"),
+        "mean": checked("mean", mean, "[0, inf)" if nonnegative else numerics.REAL),
+        "sd": checked("sd", 1.0 if sd is None else sd, "[0, inf)"),
     }
     numerics.broadcast_shape(**named)
     a, b, mu, s = named.values()
@@ -53,7 +54,7 @@ def var_range(level: ArrayLike, **assumptions: Any) -> Range:
     >>> round(float(var_range(0.75, mean=10, sd=13, unimodal=True, nonnegative=True).upper), 9)
     20.0
     """
-    level = numerics.checked("level", level, "(0, 1)")
+    level = numerics.checked_for_kernel("level", level, "(0, 1)")
     return rvar_range(level, level, **assumptions)
 
 
@@ -63,7 +64,7 @@ def tvar_range(level: ArrayLike, **assumptions: Any) -> Range:
     >>> [round(float(x), 9) for x in tvar_range(0.9, mean=10, sd=13)]
     [10.0, 49.0]
     """
-    return rvar_range(numerics.checked("level", level, "(0, 1)"), 1.0, **assumptions)
+    return rvar_range(numerics.checked_for_kernel("level", level, "(0, 1)"), 1.0, **assumptions)
 
 
 def midquantile_gap(level: ArrayLike, *, sd: ArrayLike = 1.0) -> Array:
