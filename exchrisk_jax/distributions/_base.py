@@ -123,7 +123,10 @@ class Distribution(numerics.Readable):
 
     def clte(self, level: ArrayLike) -> Array:
         """E[X | X < Q_p]."""
-        return _conditional(self, level, above=False)
+        value = _conditional(self, level, above=False)
+        if numerics.is_traced(value) or not np.isnan(value).any():
+            return value
+        return self.rvar(0.0, self.cdf(just_below(self.quantile(level))))
 
     def rvar(self, lower: ArrayLike, upper: ArrayLike) -> Array:
         """The mean of the quantiles between two levels."""
@@ -131,7 +134,8 @@ class Distribution(numerics.Readable):
         b = numerics.checked("upper", upper, "(0, 1]")
         numerics.broadcast_shape(lower=a, upper=b)
         message = f"`lower` must be below `upper`, but they are {lower} and {upper}"
-        return require_defined(_range_mean(self, a, b), a < b, InputError(message))
+        value = require_defined(_range_mean(self, a, b), a < b, InputError(message))
+        return _without_mean(self, value, a, b)
 
     @eqx.filter_jit
     def dutch(self) -> Array:
@@ -166,7 +170,9 @@ class Distribution(numerics.Readable):
 
     def _landmarks(self) -> Array:
         """Sorted points that span the law and include its atoms, if it knows them."""
-        return self._at_score(jnp.asarray(SCORES))
+        points = self._at_score(jnp.asarray(SCORES))
+        held = jnp.where(jnp.isinf(points), points[SCORES.size // 2], points)
+        return jnp.clip(points, held.min(), held.max())
 
     def _at_score(self, z: Array) -> Array:
         """The quantile at level Phi(z), which float64 cannot write down for large z."""
@@ -188,10 +194,7 @@ class Distribution(numerics.Readable):
         return numerics.as_root(miss, (arrays, level, tail), lax.stop_gradient(x))
 
     def _expect(self, g: Callable[[Array], Array]) -> tuple[Array, Array]:
-        def integrand(z: Array, law: Distribution) -> Array:
-            return g(law._at_score(z)) * numerics.normal_density(z)
-
-        return numerics.integrate(integrand, self, jnp.asarray(SCORES))
+        return expect_by_score(self, g, jnp.asarray(SCORES))
 
     def _distorted(self, g: Distortion) -> tuple[Array, Array]:
         landmarks = lax.stop_gradient(self._landmarks())
@@ -221,6 +224,24 @@ class Distribution(numerics.Readable):
     def _atoms(self) -> Array:
         """The points that may hold mass."""
         return jnp.zeros(0)
+
+
+def expect_by_score(
+    law: Distribution, g: Callable[[Array], Array], edges: Array
+) -> tuple[Array, Array]:
+    """E g(X) over the normal scores between `edges`, and whether it converged.
+
+    The edges shrink to where the quantile overflows, and the integrand must have died away by then.
+    """
+    points = lax.stop_gradient(law)._at_score(jnp.asarray(SCORES))
+    shares = jnp.where(jnp.isinf(points) & ~jnp.isfinite(g(points)), 0.0, SCORES / SCORES[-1])
+
+    def integrand(z: Array, law: Distribution) -> Array:
+        return g(law._at_score(z)) * numerics.normal_density(z)
+
+    return numerics.integrate(
+        integrand, law, edges * jnp.where(edges < 0, -shares.min(), shares.max())
+    )
 
 
 def checked_laws(name: str, laws: Sequence[Distribution]) -> tuple[Distribution, ...]:
@@ -270,3 +291,27 @@ def _range_mean(law: Distribution, a: Array, b: Array) -> Array:
     # Rounding can push the mean of a very narrow range outside it.
     value = jnp.where(~open_a & (value < low), low, value)
     return jnp.where(~open_b & (value > high), high, value)
+
+
+def _without_mean(law: Distribution, value: Array, a: Array, b: Array) -> Array:
+    """`_range_mean` subtracts two premiums. Where both are infinite, integrate the quantiles."""
+    if numerics.is_traced(value) or not np.isnan(value).any():
+        return value
+    mended, (lower, upper) = np.array(value), np.broadcast_arrays(a, b)
+    for place in map(tuple, np.argwhere(np.isnan(mended))):
+        found = _mean_quantile(law, jnp.array([lower[place], upper[place]]))
+        mended[place] = require_defined(*found, _unconverged("mean of these quantiles"))
+    return jnp.asarray(mended)
+
+
+@eqx.filter_jit
+def _mean_quantile(law: Distribution, levels: Array) -> tuple[Array, Array]:
+    def integrand(z: Array, law: Distribution) -> Array:
+        return law._at_score(z) * numerics.normal_density(z)
+
+    ends = jnp.clip(numerics.ndtri(levels), SCORES[0], SCORES[-1])
+    # A piece of no width at an inner level says that the integrand need not die away there.
+    inner = ends + jnp.where((levels == 0) | (levels == 1), np.array([0.5, -0.5]), 0.0)
+    edges = jnp.concatenate([ends[:1], jnp.linspace(inner[0], inner[1], 17), ends[1:]])
+    area, converged = numerics.integrate(integrand, law, edges)
+    return area / (levels[1] - levels[0]), converged & jnp.isfinite(area)

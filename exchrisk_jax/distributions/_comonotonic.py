@@ -15,6 +15,7 @@ from exchrisk_jax.distributions._base import (
     SCORES,
     Distribution,
     checked_laws,
+    expect_by_score,
     measure,
 )
 from exchrisk_jax.distributions._distortions import Distortion
@@ -115,11 +116,9 @@ class ComonotonicSum(Distribution):
     @eqx.filter_jit
     def variance(self) -> Array:
         """E(X - E X)^2, by quadrature."""
-
-        def square(z: Array, args: tuple[Distribution, Array]) -> Array:
-            return (args[0]._at_score(z) - args[1]) ** 2 * numerics.normal_density(z)
-
-        value, converged = numerics.integrate(square, (self, self.mean()), self._edges())
+        mean = lax.stop_gradient(self.mean())  # The variance about a point is flat at the mean.
+        value, converged = self._expect(lambda x: (x - mean) ** 2)
+        value -= (self.mean() - mean) ** 2
         own = self._each(lambda part: part.variance()).sum()
         return jnp.where(jnp.isinf(own), own, numerics.spoil(value, converged))
 
@@ -139,10 +138,7 @@ class ComonotonicSum(Distribution):
         return self._at_score((edges[1:] + edges[:-1]) / 2)
 
     def _expect(self, g: Callable[[Array], Array]) -> tuple[Array, Array]:
-        def integrand(z: Array, law: Distribution) -> Array:
-            return g(law._at_score(z)) * numerics.normal_density(z)
-
-        return numerics.integrate(integrand, self, self._edges())
+        return expect_by_score(self, g, self._edges())
 
     def _distorted(self, g: Distortion) -> tuple[Array, Array]:
         values, converged = zip(*(part._distorted(g) for part in self.components), strict=True)

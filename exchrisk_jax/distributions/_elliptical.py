@@ -11,10 +11,11 @@ from jax.typing import ArrayLike
 
 from exchrisk_jax import numerics
 from exchrisk_jax.distributions._base import ANYWHERE, Distribution, measure
-from exchrisk_jax.distributions._generators import Generator, checked_generator, log_integral
+from exchrisk_jax.distributions._generators import LEAST_FALL, Generator, checked_generator
 from exchrisk_jax.errors import InputError
 
 MOST_DIMENSIONS = 200
+_FARTHEST = 1e80
 
 
 def _each(fn: Callable[[Array], Array], x: Array) -> Array:
@@ -55,7 +56,7 @@ class _Spherical(Distribution):
     def _log_beyond(self, z: Array, log_weight: Callable[[Array], Array] = jnp.zeros_like) -> Array:
         """The log of E[weight(Z - z); Z > z], for one z of 0 or more."""
         scale = lax.stop_gradient(1 + z)
-        return jnp.log(scale) + log_integral(
+        return jnp.log(scale) + numerics.log_integral(
             lambda w: log_weight(scale * w) + self._log_density(z + scale * w)
         )
 
@@ -66,14 +67,15 @@ class _Spherical(Distribution):
         return jnp.where(z < 0, 1 - near, near)
 
     def _beyond(self, tail: Array) -> Array:
-        """The z of 0 or more that has this probability above it."""
+        """The z of 0 or more that has this probability above it, or inf past `_FARTHEST`."""
         arrays, rest = eqx.partition(self, eqx.is_array)
+        least = jnp.exp(lax.stop_gradient(self)._log_beyond(jnp.array(_FARTHEST)))
 
         def miss(s: Array, args: Any) -> Array:
             return jnp.log(args[1]) - eqx.combine(args[0], rest)._log_beyond(jnp.abs(jnp.sinh(s)))
 
         def solve(tail: Array) -> Array:
-            inner = jnp.minimum(tail, 0.5 - 1e-13)
+            inner = jnp.clip(tail, least, 0.5 - 1e-13)
             z = jnp.sinh(
                 numerics.find_root(
                     miss, (arrays, inner), jnp.ones(()), jnp.zeros(()), jnp.array(230.0)
@@ -83,7 +85,7 @@ class _Spherical(Distribution):
                 tail > inner, (0.5 - tail) * jnp.exp(-self._log_density(jnp.zeros(()))), z
             )
 
-        return _each(solve, tail)
+        return _each(solve, tail) + jnp.where(tail < least, jnp.inf, 0.0)
 
     @measure(ANYWHERE)
     def cdf(self, x: Array) -> Array:
@@ -103,9 +105,7 @@ class _Spherical(Distribution):
         return self._value(jnp.where(level > 0.5, z, -z))
 
     def _at_score(self, z: Array) -> Array:
-        return self._value(
-            jnp.sign(z) * self._beyond(jnp.maximum(numerics.ndtr(-jnp.abs(z)), 1e-48))
-        )
+        return self._value(jnp.sign(z) * self._beyond(numerics.ndtr(-jnp.minimum(jnp.abs(z), 37))))
 
 
 class Elliptical(_Spherical):
@@ -170,8 +170,8 @@ class Elliptical(_Spherical):
 
 
 def _log_mgf(law: _Spherical, t: Array) -> Array:
-    return log_integral(
-        lambda z: jnp.logaddexp(t * z, -t * z) + law._log_density(z), may_diverge=True
+    return numerics.log_integral(
+        lambda z: jnp.logaddexp(t * z, -t * z) + law._log_density(z), least_fall=LEAST_FALL
     )
 
 
@@ -226,5 +226,15 @@ class LogElliptical(_Spherical):
     @eqx.filter_jit
     def variance(self) -> Array:
         """E(X - E X)^2."""
-        first, second = self.moment(jnp.array([1.0, 2.0]))
-        return jnp.where(jnp.isinf(second), second, second - first**2)
+
+        def growth(t: Array) -> Array:
+            """E exp(t Z) - 1, in a form that does not cancel for a small t."""
+
+            def log_f(z: Array) -> Array:
+                return t * z + 2 * jnp.log(-jnp.expm1(-t * z)) + self._log_density(z)
+
+            return jnp.exp(numerics.log_integral(log_f, least_fall=LEAST_FALL))
+
+        first, second = _each(growth, self.sigma * jnp.array([1.0, 2.0]))
+        spread = jnp.exp(2 * self.mu) * (second - first * (2 + first))
+        return jnp.where(jnp.isinf(second), second, spread)

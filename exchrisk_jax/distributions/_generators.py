@@ -5,25 +5,30 @@ import math
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import numerics
 from exchrisk_jax.errors import InputError
+from exchrisk_jax.numerics import log_integral
 
-_STEPS = 0.025 * np.arange(-184, 185)
-LOG_NODES, LOG_WEIGHTS = 2 * np.sinh(_STEPS), 2 * np.sinh(_STEPS) + np.log(0.05 * np.cosh(_STEPS))
-"""A trapezoid rule for (0, inf), dense near 1, that reaches from exp(-99) to exp(99)."""
+LEAST_FALL = 1e-3
+"""A moment is taken to be infinite if the tail's index is no more than this above its order."""
 
 
-def log_integral(log_f: Callable[[Array], Array], *, may_diverge: bool = False) -> Array:
-    """The log of the integral of f over (0, inf), for a `log_f` of one number."""
-    terms = jax.vmap(log_f)(jnp.exp(LOG_NODES)) + LOG_WEIGHTS
-    total = jax.nn.logsumexp(terms)
-    return jnp.where(terms[-1] > total - 25, jnp.inf, total) if may_diverge else total
+def _log_integral_from(
+    u: Array, power: float, log_g: Callable[[Array], Array], **tail: float
+) -> Array:
+    """The log of the integral of w^power g(u + w) over w. A heavy tail spreads as wide as u."""
+    scale = lax.stop_gradient(1 + u)
+
+    def log_f(w: Array) -> Array:
+        held = lax.stop_gradient(u + scale * w) < 1e300
+        inner = log_g(u + scale * jnp.where(held, w, 0.0))
+        return jnp.where(held, power * jnp.log(w) + inner, -1e300)
+
+    return (power + 1) * jnp.log(scale) + log_integral(log_f, **tail)
 
 
 class Generator(numerics.Readable):
@@ -37,11 +42,11 @@ class Generator(numerics.Readable):
         """log g(u) for m coordinates of the law in n dimensions. It is seldom that of m alone."""
         if m == n:
             return self.log_generator(u, n)
-        return log_integral(lambda w: ((n - m) / 2 - 1) * jnp.log(w) + self.log_generator(u + w, n))
+        return _log_integral_from(u, (n - m) / 2 - 1, lambda u: self.log_generator(u, n))
 
     def _log_constant(self, m: int, n: int) -> Array:
         mass = log_integral(
-            lambda u: (m / 2 - 1) * jnp.log(u) + self._marginal(u, m, n), may_diverge=True
+            lambda u: (m / 2 - 1) * jnp.log(u) + self._marginal(u, m, n), least_fall=0.24
         )
         return math.lgamma(m / 2) - m * numerics.LOG_ROOT_TWO_PI - mass
 
@@ -51,15 +56,19 @@ class Generator(numerics.Readable):
 
     def _log_tail(self, u: Array, n: int) -> Array:
         """The log of the integral of one coordinate's g from u on."""
-        return log_integral(lambda w: self._marginal(u + w, 1, n), may_diverge=True)
+        return _log_integral_from(
+            u, 0, lambda u: self._marginal(u, 1, n), least_fall=LEAST_FALL / 2
+        )
 
     def _variance(self, n: int) -> Array:
         """That of one standardised coordinate."""
-        moments = (
-            log_integral(lambda u, k=k: k * jnp.log(u) + self.log_generator(u, n), may_diverge=True)  # type: ignore[misc]
-            for k in (n / 2, n / 2 - 1)
-        )
-        return 2 / n * jnp.exp(next(moments) - next(moments))
+
+        def moment(k: float) -> Array:
+            return log_integral(
+                lambda u: k * jnp.log(u) + self.log_generator(u, n), least_fall=LEAST_FALL / 2
+            )
+
+        return 2 / n * jnp.exp(moment(n / 2) - moment(n / 2 - 1))
 
 
 class NormalGenerator(Generator):

@@ -31,6 +31,7 @@ from exchrisk_jax.numerics._checks import (
 from exchrisk_jax.numerics._compile import small_kernel, stored_kernel
 from exchrisk_jax.numerics._covariance import checked_covariance
 from exchrisk_jax.numerics._forward import by_forward_mode
+from exchrisk_jax.numerics._half_line import log_integral
 from exchrisk_jax.numerics._jets import Jet, push_jet
 from exchrisk_jax.numerics._moment_problem import GridMoments, law_of_stop_loss
 from exchrisk_jax.numerics._programs import Mixture, Program, search_cube
@@ -102,6 +103,7 @@ __all__ = [
     "log1p",
     "log_binomial_peak",
     "log_binomial_pmf",
+    "log_integral",
     "log_ndtr",
     "logistic",
     "logit",
