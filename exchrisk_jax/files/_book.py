@@ -1,6 +1,7 @@
 """Books of obligors."""
 
 import os
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,15 +9,17 @@ import numpy as np
 
 from exchrisk_jax.files._sheet import read_sheet
 from exchrisk_jax.files._table import find_table
+from exchrisk_jax.files._totals import without_total_rows
 
 _ROLES = {
     "pd": "pd > probability of default|default (?:probability|prob|rate)|prob(?:ability)?|q",
     "loss": "loss(?: amount)?",
     "exposure": "exposure|ead|exposure at default > balance|notional|outstanding|amount",
-    "lgd": "lgd|loss given default",
+    "lgd": r"lgd|loss given default > (?:\w+ )?(?:lgd|loss given default)(?: rate| ratio| pct)?",
     "name": "name|obligor(?: name)?|borrower|counterparty > id|obligor id",
     "count": "count|obligors|number of obligors",
 }
+_LIKE_LGD = re.compile("lgd|loss.given|recover|severity", re.IGNORECASE)
 
 
 class Obligors(NamedTuple):
@@ -44,12 +47,17 @@ def read_book(
     )
     columns, source = table.columns, table.source
     table.choose_mark(decimal, (place for role, place in columns.items() if role != "name"))
-    pd = table.numbers("pd", 0, 1)
     loss = table.numbers("loss" if "loss" in columns else "exposure", 0, 1e50)
+    loss = without_total_rows(table, loss)
+    pd = table.numbers("pd", 0, 1)
     if "loss" in columns and columns.keys() & {"exposure", "lgd"}:
         table.notes.append(source.remark("the loss column is used, and not exposure or lgd"))
     elif "lgd" in columns:
         loss *= table.numbers("lgd", 0, 1)
+    elif "loss" not in columns:
+        for name in filter(_LIKE_LGD.search, table.header.cells):
+            cause = f"no column is named lgd, so all of each exposure is lost; {name!r} is not used"
+            table.notes.append(source.remark(cause))
     count = table.numbers("count", 0, 1e8) if "count" in columns else np.ones(pd.size)
     for place in np.flatnonzero(count % 1)[:1]:
         raise source.error("the count must be a whole number", table.body[place])

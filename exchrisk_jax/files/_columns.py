@@ -19,6 +19,7 @@ from exchrisk_jax.files._table import (
     table_under,
     words,
 )
+from exchrisk_jax.files._totals import without_total_column, without_total_rows
 
 _LABELS = r"(?:scenario|sim(?:ulation)?|trial|path|run|iteration|claim|row|unnamed: 0)?"
 _LABELS += r" ?(?:id|no|nr|number|index)?|year|date|#"
@@ -68,7 +69,7 @@ def read_losses(
     if not table.body:
         raise table.source.error("there are no losses")
     table.choose_mark(decimal, places)
-    values = np.sort(np.sum([table.numbers(j) for j in places], axis=0))
+    values = np.sort(without_total_rows(table, np.sum([table.numbers(j) for j in places], axis=0)))
     return Samples([" + ".join(map(table.header.cell, places))], values[:, None], None, table.notes)
 
 
@@ -98,7 +99,9 @@ def read_scenarios(
     if not names or len(set(names)) < len(names):
         raise source.error("each line needs a column with a name of its own", header)
     table.choose_mark(decimal, places + weighing)
-    values = np.stack([table.numbers(j) for j in places], axis=1)
+    values = without_total_rows(table, np.stack([table.numbers(j) for j in places], axis=1))
+    if not columns and len(kept := without_total_column(table, places, values)) < len(names):
+        names, values = [names[j] for j in kept], values[:, kept]
     order = np.lexsort(values.T)
     weights = table.numbers(weighing[0], least=0)[order] if weighing else None
     if weights is not None and not weights.any():
@@ -110,20 +113,30 @@ def read_scenarios(
 
 def _table(source: Sheet) -> Table:
     """The header is the last row above the data that names the most columns of numbers."""
+    if source.delimiter == " " and (split := _split_numbers(source)):
+        table = _table(source.uncut())
+        if all(len(line.cells) == len(table.header.cell(0).split()) for line in split):
+            note = "spaces are read as thousands marks; if they part columns, use commas instead"
+            table.notes.append(source.remark(note))
+        return table
     lines = source.lines[: HEADER_WITHIN + 1]
     width = sorted(len(line.cells) for line in source.lines[:1000])[len(source.lines[:1000]) // 2]
 
-    def is_data(line: Line) -> bool:
-        """A title may hold a year, but has not the shape of the rows below."""
-        numbers = [cell for cell in line.cells if is_number(cell)]
-        years = all(re.fullmatch(r"(?:19|20)\d\d", cell) for cell in numbers)
-        return bool(numbers) and not (years and len(numbers) < len(line.cells) != width)
+    def is_data(j: int) -> bool:
+        """A title may hold a year, but has headings below it or not the shape of the rows."""
+        cells, below = lines[j].cells, [c for line in lines[j + 1 : j + 2] for c in line.cells if c]
+        headed = bool(below) and all(_is_heading(c) and not is_number(c) for c in below)
+        odd = len(cells) != width and not all(map(is_number, cells))
+        return _has_figures(lines[j]) or (any(map(is_number, cells)) and not (odd or headed))
 
-    first = next((j for j, line in enumerate(lines) if is_data(line)), None)
+    first = next(filter(is_data, range(len(lines))), None)
     if first is None:
         raise source.error("no column of numbers was found")
     figures = [j for j, cell in enumerate(lines[first].cells) if is_number(cell)]
-    named = [sum(_is_heading(line.cell(j)) for j in figures) for line in lines[:first]]
+    named = [
+        sum(_is_heading(line.cell(j)) and not is_number(line.cell(j)) for j in figures)
+        for line in lines[:first]
+    ]
     if not any(named) and not any(all(map(_is_heading, line.cells)) for line in lines[:first]):
         table = table_under(source, Line(0, [f"column {j + 1}" for j in range(width)]), {})
         table.notes.append(source.remark("there is no header, so the first row is data"))
@@ -138,6 +151,19 @@ def _table(source: Sheet) -> Table:
         note = f"{', '.join(table.header.cells)[:60]!r} is taken as the header, not the row above"
         table.notes.append(source.remark(note, table.header))
     return table
+
+
+def _has_figures(line: Line) -> bool:
+    """Whether it has a number that is not a year."""
+    return any(is_number(c) and not re.fullmatch(r"(?:19|20)\d\d", c) for c in line.cells)
+
+
+def _split_numbers(source: Sheet) -> list[Line]:
+    """The rows of figures, if each is one number that was cut at its spaces."""
+    rows = [row for row in source.lines[:1000] if _has_figures(row) and not is_total(row.cells[0])]
+    starts = [row.cells[0] for row in rows]
+    counted = any(starts == [str(j + k) for j in range(len(rows))] for k in (0, 1))
+    return rows if not counted and all(is_number(" ".join(row.cells)) for row in rows) else []
 
 
 def _is_heading(cell: str) -> bool:
@@ -161,4 +187,7 @@ def _numeric(table: Table) -> list[int]:
             found.append((j, bool(re.fullmatch(_LABELS, words(name)) or is_total(name))))
     if not found:
         raise table.source.error("no column of numbers was found")
-    return [j for j, is_label in found if not is_label] or [j for j, _ in found[-1:]]
+    # "Claim" may head the claims' numbers or their amounts.
+    claims = [j for j, _ in found if words(table.header.cell(j)) == "claim"]
+    totals = [j for j, _ in found if is_total(table.header.cell(j))]
+    return [j for j, is_label in found if not is_label] or totals or claims or [j for j, _ in found]

@@ -10,6 +10,7 @@ import numpy as np
 from exchrisk_jax.files._numbers import is_missing, parse_number
 from exchrisk_jax.files._sheet import Line, Sheet, read_sheet
 from exchrisk_jax.files._table import HEADER_WITHIN, table_under
+from exchrisk_jax.files._totals import without_total_rows
 
 _OBLIGORS = "obligors?|firms?|issuers?|companies|borrowers?|names|loans|cohort(?:.?size)?"
 _DEFAULTS = "default(?:s|ed|ers)?"
@@ -70,6 +71,7 @@ def read_history(
 
     counts: list[list[float]] = []
     seen: dict[str, int] = {}
+    table.body = []
     for line in body:
         if all(is_missing(line.cell(column)) for column in pair):
             notes.append(source.remark("left out, as it has no counts", line))
@@ -85,8 +87,10 @@ def read_history(
             if seen.setdefault(year, line.number) != line.number:
                 raise source.error(f"the year {year} is also in row {seen[year]}", line)
         counts.append([obligors, defaults])
+        table.body.append(line)
     if not counts:
         raise source.error("there are no counts below the header")
+    counts = without_total_rows(table, np.array(counts)).tolist()
     # Sorting makes sums, and so every digit of the result, the same for any order of rows.
     obligors_by_year, defaults_by_year = np.array(sorted(counts)).T
     return History(chosen or None, obligors_by_year, defaults_by_year, notes)

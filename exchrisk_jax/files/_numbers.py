@@ -12,6 +12,7 @@ _MISSING = frozenset(
 )
 _SPACES = r" '\u2019"
 _CLEAR_LEAD = 1000
+_NO_CENTS = re.compile(r"(?<=\d[.,])[-\u2013\u2014]+(?=\)?$)")  # As in 1.000,-
 _EXPONENT = re.compile(r"\d+([.,]\d*)?e[+-]?\d+", re.IGNORECASE | re.ASCII)
 
 
@@ -38,6 +39,9 @@ def parse_number(cell: str, decimal: str) -> float | None:
     if _PLAIN[decimal].fullmatch(cell):
         return float(cell.replace(",", "."))
     text, sign = CURRENCY.sub("", cell.replace("\u2212", "-").lstrip("'"), count=1).strip(), 1.0
+    if text in ("-", "\u2013") and CURRENCY.search(cell):
+        return 0.0  # The accounting format's zero.
+    text = _NO_CENTS.sub("", text)
     text, percent = text.removesuffix("%").rstrip(), text.endswith("%")
     if text.startswith("(") and text.endswith(")"):
         text, sign = text[1:-1].strip(), -1.0
@@ -55,12 +59,14 @@ def parse_number(cell: str, decimal: str) -> float | None:
     return sign * value if math.isfinite(value) else None
 
 
-def decimal_mark(sheet: Sheet, cells: Iterable[str], given: str | None, *, whole: bool) -> str:
-    """The decimal mark under which the most `cells` are numbers, or `whole` numbers."""
+def decimal_mark(
+    sheet: Sheet, cells: Iterable[str], given: str | None, *, whole: bool
+) -> tuple[str, list[str]]:
+    """The decimal mark under which the most `cells` are numbers, or `whole` ones, and any doubt."""
     if given is not None:
         if given not in _PATTERNS:
             raise InputError(f"`decimal` must be '.' or ',', but is {given!r}")
-        return given
+        return given, []
     votes, disputed = dict.fromkeys(_PATTERNS, 0), None
     for cell in cells:
         if ("." in cell or "," in cell) and abs(votes["."] - votes[","]) < _CLEAR_LEAD:
@@ -69,10 +75,11 @@ def decimal_mark(sheet: Sheet, cells: Iterable[str], given: str | None, *, whole
                 votes[mark] += value is not None and (value.is_integer() or not whole)
             if None not in values.values() and values["."] != values[","]:
                 disputed = disputed or cell
-    # A file that is cut by commas has no decimal commas unless it shows them.
-    if disputed and votes["."] == votes[","] and sheet.delimiter != ",":
-        raise sheet.error(
-            f"{disputed!r} could have a decimal mark or a thousands mark: "
-            "give `decimal` as '.' or ','"
-        )
-    return max(votes, key=votes.__getitem__)
+    if disputed and votes["."] == votes[","]:
+        doubt = f"{disputed!r} could have a decimal mark or a thousands mark"
+        # A file that is cut by commas has no decimal commas unless it shows them.
+        if sheet.delimiter != ",":
+            raise sheet.error(f"{doubt}: give `decimal` as '.' or ','")
+        read = f"{doubt}, and is read as {parse_number(disputed, '.'):g}; `decimal` settles it"
+        return ".", [sheet.remark(read)] * ("." in disputed)
+    return max(votes, key=votes.__getitem__), []

@@ -1,6 +1,7 @@
 """Payments: a time in years, and an amount."""
 
 import os
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,13 +9,21 @@ import numpy as np
 
 from exchrisk_jax.files._sheet import read_sheet
 from exchrisk_jax.files._table import find_table
+from exchrisk_jax.files._totals import without_total_rows
 
 _ROLES = {
     "time": r"t|times?|years?|yrs?|terms?|maturity|duration|jahre?|zeit|ann\u00e9es? > periods?",
-    "month": "months?",
+    "month": "months?|quarters?|weeks?|days?",
     "date": "(?:payment |due )?dates?",
     "amount": r"amounts?|payments?|cash ?flows?|cf|betrag|zahlung|montant"
     r" > values?|benefits?|outgo|liabilit(?:y|ies)|claims?",
+}
+_IN_YEAR = {
+    r"half.?years?|semesters?": 2,
+    r"quarters?|quartale?|trimestres?|[(\[]q(?:trs?)?[)\]]": 4,
+    r"months?|monate?|mois|\bm(?:os?|ths?)\b|[(\[]m[)\]]": 12,
+    r"weeks?|wochen|semaines?": 365.25 / 7,
+    r"\bdays?|\btagen?\b|\bjours?|[(\[]d[)\]]": 365.25,
 }
 _LATEST = 1000
 
@@ -44,11 +53,17 @@ def read_payments(
     )
     source, columns = table.source, table.columns
     table.choose_mark(decimal, (place for role, place in columns.items() if role != "date"))
-    amounts = table.numbers("amount")
-    if "time" in columns:
-        times = table.numbers("time", least=0)
-    elif "month" in columns:
-        times = table.numbers("month", least=0) / 12
+    amounts = without_total_rows(table, table.numbers("amount"))
+    if (place := columns.get("time", columns.get("month"))) is not None:
+        heading = table.heading(place).replace("_", " ").casefold()
+        in_year = next((n for unit, n in _IN_YEAR.items() if re.search(unit, heading)), 1)
+        times = table.numbers(place, least=0) / in_year
+        if columns.keys() >= {"time", "month"} and not np.allclose(
+            times, table.numbers("month") / 12, atol=0.01
+        ):
+            names = (repr(table.header.cell(columns[role])) for role in ("time", "month"))
+            cause = "the columns {} and {} give different times: keep one".format(*names)
+            raise source.error(cause, table.header)
     elif sum(map(bool, table.header.cells)) > 1:
         raise source.error(
             "no column gives the time in years from now: name one time", table.header
@@ -58,6 +73,8 @@ def read_payments(
         table.notes.append(
             source.remark(f"there are no times, so they are {first}, {first + 1}, ...")
         )
+        if table.body[-1].number - table.body[0].number >= amounts.size:
+            table.notes.append(source.remark("an empty row is no year: write 0 for no payment"))
     if times.max() > _LATEST:
         raise source.error(
             f"the time {times.max():g} is past the limit of {_LATEST:,}: times are in years from "

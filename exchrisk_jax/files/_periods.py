@@ -6,11 +6,13 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_COUNTS = ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten")
 _YEAR = r"((?:19|20|21)\d\d)"
 _LAG = re.compile(
-    r"(?:dev(?:elopment)?|dy|ej|lag|age|x|v|years?|months?|quarters?|periods?|[dqmty]|[nt] ?\+)?"
+    r"(?:dev(?:elopment)?|dy|ej|lag|age|x|v|years?|months?|quarters?|periods?|[dqmty]|[nt]? ?\+)?"
     r"[ ._]*(?:year|lag|period)?[ ._]*(?:\d{1,3} ?(?:-|\u2013|to) ?)?"
-    r"(\d{1,4})(?:[.,]0*|st|nd|rd|th)? ?(?:m|mos?|mths?|months?|y|yrs?|years?|q)?(?: later)?"
+    r"(\d{1,4})(?:[.,]0*|st|nd|rd|th)? ?"
+    r"(?:m|mos?|mths?|months?|y|yrs?|years?|jahre?|ans?|q)?(?: later)?"
 )
 _SPLIT_YEAR = re.compile(rf"(?:[a-z]+[ ._]*)?{_YEAR}[/-](?:19|20|21)?(\d\d)", re.IGNORECASE)
 
@@ -32,8 +34,19 @@ def _unformatted(cell: str) -> str:
 
 def parse_lag(cell: str) -> int | None:
     """The number in a label such as 3, "dev 3", "12m", "3rd", "N+3" or "12-24"."""
-    found = _LAG.fullmatch(_unformatted(cell))
+    text = _unformatted(cell)
+    if re.fullmatch(r"(?:at )?(?:the )?end of (?:the )?(?:\w+ )?(?:year|period)", text):
+        return 0
+    if (words := re.fullmatch(r"(\w+) years? later", text)) and words[1] in _COUNTS:
+        return _COUNTS.index(words[1]) + 1
+    found = _LAG.fullmatch(text)
     return int(found[1]) if found else None
+
+
+def named_months(labels: Iterable[str]) -> int:
+    """The months in the period that all the labels name, as "Q1" and "Month 2" do, or else 0."""
+    units = {re.sub(r"\b(?:dev|development)\b|[\d ._]", "", label.casefold()) for label in labels}
+    return {"q": 3, "quarter": 3, "month": 1}.get(units.pop(), 0) if len(units) == 1 else 0
 
 
 def parse_periods(cells: Iterable[str]) -> dict[str, Period] | None:
@@ -52,6 +65,12 @@ def parse_periods(cells: Iterable[str]) -> dict[str, Period] | None:
 
 
 def _period(cell: str, day_first: bool) -> Period | None:
+    def full(short: re.Match[str]) -> str:
+        return str(1950 + (int(short[0]) + 50) % 100)
+
+    # Two digits may end a fiscal year, a quarter or a date.
+    if re.fullmatch(r"(?:fy ?|[qh]\d[ ./-]|\dq ?|\d\d?[./]\d\d?[./])\d\d", cell, re.IGNORECASE):
+        cell = re.sub(r"\d\d$", full, cell)
     text = re.sub(
         r"^(?:[acfpu]y|uwy|accident year|year)[ ._]*|[t ]00:00:00$", "", _unformatted(cell)
     )
@@ -76,7 +95,7 @@ def _period(cell: str, day_first: bool) -> Period | None:
         return part(found[3], int(found[2 if day_first else 1]), 1, exact=False)
     found = re.fullmatch(rf"(\d\d?[ .-]*)?([a-z]{{3}})[a-z]*[ .,-]*(?:{_YEAR}|(\d\d))", text)
     if found and found[2] in _MONTHS:
-        year = found[3] or str(1950 + (int(found[4]) + 50) % 100)
+        year = found[3] or re.sub(r"\d\d", full, found[4])
         return part(year, _MONTHS.index(found[2]) + 1, 1, exact=not found[1])
     return None
 

@@ -140,9 +140,29 @@ def _text_rows(text: str, name: str) -> tuple[list[tuple[int, list[str]]], str]:
         delimiter = _delimiter(text[:65536])
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        return [(reader.line_num, row) for row in reader], delimiter
+        rows = [(reader.line_num, row) for row in reader]
     except csv.Error as error:
         raise InputError(f"{name}, row {reader.line_num}: {error}") from None
+    width = 1
+    for (before, _), (number, row) in itertools.pairwise([(0, []), *rows] if '"' in text else []):
+        if number > before + 1 and _swallows_rows(row, delimiter, width):
+            raise InputError(f"{name}, row {before + 1}: a quotation mark is not closed in its row")
+        width = len(row) or width
+    return rows, delimiter
+
+
+def _swallows_rows(row: list[str], delimiter: str, width: int) -> bool:
+    """Whether a cell of several lines holds figures that would complete a row of this `width`."""
+    for place, cell in enumerate(row):
+        lines = cell.split("\n") if "\n" in cell else []
+        whole = [
+            line
+            for j, line in enumerate(lines)
+            if line.count(delimiter) + place * (j == 0) + 1 == width and re.search(r"\d", line)
+        ]
+        if len(whole) > 1 or any(delimiter in line for line in whole):
+            return True
+    return False
 
 
 def _delimiter(sample: str) -> str:

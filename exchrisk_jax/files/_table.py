@@ -10,6 +10,8 @@ from exchrisk_jax.files._numbers import CURRENCY, decimal_mark, is_missing, pars
 from exchrisk_jax.files._sheet import Line, Sheet
 
 HEADER_WITHIN = 50
+_NO_UNITS = Line(0, ())
+_LABELS = ("year", "rating", "name", "origin")
 _TOTAL = re.compile(
     r"(grand |sub-?)?(totals?|totaal|totale|totaux|sum|summe|somme|gesamt|insgesamt)"
     r"( (general|g\u00e9n\u00e9ral|all))?\W*",
@@ -17,13 +19,24 @@ _TOTAL = re.compile(
 )
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|\bin \S+|[%\u2030$\u00a3\u20ac])$")
 _BARE_UNIT = re.compile(rf"\(.*\)|\[.*\]|(?:in )?(?:{CURRENCY.pattern})")
-_PER = ((100, r"%|per ?cent"), (1000, r"\u2030|per ?mille?|per 1[,. ]?000\b"))
+_PER = {r"%|per ?cent|\bpct\b": 100, r"\u2030|per ?mille?": 1000, r"\bbps?\b|basis points?": 10_000}
+_POWER_OF_TEN = r"(1(?:[,. ]?0){2,6})(?![,. ]?\d)"
 
 
 def words(cell: str) -> str:
     """A heading in lower case, without its unit or punctuation."""
-    text = " ".join(cell.replace("_", " ").split()).casefold().strip("#*: ")
+    text = " ".join(re.sub(r"_|(?<=[A-Za-z]{2})-(?=[A-Za-z])", " ", cell).split())
+    text = text.casefold().strip("#*: ")
     return _UNIT.sub("", text).strip(". ") or text
+
+
+def _divisor(heading: str, *, fraction: bool) -> int:
+    """What a heading says that its figures are out of. On an amount, x1000 means the reverse."""
+    text = heading.replace("_", " ").casefold()
+    before = r"(?:per|[x*\u00d7])" if fraction else "per"
+    if found := re.search(rf"{before} ?{_POWER_OF_TEN}", text):
+        return 10 ** found[1].count("0")
+    return next((per for pattern, per in _PER.items() if re.search(pattern, text)), 1)
 
 
 def is_number(cell: str) -> bool:
@@ -40,13 +53,24 @@ class Table:
     body: list[Line]
     notes: list[str]
     mark: str = "."
+    units: Line = _NO_UNITS
+
+    def heading(self, column: int) -> str:
+        """A column's name, with what a row of units says of it."""
+        return f"{self.header.cell(column)} {self.units.cell(column)}".strip()
 
     def choose_mark(
         self, given: str | None, columns: Iterable[int], *, whole: bool = False
     ) -> None:
         """Settle the decimal mark from all the cells of these columns."""
         cells = (line.cell(column) for column in columns for line in self.body)
-        self.mark = decimal_mark(self.source, cells, given, whole=whole)
+        self.mark, doubt = decimal_mark(self.source, cells, given, whole=whole)
+        self.notes += doubt
+
+    def labels(self, line: Line) -> list[str]:
+        """The cells that may say what a row is: its first, and those that name it."""
+        named = (line.cell(self.columns[role]) for role in _LABELS if role in self.columns)
+        return [next(cell for cell in line.cells if cell), *named]
 
     def named(self, option: str, name: str) -> int:
         """The column that the user names, in any letter case."""
@@ -73,9 +97,8 @@ class Table:
         index = self.columns[column] if isinstance(column, str) else column
         name = self.header.cell(index)
         values = np.array([self.number(line, index) for line in self.body])
-        for per, pattern in _PER:
-            if re.search(pattern, name, re.IGNORECASE):
-                values /= [1 if "%" in line.cell(index) else per for line in self.body]
+        if (per := _divisor(self.heading(index), fraction=most == 1)) > 1:
+            values /= [1 if "%" in line.cell(index) else per for line in self.body]
         for place in np.flatnonzero((values < least) | (values > most))[:1]:
             line = self.body[place]
             allowed = f"{least:g} or more" if values[place] < least and most >= 1e100 else ""
@@ -94,6 +117,7 @@ def find_table(
     expected: str,
     *,
     unnamed: Mapping[int, Sequence[str]] | None = None,
+    keys: Collection[str] = (),
 ) -> Table:
     """The table under the first row whose headings are `enough`.
 
@@ -105,7 +129,7 @@ def find_table(
             found = _roles(sheet, line, roles, enough)
             # One heading over rows of several cells means that the cuts were inside numbers.
             if found and (len(line.cells) > 1 or sheet is not source or sheet.delimiter == ""):
-                return table_under(sheet, line, found)
+                return table_under(sheet, line, found, keys)
     first = source.lines[0]
     names = (unnamed or {}).get(len(first.cells))
     if names and all(map(is_number, first.cells)):
@@ -141,19 +165,25 @@ def _roles(
     return found
 
 
-def table_under(source: Sheet, header: Line, columns: dict[str, int]) -> Table:
-    """The rows of data below `header`, without totals, remarks or repeats of the header."""
+def table_under(
+    source: Sheet, header: Line, columns: dict[str, int], keys: Collection[str] = ()
+) -> Table:
+    """The rows of data below `header`, without totals, remarks or repeats of the header.
+
+    In the columns of `keys`, named in lower case, Total is a key like any other.
+    """
     table = Table(source, header, columns, [], [])
-    labels = [columns[role] for role in ("year", "rating", "name", "origin") if role in columns]
     several = sum(map(bool, header.cells)) > 1
     for line in source.lines:
         if line.number <= header.number or line.cells == header.cells:
             continue
         first = next(cell for cell in line.cells if cell)
-        if any(is_total(cell) for cell in (first, *map(line.cell, labels))):
+        keyed = header.cell(line.cells.index(first)).casefold() in keys
+        if any(map(is_total, table.labels(line)[keyed:])):
             table.notes.append(source.remark("left out, as it is a total", line))
         elif not table.body and all(map(is_unit, filter(None, line.cells))):
             table.notes.append(source.remark("left out, as it gives units", line))
+            table.units = line
         elif several and not first[0].isdigit() and _is_remark(line, first):
             table.notes.append(source.remark("left out, as it is a remark", line))
         elif len(line.cells) > len(header.cells):
@@ -173,7 +203,7 @@ def is_total(cell: str) -> bool:
 
 def is_unit(cell: str) -> bool:
     """Whether a cell holds only a unit that leaves the figures as they are, such as (EUR)."""
-    scales = any(re.search(pattern, cell, re.IGNORECASE) for _, pattern in _PER)
+    scales = _divisor(cell, fraction=False) > 1
     return not scales and not is_number(cell) and _BARE_UNIT.fullmatch(cell) is not None
 
 

@@ -29,6 +29,7 @@ _ROLES = {
     r"|cy|dy|entwicklungsjahr|abwicklungsjahr|d\u00e9veloppement"
     r" > (?:development|dev)? ?(?:lag|age|months)|delay|duration|maturity",
 }
+_BESIDE = re.compile("prem|pr[i\\u00e4]m|expos|count|polic|volume", re.IGNORECASE)
 _USUAL_VALUE = r"values?|amounts?"
 
 
@@ -55,19 +56,22 @@ def read_cells(
     decimal: str | None,
 ) -> Cells:
     """Find the layout, keep the rows that match `where`, and group them `by` their keys."""
-    table, developments = _wide(source, {name.strip().casefold() for name in (*where, *by)})
+    chosen = {name.strip().casefold() for name in (*where, *by)}
+    table, developments = _wide(source, chosen)
     if table is None:
         expected = (
             "origins down the side and developments across the top, or the columns origin, "
             "development and value"
         )
-        table = find_table(source, _ROLES, lambda found: len(found) == 2, expected)
+        table = find_table(source, _ROLES, lambda found: len(found) == 2, expected, keys=chosen)
     filters = {table.named("where", name): wanted for name, wanted in where.items()}
     keys = [table.named("by", name) for name in by]
     if developments and value is not None:
         raise source.error("`value` picks a column of a long file, and this one is wide")
     columns = developments or [_value_column(table, value, {*filters, *keys})]
     table.choose_mark(decimal, columns)
+    for column in sorted({*keys, *(j for j, wanted in filters.items() if wanted)}):
+        _fill_down(table, column)
     for column, wanted in filters.items():
         found = list(dict.fromkeys(line.cell(column) for line in table.body))
         table.body = [
@@ -91,6 +95,21 @@ def read_cells(
         except InputError as error:
             groups[key] = error
     return Cells(table, "" if developments else table.header.cell(columns[0]), groups)
+
+
+def _fill_down(table: Table, column: int) -> None:
+    """Merged cells leave a key on the first row of its block alone."""
+    keys = [line.cell(column) for line in table.body]
+    repeats = any(above == own != "" for above, own in itertools.pairwise(keys))
+    if not keys[0] or all(keys) or repeats:
+        return
+    key = keys[0]
+    for j, (number, cells) in enumerate(table.body):
+        key = keys[j] or key
+        padded = [*cells, *[""] * (column - len(cells))]
+        table.body[j] = Line(number, [*padded[:column], key, *padded[column + 1 :]])
+    note = f"a blank {table.header.cell(column)} is taken from the row above"
+    table.notes.append(table.source.remark(note))
 
 
 def _cells(table: Table, line: Line, columns: Sequence[int], wide: bool) -> list[Cell]:
@@ -131,12 +150,28 @@ def _wide(source: Sheet, chosen: set[str]) -> tuple[Table | None, list[int]]:
                 [line.cells[j] for j in run], evenly=_precedes(line, below, run[0] - 1)
             )
         ):
-            pattern = _ROLES["origin"].replace(" > ", "|")
-            named = [j for j in range(run[0]) if re.fullmatch(pattern, words(line.cells[j]))]
-            table = table_under(source, line, {"origin": named[0] if named else run[0] - 1})
+            origin = _origin_column(source, line, run[0], chosen)
+            table = table_under(source, line, {"origin": origin}, chosen)
             _account_for_others(table, run, chosen)
             return table, run
     return None, []
+
+
+def _origin_column(source: Sheet, header: Line, end: int, chosen: set[str]) -> int:
+    """The column that is named so, or else the last that holds periods or counts its rows."""
+    pattern = _ROLES["origin"].replace(" > ", "|")
+    if named := [j for j in range(end) if re.fullmatch(pattern, words(header.cells[j]))]:
+        return named[0]
+    rows = [line for line in source.lines[: HEADER_WITHIN + 40] if line.number > header.number]
+
+    def likeness(j: int) -> tuple[bool, bool, int]:
+        pairs = itertools.pairwise(rows)
+        steps = sum(a.cell(j) != b.cell(j) and _precedes(a, b, j) for a, b in pairs)
+        dated = sum(parse_periods([row.cell(j)]) is not None for row in rows)
+        free = header.cell(j).casefold() not in chosen
+        return free and 2 * dated > len(rows), free and 2 * steps >= len(rows), j
+
+    return max(range(end), key=likeness)
 
 
 def _account_for_others(table: Table, run: list[int], chosen: set[str]) -> None:
@@ -147,8 +182,17 @@ def _account_for_others(table: Table, run: list[int], chosen: set[str]) -> None:
             continue
         if not any(is_number(line.cell(j)) for line in table.body):
             continue
+        # The latest origin has only its first development.
+        alone = (
+            j == run[0] - 1
+            and not _BESIDE.search(name)
+            and any(
+                is_number(line.cell(j)) and all(is_missing(line.cell(k)) for k in run)
+                for line in table.body
+            )
+        )
         if j in (run[0] - 1, run[-1] + 1) and (
-            is_missing(name) or re.search(r"^#|^-?inf$|(?<!\d)\d{1,2}(?!\d)", name)
+            alone or is_missing(name) or re.search(r"^#|^-?inf$|(?<!\d)\d{1,2}(?!\d)", name)
         ):
             raise table.source.error(
                 f"column {j + 1} has figures, but its heading {name[:40]!r} is not a development. "

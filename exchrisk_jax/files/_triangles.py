@@ -1,4 +1,4 @@
-"""Run-off triangles: their periods, and whether they are cumulative."""
+"""Run-off triangles: their cells, set out by origin and age."""
 
 import itertools
 import math
@@ -11,11 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.files._periods import parse_lag, parse_periods, spacing
+from exchrisk_jax.files._cumulative import is_cumulative
+from exchrisk_jax.files._periods import named_months, parse_lag, parse_periods, spacing
 from exchrisk_jax.files._sheet import Sheet, read_sheet
+from exchrisk_jax.files._table import words
 from exchrisk_jax.files._triangle_cells import Cell, read_cells
 
 _MOST_SIDE = 600
+_ORIGIN_UNIT = re.compile(r"(?:origin|accident|acc|underwriting|uw|loss|policy) ?(quarter|month)")
 _NAMES = {1: "monthly", 3: "quarterly", 6: "half-yearly", 12: "yearly"}
 
 
@@ -50,31 +53,44 @@ def read_triangles(
 ) -> Triangles:
     """Read a wide or a long file.
 
-    Origins that are only numbered are `origin_months` long, or a year.
+    Origins that are only numbered are `origin_months` long, or as their heading says, or a year.
     """
     source = read_sheet(path, sheet=sheet)
     table, value_name, groups = read_cells(source, value, where or {}, by, decimal)
+    unit = _ORIGIN_UNIT.fullmatch(words(table.header.cell(table.columns["origin"])))
+    headed = {"quarter": 3, "month": 1}[unit[1]] if unit else 0
     found: dict[str, RunOff | InputError] = {}
     for key, cells in groups.items():
         try:
             found[key] = (
-                cells if isinstance(cells, InputError) else _arrange(source, cells, origin_months)
+                cells
+                if isinstance(cells, InputError)
+                else _arrange(source, cells, origin_months, headed)
             )
         except InputError as error:
             found[key] = error
-    grids = [each.values for each in found.values() if isinstance(each, RunOff)]
+    grids = {key: each.values for key, each in found.items() if isinstance(each, RunOff)}
     if not grids:
         raise next(iter(found.values()))  # type: ignore[misc]
     if cumulative is None:
-        cumulative = _is_cumulative(source, grids, value_name)
+        cumulative, doubts = is_cumulative(source, grids, value_name)
+        table.notes += doubts
     return Triangles(found, cumulative, table.notes)
 
 
-def _arrange(source: Sheet, cells: list[Cell], origin_months: int | None) -> RunOff:
+def _arrange(source: Sheet, cells: list[Cell], origin_months: int | None, headed: int) -> RunOff:
     if not cells:
         raise source.error("the triangle has no values")
     starts, length, dated = _origins(source, cells, origin_months)
+    length = length or headed or named_months(starts)
     ages, names, length, kind = _ages(source, cells, starts, length, dated)
+    # A sheet by calendar period may have zeros before each origin.
+    for cell in (c for c, age in zip(cells, ages, strict=True) if age <= 0 and c.value):
+        cause = f"development {cell.development} is before origin {cell.origin}"
+        raise source.error(cause, cell.line)
+    cells = [cell for cell, age in zip(cells, ages, strict=True) if age > 0]
+    if not (ages := [age for age in ages if age > 0]):
+        raise source.error("the triangle has no values")
     order, columns = sorted(set(starts.values())), sorted(set(ages))
     if max(len(order), len(columns)) > _MOST_SIDE:
         raise source.error(
@@ -159,10 +175,6 @@ def _ages(
         if all(period.months <= 1 and period.start % step == 0 for period in periods.values()):
             ends = {label: period.start + step for label, period in periods.items()}
         ages = [ends[cell.development] - starts[cell.origin] for cell in cells]
-        for cell in (cell for cell, age in zip(cells, ages, strict=True) if age <= 0):
-            raise source.error(
-                f"development {cell.development} is before origin {cell.origin}", cell.line
-            )
         return ages, {}, length, "calendar periods"
 
     lags = []
@@ -180,6 +192,13 @@ def _ages(
             )
         lags.append(lag)
     places = [starts[cell.origin] // (length if dated else 1) for cell in cells]
+    # Calendar years of two digits run on from 99 to 00, as their origins do.
+    if (
+        max(places) > 99
+        and all(0 <= (lag - place) % 100 < 50 for place, lag in zip(places, lags, strict=True))
+        and max(lags) == 99
+    ):
+        lags = [place + (lag - place) % 100 for place, lag in zip(places, lags, strict=True)]
     spans: dict[int, tuple[int, int]] = {}
     for place, lag in zip(places, lags, strict=True):
         spans[place] = (
@@ -187,10 +206,12 @@ def _ages(
             max(spans.get(place, (lag, lag))[1], lag),
         )
     first, last = ([spans[place][end] for place in sorted(spans)] for end in (0, 1))
-    if len(spans) > 1 and len({a - p for a, p in zip(first, sorted(spans), strict=True)}) == 1:
+    # Calendar periods start one later in each origin, though some first cells may be missing.
+    offsets = [a - p for a, p in zip(first, sorted(spans), strict=True)]
+    if len(spans) > 1 and offsets.count(offset := min(offsets)) >= min(len(spans), 3):
         length = length or 12
         ages = [
-            (lag - spans[place][0] + 1) * length for place, lag in zip(places, lags, strict=True)
+            (lag - place - offset + 1) * length for place, lag in zip(places, lags, strict=True)
         ]
         return ages, {}, length, "numbered calendar periods"
 
@@ -204,36 +225,9 @@ def _ages(
     if gap in (3, 6, 12) or (gap == 1 and slope == 12):
         length, unit = length or (int(slope) if slope in _NAMES else 12), 1
     else:
-        length = length or 12
+        spanned = named_months({cell.development for cell in cells}) * slope
+        length = length or (int(spanned) if spanned in _NAMES else 12)
         unit = length // int(slope) if slope >= 1 and length % slope == 0 else length
     ages = [unit * (lag + gap * (min(lags) == 0)) for lag in lags]
     names = {age: cell.development for age, cell in zip(ages, cells, strict=True)}
     return ages, names, length, "months" if unit == 1 else "lags"
-
-
-def _is_cumulative(source: Sheet, grids: list[np.ndarray], value_name: str) -> bool:
-    """By the column's name if it says, and else by how the rows of all the triangles move."""
-    if named := re.search(r"(incr)|(?<!ac)cum", value_name, re.IGNORECASE):
-        return not named[1]
-    steps = falls = drops = late = late_falls = long = faded = 0
-    for grid in grids:
-        for row in grid:
-            known = row[~np.isnan(row)] * (-1 if np.nansum(row) < 0 else 1)
-            moved = (known[1:] != 0) | (known[:-1] != 0)
-            change = np.diff(known)
-            peak = known.argmax()
-            steps, falls = steps + moved.sum(), falls + (change < 0).sum()
-            drops += (change < -0.2 * np.abs(known[:-1])).sum()
-            late = late + (change[peak:] != 0).sum()
-            late_falls = late_falls + (change[peak:] < 0).sum()
-            if known.size >= max(grid.shape[1] / 2, 2) and known[peak] > 0:
-                long += 1
-                faded += peak < grid.shape[1] / 2 and known[-1] < 0.6 * known[peak]
-    if falls <= 0.2 * steps and drops <= 0.07 * steps and faded <= 0.2 * long:
-        return True
-    if late_falls > 0.5 * late and faded > 0.6 * long:
-        return False
-    raise source.error(
-        f"the rows fall in {falls / steps:.0%} of their steps, which could be either kind of "
-        "triangle: give `cumulative` or `incremental`"
-    )

@@ -1,0 +1,58 @@
+"""Whether triangles hold running totals or each period's own claims."""
+
+import re
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from exchrisk_jax.files._sheet import Sheet
+
+_KIND = re.compile(
+    r"(?i:(incr(?!eas)|(?:non|not|un|de)[ _-]?(?:ac)?cum))|(?<![A-Za-z])(?i:cum)|Cum|(?i:cumul)"
+)
+_ENOUGH_STEPS = 5
+
+
+def is_cumulative(
+    source: Sheet, grids: Mapping[str, np.ndarray], value_name: str
+) -> tuple[bool, list[str]]:
+    """By the column's name if it says, and else by how the rows of all the triangles move.
+
+    There is a note on each triangle that clearly looks like the other kind.
+    """
+    found, steps, falls = _appearance(grids.values())
+    if named := _KIND.search(value_name):
+        found = not named[1]
+    if found is None:
+        raise source.error(
+            f"the rows fall in {falls / steps:.0%} of their steps, which could be either kind of "
+            "triangle: give `cumulative` or `incremental`"
+        )
+    notes, kinds = [], ("incremental", "cumulative")
+    for key, grid in grids.items():
+        own, steps, _ = _appearance([grid])
+        if own not in (found, None) and steps >= _ENOUGH_STEPS:
+            cause = f"the rows look {kinds[not found]}, but are read as {kinds[found]}"
+            notes.append(f"{key}: {cause}" if key else source.remark(cause))
+    return found, notes
+
+
+def _appearance(grids: Iterable[np.ndarray]) -> tuple[bool | None, int, int]:
+    """Whether they look cumulative, if that is clear; their steps; and how many of those fall."""
+    steps = falls = drops = late = late_falls = long = faded = 0
+    for grid in grids:
+        for row in grid:
+            known = row[~np.isnan(row)] * (-1 if np.nansum(row) < 0 else 1)
+            moved = (known[1:] != 0) | (known[:-1] != 0)
+            change = np.diff(known)
+            peak = known.argmax()
+            steps, falls = steps + moved.sum(), falls + (change < 0).sum()
+            drops += (change < -0.2 * np.abs(known[:-1])).sum()
+            late = late + (change[peak:] != 0).sum()
+            late_falls = late_falls + (change[peak:] < 0).sum()
+            if known.size >= max(grid.shape[1] / 2, 2) and known[peak] > 0:
+                long += 1
+                faded += peak < grid.shape[1] / 2 and known[-1] < 0.6 * known[peak]
+    if falls <= 0.2 * steps and drops <= 0.07 * steps and faded <= 0.2 * long:
+        return True, steps, falls
+    return False if late_falls > 0.5 * late and faded > 0.6 * long else None, steps, falls
