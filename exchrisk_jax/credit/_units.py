@@ -100,12 +100,14 @@ def _settled(
         own = _figures(tier)
         errors = _errors(tier.lattice, own, coarser)
         unsettled = (errors > ACCURACY / 2) & (own.var < tier.end)
-        if not unsettled.any():
-            return tier, own, errors, None
-        lower, full = 2 * own.var[unsettled].max() + _UNITS_IN_CAP * unit, unit / 2 < finest
-        if 2 * lower < min(losses.max(), cap) and (full or _saves_work(tier.lattice, lower)):
+        last = unit / 2 < finest or not unsettled.any()
+        # A TVaR that large losses rule can settle while its VaR is still a few units.
+        unsettled |= (own.var < _UNITS_IN_CAP * unit) & (book.count @ book.pd > _TAILS)
+        lower = 2 * own.var[unsettled].max(initial=0) + _UNITS_IN_CAP * unit
+        helps = unsettled.any() and 2 * lower < min(losses.max(), cap)
+        if helps and (last or _saves_work(tier.lattice, lower)):
             return tier, own, errors, float(lower)
-        if full:
+        if last:
             return tier, own, errors, None
         unit, coarser = unit / 2, own
 

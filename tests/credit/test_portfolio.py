@@ -277,3 +277,9 @@ def test_losses_over_six_decades_against_enumeration():
     assert book.unit < book.tail_unit and book.rounding_error < 1e-4
     close(book.exact.tvar(levels), right.tvar(levels), 1e-4)
     close([book.exact.mean(), book.exact.sd()], [right.mean(), right.sd()], 1e-4)
+
+
+def test_var_is_resolved_where_one_loss_rules_tvar():
+    book = Portfolio(Book([0.05, 0.002], [13, 987_654_321], count=[200, 1]), credit.ProbitFactor(0))
+    levels = np.array([0.7, 0.9, 0.99])
+    close(book.exact.quantile(levels), 13 * stats.binom.ppf(levels / 0.998, 200, 0.05))
