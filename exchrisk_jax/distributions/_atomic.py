@@ -68,6 +68,9 @@ class _Atomic(Distribution):
         )
         return jnp.append(first, last)
 
+    def _steps(self) -> Array:
+        return jnp.minimum(jnp.cumsum(self.probs), 1.0)
+
     def _probs_in(self, block: Array) -> Array:
         index = block[:, None] * _BLOCK + _OFFSETS[None, :]
         return self.probs.at[index].get(mode="fill", fill_value=0.0)

@@ -225,6 +225,11 @@ class Distribution(numerics.Readable):
         """The points that may hold mass."""
         return jnp.zeros(0)
 
+    def _steps(self) -> Array:
+        """The levels at which the quantile reaches or leaves an atom, in no order."""
+        atoms = self._atoms()
+        return self.cdf(jnp.append(just_below(atoms), atoms))
+
 
 def expect_by_score(
     law: Distribution, g: Callable[[Array], Array], edges: Array

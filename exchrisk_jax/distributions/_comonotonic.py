@@ -137,6 +137,9 @@ class ComonotonicSum(Distribution):
         edges = lax.stop_gradient(self._edges())
         return self._at_score((edges[1:] + edges[:-1]) / 2)
 
+    def _steps(self) -> Array:
+        return jnp.concatenate([part._steps() for part in self.components])
+
     def _expect(self, g: Callable[[Array], Array]) -> tuple[Array, Array]:
         return expect_by_score(self, g, self._edges())
 
@@ -198,15 +201,27 @@ def scalar_product_bounds(
     return Bounds(lower, upper)
 
 
+def _jumps(law: Distribution, steps: Array) -> Array:
+    """How far the quantile moves across each of the sorted `steps`, less so in the far tails."""
+    edges = jnp.concatenate([jnp.zeros(1), steps, jnp.ones(1)])
+    between = law.quantile(jnp.clip((edges[1:] + edges[:-1]) / 2, 1e-16, 1 - 1e-16))
+    return jnp.diff(between) * jnp.sqrt(jnp.minimum(steps, 1 - steps))
+
+
 def _cells(name: str, laws: Sequence[Distribution], size: int) -> tuple[Array, Array]:
     """Each law's mean quantile over each cell, and the cells' probabilities."""
     laws = checked_laws(name, laws)
     if len(laws) != size:
         raise InputError(f"`{name}` must have {size} entries, as `x` has, but has {len(laws)}")
-    discrete = all(hasattr(law, "probs") for law in laws)
-    edges = cell_edges(
-        jnp.concatenate([law.cdf(law._atoms()) for law in laws]) if discrete else None
-    )
+    own = [jnp.sort(law._steps()) for law in laws]
+    steps = jnp.concatenate(own)
+    if all(hasattr(law, "probs") for law in laws) and steps.size < MOST_CELLS:
+        edges = cell_edges(steps)
+    else:
+        # No cell should straddle one of the longest jumps.
+        jumps = jnp.concatenate([_jumps(*pair) for pair in zip(laws, own, strict=True)])
+        longest = lax.top_k(lax.stop_gradient(jumps), min(steps.size, MOST_CELLS // 2))[1]
+        edges = jnp.sort(jnp.append(cell_edges(None), jnp.clip(steps[longest], 0, 1)))
     widths = jnp.diff(edges)
     lower, upper = jnp.where(widths > 0, edges[:-1], 0.0), jnp.where(widths > 0, edges[1:], 1.0)
     values = jnp.stack([law.rvar(lower, upper) for law in laws])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from exchrisk_jax import numerics
-from exchrisk_jax.distributions import Distribution
+from exchrisk_jax.distributions import Discrete, Distribution, Mixture
 from exchrisk_jax.distributions._terms import Terms
 from exchrisk_jax.errors import InputError
 
@@ -69,10 +69,14 @@ class _Inverted(Model):
     law: Distribution
 
     def sample(self, key: Array, size: int) -> Array:
-        return self.law.quantile(numerics.sample_uniform(key, (size,)))
+        return self._draw(key, size).losses
 
     def _draw(self, key: Array, size: int) -> Draws:
-        losses = self.sample(key, size)
+        if isinstance(self.law, Mixture):
+            return _draw_by_component(self.law, key, size)
+        if self.law._atoms().size and not hasattr(self.law, "probs"):
+            return _draw_by_cell(self.law, key, size)
+        losses = self.law.quantile(numerics.sample_uniform(key, (size,)))
         if not hasattr(self.law, "probs"):
             return Draws(losses)
 
@@ -86,6 +90,38 @@ class _Inverted(Model):
             return jnp.log(reached[last] - reached[first])
 
         return Draws(losses, score_weights(log_mass, self.law, losses))
+
+
+def _draw_by_component(law: Mixture, key: Array, size: int) -> Draws:
+    """The quantile jumps between components, so paths alone would miss the weights' slopes."""
+    for_choice, for_loss = jax.random.split(key)
+    choices = numerics.assemble(
+        Discrete, probs=law.weights, values=jnp.arange(law.weights.size) * 1.0
+    )
+    chosen, scores = _Inverted(choices)._draw(for_choice, size)
+    losses, weights = jnp.zeros(size), jnp.asarray(scores)
+    for j, part in enumerate(law.components):
+        own = _Inverted(part)._draw(for_loss, size)
+        losses = jnp.where(chosen == j, own.losses, losses)
+        weights *= jnp.where(chosen == j, 1.0 if own.weights is None else own.weights, 1.0)
+    return Draws(losses, weights)
+
+
+def _draw_by_cell(law: Distribution, key: Array, size: int) -> Draws:
+    """Each level keeps its place between the law's steps as they move, and so crosses no jump."""
+    levels = numerics.sample_uniform(key, (size,))
+
+    def cell(law: Distribution, levels: Array) -> tuple[Array, Array]:
+        edges = jnp.concatenate([jnp.zeros(1), jnp.sort(law._steps()), jnp.ones(1)])
+        j = jnp.searchsorted(jax.lax.stop_gradient(edges), levels)
+        return edges[j - 1], edges[j] - edges[j - 1]
+
+    def log_level(law: Distribution, levels: Array) -> Array:
+        start, width = cell(law, levels)
+        return jnp.log(start + width * jax.lax.stop_gradient((levels - start) / width))
+
+    losses = law.quantile(levels * score_weights(log_level, law, levels))
+    return Draws(losses, score_weights(lambda *args: jnp.log(cell(*args)[1]), law, levels))
 
 
 def as_model(model: Any, key: Array) -> tuple[Model, bool]:

@@ -71,3 +71,9 @@ def test_inverse_gamma(shape):
     law, exact, p = InverseGamma(shape, 3), stats.invgamma(shape, scale=3), [1e-6, 0.5, 0.999]
     close(law.quantile(p), exact.ppf(p), 1e-10)
     close(law.variance(), exact.var())
+
+
+def test_no_cell_of_a_scalar_product_straddles_a_jump():
+    x, levels = [Discrete([0, 100], [0.99, 0.01]), Lognormal(0, 0.1)], np.array([0.9, 0.99, 0.9901])
+    upper = scalar_product_bounds(x, [Discrete([1], [1])] * 2).upper
+    close(upper.tvar(levels), x[0].tvar(levels) + x[1].tvar(levels), 1e-6)

@@ -7,7 +7,14 @@ from hypothesis import strategies as st
 from scipy.stats import qmc
 
 from exchrisk_jax import InputError, SimulationWarning, cashflows, credit
-from exchrisk_jax.distributions import Discrete, Empirical, Lognormal
+from exchrisk_jax.distributions import (
+    ComonotonicSum,
+    Discrete,
+    Empirical,
+    Lognormal,
+    Mixture,
+    Normal,
+)
 from exchrisk_jax.montecarlo import _sobol, simulate
 from exchrisk_jax.montecarlo._tally import Window
 from tests.support import check_lowers_for_cuda, close, finite_differences, reference
@@ -190,3 +197,17 @@ def test_models_and_runs_print_their_values():
     assert repr(cashflows.Brownian(0.07, 0.1)) == "Brownian(mu=0.07, sigma=0.1)"
     run = simulate(lambda key: jnp.array(2.5), KEY, 4096, levels=[0.5])
     assert "tvar=Estimate(value=[2.5], stderr=[0])" in repr(run)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda p: Mixture([Normal(0, 1), Normal(20, 1)], jnp.stack([1 - p, p])),
+        lambda p: ComonotonicSum([Discrete([0, 20], jnp.stack([1 - p, p])), Normal(0, 1)]),
+    ],
+    ids=["mixture", "comonotonic"],
+)
+def test_the_slope_in_a_probability_that_moves_a_jump(law):
+    slope = jax.grad(lambda p: simulate(law(p), KEY, 2**14, levels=[0.5]).mean.value)(0.25)
+    # The score is 4 or -4/3, and the loss's gap to its mean about 15 or -5.
+    close(slope, 20, rtol=0, atol=4 * 23.3 / 2**7)
