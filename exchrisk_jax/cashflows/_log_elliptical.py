@@ -1,6 +1,7 @@
 """Sums of log-elliptical terms."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,17 +12,18 @@ from jax.typing import ArrayLike
 
 from exchrisk_jax import numerics
 from exchrisk_jax.distributions import Discrete, Distribution, Elliptical, MultivariateElliptical
-from exchrisk_jax.errors import InputError
+from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.montecarlo import Model
 
-_LEAST_RADIUS, _DEPTH = 1e-13, 45.0
+_LEAST_RADIUS, _DEPTH, _LARGEST_EXPONENT = 1e-13, 45.0, 600.0
 
 
 class LogEllipticalSum(Model):
     """S = sum of `amounts[i]` exp(Y_i), where the vector Y follows the elliptical law `logs`.
 
     The three bounds in convex order are built on the host, as discrete laws on fine quadrature
-    rules. Their means are exact to 1e-8, and their quantiles to about 1e-3 of a deviation.
+    rules. Their means are exact to 1e-8, and their quantiles to about 2e-3 of their size or of
+    a deviation.
 
     >>> from exchrisk_jax import distributions
     >>> generator = distributions.LaplaceMixtureGenerator()
@@ -80,72 +82,103 @@ class LogEllipticalSum(Model):
         rest = np.sign(self.amounts) * np.sqrt(np.maximum(np.diag(c) - b * b, 0))
         return np.asarray(self.amounts * jnp.exp(self.logs.mu)), b, np.asarray(rest)
 
-    def _radial(self, m: int) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
-        """log g for m coordinates at any radius, and a radius past which nothing counts."""
+    def _radial(self, m: int) -> "_Radial":
+        """log g for m coordinates, as far as the terms' squares count and float64 holds them."""
         from scipy.interpolate import make_interp_spline
 
-        t = np.linspace(np.log(_LEAST_RADIUS) - 1, 9, 1500)
-        logs = np.asarray(_log_generator(self.logs, np.exp(2 * t) / 2, min(m, self.logs.dimension)))
-        weight = logs + m * t + float(jnp.diag(self.logs.scatter).max()) ** 0.5 * np.exp(t)
-        last = min(np.flatnonzero(weight > weight.max() - _DEPTH)[-1] + 20, t.size - 1)
+        def log_g(t: np.ndarray) -> np.ndarray:
+            return np.asarray(_log_generator(self.logs, np.exp(2 * t) / 2, m))
+
+        t = np.linspace(-25, 25, 1500)
+        usual = t[np.argmax(log_g(t) + m * t)]
+        t = usual + np.linspace(np.log(_LEAST_RADIUS) - 1, 9, 1500)
+        logs, growth = log_g(t), float(jnp.diag(self.logs.scatter).max()) ** 0.5 * np.exp(t)
+
+        def end(power: int) -> int:
+            weight = logs + m * t + power * growth
+            return int(np.flatnonzero(weight > weight.max() - _DEPTH)[-1] + 3)
+
+        held = min(int(np.searchsorted(growth, _LARGEST_EXPONENT)), t.size - 1)
+        last = min(end(2 if end(2) < np.searchsorted(growth, _LARGEST_EXPONENT / 2) else 1), held)
         spline = make_interp_spline(t[: last + 1], logs[: last + 1] - logs[:last].max(), k=5)
-        return lambda r: np.where(r < np.exp(t[last]), spline(np.log(r)), -np.inf), np.exp(t[last])
+        reach = np.exp(t[last])
+        return _Radial(
+            lambda r: np.where(r < reach, spline(np.log(r)), -np.inf), np.exp(usual), reach
+        )
 
     def upper(self) -> Distribution:
         """The comonotonic sum of the terms."""
         medians, b, rest = self._parts(None)
-        log_g, reach = self._radial(1)
-        z, widths = _radii(reach, 8000)
+        radial = self._radial(1)
+        z, widths = radial.rule(8000)
         loadings = np.sign(medians) * np.hypot(b, rest)
-        return _law(
-            np.outer(np.append(-z, z), loadings), medians, np.tile(log_g(z) + np.log(widths), 2)
-        )
+        values = np.exp(np.multiply.outer(np.column_stack([-z, z]), loadings)) @ medians
+        return self._law(values, np.exp(radial.log_g(z)) * widths)
 
     def lower(self, weights: ArrayLike | None = None) -> Distribution:
         """E[S | L], for L the sum of Y with these `weights`, by default the terms' means."""
         medians, b, rest = self._parts(weights)
         if self.logs.dimension == 1:
             return self.upper()
-        log_g, reach = self._radial(2)
-        (z, widths), (x, steps) = _radii(reach, 8000), _radii(reach, 1200)
-        joint = np.exp(log_g(np.hypot.outer(z, x))) * steps
+        radial = self._radial(2)
+        (z, widths), (x, steps) = radial.rule(8000), radial.rule(1200)
+        joint = np.exp(radial.log_g(np.hypot.outer(z, x))) * steps
         masses = joint.sum(axis=1) + 1e-300
-        spread = np.log(
-            joint @ np.cosh(np.minimum(np.outer(x, np.abs(rest)), 700)) / masses[:, None] + 1e-300
-        )
-        exponents = np.outer(np.append(-z, z), b) + np.tile(spread, (2, 1))
-        return _law(exponents, medians, np.tile(np.log(masses * widths), 2))
+        spread = medians * (joint @ np.cosh(np.outer(x, rest))) / masses[:, None]
+        values = [np.sum(spread * np.exp(np.outer(side, b)), axis=1) for side in (-z, z)]
+        return self._law(np.column_stack(values), masses * widths)
 
     def improved_upper(self, weights: ArrayLike | None = None) -> Distribution:
         """The sum of the terms made comonotonic given L, which is as in `lower`."""
         medians, b, rest = self._parts(weights)
         if self.logs.dimension == 1:
             return self.upper()
-        log_g, reach = self._radial(2)
-        r, widths = _radii(reach, 1500)
+        radial = self._radial(2)
+        r, widths = radial.rule(1500)
         angles = 2 * np.pi * np.add.outer(0.618034 * np.arange(r.size), np.arange(200)) / 200
         z, x = (r[:, None] * f(angles) for f in (np.cos, np.sin))
-        values = sum(
-            a * np.exp(np.minimum(u * z + v * x, 600))
-            for a, u, v in zip(medians, b, rest, strict=True)
+        values = sum(a * np.exp(u * z + v * x) for a, u, v in zip(medians, b, rest, strict=True))
+        return self._law(np.asarray(values), np.exp(radial.log_g(r)) * r * widths)
+
+    def _law(self, values: np.ndarray, masses: np.ndarray) -> Distribution:
+        """A row of equally likely `values` for each radius, once their mean is seen to be right."""
+        masses, means = masses / masses.sum(), np.asarray(self._means())
+        if not abs(masses @ values.mean(axis=1) - means.sum()) <= 1e-8 * np.abs(means).sum():
+            raise AccuracyError("the terms' mean is so nearly infinite that no bound can keep it")
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = masses * np.mean(values**2, axis=1)
+        settled = squares[-len(squares) // 200 :].sum() < 1e-8 * squares.sum()
+        law = Discrete(values.ravel(), np.repeat(masses / values.shape[1], values.shape[1]))
+        return law if settled else numerics.assemble(_Heavy, probs=law.probs, values=law.values)
+
+
+class _Heavy(Discrete):
+    """A bound whose squares have not died away at its last atoms."""
+
+    def variance(self) -> Array:
+        """It is refused."""
+        raise AccuracyError("this bound's variance is infinite, or lies too far out to be found")
+
+
+class _Radial(NamedTuple):
+    """log g at any radius, the `usual` radius, and one past which nothing counts."""
+
+    log_g: Callable[[np.ndarray], np.ndarray]
+    usual: float
+    reach: float
+
+    def rule(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """A trapezoid rule whose nodes rush toward 0, are then even, and spread out far away."""
+        near, far = min(self.reach / 40, self.usual), 8 * self.usual
+        end = far * np.arcsinh(self.reach / far) / near
+        s, step = np.linspace(-3.2, np.log(np.expm1(end)), count, retstep=True)
+        t = s - np.exp(-s)
+        even = near * np.logaddexp(0, t) / far
+        return far * np.sinh(even), np.cosh(even) * near * step * (1 + np.exp(-s)) / (
+            1 + np.exp(-t)
         )
-        probs = np.repeat(np.exp(log_g(r)) * r * widths, 200)
-        return Discrete(np.ravel(values), probs / probs.sum())
 
 
 @eqx.filter_jit
 def _log_generator(logs: MultivariateElliptical, u: Array, m: int) -> Array:
     return jax.vmap(lambda u: logs.generator._marginal(u, m, logs.dimension))(u)
-
-
-def _radii(reach: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A trapezoid rule for (0, reach), whose nodes are even but for a rush toward 0."""
-    scale = min(reach / 40, 1.0)
-    s, step = np.linspace(-3.2, np.log(np.expm1(min(reach / scale, 600))), count, retstep=True)
-    t = s - np.exp(-s)
-    return scale * np.logaddexp(0, t), scale * step * (1 + np.exp(-s)) / (1 + np.exp(-t))
-
-
-def _law(exponents: np.ndarray, medians: np.ndarray, log_masses: np.ndarray) -> Discrete:
-    probs = np.exp(log_masses - log_masses.max())
-    return Discrete(np.exp(np.minimum(exponents, 600)) @ medians, probs / probs.sum())

@@ -8,6 +8,7 @@ from scipy import integrate, special, stats
 
 from exchrisk_jax import AccuracyError
 from exchrisk_jax import distributions as d
+from exchrisk_jax.cashflows import LogEllipticalSum
 from tests.support import close
 
 
@@ -61,3 +62,27 @@ def test_a_range_has_a_mean_where_the_law_has_none():
     law = d.LogElliptical(d.StudentGenerator(4), 0, 0.3)
     area = integrate.quad(lambda z: np.exp(0.3 * z) * stats.t.pdf(z, 4), -300, stats.t.ppf(0.9, 4))
     close([law.clte(0.9), law.rvar(0, 0.9)], area[0] / 0.9, 1e-8)
+
+
+def test_bounds_on_a_sum_do_not_depend_on_the_generator_s_scale():
+    def model(generator, variance):
+        logs = d.MultivariateElliptical(generator, [0, 0], variance * np.eye(2))
+        return LogEllipticalSum([1, 1], logs)
+
+    wide, usual = (
+        model(d.ExponentialPowerGenerator(0.01, 0.5), 4e-6),
+        model(d.LaplaceGenerator(), 0.08),
+    )
+    for name in ("lower", "improved_upper", "upper"):
+        close(getattr(wide, name)().tvar(0.995), getattr(usual, name)().tvar(0.995), 1e-4)
+
+
+def test_a_bound_s_variance_is_right_or_refused():
+    def upper(sigma):
+        logs = d.MultivariateElliptical(d.LaplaceMixtureGenerator(), [0], [[sigma**2]])
+        return LogEllipticalSum([1], logs).upper()
+
+    close(upper(0.6).variance(), 1 / (1 - 0.72) - 1 / (1 - 0.18) ** 2, 1e-9)
+    close(upper(1.3).mean(), 1 / (1 - 1.69 / 2), 1e-8)
+    with pytest.raises(AccuracyError, match="variance is infinite"):
+        upper(0.75).variance()
