@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,6 +20,16 @@ from exchrisk_jax.reserving._fit import Fit, covariance_root, degrees_of_freedom
 from exchrisk_jax.reserving._triangle import Triangle, checked_triangle
 
 
+def _hyp0f1(b: float, x: Any) -> Any:
+    """SciPy's gives NaN for a large b and a negative x, where the series is quick and safe."""
+    from scipy.special import hyp0f1
+
+    if b < 50:
+        return hyp0f1(b, x)
+    k = np.arange(400)
+    return 1 + np.cumprod(np.divide.outer(x, (b + k) * (k + 1)), axis=-1).sum(axis=-1)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class LognormalFit(Fit):
     """A fit from `lognormal`. `dispersion` is the variance of the logs; `fitted` are medians."""
@@ -33,17 +44,15 @@ class LognormalFit(Fit):
         "umvue" is unbiased for a mean that includes the error of estimation, and "umvue-claims"
         for the claims' own mean.
         """
-        from scipy.special import hyp0f1
-
         future, freedom = self.triangle.future, self._cells - self.parameters
         h = np.sum(self._unit_loadings[future.ravel()] ** 2, axis=1)
         squares = self.dispersion * freedom
         factors = {
-            "umvue": hyp0f1(freedom / 2, squares / 4),
+            "umvue": _hyp0f1(freedom / 2, squares / 4),
             "mle": np.exp(squares / self._cells * (1 + h) / 2),
             "verrall": np.exp(self.dispersion * (1 + h) / 2),
             "doray": math.exp(self.dispersion / 2),
-            "umvue-claims": hyp0f1(freedom / 2, squares * (1 - h) / 4),
+            "umvue-claims": _hyp0f1(freedom / 2, squares * (1 - h) / 4),
         }
         return {name: float(np.sum(self._medians[future] * f)) for name, f in factors.items()}
 

@@ -167,3 +167,11 @@ def test_a_model_of_positive_cells_names_the_one_that_is_not(fit):
     values = np.where((I == 2) & (J == 4), 0, INCREMENTS)
     with pytest.raises(InputError, match="origin 1992, development 5 has 0"):
         fit(Triangle(values, cumulative=False, origins=range(1990, 2000)))
+
+
+def test_the_unbiased_estimator_of_a_large_triangle():
+    claims = np.exp(5 + 0.1 * np.random.default_rng(0).normal(size=(25, 25)))
+    fit = lognormal(
+        Triangle([list(row[: 25 - i]) for i, row in enumerate(claims)], cumulative=False)
+    )
+    close(fit.estimators()["umvue-claims"], 46_436.1246, 1e-8)  # By mpmath's hyp0f1.
