@@ -17,6 +17,11 @@ def figure(value: float, digits: int = 5) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 line" or "1,200 lines"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def percent(level: float) -> str:
     """A level with all its digits, such as 99.5%."""
     return f"{(Decimal(repr(float(level))) * 100).normalize():f}%"

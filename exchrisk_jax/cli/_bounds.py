@@ -31,6 +31,7 @@ BOUNDS = Command(
                 "nonnegative, unimodal, symmetric, log-unimodal, log-symmetric; and from a file, "
                 "median, iqr, octiles.",
                 texts,
+                repeats=True,
             ),
             Option("min", "X", "The least possible loss."),
             Option("max", "X", "The greatest possible loss."),
@@ -44,7 +45,13 @@ BOUNDS = Command(
             RETENTIONS,
         ),
         "Reading the file": (
-            Option("column", "A,B,...", "The column of losses, or several to add up.", texts),
+            Option(
+                "column",
+                "A,B,...",
+                "The column of losses, or several to add up.",
+                texts,
+                repeats=True,
+            ),
             *READING,
         ),
     },

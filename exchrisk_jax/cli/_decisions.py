@@ -58,6 +58,9 @@ ALLOCATE = Command(
             Option("param", "X", "Student's degrees of freedom (5), or the power s (0.75)."),
         ),
         "Output": (levels("0.99"),),
-        "Reading the file": (Option("lines", "A,B,...", "The columns to use.", texts), *READING),
+        "Reading the file": (
+            Option("lines", "A,B,...", "The columns to use.", texts, repeats=True),
+            *READING,
+        ),
     },
 )

@@ -9,7 +9,7 @@ RUN = Command(
     Option(
         "experiment",
         "EXPERIMENT.toml",
-        "A command, its [fixed] options and a [grid].",
+        "A command, with tables of its fixed options and of a grid.",
         text,
         required=True,
     ),

@@ -37,7 +37,9 @@ RESERVE = Command(
                 _conditions,
                 repeats=True,
             ),
-            Option("by", "A,B,...", "Do a triangle for each key in these columns.", texts),
+            Option(
+                "by", "A,B,...", "Do a triangle for each key in these columns.", texts, repeats=True
+            ),
             Option("cumulative", "", "The values are running totals."),
             Option("incremental", "", "The values are each period's own."),
             Option(

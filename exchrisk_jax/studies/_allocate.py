@@ -8,7 +8,7 @@ import numpy as np
 
 from exchrisk_jax import capital, files
 from exchrisk_jax import distributions as laws
-from exchrisk_jax._text import figure, percent
+from exchrisk_jax._text import counted, figure, percent
 from exchrisk_jax.distributions._elliptical import MOST_DIMENSIONS
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.result import Column, Curve, Grid, Plot, Result, Row
@@ -113,7 +113,7 @@ def allocate(
         rows=rows,
         warnings=warnings,
         heading=[
-            f"Capital for {len(names):,} lines, from {len(read.values):,} scenarios in "
+            f"Capital for {counted(len(names), 'line')}, from {len(read.values):,} scenarios in "
             f"{file_name(scenarios)}",
             f"The {law} law"
             + ("" if param is None else f", with parameter {param:g}")

@@ -62,7 +62,9 @@ def invest(
     objective = chosen("objective", objective, _OBJECTIVES)
     asked = Questions.checked(levels, ())
     settings = Settings.checked(paths, seed)
-    target = plain_number("target", target)
+    target = plain_number(
+        "target", target, "(-inf, inf)" if objective == "probability" else "(0, inf)"
+    )
     if objective == "probability" and target is None:
         raise InputError(
             "the `objective` probability needs a `target`: the wealth, or the fund at hand"

@@ -171,6 +171,7 @@ def _filters(where: Mapping[str, str] | Sequence[str]) -> dict[str, str]:
     filters: dict[str, str] = {}
     for text in [where] if isinstance(where, str) else where:
         name, sign, wanted = (part.strip() for part in text.partition("="))
+        name = next((known for known in filters if known.casefold() == name.casefold()), name)
         if not (name and sign) or filters.setdefault(name, wanted) != wanted:
             raise InputError(f"`where` takes COLUMN=VALUE, once for a column, but has {text!r:.60}")
     return filters

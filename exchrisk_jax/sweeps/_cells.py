@@ -60,9 +60,8 @@ class Cells:
                 raise
             except Exception as error:  # One cell must never stop the rest.
                 known = isinstance(error, (InputError, AccuracyError))
-                yield Outcome(
-                    cell, [], [], str(error) if known else f"{type(error).__name__}: {error}"
-                )
+                cause = str(error) if known else f"{type(error).__name__}: {error}"
+                yield Outcome(cell, [], [], cause.replace("`", ""))  # Keys are not flags here.
 
     def _figures(self, options: list[dict[str, object]]) -> np.ndarray | None:
         if self.experiment.command not in BATCHED:

@@ -136,13 +136,11 @@ def _checked(document: dict[str, Any], folder: Path) -> Experiment:
         raise InputError(f"the grid has {size:,} cells, and the limit is {MOST_CELLS:,}")
     for levels in every.get("levels", []):
         Questions.checked(levels, [])
-    Questions.checked([0.5], fixed.get("retentions", []))
-    Settings.checked(
-        fixed.get("paths"),
-        fixed.get("seed", 0),
-        fixed.get("method", "auto"),
-        fixed.get("precision"),
-    )
+    for retentions in every.get("retentions", []):
+        Questions.checked([0.5], retentions)
+    for name in Settings._fields:
+        for value in every.get(name, []):
+            Settings.checked(**{"paths": None, "seed": 0, name: value})
     paths = sorted(
         {path for name, values in every.items() if _is_path(known[name]) for path in values}
     )

@@ -69,8 +69,8 @@ class Folder(contextlib.ExitStack):
             raise InputError(f"{path / _RECORD} is not the record of an experiment") from None
         if changed:
             raise InputError(
-                f"{path} holds another experiment, which differs in its {changed[0]}: choose "
-                "another `out`"
+                f"{path} holds another experiment, which differs in its "
+                f"{changed[0].replace('fixed', 'fixed options')}: choose another `out`"
             )
         return record
 

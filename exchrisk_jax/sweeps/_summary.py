@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from exchrisk_jax._text import figure, percent
+from exchrisk_jax._text import counted, figure, percent
 from exchrisk_jax.result import Column, Curve, Grid, Plot, Result, Row
 from exchrisk_jax.studies._simulation import beside_simulation, breaches
 from exchrisk_jax.sweeps._experiment import Experiment
@@ -20,6 +20,8 @@ _MOST_LISTED, _MOST_POINTS = 50, 200
 
 def shown(value: Any) -> str:
     """An option's value as the command line would take it."""
+    if isinstance(value, dict):
+        value = list(map("=".join, value.items()))
     return ",".join(map(shown, value)) if isinstance(value, list) else str(value)
 
 
@@ -132,7 +134,9 @@ class Summary:
             for each in self.causes[:10]
         ]
         warnings += [f"{self.failed:,} cells failed in all: see failures.csv"] * (self.failed > 10)
-        warnings += [f"{self.warned:,} cells have warnings: see warnings.csv"] * bool(self.warned)
+        warnings += [f"warnings in {counted(self.warned, 'cell')}: see warnings.csv"] * bool(
+            self.warned
+        )
         return Result(
             command="run",
             inputs={

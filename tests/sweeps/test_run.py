@@ -50,7 +50,7 @@ def saved(tmp_path):
 def test_a_batch_gives_what_the_command_gives_and_records_failures(saved, tmp_path):
     result = sweeps.run(saved(PROVISION), out=tmp_path / "out")
     rows, failures = (table(tmp_path / "out" / f"{name}.csv") for name in ("results", "failures"))
-    assert [row["cell"] for row in failures] == ["2", "3"] and "`sigma`" in failures[0]["cause"]
+    assert [row["cell"] for row in failures] == ["2", "3"] and "sigma must" in failures[0]["cause"]
     own = [row for row in rows if row["cell"] == "1"]
     alone = studies.provision(
         tmp_path / "data/pay.csv",
