@@ -181,7 +181,7 @@ def table_under(
         keyed = header.cell(line.cells.index(first)).casefold() in keys
         if any(map(is_total, table.labels(line)[keyed:])):
             table.notes.append(source.remark("left out, as it is a total", line))
-        elif not table.body and all(map(is_unit, filter(None, line.cells))):
+        elif not table.body and all(is_unit(cell) or cell in ("", "-") for cell in line.cells):
             table.notes.append(source.remark("left out, as it gives units", line))
             table.units = line
         elif several and not first[0].isdigit() and _is_remark(line, first):

@@ -131,7 +131,7 @@ def test_other_columns_of_losses(saved):
 
 
 def test_units_and_marks_of_payments(saved):
-    found = files.read_payments(saved("time,amount/(months),(EUR)/6,1.250/18,$ -"))
+    found = files.read_payments(saved("time,amount/(months),-/6,1.250/18,$ -"))
     close(found[:2], [[0.5, 1.5], [1.25, 0]])
     assert "read as 1.25; `decimal`" in found.notes[-1]
     with pytest.raises(InputError, match="different times"):
