@@ -15,7 +15,8 @@ _ROLES = {
     "pd": "pd > probability of default|default (?:probability|prob|rate)|prob(?:ability)?|q",
     "loss": "loss(?: amount)?",
     "exposure": "exposure|ead|exposure at default > balance|notional|outstanding|amount",
-    "lgd": r"lgd|loss given default > (?:\w+ )?(?:lgd|loss given default)(?: rate| ratio| pct)?",
+    "lgd": "lgd|loss given default > (?:lgd|loss given default) (?:rate|ratio|pct)"
+    " > (?:expected|average|avg) lgd > downturn lgd",
     "name": "name|obligor(?: name)?|borrower|counterparty > id|obligor id",
     "count": "count|obligors|number of obligors",
 }
@@ -47,8 +48,10 @@ def read_book(
     )
     columns, source = table.columns, table.source
     table.choose_mark(decimal, (place for role, place in columns.items() if role != "name"))
-    loss = table.numbers("loss" if "loss" in columns else "exposure", 0, 1e50)
-    loss = without_total_rows(table, loss)
+    amount = "loss" if "loss" in columns else "exposure"
+    counted = "count" in columns and all(line.cell(columns["count"]) for line in table.body)
+    without_total_rows(table, table.numbers("count" if counted else amount))
+    loss = table.numbers(amount, 0, 1e50)
     pd = table.numbers("pd", 0, 1)
     if "loss" in columns and columns.keys() & {"exposure", "lgd"}:
         table.notes.append(source.remark("the loss column is used, and not exposure or lgd"))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from exchrisk_jax._text import counted
 from exchrisk_jax.files._numbers import is_missing
 from exchrisk_jax.files._sheet import Line, Sheet, read_sheet
 from exchrisk_jax.files._table import (
@@ -19,7 +20,7 @@ from exchrisk_jax.files._table import (
     table_under,
     words,
 )
-from exchrisk_jax.files._totals import without_total_column, without_total_rows
+from exchrisk_jax.files._totals import without_total_columns, without_total_rows
 
 _LABELS = r"(?:scenario|sim(?:ulation)?|trial|path|run|iteration|claim|row|unnamed: 0)?"
 _LABELS += r" ?(?:id|no|nr|number|index)?|year|date|#"
@@ -50,7 +51,7 @@ def read_losses(
 
     Rows with no value are left out.
     """
-    table = _table(read_sheet(path, sheet=sheet))
+    table = _table_of_losses(read_sheet(path, sheet=sheet), columns)
     places = [table.named("column", name) for name in columns] or _numeric(table)
     if not columns and len(places) > 1:
         raise table.source.error(
@@ -60,7 +61,7 @@ def read_losses(
     if empty:
         table.notes.append(
             table.source.remark(
-                f"left out, with {len(empty) - 1:,} more rows that have no loss", empty[0]
+                f"left out, as it has no loss ({counted(len(empty), 'row')} in all)", empty[0]
             )
         )
         table.body = [
@@ -100,7 +101,7 @@ def read_scenarios(
         raise source.error("each line needs a column with a name of its own", header)
     table.choose_mark(decimal, places + weighing)
     values = without_total_rows(table, np.stack([table.numbers(j) for j in places], axis=1))
-    if not columns and len(kept := without_total_column(table, places, values)) < len(names):
+    if not columns and len(kept := without_total_columns(table, places, values)) < len(names):
         names, values = [names[j] for j in kept], values[:, kept]
     order = np.lexsort(values.T)
     weights = table.numbers(weighing[0], least=0)[order] if weighing else None
@@ -113,12 +114,6 @@ def read_scenarios(
 
 def _table(source: Sheet) -> Table:
     """The header is the last row above the data that names the most columns of numbers."""
-    if source.delimiter == " " and (split := _split_numbers(source)):
-        table = _table(source.uncut())
-        if all(len(line.cells) == len(table.header.cell(0).split()) for line in split):
-            note = "spaces are read as thousands marks; if they part columns, use commas instead"
-            table.notes.append(source.remark(note))
-        return table
     lines = source.lines[: HEADER_WITHIN + 1]
     width = sorted(len(line.cells) for line in source.lines[:1000])[len(source.lines[:1000]) // 2]
 
@@ -158,12 +153,20 @@ def _has_figures(line: Line) -> bool:
     return any(is_number(c) and not re.fullmatch(r"(?:19|20)\d\d", c) for c in line.cells)
 
 
-def _split_numbers(source: Sheet) -> list[Line]:
-    """The rows of figures, if each is one number that was cut at its spaces."""
+def _table_of_losses(source: Sheet, columns: Sequence[str]) -> Table:
+    """Under a heading of two words, spaces that mark thousands look like the cuts of columns."""
     rows = [row for row in source.lines[:1000] if _has_figures(row) and not is_total(row.cells[0])]
-    starts = [row.cells[0] for row in rows]
-    counted = any(starts == [str(j + k) for j in range(len(rows))] for k in (0, 1))
-    return rows if not counted and all(is_number(" ".join(row.cells)) for row in rows) else []
+    if source.delimiter != " " or not all(is_number(" ".join(row.cells)) for row in rows):
+        return _table(source)
+    table = _table(source.uncut())
+    names = table.header.cell(0).casefold().split()
+    if len(names) > 1 and all(len(row.cells) == len(names) for row in rows):
+        labelled = names[0] != "claim" and re.fullmatch(_LABELS, names[0])
+        if labelled or any(name.casefold() in names for name in columns):
+            return _table(source)
+        note = "spaces are read as thousands marks; if they part columns, choose a `column`"
+        table.notes.append(source.remark(note))
+    return table
 
 
 def _is_heading(cell: str) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 from exchrisk_jax.files._sheet import Sheet
 
 _KIND = re.compile(
-    r"(?i:(incr(?!eas)|(?:non|not|un|de)[ _-]?(?:ac)?cum))|(?<![A-Za-z])(?i:cum)|Cum|(?i:cumul)"
+    r"((?i:incr(?!eas)|(?<![a-z])(?:no[nt][ _-]?|un-?|de-?)(?:ac)?cum)|NonCum)"
+    r"|Cum|(?i:(?<![a-z])cum|cumul|cum$)"
 )
 _ENOUGH_STEPS = 5
 

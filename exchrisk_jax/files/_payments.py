@@ -8,22 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from exchrisk_jax.files._sheet import read_sheet
-from exchrisk_jax.files._table import find_table
+from exchrisk_jax.files._table import Table, find_table
 from exchrisk_jax.files._totals import without_total_rows
 
 _ROLES = {
     "time": r"t|times?|years?|yrs?|terms?|maturity|duration|jahre?|zeit|ann\u00e9es? > periods?",
-    "month": "months?|quarters?|weeks?|days?",
+    "month": "months? > quarters? > weeks? > days?",
     "date": "(?:payment |due )?dates?",
     "amount": r"amounts?|payments?|cash ?flows?|cf|betrag|zahlung|montant"
     r" > values?|benefits?|outgo|liabilit(?:y|ies)|claims?",
 }
 _IN_YEAR = {
     r"half.?years?|semesters?": 2,
-    r"quarters?|quartale?|trimestres?|[(\[]q(?:trs?)?[)\]]": 4,
-    r"months?|monate?|mois|\bm(?:os?|ths?)\b|[(\[]m[)\]]": 12,
+    r"years?|yrs?|jahren?|ans|ann\u00e9es|36[05]": 1,
+    r"quarters?|quartalen?|trimestres?|q(?:trs?)?": 4,
+    r"months?|monaten?|mois|m(?:os?|ths?)?": 12,
     r"weeks?|wochen|semaines?": 365.25 / 7,
-    r"\bdays?|\btagen?\b|\bjours?|[(\[]d[)\]]": 365.25,
+    r"days?|tagen?|jours?|d": 365.25,
 }
 _LATEST = 1000
 
@@ -53,17 +54,13 @@ def read_payments(
     )
     source, columns = table.source, table.columns
     table.choose_mark(decimal, (place for role, place in columns.items() if role != "date"))
-    amounts = without_total_rows(table, table.numbers("amount"))
-    if (place := columns.get("time", columns.get("month"))) is not None:
+    place = columns.get("time", columns.get("month"))
+    amounts = without_total_rows(table, table.numbers("amount"), place)
+    if place is not None:
         heading = table.heading(place).replace("_", " ").casefold()
-        in_year = next((n for unit, n in _IN_YEAR.items() if re.search(unit, heading)), 1)
-        times = table.numbers(place, least=0) / in_year
-        if columns.keys() >= {"time", "month"} and not np.allclose(
-            times, table.numbers("month") / 12, atol=0.01
-        ):
-            names = (repr(table.header.cell(columns[role])) for role in ("time", "month"))
-            cause = "the columns {} and {} give different times: keep one".format(*names)
-            raise source.error(cause, table.header)
+        units = (n for unit, n in _IN_YEAR.items() if re.search(rf"\b(?:{unit})\b", heading))
+        times = table.numbers(place, least=0) / next(units, 1)
+        _refuse_split_times(table, times)
     elif sum(map(bool, table.header.cells)) > 1:
         raise source.error(
             "no column gives the time in years from now: name one time", table.header
@@ -83,3 +80,13 @@ def read_payments(
         )
     order = np.lexsort((amounts, times))
     return Payments(times[order], amounts[order], table.notes)
+
+
+def _refuse_split_times(table: Table, times: np.ndarray) -> None:
+    """Whole years that repeat, beside their months or quarters, are only part of the time."""
+    if table.columns.keys() >= {"time", "month"} and not (times % 1).any():
+        parts = [line.cell(table.columns["month"]) for line in table.body]
+        if len(set(zip(times, parts, strict=True))) > len(set(times)):
+            names = (table.header.cell(table.columns[role]) for role in ("time", "month"))
+            cause = "the time is split between {!r} and {!r}: give it in one column".format(*names)
+            raise table.source.error(cause, table.header)

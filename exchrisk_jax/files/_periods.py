@@ -35,8 +35,6 @@ def _unformatted(cell: str) -> str:
 def parse_lag(cell: str) -> int | None:
     """The number in a label such as 3, "dev 3", "12m", "3rd", "N+3" or "12-24"."""
     text = _unformatted(cell)
-    if re.fullmatch(r"(?:at )?(?:the )?end of (?:the )?(?:\w+ )?(?:year|period)", text):
-        return 0
     if (words := re.fullmatch(r"(\w+) years? later", text)) and words[1] in _COUNTS:
         return _COUNTS.index(words[1]) + 1
     found = _LAG.fullmatch(text)

@@ -143,26 +143,24 @@ def _text_rows(text: str, name: str) -> tuple[list[tuple[int, list[str]]], str]:
         rows = [(reader.line_num, row) for row in reader]
     except csv.Error as error:
         raise InputError(f"{name}, row {reader.line_num}: {error}") from None
-    width = 1
-    for (before, _), (number, row) in itertools.pairwise([(0, []), *rows] if '"' in text else []):
-        if number > before + 1 and _swallows_rows(row, delimiter, width):
-            raise InputError(f"{name}, row {before + 1}: a quotation mark is not closed in its row")
-        width = len(row) or width
-    return rows, delimiter
+    if rows and rows[-1][0] > len(rows):
+        _check_quotes(text, delimiter, rows, name)
+    # Spaces that follow a quoted cell, or line columns up, do not stand inside numbers.
+    parted = delimiter == " " and re.search(r'(?m)^ *(?:"[^"\n]*" +|[\d.,]+  +)\S', text[:65536])
+    return rows, "\t" if parted else delimiter
 
 
-def _swallows_rows(row: list[str], delimiter: str, width: int) -> bool:
-    """Whether a cell of several lines holds figures that would complete a row of this `width`."""
-    for place, cell in enumerate(row):
-        lines = cell.split("\n") if "\n" in cell else []
-        whole = [
-            line
-            for j, line in enumerate(lines)
-            if line.count(delimiter) + place * (j == 0) + 1 == width and re.search(r"\d", line)
-        ]
-        if len(whole) > 1 or any(delimiter in line for line in whole):
-            return True
-    return False
+def _check_quotes(text: str, delimiter: str, rows: list[tuple[int, list[str]]], name: str) -> None:
+    """Refuse a row of several lines whose quotes do not pair: one has swallowed other rows."""
+    lines = text.split("\n")
+    for before, last in itertools.pairwise([0, *(number for number, _ in rows)]):
+        if last > before + 1:
+            own = io.StringIO("\n".join(lines[before:last]))
+            try:
+                list(csv.reader(own, delimiter=delimiter, skipinitialspace=True, strict=True))
+            except csv.Error:
+                cause = "a quotation mark is not closed"
+                raise InputError(f"{name}, row {before + 1}: {cause}") from None
 
 
 def _delimiter(sample: str) -> str:

@@ -18,9 +18,10 @@ _TOTAL = re.compile(
     re.IGNORECASE,
 )
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|\bin \S+|[%\u2030$\u00a3\u20ac])$")
-_BARE_UNIT = re.compile(rf"\(.*\)|\[.*\]|(?:in )?(?:{CURRENCY.pattern})")
-_PER = {r"%|per ?cent|\bpct\b": 100, r"\u2030|per ?mille?": 1000, r"\bbps?\b|basis points?": 10_000}
-_POWER_OF_TEN = r"(1(?:[,. ]?0){2,6})(?![,. ]?\d)"
+_BARE_UNIT = re.compile(rf"\(.*\)|\[.*\]|(?:in )?(?:{CURRENCY.pattern}|[%\u2030]|bps)")
+_PERCENT = re.compile(r"(?<!\d)(?<!\d )(?:%|per ?cent|\bpct\b)")
+_PER = {r"\u2030|per ?mille?": 1000, r"\bbps?\b|basis points?": 10_000}
+_PER_POWER = re.compile(r"(?:per|[x*\u00d7]) ?(1(?:[,. ]?0){2,6})(?![,. ]?\d)")
 
 
 def words(cell: str) -> str:
@@ -31,12 +32,13 @@ def words(cell: str) -> str:
 
 
 def _divisor(heading: str, *, fraction: bool) -> int:
-    """What a heading says that its figures are out of. On an amount, x1000 means the reverse."""
+    """What a heading says that its figures are out of. "Loss (100%)" says nothing of that."""
     text = heading.replace("_", " ").casefold()
-    before = r"(?:per|[x*\u00d7])" if fraction else "per"
-    if found := re.search(rf"{before} ?{_POWER_OF_TEN}", text):
+    if _PERCENT.search(text):
+        return 100
+    if fraction and (found := _PER_POWER.search(text)):
         return 10 ** found[1].count("0")
-    return next((per for pattern, per in _PER.items() if re.search(pattern, text)), 1)
+    return next((per for unit, per in _PER.items() if fraction and re.search(unit, text)), 1)
 
 
 def is_number(cell: str) -> bool:
@@ -170,7 +172,7 @@ def table_under(
 ) -> Table:
     """The rows of data below `header`, without totals, remarks or repeats of the header.
 
-    In the columns of `keys`, named in lower case, Total is a key like any other.
+    In the columns of `keys`, named in lower case, Total is a key if its row has an origin.
     """
     table = Table(source, header, columns, [], [])
     several = sum(map(bool, header.cells)) > 1
@@ -179,6 +181,7 @@ def table_under(
             continue
         first = next(cell for cell in line.cells if cell)
         keyed = header.cell(line.cells.index(first)).casefold() in keys
+        keyed = keyed and all(table.labels(line))
         if any(map(is_total, table.labels(line)[keyed:])):
             table.notes.append(source.remark("left out, as it is a total", line))
         elif not table.body and all(is_unit(cell) or cell in ("", "-") for cell in line.cells):
@@ -202,9 +205,8 @@ def is_total(cell: str) -> bool:
 
 
 def is_unit(cell: str) -> bool:
-    """Whether a cell holds only a unit that leaves the figures as they are, such as (EUR)."""
-    scales = _divisor(cell, fraction=False) > 1
-    return not scales and not is_number(cell) and _BARE_UNIT.fullmatch(cell) is not None
+    """Whether a cell holds only a unit, such as (EUR) or %."""
+    return not is_number(cell) and _BARE_UNIT.fullmatch(cell) is not None
 
 
 def _is_remark(line: Line, first: str) -> bool:

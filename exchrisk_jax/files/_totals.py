@@ -11,63 +11,113 @@ from exchrisk_jax.files._sheet import Line
 from exchrisk_jax.files._table import Table, is_number
 
 _HINT = re.compile(
-    r"(?<![a-z])(?:(?:sub)?tot(?:als?|aal|ale|aux)|sum(?:me)?|somme|gesamt\w*|aggregate|combined)\b"
-    r"|^(?:all|overall|mean|average|avg)\b|^portfolio$",
+    r"(?<![a-z])(?:(?:sub)?tot(?:als?|aal|ale|aux)|gesamt\w*|zwischensumme)(?![a-z])"
+    r"|^(?:all(?: \w+s)?|overall|aggregate|portfolio|sum of .*|mean|average|\d{4} ?- ?\d{4})$",
     re.IGNORECASE,
 )
-_ROUNDED, _EXACT = 1e-3, 1e-6
+_ROUNDED, _EXACT = 0.01, 1e-6
+_LEFT_OUT = "left out, as it is a total"
 
 
-def _adds_up(total: np.ndarray, parts: np.ndarray, tolerance: float) -> bool:
-    gaps = np.abs(total - parts.sum(axis=0))
-    return bool(total.any() and (gaps <= tolerance * np.abs(parts).sum(axis=0)).all())
+def _matches(total: np.ndarray, summed: np.ndarray, tolerance: float) -> bool:
+    return bool(total.any() and (np.abs(total - summed) <= tolerance * np.abs(total)).all())
 
 
-def without_total_rows(table: Table, amounts: np.ndarray) -> np.ndarray:
-    """Take total rows out of the table, and out of `amounts`, which has a row for each."""
+def without_total_rows(table: Table, amounts: np.ndarray, own: int | None = None) -> np.ndarray:
+    """Take total rows out of the table, and out of `amounts`, which has a row for each.
+
+    A row with a number in the column `own`, such as a time, is no total.
+    """
     body, remark = table.body, table.source.remark
-    hinted = [j for j, line in enumerate(body) if any(map(_HINT.search, table.labels(line)))]
-    kept, start, doubted = np.ones(len(body), bool), 0, None
-    for j in hinted[:1000] if 2 * len(hinted) <= len(body) else ():
-        groups = (amounts[start:j], np.delete(amounts[kept], kept[:j].sum(), axis=0))
-        if any(len(parts) > 1 and _adds_up(amounts[j], parts, _ROUNDED) for parts in groups):
-            table.notes.append(remark("left out, as it is a total", body[j]))
-            kept[j], start = False, j + 1
-        else:
-            doubted = doubted or body[j]
-    if doubted:
-        table.notes.append(remark("read as data: it is named like a total, but is no sum", doubted))
-    elif kept.all() and len(body) > 3:
-        for j, others in ((0, slice(1, None)), (-1, slice(-1))):
-            numbered = len(body[j].cells) > amounts[j].size and is_number(body[j].cells[0])
-            if numbered or not _adds_up(amounts[j], amounts[others], _EXACT):
-                continue
-            kept[j] = not _lacks_label(table, body[j], body[others])
+    free = [own is None or not is_number(line.cell(own)) for line in body]
+    hinted = [
+        j
+        for j, line in enumerate(body)
+        if free[j]
+        and any(map(_HINT.search, table.labels(line) if j + 1 < len(body) else line.cells))
+    ]
+    totals = _named_totals(body, amounts, hinted) if len(hinted) < len(body) else []
+    if 2 * len(hinted) <= len(body) or totals:
+        for j in sorted(set(hinted) - set(totals))[:1]:
+            table.notes.append(remark("read as data, though it is named like a total", body[j]))
+    for j in (0, len(body) - 1) if len(body) > 2 and not totals else ():
+        if not free[j] or not _matches(amounts[j], rest := amounts.sum(0) - amounts[j], _ROUNDED):
+            continue
+        if _lacks_label(table, body[j]):
+            totals.append(j)
+        elif (
+            len(body) > 3 and _matches(amounts[j], rest, _EXACT) and not _is_numbered(body[j], rest)
+        ):
             doubt = "read as data, though it is the sum of the others; if a total, label it Total"
-            table.notes.append(remark(doubt if kept[j] else "left out, as it is a total", body[j]))
-    table.body = [line for line, keep in zip(body, kept, strict=True) if keep]
+            table.notes.append(remark(doubt, body[j]))
+    table.notes += [remark(_LEFT_OUT, body[j]) for j in totals]
+    kept = np.delete(np.arange(len(body)), totals)
+    table.body = [body[j] for j in kept.tolist()] if totals else body
     return amounts[kept]
 
 
-def _lacks_label(table: Table, line: Line, others: list[Line]) -> bool:
+def _named_totals(body: list[Line], amounts: np.ndarray, hinted: list[int]) -> list[int]:
+    """Those of the `hinted` rows that add up all the data, or the rows since the last total."""
+    running = np.cumsum(amounts, axis=0) - amounts
+    found: list[int] = []
+    start, taken, plain = 0, 0.0, np.delete(amounts, hinted, axis=0).sum(axis=0)
+    for j in hinted:
+        sums = running[j] - running[start], running[j] - taken, plain
+        if any(_matches(amounts[j], each, _ROUNDED) for each in sums):
+            found.append(j)
+            start, taken = min(j + 1, len(body) - 1), taken + amounts[j]
+    if len(found) > 1 and 2 * len(found) > len(hinted):
+        return found
+    # A lone match may be chance, unless it stands at an end or leaves a cell blank.
+    return [
+        j
+        for j in found
+        if len(body) > 2
+        and len(hinted) < 4
+        and (not all(body[j].cells) or (j in (0, len(body) - 1) and _is_whole_sum(amounts, j)))
+    ]
+
+
+def _is_whole_sum(amounts: np.ndarray, j: int) -> bool:
+    return _matches(amounts[j], amounts.sum(axis=0) - amounts[j], _ROUNDED)
+
+
+def _is_numbered(line: Line, amounts: np.ndarray) -> bool:
+    return len(line.cells) > amounts.size and is_number(line.cells[0])
+
+
+def _lacks_label(table: Table, line: Line) -> bool:
+    """Whether it alone is blank in the first column in use, or in that of the names."""
+    first = next(j for j, cell in enumerate(table.body[1].cells) if cell)
     return any(
-        not line.cell(j) and all(other.cell(j) for other in others)
-        for j in range(len(table.header.cells))
+        not line.cell(j) and all(other.cell(j) for other in table.body if other is not line)
+        for j in (first, table.columns.get("name", first))
     )
 
 
-def without_total_column(table: Table, places: list[int], values: np.ndarray) -> list[int]:
-    """Which columns of `values`, from these `places` in the table, are not its total."""
-    kept = list(range(len(places)))
+def without_total_columns(table: Table, places: list[int], values: np.ndarray) -> list[int]:
+    """Which columns of `values`, from these `places` in the table, are not totals."""
+    names, sample = [table.header.cell(j) for j in places], values[:1000].T
+    hinted = [j for j, name in enumerate(names) if _HINT.search(name)]
+    kept, start = list(range(len(names))), 0
+
+    def is_sum(j: int, parts: list[int], tolerance: float) -> bool:
+        gaps = np.abs(sample[j] - sample[parts].sum(axis=0)).sum()
+        return len(parts) > 1 and gaps < tolerance * np.abs(sample[j]).sum()
+
+    def note(j: int, fate: str) -> None:
+        table.notes.append(table.source.remark(f"the column {names[j]!r} is {fate}"))
+
+    plain = [j for j in kept if j not in hinted]
+    for j in hinted if plain else ():
+        if is_sum(j, plain, _ROUNDED) or is_sum(j, list(range(start, j)), _ROUNDED):
+            note(j, _LEFT_OUT)
+            kept.remove(j)
+            start = j + 1
+        else:
+            note(j, "read as a line, though it is named like a total; `lines` can leave it out")
     # Only a column that is half the sum of all can be the sum of the others.
-    likeliest = int(np.abs(2 * values[:1000].T - values[:1000].sum(axis=1)).sum(axis=1).argmin())
-    name = table.header.cell(places[likeliest])
-    named = _HINT.search(name.replace("_", " ")) is not None
-    others = np.delete(values, likeliest, axis=1).T
-    if len(others) > 1 and _adds_up(values[:, likeliest], others, 0.01 if named else _EXACT):
-        fate = "is left out, as it is a total"
-        doubt = "is read as a line, though it is the sum of the others; `lines` can leave it out"
-        table.notes.append(table.source.remark(f"the column {name!r} {fate if named else doubt}"))
-        if named:
-            kept.remove(likeliest)
+    j = int(np.abs(2 * sample - sample.sum(axis=0)).sum(axis=1).argmin())
+    if not hinted and is_sum(j, [k for k in kept if k != j], _EXACT):
+        note(j, "read as a line, though it is the sum of the others; `lines` can leave it out")
     return kept

@@ -29,7 +29,7 @@ _ROLES = {
     r"|cy|dy|entwicklungsjahr|abwicklungsjahr|d\u00e9veloppement"
     r" > (?:development|dev)? ?(?:lag|age|months)|delay|duration|maturity",
 }
-_BESIDE = re.compile("prem|pr[i\\u00e4]m|expos|count|polic|volume", re.IGNORECASE)
+_FIRST = re.compile("current|initial|first|same|original|end of", re.IGNORECASE)
 _USUAL_VALUE = r"values?|amounts?"
 
 
@@ -100,8 +100,10 @@ def read_cells(
 def _fill_down(table: Table, column: int) -> None:
     """Merged cells leave a key on the first row of its block alone."""
     keys = [line.cell(column) for line in table.body]
-    repeats = any(above == own != "" for above, own in itertools.pairwise(keys))
-    if not keys[0] or all(keys) or repeats:
+    # A key that comes back begins a block only if the origins begin again.
+    named = [line for line in table.body if line.cell(column)]
+    origins = {line.cell(table.columns["origin"]) for line in named}
+    if not keys[0] or all(keys) or (len(set(keys)) <= len(named) and len(origins) > 1):
         return
     key = keys[0]
     for j, (number, cells) in enumerate(table.body):
@@ -141,6 +143,8 @@ def _wide(source: Sheet, chosen: set[str]) -> tuple[Table | None, list[int]]:
         for j, pair in enumerate(itertools.pairwise(line.cells)):
             if re.fullmatch(r"([nt])\1 ?\+ ?1", "".join(pair), re.IGNORECASE):
                 line = Line(line.number, [*line.cells[:j], pair[0] + "+0", *line.cells[j + 1 :]])
+            elif re.fullmatch(r"(?:at )?end of .*(?:one|1) year later", " ".join(pair).casefold()):
+                line = Line(line.number, [*line.cells[:j], "0", *line.cells[j + 1 :]])
         first = next(j for j, cell in enumerate(below.cells) if cell)
         run = [j for j, cell in enumerate(line.cells) if j > first and _is_development(cell)]
         if (
@@ -158,18 +162,22 @@ def _wide(source: Sheet, chosen: set[str]) -> tuple[Table | None, list[int]]:
 
 
 def _origin_column(source: Sheet, header: Line, end: int, chosen: set[str]) -> int:
-    """The column that is named so, or else the last that holds periods or counts its rows."""
+    """The column that is named so, or else the last that holds periods, or small numbers."""
     pattern = _ROLES["origin"].replace(" > ", "|")
     if named := [j for j in range(end) if re.fullmatch(pattern, words(header.cells[j]))]:
         return named[0]
     rows = [line for line in source.lines[: HEADER_WITHIN + 40] if line.number > header.number]
 
-    def likeness(j: int) -> tuple[bool, bool, int]:
-        pairs = itertools.pairwise(rows)
-        steps = sum(a.cell(j) != b.cell(j) and _precedes(a, b, j) for a, b in pairs)
-        dated = sum(parse_periods([row.cell(j)]) is not None for row in rows)
+    def likeness(j: int) -> tuple[bool, bool, bool, int]:
+        dated = [row.cell(j) for row in rows if parse_periods([row.cell(j)])]
+        small = sum(parse_lag(row.cell(j)) in range(200) for row in rows)
         free = header.cell(j).casefold() not in chosen
-        return free and 2 * dated > len(rows), free and 2 * steps >= len(rows), j
+        return (
+            free and 2 * len(dated) > len(rows) and len(set(dated)) > 1,
+            free,
+            2 * small > len(rows),
+            j,
+        )
 
     return max(range(end), key=likeness)
 
@@ -185,7 +193,7 @@ def _account_for_others(table: Table, run: list[int], chosen: set[str]) -> None:
         # The latest origin has only its first development.
         alone = (
             j == run[0] - 1
-            and not _BESIDE.search(name)
+            and _FIRST.search(name)
             and any(
                 is_number(line.cell(j)) and all(is_missing(line.cell(k)) for k in run)
                 for line in table.body

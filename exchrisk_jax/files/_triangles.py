@@ -110,13 +110,17 @@ def _arrange(source: Sheet, cells: list[Cell], origin_months: int | None, headed
             )
         values[place], seen[place] = cell.value, cell.line.number
     labels = {start: re.sub(r"^(\d+)[.,]0*$", r"\1", label) for label, start in starts.items()}
+    ends = np.add.outer(np.array(order) * (1 if dated else length), columns)
+    future = ends > ends[-1, 0]
+    if future.sum() > 2 and (values[future] == 0).all() and values[ends == ends[-1, 0]].all():
+        raise source.error("every cell past the latest diagonal is 0: leave future cells blank")
     step = spacing(columns, length)
     periods = [_NAMES.get(months, f"{months}-month") for months in (length, step)]
     return RunOff(
         values,
         [labels[start] for start in order],
         [names.get(age, str((age - columns[0]) // step + 1)) for age in columns],
-        np.add.outer(np.array(order) * (1 if dated else length), columns),
+        ends,
         "{} origins and {} development".format(*periods) + f", given as {kind}",
     )
 
@@ -208,7 +212,8 @@ def _ages(
     first, last = ([spans[place][end] for place in sorted(spans)] for end in (0, 1))
     # Calendar periods start one later in each origin, though some first cells may be missing.
     offsets = [a - p for a, p in zip(first, sorted(spans), strict=True)]
-    if len(spans) > 1 and offsets.count(offset := min(offsets)) >= min(len(spans), 3):
+    offset, count = min(offsets), offsets.count(min(offsets))
+    if count == len(spans) > 1 or (count > 2 and last[-1] == max(last)):
         length = length or 12
         ages = [
             (lag - place - offset + 1) * length for place, lag in zip(places, lags, strict=True)

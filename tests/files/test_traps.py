@@ -134,8 +134,8 @@ def test_units_and_marks_of_payments(saved):
     found = files.read_payments(saved("time,amount/(months),-/6,1.250/18,$ -"))
     close(found[:2], [[0.5, 1.5], [1.25, 0]])
     assert "read as 1.25; `decimal`" in found.notes[-1]
-    with pytest.raises(InputError, match="different times"):
-        files.read_payments(saved("year,month,amount/0,6,1/1,6,1"))
+    with pytest.raises(InputError, match="time is split"):
+        files.read_payments(saved("year,month,amount/0,6,1/0,9,1"))
 
 
 ROWS = ["100,160,180,190", "120,200,230", "90,150", "95"]
@@ -184,3 +184,49 @@ def test_keys_of_a_batch(saved):
     found = files.read_triangles(saved("/".join(["lob,Jahr,1,2,3,4", *blocks])), by=["lob"])
     np.testing.assert_array_equal(found.by_key["Total"].values, GRID)
     assert found.notes[-1] == "X: the rows look incremental, but are read as cumulative"
+
+
+def test_zeros_in_the_whole_future_are_refused(saved):
+    rows = [row + ",$ -" * j for j, row in enumerate(ROWS)]
+    with pytest.raises(InputError, match="leave future cells blank"):
+        files.read_triangles(saved(f"x,1,2,3,4/{wide('1234', rows)}"))
+
+
+def test_a_row_of_units_scales_its_column(saved):
+    close(files.read_book(saved("name,pd,exposure/,(%),EUR/A,0.5,100")).pd, [0.005])
+
+
+def test_subtotals_of_every_group(saved):
+    rows = "A,.1,100/Total retail,.1,100/B,.1,200/Total firms,.1,200/Total book,.1,300"
+    assert files.read_book(saved(f"name,pd,loss/{rows}")).names == ["A", "B"]
+    found = files.read_scenarios(saved("a,b,Total P&C,c,Total group/10,20,30,1,31/11,25,36,4,40"))
+    assert found.names == ["a", "b", "c"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Time (years; paid quarterly),amount/1,100/2,100/3,200",
+        "Year (12 months),Amount (per 100 nominal)/1,100/2,100/3,200",
+        "time,days,amount (indexed at 2%)/1,365,100/2,730,100/3,1095,200",
+        "item,time,amount/a,1,100/b,2,100/Total due,3,200",
+        'note,time,amount/"3 May, paid, late/closed",1,100/b,2,100/,3,200',
+    ],
+)
+def test_payments_that_only_look_like_traps(saved, text):
+    found = files.read_payments(saved(text))
+    close(found[:2], [[1, 2, 3], [100, 100, 200]])
+    assert not found.notes
+
+
+def test_other_files_that_only_look_like_traps(saved):
+    found = files.read_scenarios(saved("motor BP/120 340/95 410"))
+    close(found.values, [[120, 340], [95, 410]])
+    close(files.read_losses(saved("Loss (100%)/100/200")).values[:, 0], [100, 200])
+    book = files.read_book(saved("name,pd,loss/A,.1,100/B,.1,100/Total SA,.1,200/D,.1,50"))
+    assert len(book.names) == 4
+    rows = ["origin,dev,Nationwide cumulative", *long_rows(4, lambda i, j: (2001 + i, j + 1))]
+    assert files.read_triangles(saved("/".join(rows))).cumulative
+    marked = wide(["x,1", ",2", "x,3", ",4"])
+    found = files.read_triangles(saved(f"use,origin,1,2,3,4/{marked}"), where={"use": "x"})
+    assert found.by_key[""].origins == ["1", "3"]
