@@ -17,6 +17,7 @@ Columns = Callable[[np.ndarray], np.ndarray]
 """A figure, or a row for each of several, for the component at each point."""
 
 _PENALTY = 1e6
+_WEIGHTS = (1e-2, 1e-4, 1e-6, 1e-9)
 _MOST_ROUNDS = 60
 _SPLITS = np.arange(1, 8) / 8
 _PEAKS = 10
@@ -43,6 +44,9 @@ class Mixture(NamedTuple):
     spare: float = 0.0
 
 
+Cut = Callable[[Mixture], tuple[float, Sequence[Columns], np.ndarray]]
+
+
 class Program(NamedTuple):
     """Mixtures whose `rows` lie between `lower` and `upper`, all of order 1.
 
@@ -60,16 +64,39 @@ class Program(NamedTuple):
         grid: np.ndarray,
         *,
         tolerance: float = 1e-8,
-        cut: Callable[[Mixture], tuple[float, Sequence[Columns], np.ndarray]] | None = None,
+        cut: Cut | None = None,
     ) -> Mixture:
         """The mixture for which the least of the `objectives` is greatest.
 
         `cut(mixture)` gives the true objective, further ones, and further points within the grid.
         """
+        found, doubtful = self._refined(objectives, grid, tolerance, cut, 1.0)
+        if not doubtful:
+            return found
+        # The objective may have paid for a miss. If the rows can be met, it must weigh less.
+        met, _ = self._refined([np.zeros_like], np.append(grid, found.points), tolerance, None, 1.0)
+        if not met.feasible:
+            return found
+        for weight in _WEIGHTS:
+            grid = np.concatenate([grid, met.points, found.points])
+            found, _ = self._refined(objectives, grid, tolerance, cut, weight)
+            if found.feasible:
+                return found
+        raise AccuracyError("a linear program could not weigh its objective against its rows")
+
+    def _refined(
+        self,
+        objectives: Sequence[Columns],
+        grid: np.ndarray,
+        tolerance: float,
+        cut: Cut | None,
+        weight: float,
+    ) -> tuple[Mixture, bool]:
+        """The best mixture, and whether it misses rows that another might meet."""
         objectives, points = list(objectives), np.unique(grid)
         figures, rows = np.stack([f(points) for f in objectives]), self.rows(points)
         for _ in range(_MOST_ROUNDS):
-            found, prices = self._solve(points, figures, rows)
+            found, prices = self._solve(points, figures, rows, weight)
             fresh = self._near_peaks(points, prices(figures, rows))
             gap = 0.0
             enough = tolerance * max(1.0, abs(found.value) * (1 if found.feasible else 1e4))
@@ -89,7 +116,7 @@ class Program(NamedTuple):
             figures, rows = (
                 np.hstack(pair)[:, order] for pair in ((figures, new_figures), (rows, new_rows))
             )
-        return found._replace(gap=gap)
+        return found._replace(gap=gap), not found.feasible and found.value >= figures.min()
 
     def _near_peaks(self, points: np.ndarray, gains: np.ndarray) -> np.ndarray:
         padded = np.pad(gains, 1, constant_values=-np.inf)
@@ -102,7 +129,7 @@ class Program(NamedTuple):
         return np.setdiff1d(fresh.round() if self.whole else fresh, points)
 
     def _solve(
-        self, points: np.ndarray, figures: np.ndarray, rows: np.ndarray
+        self, points: np.ndarray, figures: np.ndarray, rows: np.ndarray, weight: float
     ) -> tuple[Mixture, Callable[[np.ndarray, np.ndarray], np.ndarray]]:
         """The best mixture of these points, and what any component would gain over it."""
         from scipy.optimize import linprog, nnls  # A slow import.
@@ -113,7 +140,7 @@ class Program(NamedTuple):
         def scaled(figures: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """A far component has huge moments and a tiny weight, so its column is shrunk."""
             sizes = np.abs(rows).max(axis=0, initial=1.0) ** 0.75
-            return np.vstack([figures[:cuts], rows, np.ones(sizes.size)]) / sizes, sizes
+            return np.vstack([weight * figures[:cuts], rows, np.ones(sizes.size)]) / sizes, sizes
 
         columns, sizes = scaled(figures, rows)
         # After the weights come the value, each cut's slack, each row's level, and its two misses.
@@ -150,9 +177,12 @@ class Program(NamedTuple):
                 break
         if weights is None:
             raise AccuracyError(f"a linear program failed: {result.message}")
-        value = float((figures @ weights).min() - _PENALTY * missed.sum() * (not feasible))
+        value = float((figures @ weights).min() - _PENALTY / weight * missed.sum() * (not feasible))
         found = Mixture(value, points[weights > 0], weights[weights > 0], 0.0, feasible)
-        return found, lambda figures, rows: result.eqlin.marginals @ scaled(figures, rows)[0]
+        return (
+            found,
+            lambda figures, rows: result.eqlin.marginals @ scaled(figures, rows)[0] / weight,
+        )
 
     def _residuals(
         self, rows: np.ndarray, masses: np.ndarray

@@ -12,6 +12,7 @@ import numpy as np
 from exchrisk_jax import numerics
 from exchrisk_jax.numerics import Mixture
 from exchrisk_jax.robust._assumptions import levels_apart, span
+from exchrisk_jax.robust._frame import Frame
 from exchrisk_jax.robust._pieces import Pieces
 from exchrisk_jax.robust._setting import Figure, Setting
 
@@ -26,6 +27,10 @@ class Objective(abc.ABC):
     def _tail(self) -> float:
         """The least probability on which it turns."""
         return 1.0
+
+    def _limits(self, frame: Frame) -> tuple[float, float]:
+        """What the figure cannot pass, however far the components reach."""
+        return frame.least, frame.most
 
     @abc.abstractmethod
     def _optimise(self, setting: Setting, sign: int) -> tuple[Mixture, float]:
@@ -45,6 +50,9 @@ class Probability(Objective):
     def _marks(self) -> Sequence[float]:
         return self.lower, self.upper
 
+    def _limits(self, frame: Frame) -> tuple[float, float]:
+        return 0.0, 1.0
+
     def _optimise(self, setting: Setting, sign: int) -> tuple[Mixture, float]:
         def figure(p: Pieces) -> np.ndarray:
             return sign * (p.below(self.upper, closed=True) - p.below(self.lower, closed=True))
@@ -62,15 +70,22 @@ class Expectation(Objective):
     def _marks(self) -> Sequence[float]:
         return self.breaks
 
+    def _limits(self, frame: Frame) -> tuple[float, float]:
+        return -math.inf, math.inf
+
     def _optimise(self, setting: Setting, sign: int) -> tuple[Mixture, float]:
         frame, edges = setting.frame, [-math.inf, *sorted(self.breaks), math.inf]
         near = np.append(frame.centre + frame.scale * np.linspace(-1, 1, 5), self.breaks)
         sizes = np.abs(np.asarray(self.g(np.clip(near, *frame.ends)), float))
         unit = float(np.max(sizes, where=np.isfinite(sizes), initial=0)) or 1.0
+        # HiGHS takes no figure past 1e15. The cap grows with the reach, as an infinite bound must.
+        cap, ends = 1e8 * frame.reach, [x for x in frame.ends if x in (frame.least, frame.most)]
+        heights = sign * np.asarray(self.g(np.array(ends)), float)
+        unit = float(np.max(heights / 1e12, where=np.isfinite(heights), initial=unit))
 
         def figure(p: Pieces) -> np.ndarray:
             parts = (p.mean(self.g, edges[j], edges[j + 1], size=48) for j in range(len(edges) - 1))
-            return np.clip(sign * sum(parts) / unit, -1e14, 1e14)
+            return np.clip(sign * sum(parts) / unit, -cap, cap)
 
         return setting.maximise([figure], self.breaks), unit
 
@@ -138,6 +153,9 @@ class QuantileGap(Objective):
 
     def __post_init__(self) -> None:
         levels_apart("lower` and `upper", self.lower, self.upper, "[1e-6, 0.999999]")
+
+    def _limits(self, frame: Frame) -> tuple[float, float]:
+        return 0.0, frame.most - frame.least
 
     def _optimise(self, setting: Setting, sign: int) -> tuple[Mixture, float]:
         start = setting.quantile(self.lower)

@@ -1,6 +1,7 @@
 """Assumptions as a linear program, once the few figures that enter them non-linearly are fixed."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -132,6 +133,10 @@ class Setting:
             if self.paired:
                 return float(forward(median))
             self._add_mirror_rows(median)
+        values = sorted(known.quantiles.values())
+        # Two levels with one quantile make an atom, which can only be the mode.
+        for atom in (x for x, y in itertools.pairwise(values) if x == y and known.unimodal):
+            return float(forward(atom))
         if known.unimodal:
             return float(forward(frame.between(next(self.draws), *frame.mode_range())))
         return frame.centre

@@ -99,3 +99,8 @@ def test_the_least_feasible_rho():
 def test_a_tiny_rho_gives_the_binomial_quantile(rho, n):
     found = credit.sharp_bounds(0.05, rho, n, 0.99, measure="VaR")
     assert [bound.value for bound in found] == [stats.binom.ppf(0.99, n, 0.05)] * 2
+
+
+@pytest.mark.parametrize("measure", ["VaR", "TVaR"])
+def test_a_rho_of_one_at_a_high_level(measure):
+    close([b.value for b in credit.sharp_bounds(0.03, 1, 10**4, 0.999999, measure=measure)], 1e4)

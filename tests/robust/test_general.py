@@ -145,3 +145,42 @@ def test_the_extreme_law_conforms():
 def test_loose_limits_and_far_levels(known, objective, right):
     """By Markov's inequality, and from the mean that the half above a median must have."""
     close(values(Assumptions(mean=10, **known), objective)[: len(right)], right, 1e-4, 1e-4)
+
+
+LOG_SHAPES = {"unimodal": "transformed", "symmetric": "transformed"}
+
+
+@pytest.mark.parametrize(
+    ("known", "objective", "right"),
+    [
+        ({"quantiles": {0.5: 1}}, robust.TVaR(0.95), (1, np.inf)),
+        ({"mean": 0, "sd": 1}, robust.Expectation(np.exp), (1, np.inf)),
+        ({"mean": 0, "sd": 1}, robust.Expectation(lambda x: x**3), (-np.inf, np.inf)),
+        (
+            {"mean": 0, "sd": 1, "support": (-40, 40)},
+            robust.Expectation(np.exp),
+            (1, np.exp(40) / 1601),
+        ),
+        ({"moments": {1: 1e3, 2: 1e6 + 1}}, robust.VaR(0.9), (1e3 - 1 / 3, 1003)),
+        ({"transformed_moments": {1: 0, 2: 1}}, robust.VaR(0.99), np.exp([-(99**-0.5), 99**0.5])),
+        (
+            {"transformed_moments": {1: 8, 2: 68}, **LOG_SHAPES},
+            robust.VaR(0.99),
+            np.exp([8, 8 + 2 * (2 / 0.09) ** 0.5]),
+        ),
+        ({"mean": 5, "sd": 0}, robust.VaR(0.9), (5, 5)),
+    ],
+)
+def test_bounds_that_are_far_out_or_forced(known, objective, right):
+    close([side.value for side in bounds(Assumptions(**known), objective)], right, 1e-5)
+
+
+def test_a_law_from_the_log_scale_attains_its_bound():
+    found = bounds(Assumptions(transformed_moments={1: 0, 2: 1}), robust.VaR(0.9)).upper
+    close(found.law.quantile(0.9), found.value, 1e-5)
+
+
+def test_a_repeated_quantile_is_the_mode():
+    known = Assumptions(mean=3, sd=2, support=(0, 10), unimodal=True, quantiles={0.3: 2, 0.6: 2})
+    found = bounds(known, robust.Probability(4.5))
+    close([side.value for side in found], [0.125, 0.23365], 1e-4)  # By a dense program.
