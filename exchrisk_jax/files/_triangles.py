@@ -75,6 +75,15 @@ def read_triangles(
     if cumulative is None:
         cumulative, doubts = is_cumulative(source, grids, value_name)
         table.notes += doubts
+    for key, each in found.items():
+        if not cumulative and isinstance(each, RunOff):
+            steps = np.diff(each.months[0])
+            for j in np.flatnonzero(steps > steps.min(initial=10**9))[:1]:
+                doubt = (
+                    "no increments lie between developments {} and {}; if some are missing, the "
+                    "reserve is too low".format(*each.developments[j : j + 2])
+                )
+                table.notes.append(f"{key}: {doubt}" if key else source.remark(doubt))
     return Triangles(found, cumulative, table.notes)
 
 

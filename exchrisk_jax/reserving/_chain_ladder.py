@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exchrisk_jax.errors import AccuracyError
+from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.reserving._triangle import Triangle, checked_triangle
 
 
@@ -40,6 +40,7 @@ def chain_ladder(triangle: Triangle) -> ChainLadder:
     10.0
     """
     cumulative, pairs, factors = develop(checked_triangle(triangle))
+    pairs = pairs & ~triangle._unknown[:, 1:]  # A filled cell fits, and so shows no variation.
     before, after = (np.where(pairs, x, 0.0) for x in (cumulative[:, :-1], cumulative[:, 1:]))
     value = cumulative[np.arange(len(cumulative)), triangle._latest]
     latest, process, estimation, shared = value, np.zeros(value.size), np.zeros(value.size), 0.0
@@ -122,6 +123,10 @@ def no_factor(triangle: Triangle, j: int) -> str:
 
 def develop(triangle: Triangle) -> Development:
     """The factors. Unknown increments are filled with their own fit until that settles."""
+    for j in np.flatnonzero(
+        triangle._unknown.any(axis=0) & np.isnan(triangle.observed).all(axis=0)
+    ):
+        raise InputError(f"no increment of development {triangle.developments[j]} is known")
     increments = np.nan_to_num(triangle.observed)
     known = ~np.isnan(triangle.observed) | triangle._unknown
     pairs = known[:, :-1] & known[:, 1:]

@@ -230,3 +230,8 @@ def test_other_files_that_only_look_like_traps(saved):
     marked = wide(["x,1", ",2", "x,3", ",4"])
     found = files.read_triangles(saved(f"use,origin,1,2,3,4/{marked}"), where={"use": "x"})
     assert found.by_key[""].origins == ["1", "3"]
+
+
+def test_an_empty_development_of_increments(saved):
+    path = saved(f"x,1,2,3,4/{wide('123', ['9,5,,1', '9,5', '9'])}")
+    assert "between developments 2 and 4" in files.read_triangles(path, cumulative=False).notes[0]

@@ -175,3 +175,13 @@ def test_the_unbiased_estimator_of_a_large_triangle():
         Triangle([list(row[: 25 - i]) for i, row in enumerate(claims)], cumulative=False)
     )
     close(fit.estimators()["umvue-claims"], 46_436.1246, 1e-8)  # By mpmath's hyp0f1.
+
+
+def test_unknown_increments_are_no_observations():
+    rows = [[100, 60, np.nan, 12, 5], [110, 75, np.nan, 15], [120, 66, 40], [105, 70], [130]]
+    sigmas = chain_ladder(Triangle(rows, cumulative=False)).sigmas
+    close(sigmas[1], sigmas[0])  # Mack's rule for one observation, with one column before it.
+    rows[2] = [120, 66]
+    for fit in (chain_ladder, glm):
+        with pytest.raises(InputError, match="no increment of development 3"):
+            fit(Triangle(rows, cumulative=False))
