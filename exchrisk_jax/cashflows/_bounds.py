@@ -3,6 +3,7 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -78,9 +79,17 @@ def _turned(e: Array, b: Array, c: Array, one_sign: bool) -> tuple[LognormalTerm
     angle = _direction(*lax.stop_gradient((e * b, e * c)))
     cos, sin = jnp.cos(angle), jnp.sin(angle)
     along, across = (b * cos + c * sin)[:, None], (c * cos - b * sin)[:, None]
-    nodes, weights = second_factor(sharp=not one_sign)
+    nodes, weights = map(jnp.asarray, second_factor(sharp=not one_sign))
+    # A term's square weighs most at twice its loading, which may lie past the usual nodes.
+    widest = lax.stop_gradient(jnp.max(jnp.abs(across), where=e[:, None] != 0, initial=0.0))
+    even = (8 + 2 * widest) * np.linspace(-1, 1, nodes.size)
+    wide = widest > (4 if one_sign else 1.5)
+    nodes, weights = (
+        jnp.where(wide, even, nodes),
+        jnp.where(wide, jax.nn.softmax(-even * even / 2), weights),
+    )
     means = e[:, None] * jnp.exp(across * (nodes[None, :] - across / 2))
-    return LognormalTerms(means, along), jnp.asarray(weights)
+    return LognormalTerms(means, along), weights
 
 
 def _direction(x: Array, y: Array) -> Array:

@@ -196,3 +196,14 @@ def test_bad_input(make, message):
 def test_a_singular_covariance_is_one():
     model = LognormalSum([1, 2], [0, 0], [[0.04, 0.06], [0.06, 0.09]])
     close(model.lower().tvar(0.9), model.upper().tvar(0.9))
+
+
+@pytest.mark.parametrize(("sign", "sigma"), [(-1, 1.5), (1, 1.8)])
+def test_the_improved_upper_bound_keeps_its_moments_at_a_high_volatility(sign, sigma):
+    t = np.arange(1, 41.0)
+    law = provision(sign**t, Brownian(0.05, sigma)).improved_upper()
+    c, e = sigma**2 * np.minimum.outer(t, t), sign**t * np.exp((sigma**2 / 2 - 0.05) * t)
+    b = c @ e / np.sqrt(e @ c @ e)
+    rest = sign**t * np.sqrt(np.maximum(np.diag(c) - b * b, 0))
+    close(law.mean(), e.sum(), 1e-10)
+    close(law.variance(), e @ np.expm1(np.outer(b, b) + np.outer(rest, rest)) @ e, 1e-8)
