@@ -117,7 +117,9 @@ class Scenarios(Lines):
         self, level: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, float | None]:
         totals, mass = self.totals, self._mass()
-        noise = 2e-16 * self.size * float(np.abs(totals).max())  # 0.1 + 0.2 ties with 0.3.
+        # 0.1 + 0.2 ties with 0.3, and 100.1 - 100 with 0.1.
+        largest = np.abs(self.losses[:: max(1, self.work // _SAMPLE)]).max()
+        noise = 2e-16 * self.size * float(max(np.abs(totals).max(), largest))
         rows = self._candidates(totals[:, None], level, noise)[0]
         tail = self._tail(totals[rows], rows, level, noise) @ self.losses[rows]
         gaps = totals - np.average(totals, weights=self.weights)

@@ -61,3 +61,7 @@ def test_fairness():
     checks = fairness(d.MultivariateElliptical(d.NormalGenerator(), [0, 0, 0], hedged), 0.99)
     assert checks["tail"] == checks["covariance"] == ((), 0, (), (), True)
     assert checks["relative"].overcharged == (1, 2) and checks["relative"].inconsistent
+
+
+def test_lines_that_offset_each_other_still_tie():
+    close(allocate([[100.1, -100], [0.1, 0], [0, 0], [0, 0]], 0.75).shares["tail"], [50.1, -50])
