@@ -5,7 +5,7 @@ fits it. A piece of one tile holds its own values, so every piece can be finishe
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,8 +47,8 @@ def _first_edges(n: int) -> tuple[np.ndarray, np.ndarray]:
     return np.pad(edges, (0, _FIRST_EDGES - edges.size), "edge"), np.array(edges.size - 1)
 
 
-@jax.jit
-def fit_curve(samples: Samples, weight: Array, n: Array, edges: Array, count: Array) -> Curve:
+@numerics.stored_kernel
+def fit_curve(samples: Samples, weight: Array, n: Any, edges: Any, count: Any) -> Curve:
     """Find the pieces. This is the costly step to compile, and it is the same for every n."""
     table = arrange(samples, weight)
     # Where the table has a narrow piece the pmf may have a spike, which no piece may step over.

@@ -211,7 +211,10 @@ def _streamed(paths: _Paths, asked: Request) -> Run | None:
         sums = jax.device_get(_sums(paths, table, inputs, at, pilot, size, True))
         if np.isnan(sums.local).any():
             return None
-        at = _refined(sums, pilot[:, 2].sum(), at, asked.levels, np)
+        before, at = at, _refined(sums, pilot[:, 2].sum(), at, asked.levels, np)
+        # Newton's method doubles the digits, so a further step would be rounding.
+        if np.allclose(at.quantiles - at.centre, before.quantiles - at.centre, 1e-6, 0):
+            break
     for _ in range(_ATTEMPTS):
         run, trusted = _one_pass(paths, table, inputs, at, asked, points, size)
         if trusted:

@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -87,7 +86,7 @@ class PredictiveBootstrap(Model):
             (pairs, triangle.future, triangle._period)
         )
 
-    @eqx.filter_jit
+    @numerics.stored_kernel
     def by_origin(self, key: Array, size: int) -> Array:
         """`size` draws of each origin's discounted reserve, with a row for each origin."""
         for_returns, for_cells = jax.random.split(key)

@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from exchrisk_jax.cashflows import Brownian, Returns
 from exchrisk_jax.cashflows._bounds import PresentValue
 from exchrisk_jax.errors import InputError
+from exchrisk_jax.reserving._normality import shapiro_p
 from exchrisk_jax.reserving._triangle import Triangle
 
 VARIANTS = ("process", "hoedemakers")
@@ -82,17 +82,17 @@ class Fit(abc.ABC):
 
     def diagnostics(self) -> Diagnostics:
         """How well the model fits the past."""
-        from scipy import stats  # A slow import.
-
         seen = ~np.isnan(self.fitted)
         y, fitted = self._scale(self.triangle.observed[seen]), self._scale(self.fitted[seen])
         r_squared = 1 - np.mean((y - fitted) ** 2) / y.var() if y.var() > 0 else math.nan
         residuals, count = self.residuals[np.isfinite(self.residuals)], self.parameters + 1
         misfit = -2 * self._log_likelihood() if self.dispersion > 0 else math.nan
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Past 5,000 cells the p-value is approximate.
-            normality = stats.shapiro(residuals).pvalue if residuals.size >= 3 else math.nan
-        figures = r_squared, misfit + 2 * count, misfit + count * math.log(y.size), normality
+        figures = (
+            r_squared,
+            misfit + 2 * count,
+            misfit + count * math.log(y.size),
+            shapiro_p(residuals),
+        )
         return Diagnostics(*map(float, figures))
 
     def __repr__(self) -> str:

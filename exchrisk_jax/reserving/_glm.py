@@ -66,8 +66,6 @@ class GlmFit(Fit):
         return _Published(means, f * covariance, returns, times, spreads)
 
     def _log_likelihood(self) -> float:
-        from scipy import optimize, special
-
         used = np.reshape(self._problem.weights, self.triangle.shape) > 0
         y, w = self.triangle.observed[used], np.asarray(self._problem.weights)[used.ravel()]
         deviance = self.deviance_dispersion * (y.size - self.parameters)
@@ -76,6 +74,8 @@ class GlmFit(Fit):
         if self.model != "gamma":
             spread = 2 * math.pi * deviance / y.size * y**self._family.power / w
             return -0.5 * float(np.sum(np.log(spread) + 1))
+
+        from scipy import optimize, special  # A slow import.
 
         def misfit(log_shape: float) -> float:
             k = w * math.exp(log_shape)

@@ -1,6 +1,7 @@
 """The optimum of the true outcome, by simulation on common random numbers."""
 
 import functools
+import itertools
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from exchrisk_jax import investing
 from exchrisk_jax.investing._objectives import Objective
 from exchrisk_jax.investing._plans import Plan
 from exchrisk_jax.montecarlo._driver import quiet_run
+from exchrisk_jax.montecarlo._stream import in_order
 from exchrisk_jax.studies._simulation import Settings
 
 _SCOUTS, _GROUPS, _MOST_MOVES = 2, 16, 24
@@ -56,7 +58,8 @@ def simulated_optimum(
 
     first, groups = max(round(float(start.share) / step) - 2, 0), _SCOUTS
     for _ in range(_MOST_MOVES):
-        heights = np.array([[height(first + j, g) for g in range(groups)] for j in _STENCIL])
+        places = itertools.product(first + _STENCIL, range(groups))
+        heights = np.reshape(list(in_order(lambda place: height(*place), places)), (-1, groups))
         curves = np.vander(_FINE, 5) @ np.linalg.solve(np.vander(_STENCIL), heights)
         mean = curves.mean(axis=1)
         best = int(np.argmax(mean >= mean.max() - 1e-14 * abs(mean.max())))

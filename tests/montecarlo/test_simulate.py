@@ -49,6 +49,10 @@ def test_sobol_points_are_scipys_and_stay_balanced():
         assert len(set(zip(u[0] * 2**bits // 1, u[1] * 2 ** (8 - bits) // 1, strict=True))) == 256
 
 
+def test_both_ways_to_the_direction_numbers_agree():
+    np.testing.assert_array_equal(_sobol._from_table(9000), _sobol._from_engine(9000))
+
+
 @given(st.integers(0, 99), st.sampled_from([1e-4, 0.3, 0.9, 0.9999]), st.sampled_from([0, 2, 12]))
 def test_the_tally_is_exact_and_small(seed, level, digits):
     batches = np.sort(np.random.default_rng(seed).lognormal(size=(30, 4000)).round(digits))

@@ -7,6 +7,7 @@ from scipy import optimize, stats
 from exchrisk_jax import InputError
 from exchrisk_jax.cashflows import Brownian
 from exchrisk_jax.reserving import Triangle, chain_ladder, glm, lognormal
+from exchrisk_jax.reserving._normality import shapiro_p
 from tests.reserving.support import INCREMENTS, PUBLISHED, TABLES, public_values
 from tests.support import close, reference
 
@@ -185,3 +186,9 @@ def test_unknown_increments_are_no_observations():
     for fit in (chain_ladder, glm):
         with pytest.raises(InputError, match="no increment of development 3"):
             fit(Triangle(rows, cumulative=False))
+
+
+@pytest.mark.parametrize("n", [3, 4, 5, 6, 11, 12, 55, 3000])
+def test_the_normality_check_against_scipy(n):
+    sample = np.random.default_rng(n).gamma(n, size=n)
+    close(shapiro_p(sample), stats.shapiro(sample).pvalue, 1e-5)
