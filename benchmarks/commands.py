@@ -37,7 +37,7 @@ def examples():
         with tempfile.TemporaryDirectory() as cache:
             first = timed(lambda line=line: _run(line, cache))
             second, bare = (
-                min(timed(lambda w=words: _run(w, cache)) for _ in range(2))
+                min(timed(lambda w=words: _run(w, cache)) for _ in range(3))
                 for words in (line, BARE)
             )
         result = f"{second / bare:.1f}x as long; first run {first / bare:.0f}x"

@@ -206,8 +206,12 @@ def streamed(model: Conditioned, asked: Request) -> Run | None:
 def _streamed(paths: _Paths, asked: Request) -> Run | None:
     points, size, table = _plan(paths.model, asked.paths)
     inputs = asked.key, asked.levels, asked.retentions
-    at, pilot = jax.device_get(_guess(paths, table, asked.key, asked.levels)), _pilot_blocks(size)
-    for _ in range(_PILOT_STEPS * (asked.levels.size > 0)):
+    if earlier := asked.earlier:
+        at = Anchors(earlier.mean.value, earlier.quantile.value)
+    else:
+        at = jax.device_get(_guess(paths, table, asked.key, asked.levels))
+    pilot = _pilot_blocks(size)
+    for _ in range(_PILOT_STEPS * (asked.levels.size > 0 and not earlier)):
         sums = jax.device_get(_sums(paths, table, inputs, at, pilot, size, True))
         if np.isnan(sums.local).any():
             return None
@@ -222,7 +226,7 @@ def _streamed(paths: _Paths, asked: Request) -> Run | None:
         moved = np.asarray(run.quantile.value)
         if not np.isfinite(moved).all() or (moved == at.quantiles).all():
             break
-        at = at._replace(quantiles=moved)
+        at = at._replace(quantiles=jax.device_get(run.quantile.value))
     return None
 
 

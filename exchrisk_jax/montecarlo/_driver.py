@@ -52,7 +52,7 @@ def simulate(
     run = quiet_run(model, key, paths, levels, retentions, method, precision, progress)
     for warning in run.warnings:
         warnings.warn(warning, SimulationWarning, stacklevel=2)
-    return run
+    return run if numerics.is_traced(run) else jax.device_put(run)
 
 
 def quiet_run(
@@ -64,11 +64,12 @@ def quiet_run(
     method: str,
     precision: float | None,
     progress: Callable[[int, int], None] | None,
+    earlier: Run | None = None,
 ) -> Run:
-    """`simulate`, with its warnings only in the run."""
+    """`simulate`, with its warnings only in the run, and figures that stay on the host."""
     if method not in METHODS:
         raise InputError(f"`method` must be auto or plain, but is {method!r:.60}")
-    asked = _request(key, paths, levels, retentions, precision, progress)
+    asked = _request(key, paths, levels, retentions, precision, progress)._replace(earlier=earlier)
     model, hidden = as_model(model, asked.key)
     conditioned = model._conditioned() if method == "auto" else None
     if hidden or numerics.is_traced(
@@ -93,7 +94,7 @@ def quiet_run(
             f"above the `precision` of {asked.precision:g}: raise `paths`"
         )
         run = dataclasses.replace(run, warnings=(*run.warnings, missed))
-    return jax.device_put(jax.tree.map(np.asarray, run))
+    return jax.tree.map(np.asarray, run)
 
 
 def usual_paths(precision: float | None) -> int:

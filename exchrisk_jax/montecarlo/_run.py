@@ -51,6 +51,8 @@ class Request(NamedTuple):
     retentions: Any
     precision: float | None
     progress: Callable[[int, int], None] | None
+    earlier: Run | None = None
+    """A run of the same model and levels, whose figures save a pilot."""
 
     def error(self, run: Run) -> float:
         """The largest relative error of the TVaRs, or else of the mean."""

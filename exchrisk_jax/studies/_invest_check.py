@@ -1,7 +1,8 @@
 """The optimum of the true outcome, by simulation on common random numbers."""
 
-import functools
 import itertools
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from exchrisk_jax import investing
 from exchrisk_jax.investing._objectives import Objective
 from exchrisk_jax.investing._plans import Plan
 from exchrisk_jax.montecarlo._driver import quiet_run
+from exchrisk_jax.montecarlo._run import Run
 from exchrisk_jax.montecarlo._stream import in_order
 from exchrisk_jax.studies._simulation import Settings
 
@@ -33,33 +35,40 @@ def simulated_optimum(
     Each of several groups of paths is used at five shares, through which a polynomial is laid.
     The five move until they hold the peak, first with a few of the groups and then with all.
     """
-    keys, doubts = jax.random.split(jax.random.key(settings.seed), _GROUPS), set()
+    keys, doubts = list(jax.random.split(jax.random.key(settings.seed), _GROUPS)), set()
     sign = plan._sign if objective._is_amount else 1
 
-    def value(weights: np.ndarray, group: int) -> float:
-        outcome, paths = plan.outcome(*market.moments(weights)), max(settings.paths // _GROUPS, 2)
-        found, thin = _value(outcome, objective, plan._sign, keys[group], paths)
-        if thin:
-            doubts.add("too few paths lie in the tail: raise `paths`")
-        return found
+    paths = max(settings.paths // _GROUPS, 2)
+
+    def values(weights: np.ndarray) -> Iterator[float]:
+        """The objective on each group in turn."""
+        outcome, first = plan.outcome(*market.moments(weights)), None
+        for key in keys:
+            found, run = _value(outcome, objective, plan._sign, key, paths, first)
+            first = first or run
+            if run.warnings and not isinstance(objective, investing.Probability):
+                doubts.add("too few paths lie in the tail: raise `paths`")
+            yield found
 
     def estimate(each: np.ndarray, value: float) -> tuple[float, float]:
         return float(value), float(each.std(ddof=1) / _GROUPS**0.5) * bool(np.ptp(each))
 
     if fixed:
-        found = np.array([value(np.asarray(start.weights), group) for group in range(_GROUPS)])
+        found = np.array(list(values(np.asarray(start.weights))))
         return {"optimum": estimate(found, found.mean())}, list(doubts)
     tangency = np.asarray(market.tangency())
     step = 0.02 / float(market.moments(tangency)[1] * plan.spans.max() ** 0.5 + 1e-3)
 
-    @functools.cache
-    def height(steps: int, group: int) -> float:
-        return sign * value(steps * step * tangency, group)
+    drawn: dict[int, tuple[list[float], Iterator[float]]] = {}
+
+    def height(steps: int) -> list[float]:
+        found, more = drawn.setdefault(steps, ([], values(steps * step * tangency)))
+        found += itertools.islice(more, groups - len(found))
+        return found
 
     first, groups = max(round(float(start.share) / step) - 2, 0), _SCOUTS
     for _ in range(_MOST_MOVES):
-        places = itertools.product(first + _STENCIL, range(groups))
-        heights = np.reshape(list(in_order(lambda place: height(*place), places)), (-1, groups))
+        heights = sign * np.array(list(in_order(height, range(first, first + _STENCIL.size))))
         curves = np.vander(_FINE, 5) @ np.linalg.solve(np.vander(_STENCIL), heights)
         mean = curves.mean(axis=1)
         best = int(np.argmax(mean >= mean.max() - 1e-14 * abs(mean.max())))
@@ -76,22 +85,19 @@ def simulated_optimum(
 
 
 def _value(
-    outcome: object, objective: Objective, sign: int, key: jax.Array, paths: int
-) -> tuple[float, bool]:
+    outcome: Any, objective: Objective, sign: int, key: jax.Array, paths: int, earlier: Run | None
+) -> tuple[float, Run]:
     if isinstance(objective, investing.Probability):
         # The tail probability is the slope of the stop-loss premium.
         amount = float(objective.amount)
-        width = 1e-5 * max(abs(amount), float(abs(outcome.amounts).max()))  # type: ignore[attr-defined]
-        run = quiet_run(
-            outcome, key, paths, (), [amount - width, amount + width], "auto", None, None
-        )
+        width = 1e-5 * max(abs(amount), float(abs(outcome.amounts).max()))
+        near = [amount - width, amount + width]
+        run = quiet_run(outcome, key, paths, (), near, "auto", None, None, earlier)
         above = float(np.clip(-np.diff(run.stop_loss.value)[0] / (2 * width), 0, 1))
-        return above if sign > 0 else 1 - above, False
+        return above if sign > 0 else 1 - above, run
     p = float(objective.confidence)  # type: ignore[attr-defined]
-    run = jax.device_get(
-        quiet_run(outcome, key, paths, [1 - p if sign > 0 else p], (), "auto", None, None)
+    run = quiet_run(
+        outcome, key, paths, [1 - p if sign > 0 else p], (), "auto", None, None, earlier
     )
     tail = run.tvar.value[0] if sign < 0 else (run.mean.value - p * run.tvar.value[0]) / (1 - p)
-    return float(
-        run.quantile.value[0] if isinstance(objective, investing.Quantile) else tail
-    ), bool(run.warnings)
+    return float(run.quantile.value[0] if isinstance(objective, investing.Quantile) else tail), run
