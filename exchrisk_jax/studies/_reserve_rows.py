@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -70,6 +70,10 @@ def bound_figures(model: PresentValue, levels: np.ndarray, retentions: np.ndarra
     return lax.map(lambda law: measures(law, levels, retentions), stacked)
 
 
+Found = tuple[list[Row], list[str]]
+"""Rows, and their warnings."""
+
+
 class Analysis:
     """The `rows` and `warnings` of one triangle. Its `fit` is None if the model has none."""
 
@@ -91,7 +95,11 @@ class Analysis:
         with self._attempt("the chain ladder is"):
             self._chain_ladder()
         with self._attempt(f"the {plan.model} model is"):
-            self.fit = fit = plan.fit(triangle)
+            self.fit = plan.fit(triangle)
+        if (fit := self.fit) is None:
+            return
+
+        def bounds() -> Found:
             found = run_tasks(
                 lambda part: self._bounds(fit, part),
                 self._parts,
@@ -100,11 +108,22 @@ class Analysis:
                 progress=progress,
             )
             rows, lost = finite_rows((row for own, _ in found for row in own), "in float64")
+            return rows, [*dict.fromkeys(w for _, own in found for w in own), *lost]
+
+        jobs: dict[str, Callable[[], Found]] = {f"the {plan.model} model is": bounds}
+        if plan.replicates:
+            bootstrap = self._predictive if plan.variant == "process" else self._published
+            jobs["the bootstrap is"] = lambda: bootstrap(fit)
+
+        def attempt(what: str) -> Found:
+            try:
+                return jobs[what]()
+            except (InputError, AccuracyError) as error:
+                return [], [f"{what} left out: {error}"]
+
+        for rows, warnings in run_tasks(attempt, list(jobs), together=by_origin, progress=None):
             self.rows += rows
-            self.warnings += [*dict.fromkeys(w for _, own in found for w in own), *lost]
-        if self.fit is not None and plan.replicates:
-            with self._attempt("the bootstrap is"):
-                (self._predictive if plan.variant == "process" else self._published)(self.fit)
+            self.warnings += warnings
 
     @contextlib.contextmanager
     def _attempt(self, what: str) -> Iterator[None]:
@@ -144,7 +163,7 @@ class Analysis:
             ]
         self.warnings += found.notes
 
-    def _bounds(self, fit: reserving.Fit, origin: str | None) -> tuple[list[Row], list[str]]:
+    def _bounds(self, fit: reserving.Fit, origin: str | None) -> Found:
         plan, model = self.plan, self.plan.reserve(fit, origin)
         figures = bound_figures(model, *map(np.array, plan.asked)).tolist()
         rows = [
@@ -165,7 +184,7 @@ class Analysis:
             origin is None
         )
 
-    def _predictive(self, fit: reserving.Fit) -> None:
+    def _predictive(self, fit: reserving.Fit) -> Found:
         plan, model, key = self.plan, self.plan.bootstrap(fit), self.plan.bootstrap_key()
         tallies = [Tally(*map(np.array, plan.asked)) for _ in self._parts]
 
@@ -179,17 +198,21 @@ class Analysis:
             for tally, losses in zip(tallies, drawn, strict=True):
                 tally.add(losses)
         runs = [tally.run() for tally in tallies]
-        for part, run in zip(self._parts, runs, strict=True):
-            self.rows += simulated_rows(run, plan.asked, "bootstrap", part)
-        self.warnings += [w.replace("`paths`", "`replicates`") for w in runs[0].warnings]
+        rows = [
+            row
+            for part, run in zip(self._parts, runs, strict=True)
+            for row in simulated_rows(run, plan.asked, "bootstrap", part)
+        ]
+        warnings = [w.replace("`paths`", "`replicates`") for w in runs[0].warnings]
         if runs[0].sd.value > _UNSTABLE * plan.reserve(fit).sd() > 0:
-            self.warnings.append(
+            warnings.append(
                 "the bootstrap is unstable, as resampled claims come close to zero: a few "
                 "replicates drive its mean, sd and TVaR, and their errors are not reliable"
             )
+        return rows, warnings
 
-    def _published(self, fit: Any) -> None:
-        plan = self.plan
+    def _published(self, fit: Any) -> Found:
+        plan, rows = self.plan, []
         options = {
             "levels": plan.asked.levels,
             "replicates": plan.replicates,
@@ -202,9 +225,10 @@ class Analysis:
             for name, value, error in zip(
                 ("2.5%", "50%", "97.5%"), *tally.run().quantile, strict=True
             ):
-                self.rows.append(
+                rows.append(
                     Row(f"lower-refitted-{name}", "VaR", level, None, float(value), float(error))
                 )
+        return rows, []
 
     def fit_rows(self) -> list[Row]:
         """The model's dispersion, goodness of fit and expected payments."""
