@@ -63,7 +63,7 @@ class Gaussian(eqx.Module):
 
     def loadings(self, weights: Array) -> Array:
         """Each entry's covariance with the standardised sum, for each column of `weights`."""
-        size = lax.stop_gradient((root(self.unit_variances()) + 1e-150) @ jnp.abs(weights))
+        size = lax.stop_gradient(jnp.abs(weights).T @ (root(self.unit_variances()) + 1e-150))
         weights = weights / jnp.where(size > 0, size, 1.0)[None, :]
         covariances = self.times(weights)
         variance = column_sums(weights * covariances)[None, :]

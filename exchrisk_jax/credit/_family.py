@@ -59,7 +59,7 @@ class Member(eqx.Module):
         def residual(x: Array, args: tuple[Array, ...]) -> Array:
             pd, survival, rho, guess, *fields = args
             reached, rest = cls(pd, survival, guess * jnp.exp(x), *fields).correlation()
-            return jnp.log(reached / rho * ((1 - rho) / rest))
+            return numerics.vector_log(reached / rho * ((1 - rho) / rest))
 
         guess = jax.lax.stop_gradient(guess)
         ends = jnp.array(-30.0), jnp.array(30.0)

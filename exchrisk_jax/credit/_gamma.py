@@ -33,11 +33,12 @@ class _Gamma(SmoothMember):
 
     def correlation(self) -> tuple[Array, Array]:
         pivot = self.pivot().flipped(self.survival)
-        g = -jnp.expm1(-self.spread * pivot.hazard)
-        fall = jnp.log1p(g) / self.spread  # log(z_1 / z_2)
-        near = -numerics.log1p(-jnp.minimum(g * g, 0.5)) / self.spread
+        g = -numerics.vector_expm1(-self.spread * pivot.hazard)
+        fall = numerics.vector_log1p(g) / self.spread  # log(z_1 / z_2)
+        near = -numerics.vector_log1p(-jnp.minimum(g * g, 0.5)) / self.spread
         lift = jnp.where(g < 0.7, near, pivot.hazard - fall)  # log(z_2 / z_1^2)
-        return jnp.expm1(lift) * pivot.p / pivot.q, -jnp.expm1(-fall) / pivot.q
+        rho = numerics.vector_expm1(lift) * pivot.p / pivot.q
+        return rho, -numerics.vector_expm1(-fall) / pivot.q
 
     @classmethod
     def solve(cls, pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:

@@ -24,8 +24,8 @@ def normal_mass(lower: Array | None, upper: Array | None) -> Array:
 
 
 def column_sums(x: Array) -> Array:
-    """The sum down each column. For many columns, XLA runs a product several times as fast."""
-    return x[:, 0].sum(keepdims=True) if x.shape[1] == 1 else jnp.ones(len(x)) @ x
+    """The sum down each column. XLA runs a product several times as fast as a sum."""
+    return (x[:, 0] @ jnp.ones(len(x)))[None] if x.shape[1] == 1 else jnp.ones(len(x)) @ x
 
 
 class Terms(eqx.Module):

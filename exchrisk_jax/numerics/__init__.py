@@ -58,6 +58,8 @@ from exchrisk_jax.numerics._special import (
     normal_density,
     softplus,
     vector_exp,
+    vector_expm1,
+    vector_log,
     vector_log1p,
 )
 from exchrisk_jax.numerics._stored import store_kernels_in
@@ -127,6 +129,8 @@ __all__ = [
     "store_kernels_in",
     "stored_kernel",
     "vector_exp",
+    "vector_expm1",
+    "vector_log",
     "vector_log1p",
     "whole_numbers",
 ]

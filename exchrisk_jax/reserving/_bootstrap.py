@@ -156,7 +156,9 @@ def quantile_bootstrap(
     logs = provision(np.ones(times.size), returns, times=times)._logs
     periods = np.eye(times.size)[triangle._period.ravel()].T * (triangle.future.ravel() & live)
     by_deviance = fit._published_dispersion() == fit.deviance_dispersion
-    inputs = fit._problem, pool, start, periods, logs, scores.ravel()
+    # A refit's steps skip the future, unless an `owner` refers to cells by their places.
+    seen = np.flatnonzero(~triangle.future.ravel() | (fit._problem.owner is not None))
+    inputs = fit._problem, seen, pool, start, periods, logs, scores.ravel()
     found, converged = _refits(inputs, key, fit._family, count, by_deviance)
     error = AccuracyError(f"a replicate of the {fit.model} model did not converge")
     return numerics.require(converged.all(), found.reshape(count, *scores.shape), lambda: error)
@@ -167,7 +169,8 @@ def _refits(
     inputs: Any, key: Array, family: Family, count: int, by_deviance: bool
 ) -> tuple[Array, Array]:
     problem: Problem
-    problem, pool, start, periods, logs, scores = inputs
+    problem, seen, pool, start, periods, logs, scores = inputs
+    observed = problem._replace(design=problem.design[seen], weights=problem.weights[seen])
     centres, spreads = pool.centres.ravel(), pool.spreads.ravel()
     lowest = -centres / jnp.where(spreads > 0, spreads, 1.0)
     first = jnp.minimum(jnp.searchsorted(pool.residuals, lowest, side="right"), pool.real - 1)
@@ -175,7 +178,7 @@ def _refits(
 
     def replicate(key: Array) -> tuple[Array, Array]:
         y = centres + spreads * pool.draw(numerics.sample_uniform(key, centres.shape), first)
-        beta, converged = solve(problem, family, lax.optimization_barrier(y), start)
+        beta, converged = solve(observed, family, lax.optimization_barrier(y[seen]), start)
         m = family.means(problem.design @ beta)
         found = summarise(problem, family, y, m)
         dispersion = (found.deviance if by_deviance else found.pearson) / freedom

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from exchrisk_jax.numerics import vector_exp, vector_log
+
 _MOST_STEPS = 2000
 
 
@@ -17,7 +19,7 @@ class Family(NamedTuple):
     link: float
 
     def means(self, eta: Array) -> Array:
-        return jnp.exp(eta) if self.link == 0 else eta ** (1 / self.link)
+        return vector_exp(eta) if self.link == 0 else eta ** (1 / self.link)
 
     def slopes(self, m: Array) -> tuple[Array, Array]:
         """The first two derivatives of the mean in the predictor."""
@@ -29,9 +31,9 @@ class Family(NamedTuple):
     def deviances(self, y: Array, mu: Array) -> Array:
         """Where a Poisson count is negative this is right only up to a term in y alone."""
         if self.power == 1:
-            return 2 * (y * jnp.log(jnp.where(y == 0, 1.0, jnp.abs(y)) / mu) - (y - mu))
+            return 2 * (y * vector_log(jnp.where(y == 0, 1.0, jnp.abs(y)) / mu) - (y - mu))
         if self.power == 2:
-            return 2 * ((y - mu) / mu - jnp.log(y / mu))
+            return 2 * ((y - mu) / mu - vector_log(y / mu))
         return (y - mu) ** 2 / (1.0 if self.power == 0 else y * mu * mu)
 
 

@@ -15,6 +15,7 @@ SIGNED = np.concatenate([-np.geomspace(1e-18, 0.999, 40), np.geomspace(1e-18, 50
     [
         (numerics.log1p, mp.log1p),
         (numerics.vector_log1p, mp.log1p),
+        (numerics.vector_expm1, mp.expm1),
         (numerics.exp_remainder, lambda x: mp.expm1(x) - x),
         (numerics.logistic, lambda x: 1 / (1 + mp.exp(-x))),
     ],
@@ -22,6 +23,38 @@ SIGNED = np.concatenate([-np.geomspace(1e-18, 0.999, 40), np.geomspace(1e-18, 50
 def test_elementary_functions_keep_relative_accuracy(ours, exact):
     with mp.workdps(60):
         close(ours(jnp.asarray(SIGNED)), [float(exact(mp.mpf(x))) for x in SIGNED], 3e-15)
+
+
+def test_vector_log_over_all_floats():
+    x = np.concatenate([np.geomspace(3e-308, 9e307, 999), 1 + SIGNED])
+    close(numerics.vector_log(jnp.asarray(x)), np.log(x), 1e-15)
+    ends = numerics.vector_log(jnp.array([0, np.inf, -1, np.nan]))
+    np.testing.assert_array_equal(ends, [-np.inf, np.inf, np.nan, np.nan])
+
+
+def test_normal_cdf_keeps_relative_accuracy_to_underflow():
+    z = np.random.default_rng(0).uniform([-37.5, -3], [9, 3], (500, 2)).ravel()
+    with mp.workdps(40):
+        close(numerics.ndtr(z), [float(mp.ncdf(x)) for x in z], 2e-15)
+    ends = numerics.ndtr(np.array([-np.inf, -40, 0, 40, np.inf, np.nan]))
+    np.testing.assert_array_equal(ends, [0, 0, 0.5, 1, 1, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("ours", "exact", "points"),
+    [
+        (numerics.ndtr, mp.ncdf, [-20, -1.5, 0, 0.3, 4]),
+        (numerics.vector_expm1, mp.expm1, [-3, -0.2, 0, 0.5, 30]),
+        (numerics.vector_log, mp.log, [1e-3, 0.7, 1, 1.5, 1e3]),
+    ],
+)
+def test_second_derivatives_survive_a_loop(ours, exact, points):
+    def total(x):
+        return jax.lax.map(ours, x).sum()
+
+    found = jax.jit(jax.grad(lambda x: jax.grad(total)(x).sum()))(np.array(points, float))
+    with mp.workdps(40):
+        close(found, [float(mp.diff(exact, x, 2)) for x in points], 1e-10, 1e-14)
 
 
 def test_log_normal_cdf_past_underflow():
