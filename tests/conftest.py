@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -12,6 +13,11 @@ if not OPTIMISED:
     os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1" + (
         " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
     )
+
+# Collecting cycles as usual, and noting where each operation was written, take a sixth of the run.
+gc.set_threshold(200_000, 50, 1000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None

@@ -62,3 +62,8 @@ def no_compilation():
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
     assert not events
+
+
+def slow(*cases):
+    """Cases of one parameter that are left to `make test-slow`."""
+    return [pytest.param(case, marks=pytest.mark.slow) for case in cases]

@@ -104,6 +104,7 @@ def test_gradients_in_returns_and_mortality(policies):
     close(jax.grad(tail)(x), finite_differences(tail, x, 1e-6), 1e-6)
 
 
+@pytest.mark.slow
 def test_very_many_policies_approach_the_average():
     book = annuity(65, RETURNS, policies=10**8)
     close(book.lower().tvar(0.99) / 1e8, book.average().lower().tvar(0.99), 1e-8)

@@ -17,7 +17,7 @@ from exchrisk_jax.cashflows import (
 )
 from exchrisk_jax.distributions import Lognormal, Wang
 from tests.distributions.conformance import check_conformance
-from tests.support import close, finite_differences, no_compilation, reference
+from tests.support import close, finite_differences, no_compilation, reference, slow
 
 TABLES = reference("comonotonic")
 RETURNS = Brownian(0.07, 0.1)
@@ -149,7 +149,7 @@ def test_no_volatility_gives_the_certain_value():
         assert law.sd() == 0
 
 
-@pytest.mark.parametrize("method", ["lower", "blend", "improved_upper"])
+@pytest.mark.parametrize("method", ["lower", *slow("blend", "improved_upper")])
 def test_gradients(method):
     def figures(x):
         law = getattr(provision([1.0] * 20, OrnsteinUhlenbeck(*x)), method)()

@@ -51,6 +51,7 @@ def test_grid_curves_against_a_general_solver(moments):
             close(law.weights @ np.maximum(law.values - d, 0), sign * best, 1e-7, 1e-9)
 
 
+@pytest.mark.slow
 def test_gradient_of_the_bounds():
     def tails(x):
         bounds = credit.envelope(x[0], x[1], 200)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from exchrisk_jax import InputError, credit, files
-from tests.support import close, finite_differences, public_data, reference
+from tests.support import close, finite_differences, public_data, reference, slow
 
 N, K = np.array([400, 0, 900, 650, 1200, 800]), np.array([0, 0, 31, 12, 70, 9])
 
@@ -39,10 +39,8 @@ def test_beta_against_its_closed_form(scale):
     "family",
     [
         credit.Frechet,
-        credit.LogHazard,
-        *(
-            pytest.param(f, marks=pytest.mark.slow)
-            for f in (credit.Gamma, credit.GammaHazard, credit.Stable, credit.StableHazard)
+        *slow(
+            credit.LogHazard, credit.Gamma, credit.GammaHazard, credit.Stable, credit.StableHazard
         ),
     ],
 )
@@ -61,6 +59,7 @@ def test_each_fit_is_the_maximum_of_the_pmfs(family):
     close([found.stderr["pd"], found.stderr["rho"]], errors, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_law_of_ones_own():
     class OwnBeta(credit.DensityLaw):
         a: float = credit.parameter("(0, inf)")
@@ -90,7 +89,7 @@ def test_a_history_with_no_default():
     "family",
     [
         credit.Beta,
-        *(pytest.param(f, marks=pytest.mark.slow) for f in (credit.Probit, credit.Logit)),
+        *slow(credit.Probit, credit.Logit),
     ],
 )
 def test_class_b(family):

@@ -151,6 +151,7 @@ def test_contributions_by_enumeration_and_gradients_by_differences():
         jax.jit(premium)(pd)
 
 
+@pytest.mark.slow
 def test_unlike_exponential_losses():
     law = Portfolio(Book([1, 0.5], [1, 3], severity="exponential"), credit.ProbitFactor(0)).exact
     close(law.sf(4), 0.5 * np.exp(-4) + 0.5 * (3 * np.exp(-4 / 3) - np.exp(-4)) / 2, 1e-10)
@@ -229,6 +230,7 @@ def test_the_rounding_error_covers_losses_far_below_the_unit():
     assert 0.01 < error < coarse.rounding_error
 
 
+@pytest.mark.slow
 def test_a_loss_that_dwarfs_the_rest_leaves_them_their_own_lattice():
     pd, loss, count = np.array([0.1, 0.3, 0.02, 1e-7]), np.array([1, 3, 7, 1e9]), [40, 20, 5, 1]
     factor, levels = FACTORS["probit"], np.array([0.5, 0.9, 0.99, 0.9999])

@@ -62,6 +62,7 @@ def test_calibration_of_arrays_and_its_second_derivative():
     close(jax.jit(jax.jacfwd(slope))(x), finite_differences(slope, x), 1e-8)
 
 
+@pytest.mark.slow
 def test_calibration_to_targets_reports_its_failure():
     def measures(law):
         return law.pd, credit.defaults(law, n=50).tvar(0.99)
@@ -75,5 +76,6 @@ def test_calibration_to_targets_reports_its_failure():
     assert beyond.error > 0.3
 
 
+@pytest.mark.slow
 def test_second_derivative_through_the_atoms():
     close(jax.hessian(lambda p: credit.defaults(credit.Independent(p), 100).variance())(0.3), -200)

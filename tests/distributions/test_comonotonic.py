@@ -34,6 +34,7 @@ def test_discrete_laws_merge_their_levels():
     close(total.variance(), exact.variance())
 
 
+@pytest.mark.slow
 def test_gradient_across_a_gap_and_on_a_slope():
     def premiums(x):
         parts = [Discrete(jax.numpy.array([0, x[0]]), jax.numpy.array([1 - x[1], x[1]]))]
@@ -53,6 +54,7 @@ def test_scalar_product_of_lognormals():
         close(bound.tvar(0.99), exact.tvar(0.99), 0, 1e-4 * float(exact.sd()))
 
 
+@pytest.mark.slow
 def test_scalar_product_bounds_hold_for_independent_entries():
     coin, die = Discrete([0, 2], [0.5, 0.5]), Discrete([1, 2, 6], [0.5, 0.3, 0.2])
     term = np.outer([0, 2], [1, 2, 6]).ravel(), np.outer([0.5, 0.5], [0.5, 0.3, 0.2]).ravel()

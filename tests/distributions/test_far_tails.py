@@ -57,6 +57,7 @@ def test_a_comonotonic_sum_reaches_as_far():
     close(d.ComonotonicSum([student(2.2)] * 2).variance(), 44, 1e-11)
 
 
+@pytest.mark.slow
 def test_a_range_has_a_mean_where_the_law_has_none():
     close(student(1.0).rvar(0.9, 0.99), integrate.quad(stats.cauchy.ppf, 0.9, 0.99)[0] / 0.09, 1e-9)
     law = d.LogElliptical(d.StudentGenerator(4), 0, 0.3)
@@ -64,6 +65,7 @@ def test_a_range_has_a_mean_where_the_law_has_none():
     close([law.clte(0.9), law.rvar(0, 0.9)], area[0] / 0.9, 1e-8)
 
 
+@pytest.mark.slow
 def test_bounds_on_a_sum_do_not_depend_on_the_generator_s_scale():
     def model(generator, variance):
         logs = d.MultivariateElliptical(generator, [0, 0], variance * np.eye(2))
@@ -77,6 +79,7 @@ def test_bounds_on_a_sum_do_not_depend_on_the_generator_s_scale():
         close(getattr(wide, name)().tvar(0.995), getattr(usual, name)().tvar(0.995), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_bound_s_variance_is_right_or_refused():
     def upper(sigma):
         logs = d.MultivariateElliptical(d.LaplaceMixtureGenerator(), [0], [[sigma**2]])

@@ -64,6 +64,7 @@ def test_a_target_and_its_probability_are_inverse():
     close(investing.least_saving(MARKET, SAVING, 1e6, 0.9).value, 1e6 / found.value)
 
 
+@pytest.mark.slow
 def test_savings_and_then_withdrawals_against_a_scan():
     plan = Saving([3, 3, 3, -2, -2], times=[0, 5, 10, 15, 20])
     found = best_share(MARKET, plan, Quantile(0.7))

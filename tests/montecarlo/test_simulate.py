@@ -17,7 +17,7 @@ from exchrisk_jax.distributions import (
 )
 from exchrisk_jax.montecarlo import _sobol, simulate
 from exchrisk_jax.montecarlo._tally import Window
-from tests.support import check_lowers_for_cuda, close, finite_differences, reference
+from tests.support import check_lowers_for_cuda, close, finite_differences, reference, slow
 
 KEY = jax.random.key(0)
 
@@ -80,7 +80,7 @@ def test_a_seed_fixes_the_result_traced_or_not(method):
     check_lowers_for_cuda(run, 0.1)
 
 
-@pytest.mark.parametrize("method", ["plain", "auto"])
+@pytest.mark.parametrize("method", ["plain", *slow("auto")])
 def test_gradients_against_finite_differences(method):
     def figures(x):
         run = simulate(twenty(*x), KEY, 2**14, levels=[0.99], retentions=[12], method=method)
@@ -187,6 +187,7 @@ def test_bad_input(arguments, options, message):
         simulate(*arguments, **options)
 
 
+@pytest.mark.slow
 def test_sums_that_turn_are_still_conditioned():
     model = cashflows.provision([5.0, 1, 1, -1, -1], cashflows.Brownian(0.03, 0.3))
     auto = simulate(model, KEY, 2**13, levels=[0.1, 0.95])
