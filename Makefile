@@ -1,18 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow bench reproduce figures
+.PHONY: demo test check test-quick test-slow bench reproduce figures
 
 demo: .venv/.product
 	$(BIN)/exchrisk credit --pd 0.049 --joint-pd 0.00313 --n 1000000
 
 test: .venv/.tests
+	@$(MAKE) --no-print-directory -j2 check test-quick
+
+check: .venv/.tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 	.ci/wheel
+
+test-quick: .venv/.tests
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
 
 test-slow: .venv/.tests
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow

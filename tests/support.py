@@ -64,6 +64,12 @@ def no_compilation():
     assert not events
 
 
+def slow_but(cases, *quick):
+    """`cases`, of which `make test` runs only the `quick` ones."""
+    assert set(quick) <= set(cases)
+    return [*quick, *slow(*(case for case in cases if case not in quick))]
+
+
 def slow(*cases):
     """Cases of one parameter that are left to `make test-slow`."""
     return [pytest.param(case, marks=pytest.mark.slow) for case in cases]

@@ -57,6 +57,7 @@ def test_published_formulas():
     close(annuity(65, RETURNS, policies=50).survivors_given(15, 20)[4], expected)
 
 
+@pytest.mark.slow
 def test_the_atom_at_zero():
     law, dies = LIFE.lower(), 1 - float(Makeham().survival(65)[0])
     close([law.cdf(0), law.cdf(-1e-300)], [dies, 0])

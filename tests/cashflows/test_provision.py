@@ -117,6 +117,7 @@ def test_improved_upper_against_nested_quadrature(amounts):
     close(LognormalSum(a, [0, 0], c).improved_upper().stop_loss(4), expected, 1e-9)
 
 
+@pytest.mark.slow
 def test_approximations_have_the_exact_moments():
     for law in (TWENTY.blend(), TWENTY.lognormal(), MIXED.blend()):
         model = MIXED if law.terms.means.shape[0] == 5 else TWENTY
@@ -141,6 +142,7 @@ def test_bounds_are_ordered(amounts, sigma, reversion):
     assert laws[0].sd() - 1e-7 * scale <= model.sd() <= laws[1].sd() + 1e-7 * scale
 
 
+@pytest.mark.slow
 def test_no_volatility_gives_the_certain_value():
     model = provision([1.0] * 20, Brownian(0.07, 0))
     value = np.exp(-0.07 * np.arange(1, 21)).sum()

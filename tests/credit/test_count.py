@@ -61,7 +61,10 @@ def test_normal_laws_against_quadrature(name, pd, rho):
     check_pmf(pmf(law, 200)[counts], np.array(exact, float))
 
 
-@pytest.mark.parametrize(("pd", "rho", "n"), [(0.049, 1e-8, 10**8), (0.999, 0.9, 10**6)])
+@pytest.mark.parametrize(
+    ("pd", "rho", "n"),
+    [pytest.param(0.049, 1e-8, 10**8, marks=pytest.mark.slow), (0.999, 0.9, 10**6)],
+)
 def test_beta_at_large_n(pd, rho, n):
     probs = pmf(credit.Beta.calibrate(pd, rho), n)
     live = np.flatnonzero(probs > 1e-32)

@@ -9,7 +9,7 @@ from exchrisk_jax import InputError, credit, files, montecarlo
 from exchrisk_jax.credit import Book, Portfolio
 from exchrisk_jax.distributions import Discrete, Lattice
 from tests.distributions.conformance import check_conformance
-from tests.support import close, finite_differences, public_data, reference
+from tests.support import close, finite_differences, public_data, reference, slow_but
 
 TABLES, REAL = reference("defaults-and-bounds"), reference("real-data")
 CLASSES = Book(np.repeat([0.025, 0.05, 0.075, 0.1], 10), np.tile(np.arange(1, 11), 4), count=25)
@@ -119,7 +119,7 @@ def test_against_convolution(seed, n, fixed):
     close(found.cdf(right.values), right.cdf(right.values), 0, 1e-9)
 
 
-@pytest.mark.parametrize("name", FACTORS)
+@pytest.mark.parametrize("name", slow_but(FACTORS, "probit", "gamma"))
 def test_simulation_and_contributions(name):
     random = np.random.default_rng(0)
     pd = np.append(random.uniform(0.001, 0.1, 60), [0, 1])
@@ -263,6 +263,7 @@ def test_a_loss_that_dwarfs_the_rest_leaves_them_their_own_lattice():
     close(far[3], 6e8, 1e-4)
 
 
+@pytest.mark.slow
 def test_losses_over_six_decades_against_enumeration():
     random, values, weights = np.random.default_rng(3), np.array([0.5, 3]), np.array([0.8, 0.2])
     pd, loss = np.geomspace(0.2, 2e-6, 14), np.geomspace(1, 1e6, 14) * random.uniform(1, 2, 14)

@@ -63,6 +63,7 @@ def test_unimodal_theta(place):
         close([bound.law().tvar(LEVELS[place]), bound.law().mean()], [bound.value, 49], 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pd", "rho", "n"), [(0.049, 0.0156, 10**6), (1e-5, 1e-4, 30_000), (0.9, 0.6, 7)]
 )

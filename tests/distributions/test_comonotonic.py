@@ -26,6 +26,7 @@ def test_normals_add_their_deviations():
     close(total.distorted(Wang(0.9)), exact.ppf(0.9), 1e-10)
 
 
+@pytest.mark.slow
 def test_discrete_laws_merge_their_levels():
     total = ComonotonicSum([Discrete([0, 10], [0.9, 0.1]), Discrete([1, 2, 5], [0.5, 0.45, 0.05])])
     exact, x = Discrete([1, 2, 12, 15], [0.5, 0.4, 0.05, 0.05]), np.array([0, 1, 2, 7, 12, 15, 16])
@@ -75,6 +76,7 @@ def test_inverse_gamma(shape):
     close(law.variance(), exact.var())
 
 
+@pytest.mark.slow
 def test_no_cell_of_a_scalar_product_straddles_a_jump():
     x, levels = [Discrete([0, 100], [0.99, 0.01]), Lognormal(0, 0.1)], np.array([0.9, 0.99, 0.9901])
     upper = scalar_product_bounds(x, [Discrete([1], [1])] * 2).upper

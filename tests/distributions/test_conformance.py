@@ -12,6 +12,7 @@ from exchrisk_jax.distributions import (
     Normal,
 )
 from tests.distributions.conformance import check_conformance
+from tests.support import slow_but
 
 LAWS = {
     "discrete": lambda: Discrete([10, -3, 0, 10, 250], [0.1, 0.2, 0.6, 0.09, 0.01]),
@@ -27,6 +28,8 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize(
+    "name", slow_but(LAWS, "discrete", "empirical", "count", "normal", "lognormal")
+)
 def test_conformance(name):
     check_conformance(LAWS[name]())

@@ -68,6 +68,7 @@ def test_against_scipy(generator, peer):
     close(law.quantile(p), peer.ppf(p), 1e-9, 1e-15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [d.Elliptical, d.LogElliptical])
 def test_conformance(kind):
     check_conformance(kind(d.LogisticGenerator(), 1, 0.4), points=400)

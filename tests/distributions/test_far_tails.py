@@ -45,6 +45,7 @@ def test_a_small_variance_keeps_its_digits():
         close(law.variance(), np.expm1(sigma**2) * np.exp(1 + sigma**2))
 
 
+@pytest.mark.slow
 def test_an_expectation_that_diverges_is_refused():
     close(student(2.2).expect(jnp.square), 11, 1e-11)
     for dof in (1.0, 2.0):

@@ -19,7 +19,7 @@ from exchrisk_jax.distributions import (
     ProportionalHazard,
     Wang,
 )
-from tests.support import close, finite_differences
+from tests.support import close, finite_differences, slow_but
 
 ATOMS = Discrete([0, 10, 100], [0.9, 0.08, 0.02])
 
@@ -75,6 +75,7 @@ def test_distortions_have_their_closed_forms():
     close(ATOMS.distorted(ProportionalHazard(0.5)), 10 * 0.1**0.5 + 90 * 0.02**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", [ATOMS, Mixture([ATOMS, Normal(5, 30)], [0.5, 0.5])])
 def test_own_distortions_give_var_and_tvar(law):
     close(law.distorted(lambda s: jnp.minimum(s / 0.05, 1)), law.tvar(0.95), 1e-11)
@@ -98,7 +99,7 @@ MEASURES = COHERENT | {"var": lambda law: law.quantile(0.7), "rvar": lambda law:
 scenarios = st.lists(st.integers(-50, 50), min_size=8, max_size=8).map(np.array)
 
 
-@pytest.mark.parametrize("name", MEASURES)
+@pytest.mark.parametrize("name", slow_but(MEASURES, "tvar", "var", "dutch"))
 @given(x=scenarios, y=scenarios)
 def test_properties_that_hold(name, x, y):
     def rho(losses):
@@ -176,6 +177,7 @@ def test_a_decimal_unit_keeps_its_atoms():
     close(Mixture([law, Normal(9, 1)], [0.5, 0.5]).cte(0.18), (4.9 / 11 + 9) / (7 / 11 + 1), 1e-9)
 
 
+@pytest.mark.slow
 def test_second_derivative_of_a_quantile_found_by_search():
     def var(sigma):
         return Mixture([Normal(0, sigma), Normal(1, 1)], [0.5, 0.5]).quantile(0.9)

@@ -45,6 +45,7 @@ def test_a_function_of_a_key():
     check_honest(*found, exact(Lognormal(0, 0.4), 1.5))
 
 
+@pytest.mark.slow
 def test_default_counts_against_the_exact_pmf():
     law = credit.Probit.calibrate(0.049, 0.0156)
     found = runs(credit.DefaultCount(law, 1000), "plain", 16_384, 80)

@@ -204,6 +204,7 @@ def test_models_and_runs_print_their_values():
     assert "tvar=Estimate(value=[2.5], stderr=[0])" in repr(run)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law",
     [

@@ -23,7 +23,7 @@ def values(known, objective):
         (False, False, 0.9, 0.9),
         (False, False, 0.9, 0.99),
         (False, True, 0.3, 1),
-        (True, True, 0.75, 0.75),
+        pytest.param(True, True, 0.75, 0.75, marks=pytest.mark.slow),
         (True, False, 0.95, 1),
     ],
 )
