@@ -1,5 +1,6 @@
 """`python -m benchmarks [NAME ...]` prints a Markdown table, and exits 1 if a target is missed."""
 
+import compileall
 import os
 import platform
 import sys
@@ -16,6 +17,8 @@ def main():
     names = sys.argv[1:] or list(GROUPS)
     if unknown := set(names) - set(GROUPS):
         sys.exit(f"there is no benchmark {min(unknown)}: choose from {', '.join(GROUPS)}")
+    # An installed wheel has its bytecode, which a checkout may lack.
+    compileall.compile_dir(commands.ROOT / "exchrisk_jax", quiet=1)
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}\n")
     print("| Work | Ours | Peer | Result | Target | Compile |\n|---|---|---|---|---|---|")
     missed = False

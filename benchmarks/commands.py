@@ -1,6 +1,5 @@
 """Whole commands, from start to exit."""
 
-import compileall
 import os
 import socket
 import subprocess
@@ -33,8 +32,6 @@ def _run(words, cache):
 
 
 def examples():
-    # An installed wheel has its bytecode, which a checkout may lack.
-    compileall.compile_dir(ROOT / "exchrisk_jax", quiet=1)
     for command in _STUDIES:
         line = [PROGRAM, command.name, *command.example.split()]
         with tempfile.TemporaryDirectory() as cache:
