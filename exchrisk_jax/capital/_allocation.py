@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.capital._lines import as_lines
 
 
@@ -37,7 +37,7 @@ def allocate(model: Any, level: float) -> Allocation:
     >>> allocate([[0, 1], [2, 0], [4, 6], [9, 1]], 0.5).shares["tail"].tolist()
     [6.5, 3.5]
     """
-    lines, level = as_lines(model), float(numerics.checked("level", level, "(0, 1)", ndim=0))
+    lines, level = as_lines(model), float(_runtime.checked("level", level, "(0, 1)", ndim=0))
     (tail, covariances, wang, rate), standalone = lines.shares(level), lines.standalone(level)
     total, shares, missing = float(tail.sum()), {"tail": tail}, {}
     for rule, sizes, cause in (

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.distributions import Elliptical, MultivariateElliptical
 from exchrisk_jax.errors import InputError
 
@@ -51,7 +51,7 @@ class Scenarios(Lines):
     """
 
     def __init__(self, losses: ArrayLike, weights: ArrayLike | None = None) -> None:
-        if numerics.is_traced(losses, weights):
+        if _runtime.is_traced(losses, weights):
             raise InputError("scenarios are sorted on the host, so they cannot be traced")
         try:
             self.losses = np.asarray(losses, float)
@@ -70,7 +70,7 @@ class Scenarios(Lines):
         self.weights = (
             None
             if weights is None
-            else np.asarray(numerics.checked_weights("weights", weights, self.work))
+            else np.asarray(_runtime.checked_weights("weights", weights, self.work))
         )
 
     def _mass(self, rows: Any = slice(None)) -> np.ndarray:
@@ -214,7 +214,7 @@ def as_lines(model: Any) -> Lines:
         return model
     if not isinstance(model, MultivariateElliptical):
         return Scenarios(model)
-    if numerics.is_traced(model):
+    if _runtime.is_traced(model):
         raise InputError("an allocation cannot be traced: use the `tvar` of the law's `sum`")
     unit = Elliptical(model.generator, dimension=model.dimension)
     unit.mean()

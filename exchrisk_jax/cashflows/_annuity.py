@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.cashflows._life import LifeAnnuity
 from exchrisk_jax.cashflows._lognormal_sum import LognormalSum, within_range
 from exchrisk_jax.cashflows._mortality import OLDEST, Makeham, Mortality
@@ -38,10 +38,10 @@ def annuity(
     mortality = Makeham() if mortality is None else mortality
     if not isinstance(mortality, Mortality):
         raise InputError(f"`mortality` must be Makeham or a LifeTable, but is {mortality!r:.60}")
-    policies = numerics.checked_count("policies", policies, 1, MOST_POLICIES)
-    deferral = numerics.checked_count("deferral", deferral, 0, OLDEST)
-    first = numerics.checked("amount", amount, "(0, 1e50]", ndim=0)
-    growth = 1 + numerics.checked("indexation", indexation, "(-1, 1]", ndim=0)
+    policies = _runtime.checked_count("policies", policies, 1, MOST_POLICIES)
+    deferral = _runtime.checked_count("deferral", deferral, 0, OLDEST)
+    first = _runtime.checked("amount", amount, "(0, 1e50]", ndim=0)
+    growth = 1 + _runtime.checked("indexation", indexation, "(-1, 1]", ndim=0)
     survival = mortality.survival(age)
     if deferral >= survival.size:
         raise InputError(
@@ -68,5 +68,5 @@ def sustainable_amount(law: Distribution, fund: ArrayLike, level: ArrayLike) -> 
     """
     if not isinstance(law, Distribution):
         raise InputError(f"`law` must be a distribution, such as a bound, but is {law!r:.60}")
-    cost = law.quantile(numerics.checked("level", level, "(0, 1)"))
-    return numerics.checked("fund", fund, numerics.POSITIVE) / jnp.maximum(cost, 0.0)
+    cost = law.quantile(_runtime.checked("level", level, "(0, 1)"))
+    return _runtime.checked("fund", fund, _runtime.POSITIVE) / jnp.maximum(cost, 0.0)

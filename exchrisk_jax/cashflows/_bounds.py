@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.cashflows._gaussian import root
 from exchrisk_jax.distributions import Distribution
-from exchrisk_jax.distributions._factor_sums import FactorSums
-from exchrisk_jax.distributions._terms import LognormalTerms
+from exchrisk_jax.distributions._one_factor._sums import FactorSums
+from exchrisk_jax.distributions._one_factor._terms import LognormalTerms
 from exchrisk_jax.montecarlo import Model
 
 
@@ -44,7 +44,7 @@ class PresentValue(Model):
         return blend(self.lower(), self.upper(), self.variance())
 
 
-@numerics.stored_kernel
+@_runtime.stored_kernel
 def blend(lower: FactorSums, upper: FactorSums, variance: Array) -> FactorSums:
     """The mixture of two bounds with the given variance."""
     least, most = lower.variance(), upper.variance()
@@ -110,7 +110,7 @@ def leftover(sd: Array, loadings: Array) -> Array:
 
 def all_one_sign(values: object) -> bool:
     """Whether the values are known, and none is of the opposite sign to another."""
-    if numerics.is_traced(values):
+    if _runtime.is_traced(values):
         return False
     array = np.asarray(values, float)
     return bool((array >= 0).all() or (array <= 0).all())

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from exchrisk_jax import numerics
-from exchrisk_jax.distributions._terms import column_sums
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.distributions._one_factor._terms import column_sums
 from exchrisk_jax.errors import InputError
 
 MOST_DENSE = 5000
@@ -150,7 +150,7 @@ class Dense(Gaussian):
         n = mean.size
         if n > MOST_DENSE:
             raise InputError(f"a full `{name}` may have {MOST_DENSE:,} rows, but has {n:,}")
-        matrix, factor = numerics.checked_covariance(name, covariance, n)
+        matrix, factor = _runtime.checked_covariance(name, covariance, n)
         return cls(mean, 1 + 0 * jax.lax.stop_gradient(factor[0, 0]), matrix, factor)
 
     def unit_variances(self) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.distributions import Discrete, Distribution, Elliptical, MultivariateElliptical
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.montecarlo import Model
@@ -36,7 +36,7 @@ class LogEllipticalSum(Model):
     logs: MultivariateElliptical
 
     def __init__(self, amounts: ArrayLike, logs: MultivariateElliptical) -> None:
-        self.amounts, self.logs = numerics.checked("amounts", amounts, ndim=1), logs
+        self.amounts, self.logs = _runtime.checked("amounts", amounts, ndim=1), logs
         if not isinstance(logs, MultivariateElliptical) or logs.mu.shape != self.amounts.shape:
             raise InputError(f"`logs` must be an elliptical law of {self.amounts.size} coordinates")
 
@@ -44,7 +44,7 @@ class LogEllipticalSum(Model):
         unit = Elliptical(self.logs.generator, dimension=self.logs.dimension)
         growth = jnp.exp(unit.log_mgf(jnp.sqrt(jnp.maximum(variances, 0))))
         error = InputError(f"the terms' tails are too heavy for them to have a {moment}")
-        return numerics.require(jnp.isfinite(growth).all(), growth, lambda: error)
+        return _runtime.require(jnp.isfinite(growth).all(), growth, lambda: error)
 
     def _means(self) -> Array:
         return (
@@ -71,10 +71,10 @@ class LogEllipticalSum(Model):
 
     def _parts(self, weights: ArrayLike | None) -> tuple[np.ndarray, ...]:
         """The terms' medians, their loadings on the weighted sum of Y, and what that leaves."""
-        if numerics.is_traced(self):
+        if _runtime.is_traced(self):
             raise InputError("these bounds are built on the host, so they cannot be traced")
         means = self._means()
-        w = np.asarray(means if weights is None else numerics.checked("weights", weights, ndim=1))
+        w = np.asarray(means if weights is None else _runtime.checked("weights", weights, ndim=1))
         if w.shape != means.shape:
             raise InputError(f"`weights` must have {means.size} entries, but has {w.size}")
         c = np.asarray(self.logs.scatter)
@@ -149,7 +149,7 @@ class LogEllipticalSum(Model):
             squares = masses * np.mean(values**2, axis=1)
         settled = squares[-len(squares) // 200 :].sum() < 1e-8 * squares.sum()
         law = Discrete(values.ravel(), np.repeat(masses / values.shape[1], values.shape[1]))
-        return law if settled else numerics.assemble(_Heavy, probs=law.probs, values=law.values)
+        return law if settled else _runtime.assemble(_Heavy, probs=law.probs, values=law.values)
 
 
 class _Heavy(Discrete):

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.cashflows._bounds import PresentValue, all_one_sign, leftover, two_factor
 from exchrisk_jax.cashflows._gaussian import Dense, Gaussian, root
 from exchrisk_jax.cashflows._residual import MOST_CONDITIONED, GivenResidual, Residual
 from exchrisk_jax.cashflows._returns import Returns, checked_returns, checked_times
 from exchrisk_jax.distributions import Distribution
-from exchrisk_jax.distributions._factor_sums import FactorSums
-from exchrisk_jax.distributions._terms import LognormalTerms, Terms
+from exchrisk_jax.distributions._one_factor._sums import FactorSums
+from exchrisk_jax.distributions._one_factor._terms import LognormalTerms, Terms
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.montecarlo._model import Conditioned
 
@@ -41,8 +41,8 @@ class LognormalSum(PresentValue):
     _rising: bool = eqx.field(static=True)
 
     def __init__(self, amounts: ArrayLike, mean: ArrayLike, covariance: ArrayLike) -> None:
-        self.amounts = numerics.checked("amounts", amounts, AMOUNTS, ndim=1)
-        centre = numerics.checked("mean", mean, ndim=1)
+        self.amounts = _runtime.checked("amounts", amounts, AMOUNTS, ndim=1)
+        centre = _runtime.checked("mean", mean, ndim=1)
         if centre.shape != self.amounts.shape:
             raise InputError(f"`mean` must have {self.amounts.size} entries, but has {centre.size}")
         self._logs = within_range(Dense.checked(centre, covariance), "`mean`", "`covariance`")
@@ -51,7 +51,7 @@ class LognormalSum(PresentValue):
     @classmethod
     def _of(cls, amounts: Array, logs: Gaussian, *, one_sign: bool) -> Self:
         rising = one_sign and (logs.never_negative or all_one_sign(logs.covariance))  # type: ignore[attr-defined]
-        return numerics.assemble(cls, amounts=amounts, _logs=logs, _rising=rising)
+        return _runtime.assemble(cls, amounts=amounts, _logs=logs, _rising=rising)
 
     def _means(self) -> Array:
         return self.amounts * self._logs.growth()
@@ -95,7 +95,7 @@ class LognormalSum(PresentValue):
         """
         mean = self.mean()
         error = InputError("no lognormal law matches a sum whose mean is 0")
-        mean = numerics.require(mean != 0, mean, lambda: error)
+        mean = _runtime.require(mean != 0, mean, lambda: error)
         loading = jnp.sign(mean) * root(jnp.log1p(self.variance() / mean**2))
         return FactorSums.of(LognormalTerms(mean.reshape(1, 1), loading.reshape(1, 1)), rising=True)
 
@@ -108,7 +108,7 @@ class LognormalSum(PresentValue):
                     f"but is {conditioning!r:.60}"
                 )
             return conditioning, self._rising
-        weights = numerics.checked("conditioning", conditioning, ndim=1)
+        weights = _runtime.checked("conditioning", conditioning, ndim=1)
         if weights.shape != self.amounts.shape:
             raise InputError(
                 f"`conditioning` must have {self.amounts.size} weights, but has {weights.size}"
@@ -174,7 +174,7 @@ def _leftover(total: LognormalSum, loadings: Array) -> Array:
 def within_range(logs: Gaussian, drift: str = "`mu`", spread: str = "`sigma`") -> Gaussian:
     """Refuse terms whose moments float64 cannot hold."""
     logs, largest, widest = _extremes(logs)
-    if not numerics.is_traced(largest, widest):
+    if not _runtime.is_traced(largest, widest):
         if float(widest) > LARGEST_SD:
             raise InputError(
                 f"{spread} gives the log of a term a standard deviation of {widest:.4g}, and the "
@@ -190,7 +190,7 @@ def within_range(logs: Gaussian, drift: str = "`mu`", spread: str = "`sigma`") -
 @jax.jit
 def _extremes(logs: Gaussian) -> tuple[Gaussian, Array, Array]:
     largest, widest = logs.mean.max(), logs.sd().max()
-    scale = numerics.spoil(logs.scale, (largest <= 100) & (widest <= LARGEST_SD))
+    scale = _runtime.spoil(logs.scale, (largest <= 100) & (widest <= LARGEST_SD))
     return eqx.tree_at(lambda logs: logs.scale, logs, scale), largest, widest
 
 
@@ -207,7 +207,7 @@ def provision(
     >>> round(float(model.lower().tvar(0.995)), 4), round(float(model.upper().tvar(0.995)), 4)
     (21.2176, 23.6877)
     """
-    amounts = numerics.checked("payments", payments, AMOUNTS, ndim=1)
+    amounts = _runtime.checked("payments", payments, AMOUNTS, ndim=1)
     if amounts.size > MOST_TERMS:
         raise InputError(f"`payments` may number {MOST_TERMS:,}, but there are {amounts.size:,}")
     when = np.arange(1.0, amounts.size + 1) if times is None else checked_times(times)

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.errors import InputError
 
 OLDEST = 200
 
 
-class Mortality(numerics.Readable):
+class Mortality(_runtime.Readable):
     """A law of mortality."""
 
     @abc.abstractmethod
@@ -44,16 +44,16 @@ class Makeham(Mortality):
         *,
         limiting_age: int = 120,
     ) -> None:
-        self.s = numerics.checked("s", s, "(0, 1]", ndim=0)
-        self.g = numerics.checked("g", g, "(0, 1]", ndim=0)
-        self.c = numerics.checked("c", c, "[1, 10]", ndim=0)
-        self.limiting_age = numerics.checked_count("limiting_age", limiting_age, 1, OLDEST)
+        self.s = _runtime.checked("s", s, "(0, 1]", ndim=0)
+        self.g = _runtime.checked("g", g, "(0, 1]", ndim=0)
+        self.c = _runtime.checked("c", c, "[1, 10]", ndim=0)
+        self.limiting_age = _runtime.checked_count("limiting_age", limiting_age, 1, OLDEST)
 
     def survival(self, age: float) -> Array:
         """The chances of living 1, 2, ... more years. The `age` need not be whole."""
-        if numerics.is_traced(age):
+        if _runtime.is_traced(age):
             raise InputError("`age` fixes a shape, so it cannot be traced: make it static")
-        numerics.checked("age", age, f"[0, {self.limiting_age - 1}]", ndim=0)
+        _runtime.checked("age", age, f"[0, {self.limiting_age - 1}]", ndim=0)
         return _makeham(self, np.float64(age), np.arange(1.0, int(self.limiting_age - age) + 1))
 
 
@@ -77,12 +77,12 @@ class LifeTable(Mortality):
     first_age: int = eqx.field(static=True)
 
     def __init__(self, qx: ArrayLike, *, first_age: int = 0) -> None:
-        self.qx = numerics.checked("qx", qx, "[0, 1]", ndim=1)
-        self.first_age = numerics.checked_count("first_age", first_age, 0, OLDEST)
+        self.qx = _runtime.checked("qx", qx, "[0, 1]", ndim=1)
+        self.first_age = _runtime.checked_count("first_age", first_age, 0, OLDEST)
         if self.first_age + self.qx.size > OLDEST + 1:
             raise InputError(f"`qx` runs to age {self.first_age + self.qx.size - 1}, past {OLDEST}")
 
     def survival(self, age: float) -> Array:
         """The chances of living 1, 2, ... more years."""
-        age = numerics.checked_count("age", age, self.first_age, self.first_age + self.qx.size - 1)
+        age = _runtime.checked_count("age", age, self.first_age, self.first_age + self.qx.size - 1)
         return jnp.cumprod(1 - self.qx[age - self.first_age :])

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.cashflows._bounds import PresentValue, second_factor
 from exchrisk_jax.cashflows._gaussian import Dense, Gaussian, root
 from exchrisk_jax.cashflows._lognormal_sum import provision
 from exchrisk_jax.cashflows._residual import MOST_CONDITIONED, principal
 from exchrisk_jax.cashflows._returns import Returns
-from exchrisk_jax.distributions._factor_sums import FactorSums
-from exchrisk_jax.distributions._terms import Terms, normal_mass
-from exchrisk_jax.distributions._tilted_terms import FoldedTerms, TiltedTerms
+from exchrisk_jax.distributions._one_factor._normal_amounts import FoldedTerms, TiltedTerms
+from exchrisk_jax.distributions._one_factor._sums import FactorSums
+from exchrisk_jax.distributions._one_factor._terms import Terms, normal_mass
 from exchrisk_jax.montecarlo._model import Conditioned
 
 
@@ -41,7 +41,7 @@ class NormalPayments(PresentValue):
         *,
         times: ArrayLike | None = None,
     ) -> None:
-        expected = provision(numerics.checked("mean", mean, ndim=1), returns, times=times)
+        expected = provision(_runtime.checked("mean", mean, ndim=1), returns, times=times)
         self._payments, self._logs = Dense.checked(expected.amounts, covariance), expected._logs
 
     def _discounted(self) -> tuple[Array, Array]:
@@ -95,7 +95,7 @@ class NormalPayments(PresentValue):
 
     def _conditioned(self) -> Conditioned | None:
         # Undiscounted, one path would give the exact law, and so check nothing.
-        certain = not numerics.is_traced(self._logs.scale) and self._logs.scale == 0
+        certain = not _runtime.is_traced(self._logs.scale) and self._logs.scale == 0
         return None if certain or self._width() > MOST_CONDITIONED else _split(self)
 
 

@@ -4,17 +4,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.cashflows._returns import Brownian
 from exchrisk_jax.distributions import Discrete, Distribution, InverseGamma
-from exchrisk_jax.distributions._factor_sums import FactorSums
-from exchrisk_jax.distributions._terms import LognormalTerms
+from exchrisk_jax.distributions._one_factor._sums import FactorSums
+from exchrisk_jax.distributions._one_factor._terms import LognormalTerms
 from exchrisk_jax.errors import InputError
 
 _PANELS = 24
 
 
-class Perpetuity(numerics.Readable):
+class Perpetuity(_runtime.Readable):
     """S = the integral of exp(-Y(t)) over all t, under Brownian `returns` with mu above 0.
 
     The bounds need a finite mean, which is 1 / k with k = mu - sigma^2 / 2.
@@ -31,15 +31,15 @@ class Perpetuity(numerics.Readable):
         if not isinstance(returns, Brownian):
             raise InputError(f"`returns` must be Brownian, but is {returns!r:.60}")
         error = InputError("`mu` must be above 0, or the perpetuity is infinite")
-        self.returns = numerics.require(returns.mu > 0, returns, lambda: error)
+        self.returns = _runtime.require(returns.mu > 0, returns, lambda: error)
 
     def exact(self) -> Distribution:
         """The inverse gamma law with shape 2 mu / sigma^2 and scale 2 / sigma^2."""
         mu, sigma = self.returns.mu, self.returns.sigma
-        if not numerics.is_traced(sigma) and sigma == 0:
+        if not _runtime.is_traced(sigma) and sigma == 0:
             return Discrete(1 / mu[None], np.ones(1))
         error = InputError("`sigma` must be 0, or have a square of at least `mu` / 500,000")
-        scale = numerics.require(sigma**2 * 5e5 >= mu, 2 / sigma**2, lambda: error)
+        scale = _runtime.require(sigma**2 * 5e5 >= mu, 2 / sigma**2, lambda: error)
         return InverseGamma(mu * scale, scale)
 
     def lower(self) -> Distribution:
@@ -63,7 +63,7 @@ class Perpetuity(numerics.Readable):
         """k, a column of Gauss nodes in the root of k t, and the mean that each stands for."""
         k = self.returns.mu - self.returns.sigma**2 / 2
         error = InputError("`mu` must be above `sigma` squared over 2, or the mean is infinite")
-        k = numerics.require(k > 0, k, lambda: error)
+        k = _runtime.require(k > 0, k, lambda: error)
         nodes, weights = numerics.gauss_legendre(16)
         edges = np.linspace(0, 1, _PANELS + 1)[:, None] ** 2
         reach = jnp.minimum(7 + 10 * self.returns.sigma / jnp.sqrt(k), 26)

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.cashflows._bounds import blend, second_factor
 from exchrisk_jax.cashflows._life import Contingent
 from exchrisk_jax.cashflows._residual import GivenResidual
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.distributions._comonotonic import cell_edges
-from exchrisk_jax.distributions._factor_sums import FactorSums
-from exchrisk_jax.distributions._terms import LognormalTerms, Terms
+from exchrisk_jax.distributions._one_factor._sums import FactorSums
+from exchrisk_jax.distributions._one_factor._terms import LognormalTerms, Terms
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.montecarlo._model import Conditioned, Draws, score_weights
 
@@ -23,7 +23,7 @@ MOST_POLICIES = 100_000_000
 COUNTS = ("binomial", "normal-power")
 
 
-class NormalPower(numerics.Readable):
+class NormalPower(_runtime.Readable):
     """The normal-power approximation to a binomial count of `n` trials with chance `p`.
 
     >>> round(float(NormalPower(1000, 0.5).quantile(0.5)), 9)
@@ -34,7 +34,7 @@ class NormalPower(numerics.Readable):
     p: Array
 
     def __init__(self, n: ArrayLike, p: ArrayLike) -> None:
-        self.n, self.p = numerics.checked("n", n, "[1, inf)"), numerics.checked("p", p, "[0, 1]")
+        self.n, self.p = _runtime.checked("n", n, "[1, inf)"), _runtime.checked("p", p, "[0, 1]")
 
     def _sd(self) -> Array:
         return jnp.sqrt(self.n * self.p * (1 - self.p))
@@ -45,7 +45,7 @@ class NormalPower(numerics.Readable):
 
     def quantile(self, level: ArrayLike) -> Array:
         """The approximate quantile, which is neither whole nor held within 0 and n."""
-        return self._at_score(numerics.ndtri(numerics.checked("level", level, "(0, 1)")))
+        return self._at_score(numerics.ndtri(_runtime.checked("level", level, "(0, 1)")))
 
     def cdf(self, x: ArrayLike) -> Array:
         """The inverse of `quantile`, for either sign of the skewness.
@@ -53,7 +53,7 @@ class NormalPower(numerics.Readable):
         Past its range it is 0 or 1.
         """
         g = (1 - 2 * self.p) / self._sd()
-        y = (numerics.checked("x", x) - self.n * self.p) / self._sd()
+        y = (_runtime.checked("x", x) - self.n * self.p) / self._sd()
         radicand = 1 + 2 * g * y / 3 + g * g / 9
         inside = numerics.ndtr((2 * y + g / 3) / (1 + jnp.sqrt(jnp.maximum(radicand, 0.0))))
         return jnp.where(radicand < 0, g < 0, inside)
@@ -83,8 +83,8 @@ class AnnuityPortfolio(Contingent):
 
         Payments run along the last axis.
         """
-        j = numerics.checked_count("payment", payment, 1, self.survival.size) - 1
-        alive = numerics.checked("count", count, f"[0, {self.policies}]")
+        j = _runtime.checked_count("payment", payment, 1, self.survival.size) - 1
+        alive = _runtime.checked("count", count, f"[0, {self.policies}]")
         return self._given(jnp.array(j), alive.ravel()).T.reshape(*alive.shape, -1)
 
     def _given(self, j: Array, counts: Array) -> Array:
@@ -95,7 +95,7 @@ class AnnuityPortfolio(Contingent):
 
     def lower(self, *, payment: int = 1, counts: str = "binomial") -> FactorSums:
         """The mean given the number alive at one `payment`, and a weighted sum of the returns."""
-        j = numerics.checked_count("payment", payment, 1, self.survival.size) - 1
+        j = _runtime.checked_count("payment", payment, 1, self.survival.size) - 1
         terms, weights = _mixture(self, jnp.array(j), _checked(counts))
         return FactorSums.of(terms, weights, rising=self.certain._rising and counts == "binomial")
 

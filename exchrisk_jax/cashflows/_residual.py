@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from exchrisk_jax import numerics
 from exchrisk_jax.cashflows._gaussian import Gaussian
-from exchrisk_jax.distributions._terms import LognormalTerms, Terms
+from exchrisk_jax.distributions._one_factor._terms import LognormalTerms, Terms
 from exchrisk_jax.montecarlo._model import Conditioned
 
 MOST_CONDITIONED = 2048

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.cashflows._gaussian import MOST_DENSE, Chain, Dense, Gaussian, root
 from exchrisk_jax.errors import InputError
 
 
-class Returns(numerics.Readable):
+class Returns(_runtime.Readable):
     """A Gaussian process Y."""
 
     @abc.abstractmethod
@@ -34,8 +34,8 @@ class Returns(numerics.Readable):
 
 def checked_times(times: Any) -> Any:
     """Times from 0 on, which stay on the host unless they are traced."""
-    checked = numerics.checked("times", times, "[0, inf)", ndim=1)
-    return checked if numerics.is_traced(times) else np.asarray(times, float)
+    checked = _runtime.checked("times", times, "[0, inf)", ndim=1)
+    return checked if _runtime.is_traced(times) else np.asarray(times, float)
 
 
 def checked_returns(returns: Returns) -> Returns:
@@ -49,13 +49,13 @@ class _Markov(Returns):
     sigma: Array
 
     def _set(self, mu: ArrayLike, sigma: ArrayLike) -> None:
-        self.mu = numerics.checked("mu", mu, ndim=0)
-        self.sigma = numerics.checked("sigma", sigma, "[0, inf)", ndim=0)
+        self.mu = _runtime.checked("mu", mu, ndim=0)
+        self.sigma = _runtime.checked("sigma", sigma, "[0, inf)", ndim=0)
 
     def _chain(self, times: Any, reversion: Any, *, in_order: bool = False) -> Chain:
         if self.mu.ndim:
             raise InputError("`returns` is a batch: map over it with jax.vmap")
-        traced = numerics.is_traced(times)
+        traced = _runtime.is_traced(times)
         if in_order or not (traced or (np.diff(times) < 0).any()):
             order = None
         else:
@@ -102,7 +102,7 @@ class OrnsteinUhlenbeck(_Markov):
 
     def __init__(self, mu: ArrayLike, sigma: ArrayLike, reversion: ArrayLike) -> None:
         self._set(mu, sigma)
-        self.reversion = numerics.checked("reversion", reversion, "[0, 1e6]", ndim=0)
+        self.reversion = _runtime.checked("reversion", reversion, "[0, 1e6]", ndim=0)
 
     def _discounts(self, times: Any) -> Gaussian:
         return self._chain(times, self.reversion)
@@ -126,10 +126,10 @@ class GaussianReturns(Returns):
         mean: ArrayLike | Callable[[Array], Array],
         covariance: ArrayLike | Callable[[Array, Array], Array],
     ) -> None:
-        self._mean = mean if callable(mean) else numerics.checked("mean", mean, ndim=1)
+        self._mean = mean if callable(mean) else _runtime.checked("mean", mean, ndim=1)
         self._covariance = covariance
         if not callable(covariance):
-            self._covariance = numerics.checked("covariance", covariance)
+            self._covariance = _runtime.checked("covariance", covariance)
             Dense.checked(jnp.zeros(len(jnp.atleast_1d(self._covariance))), self._covariance)
 
     def _discounts(self, times: Any) -> Gaussian:
@@ -138,7 +138,7 @@ class GaussianReturns(Returns):
         mean, covariance = self._mean, self._covariance
         try:
             if callable(mean):
-                mean = numerics.checked("mean", jax.vmap(mean)(times))
+                mean = _runtime.checked("mean", jax.vmap(mean)(times))
             if callable(covariance):
                 covariance = jax.vmap(jax.vmap(covariance, (None, 0)), (0, None))(times, times)
         except jax.errors.JAXTypeError:

@@ -17,8 +17,8 @@ from pathlib import Path
 import typer
 
 from exchrisk_jax import report
+from exchrisk_jax._atomic_write import whole_file
 from exchrisk_jax._text import printable
-from exchrisk_jax._whole import whole_file
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Result
 
@@ -122,7 +122,7 @@ def start_jax() -> None:
     """Keep compiled kernels between runs, unless the user has set up JAX's cache already."""
     import jax
 
-    from exchrisk_jax import numerics
+    from exchrisk_jax import _runtime
 
     if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
         folder = None
@@ -140,4 +140,4 @@ def start_jax() -> None:
             jax.config.update("jax_compilation_cache_dir", folder)
             # Stored kernels are loaded as programs, so no one else may have written them.
             if not os.stat(folder).st_mode & 0o022:
-                numerics.store_kernels_in(folder)
+                _runtime.store_kernels_in(folder)

@@ -1,13 +1,30 @@
 """Dependent defaults: mixing laws, the exact distribution of the count, and bounds on it."""
 
-from exchrisk_jax.credit._atomic_laws import Comonotonic, Discrete, Frechet, Independent
-from exchrisk_jax.credit._beta import Beta
-from exchrisk_jax.credit._book import Book
-from exchrisk_jax.credit._count import defaults
-from exchrisk_jax.credit._custom import DensityLaw, FactorLaw, parameter
-from exchrisk_jax.credit._envelope import Envelope, envelope
-from exchrisk_jax.credit._exact import exact_pmf
-from exchrisk_jax.credit._factors import (
+from exchrisk_jax.credit._bounds._convex_order import Envelope, envelope
+from exchrisk_jax.credit._bounds._sharp import (
+    SharpBound,
+    SharpBounds,
+    exchangeable_bounds,
+    least_rho,
+    sharp_bounds,
+)
+from exchrisk_jax.credit._count._alternating_sum import exact_pmf
+from exchrisk_jax.credit._count._defaults import defaults
+from exchrisk_jax.credit._count._simulation import DefaultCount
+from exchrisk_jax.credit._estimation._calibration import Calibration, calibrate_to
+from exchrisk_jax.credit._estimation._likelihood import Fit, fit, log_likelihood
+from exchrisk_jax.credit._estimation._moments import MomentEstimates, estimate_moments
+from exchrisk_jax.credit._mixing._atomic import Comonotonic, Discrete, Frechet, Independent
+from exchrisk_jax.credit._mixing._beta import Beta
+from exchrisk_jax.credit._mixing._custom import DensityLaw, FactorLaw, parameter
+from exchrisk_jax.credit._mixing._gamma import Gamma, GammaHazard
+from exchrisk_jax.credit._mixing._law import MixingLaw
+from exchrisk_jax.credit._mixing._logarithmic import LogHazard
+from exchrisk_jax.credit._mixing._logit import Logit
+from exchrisk_jax.credit._mixing._probit import Probit
+from exchrisk_jax.credit._mixing._stable import Stable, StableHazard
+from exchrisk_jax.credit._portfolio._book import Book
+from exchrisk_jax.credit._portfolio._factors import (
     DiscreteFactor,
     Factor,
     FactorSum,
@@ -17,25 +34,8 @@ from exchrisk_jax.credit._factors import (
     ProbitFactor,
     StableFactor,
 )
-from exchrisk_jax.credit._gamma import Gamma, GammaHazard
-from exchrisk_jax.credit._history import MomentEstimates, estimate_moments
-from exchrisk_jax.credit._law import MixingLaw
-from exchrisk_jax.credit._likelihood import Fit, fit, log_likelihood
-from exchrisk_jax.credit._logarithmic import LogHazard
-from exchrisk_jax.credit._logit import Logit
-from exchrisk_jax.credit._portfolio import PoissonErrors, Portfolio
-from exchrisk_jax.credit._probit import Probit
+from exchrisk_jax.credit._portfolio._portfolio import PoissonErrors, Portfolio
 from exchrisk_jax.credit._ruin import Ruin
-from exchrisk_jax.credit._sharp import (
-    SharpBound,
-    SharpBounds,
-    exchangeable_bounds,
-    least_rho,
-    sharp_bounds,
-)
-from exchrisk_jax.credit._simulated import DefaultCount
-from exchrisk_jax.credit._stable import Stable, StableHazard
-from exchrisk_jax.credit._targets import Calibration, calibrate_to
 
 __all__ = [
     "Beta",

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from exchrisk_jax import numerics
-from exchrisk_jax.credit._law import MOST_OBLIGORS, MixingLaw, checked_law
-from exchrisk_jax.credit._measure import theta_measure
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.credit._mixing._discretised import theta_measure
+from exchrisk_jax.credit._mixing._law import MOST_OBLIGORS, MixingLaw, checked_law
 from exchrisk_jax.distributions import Discrete, Lattice
 from exchrisk_jax.errors import InputError
 
@@ -37,12 +37,12 @@ class Ruin:
         self.law = checked_law(law)
         if isinstance(claim, (Discrete, Lattice)):
             probs = np.asarray(claim.probs)
-            sizes = numerics.whole_numbers("claim", np.asarray(claim.values)[probs > 0], MOST_CLAIM)
+            sizes = _runtime.whole_numbers("claim", np.asarray(claim.values)[probs > 0], MOST_CLAIM)
             if sizes.min() < 1:
                 raise InputError("`claim` must be 1 or more")
             self._probs = 1.0 * np.bincount(sizes.astype(int), probs[probs > 0])
         else:
-            self._probs = np.bincount([numerics.checked_count("claim", claim, 1, MOST_CLAIM)]) * 1.0
+            self._probs = np.bincount([_runtime.checked_count("claim", claim, 1, MOST_CLAIM)]) * 1.0
         self._tail = np.cumsum(self._probs[:0:-1])[::-1]  # P(X > j), from j = 0.
         self._critical = 1 / self._tail.sum()
 
@@ -52,12 +52,12 @@ class Ruin:
 
     def probability(self, capital: ArrayLike, *, horizon: int | None = None) -> Array:
         """The probability of ruin ever, or within `horizon` periods, at each whole `capital`."""
-        places = numerics.whole_numbers("capital", capital, MOST_CAPITAL).astype(int)
+        places = _runtime.whole_numbers("capital", capital, MOST_CAPITAL).astype(int)
         return jnp.asarray(self._curve(int(places.max(initial=0)), horizon)[places])
 
     def capital(self, target: float, *, horizon: int | None = None) -> int | None:
         """The least capital at which the probability of ruin is `target` or less, or None."""
-        target = float(numerics.checked("target", target, "(0, 1)", ndim=0))
+        target = float(_runtime.checked("target", target, "(0, 1)", ndim=0))
         if horizon is None and self.floor() >= target:
             return None
         for most in (1 << 10, 1 << 13, 1 << 17, MOST_CAPITAL):
@@ -88,7 +88,7 @@ class Ruin:
             _require_work(size * self._tail.size)
             curve = floor + _ever(*_padded(theta, weights), np.append(self._tail[1:], 0), size)
         else:
-            periods = numerics.checked_count("horizon", horizon, 1, MOST_HORIZON)
+            periods = _runtime.checked_count("horizon", horizon, 1, MOST_HORIZON)
             sizes = np.flatnonzero(self._probs)
             reach = min(most, periods * (int(sizes[-1]) - 1)) + 1
             _require_work((reach + periods) * periods * sizes.size)

@@ -9,9 +9,7 @@ from exchrisk_jax.distributions._distortions import (
     ProportionalHazard,
     Wang,
 )
-from exchrisk_jax.distributions._elliptical import Elliptical, LogElliptical
-from exchrisk_jax.distributions._gaussian import Lognormal, Normal
-from exchrisk_jax.distributions._generators import (
+from exchrisk_jax.distributions._elliptical._generators import (
     ExponentialPowerGenerator,
     GeneralisedStudentGenerator,
     Generator,
@@ -21,9 +19,11 @@ from exchrisk_jax.distributions._generators import (
     NormalGenerator,
     StudentGenerator,
 )
+from exchrisk_jax.distributions._elliptical._multivariate import MultivariateElliptical
+from exchrisk_jax.distributions._elliptical._univariate import Elliptical, LogElliptical
+from exchrisk_jax.distributions._gaussian import Lognormal, Normal
 from exchrisk_jax.distributions._inverse_gamma import InverseGamma
 from exchrisk_jax.distributions._mixture import Mixture
-from exchrisk_jax.distributions._multivariate import MultivariateElliptical
 from exchrisk_jax.distributions._orders import (
     OrderCheck,
     convex_order,

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.distributions._base import (
     ANYWHERE,
     Distribution,
@@ -113,7 +113,7 @@ class _Atomic(Distribution):
         """P(X > x)."""
         return self._side_mass(x, above=True)
 
-    @measure(numerics.REAL)
+    @measure(_runtime.REAL)
     def stop_loss(self, retention: Array) -> Array:
         """E(X - d)+."""
         return self._side_excess(retention, above=True)
@@ -136,7 +136,7 @@ class _Atomic(Distribution):
         sf = after[block][:, None] + probs @ (_OFFSETS[:, None] > _OFFSETS[None, :]).astype(float)
         short = jnp.where(high[:, None], sf > most[:, None], cdf < least[:, None])
         index = block * _BLOCK + jnp.minimum(short.sum(axis=1), _BLOCK - 1)
-        return numerics.spoil(self._value(index), ~jnp.isnan(after[0] + masses[0])).reshape(
+        return _runtime.spoil(self._value(index), ~jnp.isnan(after[0] + masses[0])).reshape(
             level.shape
         )
 
@@ -185,14 +185,14 @@ class Discrete(_Atomic):
     values: Array
 
     def __init__(self, values: ArrayLike, probs: ArrayLike) -> None:
-        points = numerics.checked("values", values, ndim=1)
-        weights = numerics.checked_weights("probs", probs, points.size)
+        points = _runtime.checked("values", values, ndim=1)
+        weights = _runtime.checked_weights("probs", probs, points.size)
         # NumPy's sort is 45 times as fast as XLA's on a CPU.
         order = (
-            jnp.argsort(points) if numerics.is_traced(points) else np.argsort(np.asarray(points))
+            jnp.argsort(points) if _runtime.is_traced(points) else np.argsort(np.asarray(points))
         )
         self.values = points[order]
-        self.probs = numerics.spoil(weights[order], jnp.isfinite(points).all())
+        self.probs = _runtime.spoil(weights[order], jnp.isfinite(points).all())
 
     def _value(self, index: Array) -> Array:
         return self.values[jnp.minimum(index, self.values.size - 1)]
@@ -209,7 +209,7 @@ class Empirical(Discrete):
     """
 
     def __init__(self, samples: ArrayLike) -> None:
-        points = numerics.checked("samples", samples, ndim=1)
+        points = _runtime.checked("samples", samples, ndim=1)
         super().__init__(points, np.full(points.size, 1 / points.size))
 
 
@@ -223,13 +223,13 @@ class Lattice(_Atomic):
     unit: Array
 
     def __init__(self, probs: ArrayLike, *, unit: ArrayLike = 1.0) -> None:
-        self.probs = numerics.checked_weights("probs", probs)
-        self.unit = numerics.checked("unit", unit, numerics.POSITIVE, ndim=0)
+        self.probs = _runtime.checked_weights("probs", probs)
+        self.unit = _runtime.checked("unit", unit, _runtime.POSITIVE, ndim=0)
 
     @classmethod
     def _trusted(cls, probs: Array, unit: Array) -> Self:
         """Skip the checks, which would copy a long pmf that a model has checked already."""
-        return numerics.assemble(cls, probs=probs, unit=unit)
+        return _runtime.assemble(cls, probs=probs, unit=unit)
 
     @property
     def values(self) -> Array:

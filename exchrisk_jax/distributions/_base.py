@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.distributions._distortions import Distortion, as_distortion, require_jax_function
 from exchrisk_jax.errors import AccuracyError, InputError
 
@@ -32,12 +32,12 @@ def measure(domain: str) -> Callable[[Callable[..., Array]], Callable[..., Array
 
         @eqx.filter_jit
         def compiled(self: Any, x: Array) -> Array:
-            return numerics.spoil(method(self, x), ~jnp.isnan(x))
+            return _runtime.spoil(method(self, x), ~jnp.isnan(x))
 
         @functools.wraps(method)
         def checked(*args: Any, **kwargs: Any) -> Array:
             self, x = signature.bind(*args, **kwargs).args
-            return compiled(self, numerics.checked(name, x, domain))
+            return compiled(self, _runtime.checked(name, x, domain))
 
         return checked
 
@@ -65,7 +65,7 @@ def require_single(field: Array, ndim: int) -> None:
         raise InputError("this is a batch of distributions: map over it with jax.vmap")
 
 
-class Distribution(numerics.Readable):
+class Distribution(_runtime.Readable):
     """The law of a loss X.
 
     A subclass supplies `cdf`, `sf`, `quantile`, `stop_loss`, `mean` and `variance` in JAX, and
@@ -124,15 +124,15 @@ class Distribution(numerics.Readable):
     def clte(self, level: ArrayLike) -> Array:
         """E[X | X < Q_p]."""
         value = _conditional(self, level, above=False)
-        if numerics.is_traced(value) or not np.isnan(value).any():
+        if _runtime.is_traced(value) or not np.isnan(value).any():
             return value
         return self.rvar(0.0, self.cdf(just_below(self.quantile(level))))
 
     def rvar(self, lower: ArrayLike, upper: ArrayLike) -> Array:
         """The mean of the quantiles between two levels."""
-        a = numerics.checked("lower", lower, "[0, 1)")
-        b = numerics.checked("upper", upper, "(0, 1]")
-        numerics.broadcast_shape(lower=a, upper=b)
+        a = _runtime.checked("lower", lower, "[0, 1)")
+        b = _runtime.checked("upper", upper, "(0, 1]")
+        _runtime.broadcast_shape(lower=a, upper=b)
         message = f"`lower` must be below `upper`, but they are {lower} and {upper}"
         value = require_defined(_range_mean(self, a, b), a < b, InputError(message))
         return _without_mean(self, value, a, b)
@@ -259,7 +259,7 @@ def checked_laws(name: str, laws: Sequence[Distribution]) -> tuple[Distribution,
 
 def require_defined(value: Array, ok: Array, error: Exception) -> Array:
     """`value`, unless it is not `ok`. A value that is NaN already came from a traced fault."""
-    return numerics.require(ok, value, lambda: error)
+    return _runtime.require(ok, value, lambda: error)
 
 
 def _unconverged(what: str) -> AccuracyError:
@@ -270,7 +270,7 @@ def _unconverged(what: str) -> AccuracyError:
 
 
 def _conditional(law: Distribution, level: ArrayLike, *, above: bool) -> Array:
-    value, mass = _conditional_mean(law, numerics.checked("level", level, "(0, 1)"), above)
+    value, mass = _conditional_mean(law, _runtime.checked("level", level, "(0, 1)"), above)
     side = "above" if above else "below"
     message = f"no mass lies {side} the quantile at `level` {level}, so the mean there is undefined"
     return require_defined(value, mass > 0, InputError(message))
@@ -300,7 +300,7 @@ def _range_mean(law: Distribution, a: Array, b: Array) -> Array:
 
 def _without_mean(law: Distribution, value: Array, a: Array, b: Array) -> Array:
     """`_range_mean` subtracts two premiums. Where both are infinite, integrate the quantiles."""
-    if numerics.is_traced(value) or not np.isnan(value).any():
+    if _runtime.is_traced(value) or not np.isnan(value).any():
         return value
     mended, (lower, upper) = np.array(value), np.broadcast_arrays(a, b)
     for place in map(tuple, np.argwhere(np.isnan(mended))):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.distributions._atomic import Discrete
 from exchrisk_jax.distributions._base import (
     ANYWHERE,
@@ -96,7 +96,7 @@ class ComonotonicSum(Distribution):
         """The sum of the components' quantiles."""
         return self._each(lambda part: part.quantile(level)).sum(axis=0)
 
-    @measure(numerics.REAL)
+    @measure(_runtime.REAL)
     def stop_loss(self, retention: Array) -> Array:
         """E(X - d)+."""
         points, _, sf = self._split(retention)
@@ -120,7 +120,7 @@ class ComonotonicSum(Distribution):
         value, converged = self._expect(lambda x: (x - mean) ** 2)
         value -= (self.mean() - mean) ** 2
         own = self._each(lambda part: part.variance()).sum()
-        return jnp.where(jnp.isinf(own), own, numerics.spoil(value, converged))
+        return jnp.where(jnp.isinf(own), own, _runtime.spoil(value, converged))
 
     def _edges(self) -> Array:
         """The usual scores, and those at which a component leaves an atom."""
@@ -193,7 +193,7 @@ def scalar_product_bounds(
         cells = (means[:, None], jnp.ones(1)) if laws is None else _cells(name, laws, size)
         same = jnp.abs(cells[0] @ cells[1] - means) <= 1e-7 * means
         error = InputError(f"each law in `{name}` must have the mean of its marginal")
-        conditioned.append(numerics.require(same.all(), cells, lambda error=error: error))  # type: ignore[misc]
+        conditioned.append(_runtime.require(same.all(), cells, lambda error=error: error))  # type: ignore[misc]
     lower, upper = (
         Discrete((a.T @ b).ravel(), jnp.outer(p, q).ravel())
         for (a, p), (b, q) in (conditioned, own)
@@ -227,4 +227,4 @@ def _cells(name: str, laws: Sequence[Distribution], size: int) -> tuple[Array, A
     values = jnp.stack([law.rvar(lower, upper) for law in laws])
     least = jnp.stack([law.quantile(np.float64(0)) for law in laws])
     error = InputError(f"`{name}` must hold laws that are never negative")
-    return numerics.require((least >= 0).all(), values, lambda: error), widths
+    return _runtime.require((least >= 0).all(), values, lambda: error), widths

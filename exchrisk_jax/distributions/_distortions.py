@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.errors import InputError
 
 
-class Distortion(numerics.Readable):
+class Distortion(_runtime.Readable):
     """A function g that rises from g(0) = 0 to g(1) = 1. A concave g gives a coherent measure."""
 
     def __call__(self, x: ArrayLike) -> Array:
         """g(x)."""
-        return _with_ends(self._inner, numerics.checked("x", x, "[0, 1]"))
+        return _with_ends(self._inner, _runtime.checked("x", x, "[0, 1]"))
 
     def _dual(self, x: Array) -> Array:
         """1 - g(1 - x), which weighs the left tail."""
@@ -49,7 +49,7 @@ class ProportionalHazard(Distortion):
     a: Array
 
     def __init__(self, a: ArrayLike) -> None:
-        self.a = numerics.checked("a", a, numerics.POSITIVE, ndim=0)
+        self.a = _runtime.checked("a", a, _runtime.POSITIVE, ndim=0)
 
     def _inner(self, x: Array) -> Array:
         return x**self.a
@@ -69,8 +69,8 @@ class BetaDistortion(Distortion):
     b: Array
 
     def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
-        self.a = numerics.checked("a", a, f"(0, {numerics.LARGEST_SHAPE}]", ndim=0)
-        self.b = numerics.checked("b", b, f"(0, {numerics.LARGEST_SHAPE}]", ndim=0)
+        self.a = _runtime.checked("a", a, f"(0, {numerics.LARGEST_SHAPE}]", ndim=0)
+        self.b = _runtime.checked("b", b, f"(0, {numerics.LARGEST_SHAPE}]", ndim=0)
 
     def _inner(self, x: Array) -> Array:
         return numerics.beta_cdf(self.a, self.b, x)
@@ -91,7 +91,7 @@ class Wang(Distortion):
     level: Array
 
     def __init__(self, level: ArrayLike) -> None:
-        self.level = numerics.checked("level", level, "(0, 1)", ndim=0)
+        self.level = _runtime.checked("level", level, "(0, 1)", ndim=0)
 
     def _inner(self, x: Array) -> Array:
         return numerics.ndtr(numerics.ndtri(x) + numerics.ndtri(self.level))
@@ -136,5 +136,5 @@ def as_distortion(g: Distortion | Callable[[Array], Array]) -> Distortion:
         (abs(values[0]) < 1e-12) & (abs(values[-1] - 1) < 1e-12) & (jnp.diff(values) > -1e-12).all()
     )
     message = "`g` must rise from g(0) = 0 to g(1) = 1 and never fall"
-    scale = numerics.require(ok, jnp.ones(()), lambda: InputError(message))
+    scale = _runtime.require(ok, jnp.ones(()), lambda: InputError(message))
     return _Function(lambda x: g(x), scale)

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.distributions._atomic import Lattice
 from exchrisk_jax.distributions._base import ANYWHERE, Distribution, measure, tie_thresholds
 
@@ -43,7 +43,7 @@ class ErlangMixture(Distribution):
         """P(X > x)."""
         return jnp.where(x < 0, 1.0, self._average(self._above(), 0.0, x))
 
-    @measure(numerics.REAL)
+    @measure(_runtime.REAL)
     def stop_loss(self, retention: Array) -> Array:
         """E(X - d)+."""
         left = self._average(lax.cumsum(self._above(), reverse=True), 0.0, retention)

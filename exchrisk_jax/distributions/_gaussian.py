@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.distributions._base import ANYWHERE, Distribution, measure
 from exchrisk_jax.numerics import ndtr
 
@@ -19,8 +19,8 @@ class _Gaussian(Distribution):
     sigma: Array
 
     def __init__(self, mu: ArrayLike, sigma: ArrayLike) -> None:
-        self.mu = numerics.checked("mu", mu, ndim=0)
-        self.sigma = numerics.checked("sigma", sigma, numerics.POSITIVE, ndim=0)
+        self.mu = _runtime.checked("mu", mu, ndim=0)
+        self.sigma = _runtime.checked("sigma", sigma, _runtime.POSITIVE, ndim=0)
 
     @abc.abstractmethod
     def _score(self, x: Array) -> Array:
@@ -58,7 +58,7 @@ class Normal(_Gaussian):
     def _excess(self, z: Array) -> Array:
         return self.sigma * (numerics.normal_density(z) - z * ndtr(-z))
 
-    @measure(numerics.REAL)
+    @measure(_runtime.REAL)
     def stop_loss(self, retention: Array) -> Array:
         """E(X - d)+."""
         return self._excess(self._score(retention))
@@ -89,7 +89,7 @@ class Lognormal(_Gaussian):
     def _at_score(self, z: Array) -> Array:
         return jnp.exp(self.mu + self.sigma * z)
 
-    @measure(numerics.REAL)
+    @measure(_runtime.REAL)
     def stop_loss(self, retention: Array) -> Array:
         """E(X - d)+."""
         z = self._score(retention)

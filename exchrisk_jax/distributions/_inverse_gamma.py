@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.distributions._base import ANYWHERE, Distribution, measure
 
 
@@ -22,8 +22,8 @@ class InverseGamma(Distribution):
     scale: Array
 
     def __init__(self, shape: ArrayLike, scale: ArrayLike) -> None:
-        self.shape = numerics.checked("shape", shape, "(0, 1e6]", ndim=0)
-        self.scale = numerics.checked("scale", scale, numerics.POSITIVE, ndim=0)
+        self.shape = _runtime.checked("shape", shape, "(0, 1e6]", ndim=0)
+        self.scale = _runtime.checked("scale", scale, _runtime.POSITIVE, ndim=0)
 
     def _side(self, shape: Array, x: Array, *, above: bool) -> Array:
         inner = (x > 0) & (x < jnp.inf)
@@ -53,9 +53,9 @@ class InverseGamma(Distribution):
         )
         end = jnp.where(level == 0, 0.0, jnp.inf)
         x = jnp.where(at_end, end, self._follow(x, inner, 1 - inner))
-        return numerics.spoil(x, ~jnp.isnan(self.shape + self.scale))
+        return _runtime.spoil(x, ~jnp.isnan(self.shape + self.scale))
 
-    @measure(numerics.REAL)
+    @measure(_runtime.REAL)
     def stop_loss(self, retention: Array) -> Array:
         """E(X - d)+."""
         biased = self._side(jnp.where(self.shape > 1, self.shape - 1, 1.0), retention, above=True)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.distributions._base import (
     ANYWHERE,
     Distribution,
@@ -33,7 +33,7 @@ class Mixture(Distribution):
 
     def __init__(self, components: Sequence[Distribution], weights: ArrayLike) -> None:
         self.components = checked_laws("components", components)
-        self.weights = numerics.checked_weights("weights", weights, len(components))
+        self.weights = _runtime.checked_weights("weights", weights, len(components))
 
     def _each(self, fn: Callable[[Distribution], Array]) -> Array:
         require_single(self.weights, 1)
@@ -59,7 +59,7 @@ class Mixture(Distribution):
         """P(X > x)."""
         return self._probability(lambda part: part.sf(x))
 
-    @measure(numerics.REAL)
+    @measure(_runtime.REAL)
     def stop_loss(self, retention: Array) -> Array:
         """E(X - d)+."""
         return self._average(lambda part: part.stop_loss(retention))
@@ -82,7 +82,7 @@ class Mixture(Distribution):
         first = jnp.min(ends[:, 0], where=self.weights > 0, initial=jnp.inf)
         last = jnp.max(ends[:, 1], where=self.weights > 0, initial=-jnp.inf)
         x = jnp.where(at_end, jnp.where(level == 0, first, last), x)
-        return numerics.spoil(x, ~jnp.isnan(frozen.cdf(0.0)))
+        return _runtime.spoil(x, ~jnp.isnan(frozen.cdf(0.0)))
 
     def _on_atom(self, x: Array, elsewhere: Array) -> Array:
         """A quantile that lies on an atom moves with that atom, and not with the level."""

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.distributions._base import Distribution, just_below
 from exchrisk_jax.errors import InputError
 
@@ -63,7 +63,7 @@ def _check(x: Distribution, y: Distribution, tolerance: float, order: str) -> Or
         if not isinstance(law, Distribution):
             raise InputError(f"`{name}` must be a distribution, but is {law!r:.60}")
     excess, at = _worst(x, y, order)
-    return OrderCheck(excess <= numerics.checked("tolerance", tolerance, "[0, 1)"), excess, at)
+    return OrderCheck(excess <= _runtime.checked("tolerance", tolerance, "[0, 1)"), excess, at)
 
 
 def _points(law: Distribution) -> Array:

@@ -6,14 +6,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.cashflows._gaussian import root
 from exchrisk_jax.errors import InputError
 
 MOST_ASSETS = 1000
 
 
-class Market(numerics.Readable):
+class Market(_runtime.Readable):
     """A risk-free force of interest, and the `drifts` and `vols` of geometric Brownian motions.
 
     `correlation` is a matrix, or one number for every pair.
@@ -30,18 +30,18 @@ class Market(numerics.Readable):
     def __init__(
         self, rate: ArrayLike, drifts: ArrayLike, vols: ArrayLike, correlation: ArrayLike = 0.0
     ) -> None:
-        self.rate = numerics.checked("rate", rate, "[-1, 1]", ndim=0)
-        self.drifts = numerics.checked("drifts", drifts, "[-10, 10]", ndim=1)
-        spreads, n = numerics.checked("vols", vols, "[1e-6, 10]", ndim=1), self.drifts.size
+        self.rate = _runtime.checked("rate", rate, "[-1, 1]", ndim=0)
+        self.drifts = _runtime.checked("drifts", drifts, "[-10, 10]", ndim=1)
+        spreads, n = _runtime.checked("vols", vols, "[1e-6, 10]", ndim=1), self.drifts.size
         if spreads.size != n:
             raise InputError(f"`drifts` has {n} entries, but `vols` has {spreads.size}")
         if n > MOST_ASSETS:
             raise InputError(f"`drifts` may have {MOST_ASSETS:,} entries, but has {n:,}")
-        matrix = numerics.checked("correlation", correlation, "[-1, 1]")
+        matrix = _runtime.checked("correlation", correlation, "[-1, 1]")
         if matrix.shape not in ((), (n, n)):
             raise InputError(f"`correlation` must be one number or {n} by {n}, not {matrix.shape}")
         covariance, proper, least = _covariance(spreads, matrix)
-        numerics.require(
+        _runtime.require(
             proper,
             (),
             lambda: InputError("`correlation` must be symmetric, with ones on its diagonal"),
@@ -52,11 +52,11 @@ class Market(numerics.Readable):
                 f"`correlation` must be positive definite, but has the eigenvalue {least:.3g}"
             )
 
-        self.covariance = numerics.require(proper & (least > 1e-12), covariance, indefinite)
+        self.covariance = _runtime.require(proper & (least > 1e-12), covariance, indefinite)
 
     def moments(self, weights: ArrayLike) -> tuple[Array, Array]:
         """The drift and the volatility of a mix. What the `weights` leave is held risk-free."""
-        mix = numerics.checked("weights", weights, ndim=1)
+        mix = _runtime.checked("weights", weights, ndim=1)
         if mix.shape != self.drifts.shape:
             raise InputError(f"`weights` must have {self.drifts.size} entries, but has {mix.size}")
         return self.rate + mix @ (self.drifts - self.rate), root(mix @ self.covariance @ mix)
@@ -68,15 +68,15 @@ class Market(numerics.Readable):
             "the market has no tangency portfolio: the `rate` is not below the drift of the "
             "portfolio of least variance"
         )
-        return numerics.require(exists, weights, lambda: error)
+        return _runtime.require(exists, weights, lambda: error)
 
     def frontier(self, drift: ArrayLike) -> Array:
         """The weights of least variance among the risky assets alone, for each `drift`."""
-        wanted = numerics.checked("drift", drift)
+        wanted = _runtime.checked("drift", drift)
         rows = jnp.stack([jnp.ones_like(self.drifts), self.drifts])
         solved = jnp.linalg.solve(self.covariance, rows.T)
         error = InputError("there is no frontier, as all the `drifts` are equal")
-        basis = numerics.require(
+        basis = _runtime.require(
             jnp.ptp(self.drifts) > 0, solved @ jnp.linalg.inv(rows @ solved), lambda: error
         )
         return jnp.stack([jnp.ones_like(wanted), wanted], axis=-1) @ basis.T

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.distributions import Distortion, Distribution
 from exchrisk_jax.distributions._distortions import as_distortion, require_jax_function
 
 
-class Objective(numerics.Readable):
+class Objective(_runtime.Readable):
     """A figure of the outcome. Its `sign` is 1 for wealth, and -1 for a fund that is needed."""
 
     _is_amount: ClassVar[bool] = True
@@ -29,7 +29,7 @@ class Quantile(Objective):
     confidence: Array
 
     def __init__(self, confidence: ArrayLike) -> None:
-        self.confidence = numerics.checked("confidence", confidence, "(0, 1)", ndim=0)
+        self.confidence = _runtime.checked("confidence", confidence, "(0, 1)", ndim=0)
 
     def _value(self, law: Distribution, sign: int) -> Array:
         return law._inner_quantile(1 - self.confidence if sign > 0 else self.confidence)
@@ -41,7 +41,7 @@ class TailMean(Objective):
     confidence: Array
 
     def __init__(self, confidence: ArrayLike) -> None:
-        self.confidence = numerics.checked("confidence", confidence, "(0, 1)", ndim=0)
+        self.confidence = _runtime.checked("confidence", confidence, "(0, 1)", ndim=0)
 
     def _value(self, law: Distribution, sign: int) -> Array:
         p = self.confidence
@@ -68,7 +68,7 @@ class Probability(Objective):
     amount: Array
 
     def __init__(self, amount: ArrayLike) -> None:
-        self.amount = numerics.checked("amount", amount, ndim=0)
+        self.amount = _runtime.checked("amount", amount, ndim=0)
 
     def _value(self, law: Distribution, sign: int) -> Array:
         return law.sf(self.amount) if sign > 0 else law.cdf(self.amount)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.cashflows import Brownian, LognormalSum
 from exchrisk_jax.cashflows._bounds import all_one_sign
 from exchrisk_jax.cashflows._lognormal_sum import AMOUNTS, MOST_TERMS, within_range
@@ -16,7 +16,7 @@ from exchrisk_jax.cashflows._returns import checked_times
 from exchrisk_jax.errors import InputError
 
 
-class Plan(numerics.Readable):
+class Plan(_runtime.Readable):
     """Amounts that grow, or are discounted, over their `spans` of years."""
 
     _sign: ClassVar[int]
@@ -27,7 +27,7 @@ class Plan(numerics.Readable):
     _one_sign: bool = eqx.field(static=True)
 
     def _set(self, amounts: ArrayLike, spans: np.ndarray) -> None:
-        checked = numerics.checked("amounts", amounts, AMOUNTS, ndim=1)
+        checked = _runtime.checked("amounts", amounts, AMOUNTS, ndim=1)
         if spans.size != checked.size or spans.size > MOST_TERMS:
             raise InputError(f"`times` and `amounts` must have one length, up to {MOST_TERMS:,}")
         order = np.argsort(spans, kind="stable")
@@ -38,7 +38,7 @@ class Plan(numerics.Readable):
     def outcome(self, drift: ArrayLike, vol: ArrayLike) -> LognormalSum:
         """The wealth, or the fund that is needed, under a mix with this drift and volatility."""
         growth = (
-            numerics.checked("drift", drift, ndim=0) - numerics.checked("vol", vol, ndim=0) ** 2 / 2
+            _runtime.checked("drift", drift, ndim=0) - _runtime.checked("vol", vol, ndim=0) ** 2 / 2
         )
         logs = Brownian(-self._sign * growth, vol)._chain(self.spans, np.zeros(()), in_order=True)
         return LognormalSum._of(self.amounts, within_range(logs), one_sign=self._one_sign)
@@ -60,7 +60,7 @@ class Saving(Plan):
         end = (
             when.max(initial=0) + 1
             if horizon is None
-            else float(numerics.checked("horizon", horizon, ndim=0))
+            else float(_runtime.checked("horizon", horizon, ndim=0))
         )
         if end < when.max(initial=0):
             raise InputError(

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.cashflows._lognormal_sum import LARGEST_SD
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.investing._market import Market
@@ -77,12 +77,12 @@ def best_share(
     >>> round(float(found.share), 5), round(float(found.value), 5)
     (0.92193, 89.78195)
     """
-    limit = None if most is None else numerics.checked("most", most, "[0, inf)", ndim=0)
+    limit = None if most is None else _runtime.checked("most", most, "[0, inf)", ndim=0)
     found, bounded = _best_share(market, market.tangency(), Problem(plan, objective, bound), limit)
     error = InputError(
         "there is no optimum, as the objective keeps improving with more risk: limit the share"
     )
-    return numerics.require(bounded, found, lambda: error)
+    return _runtime.require(bounded, found, lambda: error)
 
 
 def least_saving(
@@ -92,11 +92,11 @@ def least_saving(
     if not isinstance(plan, Saving):
         raise InputError(f"`plan` must be a Saving, but is {plan!r:.60}")
     found = best_share(market, plan, Quantile(confidence), **options)
-    multiple = numerics.checked("target", target, numerics.POSITIVE) / jnp.maximum(found.value, 0)
+    multiple = _runtime.checked("target", target, _runtime.POSITIVE) / jnp.maximum(found.value, 0)
     return found._replace(value=multiple)
 
 
-@numerics.stored_kernel
+@_runtime.stored_kernel
 def _best_share(
     market: Market, tangency: Array, problem: Problem, most: Array | None
 ) -> tuple[Optimum, Array]:

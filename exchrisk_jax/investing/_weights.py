@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.investing._market import Market
 from exchrisk_jax.investing._objectives import Objective
@@ -41,14 +41,14 @@ def best_weights(
     >>> round(float(best_weights(market, plan, investing.Quantile(0.5), borrowing=False).share), 9)
     1.0
     """
-    ends = {k: numerics.checked(k, v, "[-inf, inf]") for k, v in (("least", least), ("most", most))}
-    numerics.broadcast_shape(drifts=market.drifts, **ends)
+    ends = {k: _runtime.checked(k, v, "[-inf, inf]") for k, v in (("least", least), ("most", most))}
+    _runtime.broadcast_shape(drifts=market.drifts, **ends)
     low, high = (jnp.broadcast_to(end, market.drifts.shape) for end in ends.values())
     total = jnp.array(np.inf if borrowing else 1, float)
     error = InputError("no mix meets the limits on the weights")
-    low = numerics.require((low <= high).all() & (low.sum() <= total), low, lambda: error)
+    low = _runtime.require((low <= high).all() & (low.sum() <= total), low, lambda: error)
     found, converged = _best_weights(market, Problem(plan, objective, bound), (low, high, total))
-    return numerics.require(converged, found, lambda: AccuracyError("the weights did not converge"))
+    return _runtime.require(converged, found, lambda: AccuracyError("the weights did not converge"))
 
 
 @eqx.filter_jit

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from exchrisk_jax import numerics
-from exchrisk_jax.distributions._factor_sums import FactorSums
-from exchrisk_jax.distributions._stretches import find_stretches, one_stretch
+from exchrisk_jax import _runtime
+from exchrisk_jax._runtime._devices import spread
+from exchrisk_jax._runtime._prefetch import block_size, in_order
+from exchrisk_jax.distributions._one_factor._monotone_intervals import find_stretches, one_stretch
+from exchrisk_jax.distributions._one_factor._sums import FactorSums
 from exchrisk_jax.montecarlo import _sobol as sobol
-from exchrisk_jax.montecarlo._devices import spread
 from exchrisk_jax.montecarlo._model import Conditioned
 from exchrisk_jax.montecarlo._run import Estimate, Request, Run, thin_premiums, thin_tails
-from exchrisk_jax.montecarlo._stream import block_size, in_order
 
 REPLICATES = 32
 FEWEST_IN_TAIL = 5
@@ -66,7 +66,7 @@ class _Paths(eqx.Module):
         )
 
 
-@numerics.stored_kernel
+@_runtime.stored_kernel
 def _guess(paths: _Paths, table: Any, key: Array, levels: Array) -> Anchors:
     """Quantiles of a small sample, in which the factor is spread evenly and weighted."""
     points = sobol.unscrambled(table, jnp.arange(_PILOT))
@@ -90,7 +90,7 @@ def _refined(sums: Sums, count: Any, at: Anchors, levels: Any, xp: Any) -> Ancho
     return at._replace(quantiles=at.quantiles + xp.where((miss <= 0) & (miss + mass > 0), 0, step))
 
 
-@numerics.stored_kernel
+@_runtime.stored_kernel
 def _sums(
     paths: _Paths,
     table: Any,
@@ -305,4 +305,4 @@ def _traced(
     at = lax.fori_loop(0, _PILOT_STEPS + 1, refine, _guess(still[0], table, *still[1][:2]))
     sums = _sums(paths, table, asked, at, blocks, size)
     means = (x.reshape(rounds, REPLICATES, *x.shape[1:]).sum(axis=0) / points for x in sums)
-    return numerics.spoil(*_estimates(Sums(*means), at, levels, jnp))
+    return _runtime.spoil(*_estimates(Sums(*means), at, levels, jnp))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import InputError, SimulationWarning
 from exchrisk_jax.montecarlo import _conditional, _plain
@@ -52,7 +52,7 @@ def simulate(
     run = quiet_run(model, key, paths, levels, retentions, method, precision, progress)
     for warning in run.warnings:
         warnings.warn(warning, SimulationWarning, stacklevel=2)
-    return run if numerics.is_traced(run) else jax.device_put(run)
+    return run if _runtime.is_traced(run) else jax.device_put(run)
 
 
 def quiet_run(
@@ -72,7 +72,7 @@ def quiet_run(
     asked = _request(key, paths, levels, retentions, precision, progress)._replace(earlier=earlier)
     model, hidden = as_model(model, asked.key)
     conditioned = model._conditioned() if method == "auto" else None
-    if hidden or numerics.is_traced(
+    if hidden or _runtime.is_traced(
         model, asked.key, asked.levels, asked.retentions, jax.device_put(0.0)
     ):
         if precision is not None:
@@ -81,7 +81,7 @@ def quiet_run(
             run, fewest = _plain.traced(model, asked), _plain.FEWEST_IN_TAIL
         else:
             run, fewest = _conditional.traced(conditioned, asked), _conditional.FEWEST_IN_TAIL
-        if numerics.is_traced(levels):
+        if _runtime.is_traced(levels):
             return run
         return dataclasses.replace(run, warnings=tuple(thin_tails(run.paths, asked.levels, fewest)))
 
@@ -111,18 +111,18 @@ def _request(
     elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.shape:
         raise InputError(f"`key` must be one key, such as jax.random.key(0), but is {key!r:.60}")
     if precision is not None:
-        precision = float(numerics.checked("precision", precision, "(0, 1)", ndim=0))
+        precision = float(_runtime.checked("precision", precision, "(0, 1)", ndim=0))
     paths = usual_paths(precision) if paths is None else paths
 
     def points(name: str, values: Any, domain: str) -> Any:
-        checked = numerics.checked(name, values, domain)
-        return checked.ravel() if numerics.is_traced(values) else np.ravel(values).astype(float)
+        checked = _runtime.checked(name, values, domain)
+        return checked.ravel() if _runtime.is_traced(values) else np.ravel(values).astype(float)
 
     return Request(
         key,
-        numerics.checked_count("paths", paths, FEWEST_PATHS, MOST_PATHS),
+        _runtime.checked_count("paths", paths, FEWEST_PATHS, MOST_PATHS),
         points("levels", levels, "(0, 1)"),
-        points("retentions", retentions, numerics.REAL),
+        points("retentions", retentions, _runtime.REAL),
         precision,
         progress,
     )

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.distributions import Discrete, Distribution, Mixture
-from exchrisk_jax.distributions._terms import Terms
+from exchrisk_jax.distributions._one_factor._terms import Terms
 from exchrisk_jax.errors import InputError
 
 
@@ -40,7 +40,7 @@ class Conditioned(eqx.Module):
         """A sum for each column of `uniforms`, and their likelihood ratios if they are not 1."""
 
 
-class Model(numerics.Readable):
+class Model(_runtime.Readable):
     """A loss that can be simulated. A subclass supplies `sample`."""
 
     @abc.abstractmethod
@@ -95,7 +95,7 @@ class _Inverted(Model):
 def _draw_by_component(law: Mixture, key: Array, size: int) -> Draws:
     """The quantile jumps between components, so paths alone would miss the weights' slopes."""
     for_choice, for_loss = jax.random.split(key)
-    choices = numerics.assemble(
+    choices = _runtime.assemble(
         Discrete, probs=law.weights, values=jnp.arange(law.weights.size) * 1.0
     )
     chosen, scores = _Inverted(choices)._draw(for_choice, size)
@@ -141,7 +141,7 @@ def as_model(model: Any, key: Array) -> tuple[Model, bool]:
     if traced.out_avals[0].size != 1:
         shape = traced.out_avals[0].shape
         raise InputError(f"`model` must give one loss for one key, but gives shape {shape}")
-    return _Function(model), numerics.is_traced(traced.consts)
+    return _Function(model), _runtime.is_traced(traced.consts)
 
 
 def score_weights(log_probability: Callable[[Any, Array], Array], model: Any, data: Array) -> Array:

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
+from exchrisk_jax._runtime._devices import spread
+from exchrisk_jax._runtime._prefetch import block_size, in_order
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.montecarlo._devices import spread
 from exchrisk_jax.montecarlo._model import Draws, Model
 from exchrisk_jax.montecarlo._run import (
     FEWEST_IN_TAIL,
@@ -21,7 +22,6 @@ from exchrisk_jax.montecarlo._run import (
     thin_premiums,
     thin_tails,
 )
-from exchrisk_jax.montecarlo._stream import block_size, in_order
 from exchrisk_jax.montecarlo._tally import Window, excess_sums, quantile_error, ranks
 
 MOST_TRACED_PATHS = 1 << 25
@@ -29,7 +29,7 @@ _BLOCKS_IN_BATCH = 16
 _LARGEST_BLOCK = 8192
 
 
-@numerics.stored_kernel
+@_runtime.stored_kernel
 def _draws(
     model: Model, key: Array, first: ArrayLike, blocks: int, size: int, shared: bool = False
 ) -> Draws:
@@ -149,7 +149,7 @@ def _sample_estimates(draws: Draws, levels: Array, retentions: Array) -> tuple[E
         _premium(lax.map(excess, retentions).T, paths, jnp),
     )
     steady = tuple(Estimate(value, lax.stop_gradient(stderr)) for value, stderr in estimates)
-    return numerics.spoil(steady, jnp.isfinite(losses).all())
+    return _runtime.spoil(steady, jnp.isfinite(losses).all())
 
 
 def _moments(centre: Any, unit: Any, powers: Any, paths: int, xp: Any) -> tuple[Estimate, Estimate]:

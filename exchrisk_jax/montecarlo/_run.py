@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 
 FEWEST_IN_TAIL = 100
 """With fewer plain paths beyond a point, the normal interval covers the truth too seldom."""
@@ -20,7 +20,7 @@ class Estimate(NamedTuple):
     stderr: Array
 
 
-class Run(numerics.Readable):
+class Run(_runtime.Readable):
     """The measures of one simulation.
 
     `quantile` and `tvar` have an entry for each level, and `stop_loss` for each retention. `method`

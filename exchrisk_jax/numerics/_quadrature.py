@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from exchrisk_jax.numerics import _pieces as pieces
+from exchrisk_jax.numerics import _piecewise as pieces
 
 
 @functools.cache

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.cashflows import Brownian, Returns, provision
 from exchrisk_jax.cashflows._gaussian import Gaussian
-from exchrisk_jax.distributions._terms import LognormalTerms
+from exchrisk_jax.distributions._one_factor._terms import LognormalTerms
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.montecarlo import Model
 from exchrisk_jax.reserving._chain_ladder import develop
@@ -86,7 +86,7 @@ class PredictiveBootstrap(Model):
             (pairs, triangle.future, triangle._period)
         )
 
-    @numerics.stored_kernel
+    @_runtime.stored_kernel
     def by_origin(self, key: Array, size: int) -> Array:
         """`size` draws of each origin's discounted reserve, with a row for each origin."""
         for_returns, for_cells = jax.random.split(key)
@@ -143,8 +143,8 @@ def quantile_bootstrap(
     if not isinstance(fit, GlmFit):
         raise InputError("the published bootstrap needs a generalised linear model")
     triangle, pool = fit.triangle, _Pool.of(fit)
-    count = numerics.checked_count("replicates", replicates, 1, MOST_REPLICATES)
-    scores = numerics.ndtri(numerics.checked("levels", levels, "(0, 1)"))
+    count = _runtime.checked_count("replicates", replicates, 1, MOST_REPLICATES)
+    scores = numerics.ndtri(_runtime.checked("levels", levels, "(0, 1)"))
     for i, j in np.argwhere(fit.means < 0)[:1]:
         raise InputError(
             f"the published bootstrap needs positive means, unlike that of {triangle._place(i, j)}"
@@ -161,7 +161,7 @@ def quantile_bootstrap(
     inputs = fit._problem, seen, pool, start, periods, logs, scores.ravel()
     found, converged = _refits(inputs, key, fit._family, count, by_deviance)
     error = AccuracyError(f"a replicate of the {fit.model} model did not converge")
-    return numerics.require(converged.all(), found.reshape(count, *scores.shape), lambda: error)
+    return _runtime.require(converged.all(), found.reshape(count, *scores.shape), lambda: error)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))

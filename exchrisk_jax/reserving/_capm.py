@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.cashflows import LognormalSum
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import InputError
@@ -13,7 +13,7 @@ from exchrisk_jax.errors import InputError
 _SPREAD = "[0, inf)"
 
 
-class CapmReserve(numerics.Readable):
+class CapmReserve(_runtime.Readable):
     """Liabilities at the ends of years 1, 2, ..., lognormal(`nu`, `tau`^2) in today's money.
 
     Their logs have the given `correlation` matrix, or none. They inflate, and the assets grow, at
@@ -42,24 +42,24 @@ class CapmReserve(numerics.Readable):
         liability_vol: ArrayLike = 0.0,
         correlation: ArrayLike | None = None,
     ) -> None:
-        centres = numerics.checked("nu", nu, ndim=1)
-        spreads = numerics.checked("tau", tau, _SPREAD, ndim=1)
+        centres = _runtime.checked("nu", nu, ndim=1)
+        spreads = _runtime.checked("tau", tau, _SPREAD, ndim=1)
         n = centres.size
-        kappa = numerics.checked(
+        kappa = _runtime.checked(
             "correlation", np.eye(n) if correlation is None else correlation, "[-1, 1]"
         )
         if spreads.size != n or kappa.shape != (n, n):
             raise InputError(f"`tau` and `correlation` must match the {n} entries of `nu`")
-        free = numerics.checked("rate", rate, ndim=0)
-        excess = numerics.checked("premium", premium, ndim=0)
-        market = numerics.checked("market_vol", market_vol, _SPREAD, ndim=0)
+        free = _runtime.checked("rate", rate, ndim=0)
+        excess = _runtime.checked("premium", premium, ndim=0)
+        market = _runtime.checked("market_vol", market_vol, _SPREAD, ndim=0)
 
         def side(name: str, beta: ArrayLike, vol: ArrayLike) -> tuple[Array, Array, Array]:
-            slope = numerics.checked(f"{name}_beta", beta, ndim=0)
-            own = numerics.checked(f"{name}_vol", vol, _SPREAD, ndim=0)
+            slope = _runtime.checked(f"{name}_beta", beta, ndim=0)
+            own = _runtime.checked(f"{name}_vol", vol, _SPREAD, ndim=0)
             mean = 1 + free + slope * excess
             error = InputError(f"1 + `rate` + `{name}_beta` times `premium` must be above 0")
-            mean = numerics.require(mean > 0, mean, lambda: error)
+            mean = _runtime.require(mean > 0, mean, lambda: error)
             return (
                 jnp.log(mean),
                 jnp.log1p(((slope * market) ** 2 + own**2) / mean**2),

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.cashflows import NormalPayments, Returns
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.reserving._chain_ladder import develop, fitted_cells, no_factor
@@ -132,7 +132,7 @@ def glm(
         raise InputError(f"`model` must be one of {', '.join(POWERS)}, but is {model!r:.60}")
     if dispersion not in (None, *DISPERSIONS):
         raise InputError(f"`dispersion` must be pearson or deviance, but is {dispersion!r:.60}")
-    family = Family(POWERS[model], float(numerics.checked("link", link, "[-3, 3]", ndim=0)))
+    family = Family(POWERS[model], float(_runtime.checked("link", link, "[-3, 3]", ndim=0)))
     prior = _prior_weights(triangle, weights)
     if family.power > 1:
         triangle._require_positive(model, prior > 0)
@@ -200,7 +200,7 @@ def _prior_weights(triangle: Triangle, weights: ArrayLike | None) -> np.ndarray:
         return seen.astype(float)
     if np.shape(weights) != triangle.shape:
         raise InputError(f"`weights` must have shape {triangle.shape}, not {np.shape(weights)}")
-    return np.asarray(numerics.checked("weights", np.where(seen, weights, 0), "[0, 1e50]"))
+    return np.asarray(_runtime.checked("weights", np.where(seen, weights, 0), "[0, 1e50]"))
 
 
 def _chain_ladder_means(triangle: Triangle) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.errors import InputError
 
 MOST_SIDE = 600
@@ -68,7 +68,7 @@ class Triangle:
         self._set_times(12 * np.add.outer(np.arange(rows), place + 1) if months is None else months)
 
     def _set_times(self, months: ArrayLike) -> None:
-        ends = np.asarray(numerics.checked("months", months))
+        ends = np.asarray(_runtime.checked("months", months))
         if ends.shape != self.future.shape or (np.diff(ends, axis=1) <= 0).any():
             raise InputError("`months` must have an entry for each cell, and rise along each row")
         self._calendar = np.unique(ends, return_inverse=True)[1].reshape(ends.shape)

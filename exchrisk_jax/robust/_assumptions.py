@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.errors import InputError
 
 Known = float | tuple[float, float]
@@ -28,11 +28,11 @@ def _same(x: Any) -> Any:
 
 
 def _log(x: Any) -> Any:
-    return jnp.log(x) if numerics.is_traced(x) else np.log(np.maximum(x, 1e-300))
+    return jnp.log(x) if _runtime.is_traced(x) else np.log(np.maximum(x, 1e-300))
 
 
 def _exp(x: Any) -> Any:
-    return (jnp if numerics.is_traced(x) else np).exp(x)
+    return (jnp if _runtime.is_traced(x) else np).exp(x)
 
 
 IDENTITY, LOG = Transform(_same, _same, -math.inf), Transform(_log, _exp)
@@ -80,24 +80,24 @@ class Assumptions:
             if getattr(self, name) not in (False, True, "transformed"):
                 raise InputError(f"`{name}` must be True, False or 'transformed'")
         if self.mean is not None:
-            numerics.checked_on_host("mean", span("mean", self.mean))
+            _runtime.checked_on_host("mean", span("mean", self.mean))
         if self.sd is not None:
-            numerics.checked_on_host("sd", span("sd", self.sd), "[0, inf)")
+            _runtime.checked_on_host("sd", span("sd", self.sd), "[0, inf)")
         for name in ("moments", "transformed_moments"):
             for order, value in getattr(self, name).items():
-                numerics.checked_count(name, order, 1, 8)
+                _runtime.checked_count(name, order, 1, 8)
                 span(name, value)
-        numerics.checked_on_host("quantiles", list(self.quantiles), "(0, 1)")
-        numerics.checked_on_host("quantiles", list(self.quantiles.values()))
+        _runtime.checked_on_host("quantiles", list(self.quantiles), "(0, 1)")
+        _runtime.checked_on_host("quantiles", list(self.quantiles.values()))
         if self.interquantile is not None:
             levels_apart("interquantile", *self.interquantile[:2], "(0, 1)")
-            numerics.checked_on_host("interquantile", self.interquantile[2], "[0, inf)")
+            _runtime.checked_on_host("interquantile", self.interquantile[2], "[0, inf)")
         for lower, upper, power, value in self.trimmed:
             levels_apart("trimmed", lower, upper, "[0, 1]")
-            numerics.checked_count("trimmed", power, 1, 8)
+            _runtime.checked_count("trimmed", power, 1, 8)
             span("trimmed", value)
         if self.trusted is not None:
-            numerics.checked_on_host("trusted", self.trusted[1], "(0, 1)", ndim=0)
+            _runtime.checked_on_host("trusted", self.trusted[1], "(0, 1)", ndim=0)
             if self.symmetric or self.unimodal == "transformed":
                 raise InputError(
                     "a `trusted` model cannot be used with symmetry or a transformed shape"
@@ -106,13 +106,13 @@ class Assumptions:
 
 def span(name: str, value: Any) -> tuple[float, float]:
     """A figure or an interval, as its two ends."""
-    ends = np.ravel(numerics.checked_on_host(name, value, "[-inf, inf]"))
+    ends = np.ravel(_runtime.checked_on_host(name, value, "[-inf, inf]"))
     if ends.size not in (1, 2) or ends[0] > ends[-1]:
         raise InputError(f"`{name}` must be a number or a rising pair, but is {value!r:.60}")
     return float(ends[0]), float(ends[-1])
 
 
 def levels_apart(name: str, lower: float, upper: float, domain: str) -> None:
-    numerics.checked_on_host(name, [lower, upper], domain, ndim=1)
+    _runtime.checked_on_host(name, [lower, upper], domain, ndim=1)
     if lower >= upper:
         raise InputError(f"the levels of `{name}` must rise, but are {lower:g} and {upper:g}")

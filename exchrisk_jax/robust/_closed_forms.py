@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.errors import InputError
 
 
@@ -35,16 +35,16 @@ def rvar_range(
 
     Equal levels give VaR, and an `upper` level of 1 gives TVaR. Arguments may be arrays.
     """
-    checked = numerics.checked_for_kernel
+    checked = _runtime.checked_for_kernel
     named = {
         "lower": checked("lower", lower, "(0, 1)"),
         "upper": checked("upper", upper, "(0, 1]"),
-        "mean": checked("mean", mean, "[0, inf)" if nonnegative else numerics.REAL),
+        "mean": checked("mean", mean, "[0, inf)" if nonnegative else _runtime.REAL),
         "sd": checked("sd", 1.0 if sd is None else sd, "[0, inf)"),
     }
-    numerics.broadcast_shape(**named)
+    _runtime.broadcast_shape(**named)
     a, b, mu, s = named.values()
-    a = numerics.require((a <= b), a, lambda: InputError("`lower` cannot be above `upper`"))
+    a = _runtime.require((a <= b), a, lambda: InputError("`lower` cannot be above `upper`"))
     return _range(a, b, mu, None if sd is None else s, unimodal, nonnegative)
 
 
@@ -54,7 +54,7 @@ def var_range(level: ArrayLike, **assumptions: Any) -> Range:
     >>> round(float(var_range(0.75, mean=10, sd=13, unimodal=True, nonnegative=True).upper), 9)
     20.0
     """
-    level = numerics.checked_for_kernel("level", level, "(0, 1)")
+    level = _runtime.checked_for_kernel("level", level, "(0, 1)")
     return rvar_range(level, level, **assumptions)
 
 
@@ -64,7 +64,7 @@ def tvar_range(level: ArrayLike, **assumptions: Any) -> Range:
     >>> [round(float(x), 9) for x in tvar_range(0.9, mean=10, sd=13)]
     [10.0, 49.0]
     """
-    return rvar_range(numerics.checked_for_kernel("level", level, "(0, 1)"), 1.0, **assumptions)
+    return rvar_range(_runtime.checked_for_kernel("level", level, "(0, 1)"), 1.0, **assumptions)
 
 
 def midquantile_gap(level: ArrayLike, *, sd: ArrayLike = 1.0) -> Array:
@@ -94,14 +94,14 @@ def window_range(
     >>> round(float(window_range(0.916, 0.916, window=(0.75, 0.999), start=30, mean=313).upper), 6)
     454.5
     """
-    first, last = (numerics.checked("window", end, "[0, 1]") for end in window)
-    a, b = numerics.checked("lower", lower, "(0, 1)"), numerics.checked("upper", upper, "(0, 1]")
-    least, average = numerics.checked("start", start), numerics.checked("mean", mean)
+    first, last = (_runtime.checked("window", end, "[0, 1]") for end in window)
+    a, b = _runtime.checked("lower", lower, "(0, 1)"), _runtime.checked("upper", upper, "(0, 1]")
+    least, average = _runtime.checked("start", start), _runtime.checked("mean", mean)
     inside = (first < a) & (a < last) & (b <= last) & (average >= least)
     error = InputError(
         "the levels must lie inside the `window`, and `mean` cannot be below `start`"
     )
-    a = numerics.require(inside, a, lambda: error)
+    a = _runtime.require(inside, a, lambda: error)
     levels = ((level - first) / (last - first) for level in (a, b))
     found = rvar_range(*levels, mean=average - least, sd=sd, unimodal=True, nonnegative=True)
     return Range(least + found.lower, least + found.upper)
@@ -127,7 +127,7 @@ def _range(
         lower, upper = mu - s * jnp.sqrt(below / (1 - below)), mu + s * jnp.sqrt(a / (1 - a))
     if nonnegative:
         lower, upper = jnp.maximum(lower, 0.0), jnp.minimum(upper, mu / (1 - a))
-    return numerics.spoil(Range(jnp.where(whole, mu, lower), upper), ~jnp.isnan(known))
+    return _runtime.spoil(Range(jnp.where(whole, mu, lower), upper), ~jnp.isnan(known))
 
 
 def _unimodal(a: Array, b: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime
 from exchrisk_jax.numerics import Mixture
 from exchrisk_jax.robust._assumptions import levels_apart, span
 from exchrisk_jax.robust._frame import Frame
@@ -97,7 +97,7 @@ class VaR(Objective):
     level: float
 
     def __post_init__(self) -> None:
-        numerics.checked_on_host("level", self.level, "[1e-6, 0.999999]", ndim=0)
+        _runtime.checked_on_host("level", self.level, "[1e-6, 0.999999]", ndim=0)
 
     def _tail(self) -> float:
         return min(self.level, 1 - self.level)
@@ -231,4 +231,4 @@ class RVaR(Objective):
 
 def TVaR(level: float) -> RVaR:
     """The mean of the quantiles above a level."""
-    return RVaR(float(numerics.checked_on_host("level", level, "[1e-6, 0.999999]", ndim=0)), 1.0)
+    return RVaR(float(_runtime.checked_on_host("level", level, "[1e-6, 0.999999]", ndim=0)), 1.0)

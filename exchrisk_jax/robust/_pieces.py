@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.distributions._base import ANYWHERE, Distribution, measure, tie_thresholds
 from exchrisk_jax.robust._assumptions import IDENTITY, Transform
 
@@ -111,7 +111,7 @@ class PiecewiseUniform(Distribution):
             lambda x: jnp.where(level > 0.5, self.sf(x) <= most, self.cdf(x) >= least), level.shape
         )
 
-    @measure(numerics.REAL)
+    @measure(_runtime.REAL)
     def stop_loss(self, retention: Array) -> Array:
         """E(X - d)+."""
         shares = self._share(retention, above=True)

@@ -1,15 +1,15 @@
 """One function for each command, from its inputs to a `Result`."""
 
 from exchrisk_jax.studies._allocate import allocate
-from exchrisk_jax.studies._annuity import annuity
-from exchrisk_jax.studies._bounds import bounds
-from exchrisk_jax.studies._credit import credit
+from exchrisk_jax.studies._bounds._study import bounds
+from exchrisk_jax.studies._cashflows._annuity import annuity
+from exchrisk_jax.studies._cashflows._provision import provision
+from exchrisk_jax.studies._credit._study import credit
 from exchrisk_jax.studies._devices import devices
 from exchrisk_jax.studies._fit import fit
-from exchrisk_jax.studies._invest import invest
+from exchrisk_jax.studies._invest._study import invest
 from exchrisk_jax.studies._portfolio import portfolio
-from exchrisk_jax.studies._provision import provision
-from exchrisk_jax.studies._reserve import reserve
+from exchrisk_jax.studies._reserve._study import reserve
 from exchrisk_jax.studies._ruin import ruin
 
 __all__ = [

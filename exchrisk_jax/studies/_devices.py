@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from exchrisk_jax import cashflows, credit, montecarlo
+from exchrisk_jax._runtime._tasks import Progress
 from exchrisk_jax.errors import AccuracyError
 from exchrisk_jax.result import Column, Grid, Result, Row
-from exchrisk_jax.studies._tasks import Progress
 
 
 def _provision() -> cashflows.LognormalSum:

@@ -6,13 +6,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from exchrisk_jax import credit, files
+from exchrisk_jax._runtime._tasks import Progress, run_tasks
 from exchrisk_jax._text import figure
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row
-from exchrisk_jax.studies._credit_inputs import FAMILIES, Models, history_name, model_names
-from exchrisk_jax.studies._inputs import path_text
-from exchrisk_jax.studies._measures import finite_rows
-from exchrisk_jax.studies._tasks import Progress, run_tasks
+from exchrisk_jax.studies._credit._moments import FAMILIES, Models, history_name, model_names
+from exchrisk_jax.studies._shared._inputs import path_text
+from exchrisk_jax.studies._shared._measures import finite_rows
 
 _CLOSE = 2.0
 

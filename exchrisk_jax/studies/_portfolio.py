@@ -8,15 +8,15 @@ from typing import Annotated
 import numpy as np
 
 from exchrisk_jax import credit, files
+from exchrisk_jax._runtime._tasks import Progress, run_tasks
 from exchrisk_jax._text import figure, percent
-from exchrisk_jax.credit._tiers import ACCURACY
+from exchrisk_jax.credit._portfolio._tiers import ACCURACY
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row
-from exchrisk_jax.studies._inputs import chosen, file_name, path_text, plain_number, refuse
-from exchrisk_jax.studies._measures import Questions, finite_rows, named_rows
-from exchrisk_jax.studies._simulation import Settings, simulated_rows
-from exchrisk_jax.studies._tasks import Progress, run_tasks
+from exchrisk_jax.studies._shared._inputs import chosen, file_name, path_text, plain_number, refuse
+from exchrisk_jax.studies._shared._measures import Questions, finite_rows, named_rows
+from exchrisk_jax.studies._shared._simulation import Settings, simulated_rows
 
 _FACTORS: dict[str, tuple[Callable[[float], credit.Factor], str, str]] = {
     "probit": (credit.ProbitFactor, "the asset correlation", "[0, 0.999]"),

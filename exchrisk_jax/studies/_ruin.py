@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from exchrisk_jax import credit, numerics
+from exchrisk_jax import _runtime, credit
+from exchrisk_jax._runtime._tasks import Progress, run_tasks
 from exchrisk_jax._text import figure, percent
-from exchrisk_jax.credit._law import MOST_OBLIGORS
+from exchrisk_jax.credit._mixing._law import MOST_OBLIGORS
 from exchrisk_jax.credit._ruin import MOST_CAPITAL
 from exchrisk_jax.distributions import Discrete
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row
-from exchrisk_jax.studies._credit_inputs import (
+from exchrisk_jax.studies._credit._moments import (
     OWN_RHO,
     Models,
     calibrated,
     from_figures,
     model_names,
 )
-from exchrisk_jax.studies._inputs import plain_number
-from exchrisk_jax.studies._tasks import Progress, run_tasks
+from exchrisk_jax.studies._shared._inputs import plain_number
 
 
 def ruin(
@@ -47,14 +47,14 @@ def ruin(
     known = from_figures(pd, rho, joint_pd, MOST_OBLIGORS)
     target = plain_number("target", target, "(0, 1)")
     capitals = list(
-        dict.fromkeys(np.ravel(numerics.whole_numbers("capital", capital, MOST_CAPITAL)).tolist())
+        dict.fromkeys(np.ravel(_runtime.whole_numbers("capital", capital, MOST_CAPITAL)).tolist())
     )
     if not capitals:
         raise InputError("`capital` must hold at least one amount")
-    sizes = np.ravel(numerics.checked("claim", claim))
+    sizes = np.ravel(_runtime.checked("claim", claim))
     if claim_probs is None and sizes.size != 1:
         raise InputError("a `claim` of several sizes needs their `claim_probs`")
-    probs = numerics.checked_weights(
+    probs = _runtime.checked_weights(
         "claim_probs", [1] if claim_probs is None else claim_probs, sizes.size
     )
     claims = Discrete(sizes, probs)

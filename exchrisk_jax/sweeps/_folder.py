@@ -17,7 +17,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 import exchrisk_jax
-from exchrisk_jax._whole import DRAFT, whole_file
+from exchrisk_jax._atomic_write import DRAFT, whole_file
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.result import Row
 from exchrisk_jax.sweeps._experiment import Experiment

@@ -1,7 +1,7 @@
 import pytest
 
 from exchrisk_jax.result import Row
-from exchrisk_jax.studies._simulation import verdict
+from exchrisk_jax.studies._shared._simulation import verdict
 from tests.cli.support import check_refused, document, figures, run
 from tests.support import close
 

@@ -1,0 +1,1 @@
+"""The declaration of every command and option. Nothing here imports JAX."""

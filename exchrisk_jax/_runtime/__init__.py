@@ -1,0 +1,62 @@
+"""Argument checks, compilation and devices. Importing this turns on JAX's float64."""
+
+import jax
+
+from exchrisk_jax._runtime._checks import (
+    POSITIVE,
+    REAL,
+    Interval,
+    assemble,
+    broadcast_shape,
+    checked,
+    checked_count,
+    checked_for_kernel,
+    checked_on_host,
+    checked_weights,
+    interval,
+    is_traced,
+    require,
+    spoil,
+    whole_numbers,
+)
+from exchrisk_jax._runtime._compile import small_kernel, stored_kernel
+from exchrisk_jax._runtime._covariance import checked_covariance
+from exchrisk_jax._runtime._devices import check_cluster, cluster, layout, spread
+from exchrisk_jax._runtime._kernel_store import store_kernels_in
+from exchrisk_jax._runtime._prefetch import block_size, in_order
+from exchrisk_jax._runtime._repr import Readable, described
+from exchrisk_jax._runtime._tasks import Progress, run_tasks
+
+jax.config.update("jax_enable_x64", True)
+
+__all__ = [
+    "POSITIVE",
+    "REAL",
+    "Interval",
+    "Progress",
+    "Readable",
+    "assemble",
+    "block_size",
+    "broadcast_shape",
+    "check_cluster",
+    "checked",
+    "checked_count",
+    "checked_covariance",
+    "checked_for_kernel",
+    "checked_on_host",
+    "checked_weights",
+    "cluster",
+    "described",
+    "in_order",
+    "interval",
+    "is_traced",
+    "layout",
+    "require",
+    "run_tasks",
+    "small_kernel",
+    "spoil",
+    "spread",
+    "store_kernels_in",
+    "stored_kernel",
+    "whole_numbers",
+]

@@ -1,0 +1,57 @@
+"""Two kinds of `jit` that cost less to start. Both use the store of kernels, if it is on."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from exchrisk_jax._runtime._checks import is_traced
+from exchrisk_jax._runtime._kernel_store import Store
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+# On a CPU these cut the time to compile by half or more. JAX 0.11 no longer has the second.
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 1}
+if jax.__version_info__ < (0, 11):
+    _QUICK["xla_cpu_use_fusion_emitters"] = False
+
+
+def _is_direct(args: Any) -> bool:
+    """Whether no transformation is under way. Inside a `jit`, even a constant becomes a tracer."""
+    return not is_traced(args, jax.device_put(np.zeros(())))
+
+
+def stored_kernel(fn: F) -> F:
+    """`equinox.filter_jit(fn)`, for a function of positional arguments that returns only arrays."""
+    usual, stored = eqx.filter_jit(fn), Store(fn, {})
+
+    @functools.wraps(fn)
+    def call(*args: Any) -> Any:
+        return (stored if Store.is_open() and _is_direct(args) else usual)(*args)
+
+    return cast(F, call)
+
+
+def small_kernel(
+    fn: Callable[..., T], static: tuple[int, ...] = (), most: float = 4096
+) -> Callable[..., T]:
+    """`jax.jit(fn)`, for a kernel that does so little work that compiling it is its whole cost.
+
+    It is only lightly optimised when it is called directly, on up to `most` numbers.
+    """
+    usual = jax.jit(fn, static_argnums=static)
+    quick, stored = jax.jit(fn, static_argnums=static, compiler_options=_QUICK), Store(fn, _QUICK)
+
+    @functools.wraps(fn)
+    def call(*args: Any) -> Any:
+        size = sum(leaf.size for leaf in jax.tree.leaves(args) if eqx.is_array(leaf))
+        # Only an outermost `jit` takes options.
+        if size <= most and jax.default_backend() == "cpu" and _is_direct(args):
+            return (stored if Store.is_open() else quick)(*args)
+        return usual(*args)
+
+    return call

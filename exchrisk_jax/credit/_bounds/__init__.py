@@ -1,0 +1,1 @@
+"""Convex-order and sharp bounds on the default count."""

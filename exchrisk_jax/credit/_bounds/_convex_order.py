@@ -1,0 +1,184 @@
+"""Bounds in convex order on the default count, over every mixture with given moments."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.credit._count._defaults import defaults
+from exchrisk_jax.credit._mixing._atomic import Discrete
+from exchrisk_jax.credit._mixing._family import Family, Member, SmoothMember
+from exchrisk_jax.credit._mixing._law import MOST_OBLIGORS, MixingLaw, checked_targets
+from exchrisk_jax.distributions import Lattice
+from exchrisk_jax.errors import InputError
+
+DEFAULT_GRID = 1000
+LARGEST_GRID = 10_000
+
+
+class Envelope(_runtime.Readable):
+    """`lower` and `upper` bound E g(N) for every convex g, so TVaR and stop-loss, but not VaR.
+
+    They mix the binomial over `lower_law` and `upper_law`, which have the given pd but not the
+    given rho. If `grid` is not None, the bounds hold only for Theta on 0, 1/grid, ..., 1.
+    """
+
+    lower: Lattice
+    upper: Lattice
+    lower_law: MixingLaw
+    upper_law: MixingLaw
+    grid: int | None = eqx.field(static=True)
+
+
+def envelope(
+    pd: ArrayLike,
+    rho: ArrayLike,
+    n: int,
+    *,
+    higher_moments: Sequence[float] = (),
+    grid: int | None = None,
+    loss: ArrayLike = 1.0,
+) -> Envelope:
+    """The convex-order envelope of the default count (Marceau, 2014), times `loss`.
+
+    From pd and rho alone it has a closed form that holds for Theta anywhere in [0, 1], and works
+    under `jit`, `vmap` and `grad`. With a `grid`, or with `higher_moments` z_3, z_4, ... (for
+    which the grid defaults to 1,000), linear programs are solved on the host.
+
+    >>> bounds = envelope(pd=0.049, rho=0.0156, n=1000)
+    >>> round(float(bounds.lower.tvar(0.99)), 2), round(float(bounds.upper.tvar(0.99)), 2)
+    (74.93, 318.36)
+    """
+    _runtime.checked_count("n", n, 1, MOST_OBLIGORS)
+    laws, size = extreme_laws(pd, rho, higher_moments=higher_moments, grid=grid)
+    lower, upper = (defaults(law, n, loss=loss) for law in laws)
+    return Envelope(lower, upper, *laws, size)
+
+
+def extreme_laws(
+    pd: ArrayLike, rho: ArrayLike, *, higher_moments: Sequence[float], grid: int | None
+) -> tuple[tuple[MixingLaw, MixingLaw], int | None]:
+    """The envelope's two mixing laws, and the grid that they assume."""
+    p, r = checked_targets(
+        _runtime.checked("pd", pd, "(0, 1)", ndim=0),
+        _runtime.checked("rho", rho, ndim=0),
+        "A mixture",
+    )
+    if grid is None and np.size(higher_moments) == 0:
+        values, weights = _least_spread(p, r)
+        lower = _runtime.assemble(Discrete, values=values, weights=weights)
+        return (lower, UpperEnvelope.calibrate(p, r)), None
+    if _runtime.is_traced(pd, rho, higher_moments):
+        raise InputError("with a `grid` or `higher_moments` the envelope cannot be traced")
+    with jax.ensure_compile_time_eval():
+        higher = _runtime.checked("higher_moments", higher_moments, "[0, 1]").ravel().tolist()
+    size = _runtime.checked_count(
+        "grid", DEFAULT_GRID if grid is None else grid, len(higher) + 2, LARGEST_GRID
+    )
+    return _on_grid(float(np.asarray(pd)), float(np.asarray(rho)), higher, size), size
+
+
+@_runtime.small_kernel
+def _least_spread(pd: Array, rho: Array) -> tuple[Array, Array]:
+    """Theta is the chance of default given one obligor's fate."""
+    return jnp.stack([pd * (1 - rho), pd + rho * (1 - pd)]), jnp.stack([1 - pd, pd])
+
+
+class _Upper(SmoothMember):
+    """Atoms at 0 and 1, and Student's density with two degrees of freedom between d_1 and d_2.
+
+    The spread is rho / (1 - rho), for the rho that is being bounded.
+    """
+
+    normalised: ClassVar[bool] = True
+
+    def _geometry(self) -> tuple[Array, Array, Array]:
+        """The variance that is bounded, 2 d_1, and 2 (1 - d_2)."""
+        (p, q), rho = self.pivot(), self.spread / (1 + self.spread)
+        return rho * p * q, p + rho * q, q + rho * p
+
+    def width(self) -> Array:
+        return jnp.sqrt(self.spread / (self.pd * (1 - self.pd)))
+
+    def edges(self, usual: Array) -> Array:
+        _, left, right = self._geometry()
+        first, last = numerics.logit(left / 2), -numerics.logit(right / 2)
+        first, last = first - self.pivot().logit, last - self.pivot().logit
+        return jnp.where(usual < first, first, jnp.where(usual > last, last, usual))
+
+    def end_masses(self) -> Array:
+        (p, q), (variance, left, right) = self.pivot(), self._geometry()
+        return jnp.stack([variance / (p * left), variance / (q * right)])
+
+    def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
+        variance, pivot = self._geometry()[0], self.pivot()
+        log_density = jnp.log(variance / 2) - 1.5 * jnp.log(variance + pivot.offset(u) ** 2)
+        return log_density, pivot.log_slope(u)
+
+    def correlation(self) -> tuple[Array, Array]:
+        # Integrating the stop-loss curve gives Var Theta = v (1 - log(rho) / 2).
+        rho = self.spread / (1 + self.spread) * (1 + jnp.log1p(1 / self.spread) / 2)
+        return rho, 1 - rho
+
+    @classmethod
+    def solve(cls, pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
+        return (rho / (1 - rho),)
+
+    def parameters(self) -> dict[str, Array]:
+        return {}
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        level, (at_zero, at_one) = jax.random.uniform(key, shape), self.end_masses()
+        theta = self.pd + (level - 0.5) * jnp.sqrt(self._geometry()[0] / (level * (1 - level)))
+        return jnp.where(level <= at_zero, 0.0, jnp.where(level > 1 - at_one, 1.0, theta))
+
+
+class UpperEnvelope(Family):
+    """The least law above, in convex order, every Theta with the calibrated pd and rho."""
+
+    _member: ClassVar[type[Member]] = _Upper
+
+
+def _on_grid(pd: float, rho: float, higher: list[float], size: int) -> tuple[Discrete, Discrete]:
+    # The decimals that the user wrote are exact, so a pd of 0.05 lies on a grid of 20.
+    p, r, *rest = (Fraction(repr(x)) for x in (pd, rho, *higher))
+    moments = [Fraction(1), p, p * (p + r * (1 - p)), *rest]
+    scaled = [z * size**k for k, z in enumerate(moments)]
+    problem = numerics.GridMoments(scaled, size)
+    start = problem.feasible_basis()
+    if start is None:
+        raise _infeasible(moments, size)
+    curves = (problem.stop_loss_bound(start, upper=upper) for upper in (False, True))
+    lower, upper = (
+        Discrete(points / size, weights)
+        for points, weights in map(numerics.law_of_stop_loss, curves)
+    )
+    return lower, upper
+
+
+def _infeasible(moments: list[Fraction], size: int) -> InputError:
+    _, p, z2, *higher = moments
+    if higher and not z2 * z2 / p <= higher[0] <= z2 - (p - z2) ** 2 / (1 - p):
+        return InputError(
+            f"no mixture has the third moment {float(higher[0]):.6g} (`higher_moments`): with this "
+            f"pd and rho it lies from {float(z2 * z2 / p):.6g} to "
+            f"{float(z2 - (p - z2) ** 2 / (1 - p)):.6g}"
+        )
+    f = p * size % 1
+    least = f * (1 - f) / (size * size * p * (1 - p))
+    if z2 < p * (p + least * (1 - p)):
+        return InputError(
+            f"on a `grid` of {size:,} steps this pd needs a rho of at least {float(least):.3g}: "
+            f"choose a finer grid, of up to {LARGEST_GRID:,}"
+        )
+    return InputError(
+        f"no law on a `grid` of {size:,} steps has these `higher_moments`: they are at or past "
+        f"the edge of what is possible, or need a finer grid, of up to {LARGEST_GRID:,}"
+    )

@@ -1,0 +1,1 @@
+"""The pmf of the number of defaults among exchangeable obligors."""

@@ -1,0 +1,127 @@
+"""The pmf under a continuous law: interpolate log P(N = k) in k, then exponentiate.
+
+Counts are grouped in tiles of `TILE`. A piece covers whole tiles and is halved until a polynomial
+fits it. A piece of one tile holds its own values, so every piece can be finished.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.credit._count._log_density_table import EXACT_DEPTH, Samples, arrange, eased
+from exchrisk_jax.credit._count._log_pmf import log_pmf
+from exchrisk_jax.numerics import pieces
+
+TILE = pieces.TERMS
+
+_FIRST_EDGES = 96
+_CAPACITY = 768
+_BLOCK = 4096
+_UNDERFLOW = -705.0
+_COUNTS = np.arange(float(TILE))
+
+
+class Curve(NamedTuple):
+    """log P(N = k) on unsorted pieces. A row holds coefficients, or the values of one tile."""
+
+    first_tile: Array
+    tiles: Array
+    rows: Array
+    ok: Array
+
+
+@functools.lru_cache(maxsize=64)
+def _first_edges(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Edges that grow from both ends, near which the log-gamma terms have their poles."""
+    tiles = n // TILE + 1
+    marks = [0, 1, 2]
+    while marks[-1] < tiles / 2:
+        marks.append(marks[-1] * 3 // 2)
+    near = [mark for mark in marks if mark <= max(tiles / 2, 2)]
+    edges = np.unique(np.clip([*near, *(tiles - mark for mark in near)], 0, tiles)) * float(TILE)
+    return np.pad(edges, (0, _FIRST_EDGES - edges.size), "edge"), np.array(edges.size - 1)
+
+
+@_runtime.stored_kernel
+def fit_curve(samples: Samples, weight: Array, n: Any, edges: Any, count: Any) -> Curve:
+    """Find the pieces. This is the costly step to compile, and it is the same for every n."""
+    table = arrange(samples, weight)
+    # Where the table has a narrow piece the pmf may have a spike, which no piece may step over.
+    still = lax.stop_gradient(table)
+    theta = numerics.logistic(0.5 * (still.lower + still.upper) + still.pivot.logit)
+    variance = n * theta * (1 - theta)
+    widest = 16 * (variance * (still.upper - still.lower) + jnp.sqrt(variance) + 1)
+    widest = jnp.where(still.values[:, 0] > -EXACT_DEPTH, widest, jnp.inf)[None, :]
+
+    def evaluate(lower: Array, upper: Array) -> Array:
+        size = (upper - lower)[:, None]
+        own = jnp.minimum(_COUNTS[None, :], n - lower[:, None])
+        part = jnp.where(size > TILE, size * pieces.FRACTIONS[None, :], own)
+        whole, wanted = (
+            jnp.broadcast_to(x, part.shape).ravel() for x in (lower[:, None], size > 0)
+        )
+        return log_pmf(table, whole, part.ravel(), n, wanted).reshape(part.shape)
+
+    def judge(
+        values: Array, lower: Array, upper: Array, before: Array, peak: Array
+    ) -> pieces.Verdict:
+        top, size = values.max(axis=1), upper - lower
+        error = pieces.truncation_error(pieces.chebyshev_coefficients(values))
+        smooth = error < eased(1e-12 - 5e-14 * top, -top - 75)
+        noisy = (error < 2e-11) & (error > 0.25 * before)
+        covered = (n * theta[None, :] > lower[:, None]) & (n * theta[None, :] < upper[:, None])
+        steps_over = jnp.any(covered & (size[:, None] > widest), axis=1)
+        split = (size > TILE) & (steps_over | ((top > _UNDERFLOW) & ~smooth & ~noisy))
+        return pieces.Verdict(split, lower + TILE * jnp.floor(size / (2 * TILE)), error, peak)
+
+    found = pieces.refine(evaluate, judge, edges, count=count, capacity=_CAPACITY, batch=8)
+    tiles = jnp.where(found.live, (found.upper - found.lower) / TILE, 0.0)
+    vanishes = found.values.max(axis=1, keepdims=True) <= _UNDERFLOW
+    rows = jnp.where(vanishes, -1e3 * np.eye(TILE)[:1], pieces.power_coefficients(found.values))
+    rows = jnp.where(tiles[:, None] == 1, found.values, rows)
+    return Curve(found.lower / TILE, tiles, rows, table.ok & found.finished)
+
+
+def _piece_of_tiles(curve: Curve, count: int) -> Array:
+    """Each piece adds its number at its first tile and takes it away after its last."""
+    start = jnp.where(curve.tiles > 0, curve.first_tile, count)
+    places = jnp.concatenate([start, start + curve.tiles]).astype(jnp.int32)
+    number = np.arange(_CAPACITY, dtype=np.int32)
+    marks = jnp.zeros(count, jnp.int32).at[places].add(np.append(number, -number), mode="drop")
+    return jnp.cumsum(marks)
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def expand(curve: Curve, n: int) -> Array:
+    """The n + 1 probabilities, made in blocks that stay in the processor's cache."""
+    count = n // TILE + 1
+    block = min(count, _BLOCK)
+    length = n + 1 if block == count else (block - 1) * TILE
+    piece = _piece_of_tiles(curve, count)
+    table = jnp.column_stack([_runtime.spoil(curve.rows, curve.ok), curve.first_tile, curve.tiles])
+
+    def fill(i: int, probs: Array) -> Array:
+        start = jnp.minimum(i * length, n + 1 - length)
+        tile = jnp.minimum(start // TILE, count - block)
+        # Without the barrier XLA fuses the look-ups into the arithmetic, and cannot vectorise it.
+        rows = table.at[lax.dynamic_slice_in_dim(piece, tile, block)].get(mode="clip")
+        rows = lax.optimization_barrier(rows)
+        first, tiles = lax.stop_gradient((rows[:, TILE, None], rows[:, TILE + 1, None]))
+        offset = tile + jnp.arange(block, dtype=float)[:, None] - first
+        within = (offset + _COUNTS[None, :] / TILE) * (2 / tiles) - 1
+        logs = jnp.where(tiles == 1, rows[:, :TILE], pieces.polynomial(rows, within))
+        new = numerics.vector_exp(logs).ravel()
+        new = lax.dynamic_slice_in_dim(new, start - TILE * tile, length)
+        return lax.dynamic_update_slice_in_dim(probs, new, start, 0)
+
+    return lax.fori_loop(0, -(-(n + 1) // length), fill, jnp.zeros(n + 1))
+
+
+def smooth_pmf(samples: Samples, weight: Array, n: int) -> Array:
+    """`weight` times the pmf of N under a tabulated law. It is NaN if tabulation failed."""
+    return expand(fit_curve(samples, weight, np.float64(n), *_first_edges(n)), n)

@@ -1,0 +1,43 @@
+"""The default count as a model for the simulation engine."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from exchrisk_jax import _runtime
+from exchrisk_jax.credit._count._defaults import defaults
+from exchrisk_jax.credit._mixing._law import MOST_OBLIGORS, MixingLaw, checked_law
+from exchrisk_jax.montecarlo._model import Draws, Model, score_weights
+
+
+class DefaultCount(Model):
+    """The loss on n obligors, drawn as Theta and then a binomial, with no use of the exact pmf.
+
+    >>> import jax
+    >>> from exchrisk_jax import credit, montecarlo
+    >>> run = montecarlo.simulate(DefaultCount(credit.Beta(1, 9), n=50), jax.random.key(0))
+    >>> bool(abs(run.mean.value - 5) < 4 * run.mean.stderr)
+    True
+    """
+
+    law: MixingLaw
+    n: int = eqx.field(static=True)
+    loss: Array
+
+    def __init__(self, law: MixingLaw, n: int, *, loss: ArrayLike = 1.0) -> None:
+        self.law = checked_law(law)
+        self.n = _runtime.checked_count("n", n, 1, MOST_OBLIGORS)
+        self.loss = _runtime.checked("loss", loss, "[1e-100, 1e100]", ndim=0)
+
+    def sample(self, key: Array, size: int) -> Array:
+        """`size` independent losses."""
+        return self._draw(key, size).losses
+
+    def _draw(self, key: Array, size: int) -> Draws:
+        counts = lax.stop_gradient(self.law).sample_count(key, self.n, size)
+
+        def log_probability(law: MixingLaw, counts: Array) -> Array:
+            return jnp.log(defaults(law, self.n).probs[counts.astype(int)])
+
+        return Draws(self.loss * counts, score_weights(log_probability, self.law, counts))

@@ -1,0 +1,1 @@
+"""Mixing laws from data: moments, maximum likelihood and calibration to targets."""

@@ -1,0 +1,1 @@
+"""The laws of Theta, the common default probability, and the links and factors behind them."""

@@ -1,0 +1,63 @@
+"""The beta mixing law."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.credit._mixing._family import Family, Member, SmoothMember
+
+
+class _Beta(SmoothMember):
+    """The spread is 1 / (a + b)."""
+
+    def width(self) -> Array:
+        return jnp.sqrt(self.spread / (self.pd * (1 - self.pd)))
+
+    def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
+        p, q = self.pivot()
+        fall = numerics.logit_deviance(p, q, u) + beyond * jnp.where(u < 0, -p, q)
+        return -fall / self.spread, jnp.zeros(())
+
+    def correlation(self) -> tuple[Array, Array]:
+        return self.spread / (1 + self.spread), 1 / (1 + self.spread)
+
+    @classmethod
+    def solve(cls, pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
+        return (rho / (1 - rho),)
+
+    def parameters(self) -> dict[str, Array]:
+        return {"a": self.pd / self.spread, "b": (1 - self.pd) / self.spread}
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        a, b = self.parameters().values()
+        return jax.random.beta(key, a, b, shape)
+
+
+class Beta(Family):
+    """Theta is Beta(a, b), so pd = a / (a + b) and rho = 1 / (a + b + 1).
+
+    >>> round(float(Beta.calibrate(pd=0.049, rho=0.0156).a), 6)
+    3.092026
+    """
+
+    _member: ClassVar[type[Member]] = _Beta
+
+    def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
+        a = _runtime.checked("a", a, _runtime.POSITIVE)
+        b = _runtime.checked("b", b, _runtime.POSITIVE)
+        _runtime.broadcast_shape(a=a, b=b)
+        self._set(a=a / (a + b), b=1 / (a + b))
+
+    @property
+    def a(self) -> Array:
+        """The first shape."""
+        return self.parameters["a"]
+
+    @property
+    def b(self) -> Array:
+        """The second shape."""
+        return self.parameters["b"]

@@ -1,0 +1,267 @@
+"""Mixing laws that users define, from a density of Theta or from a positive factor."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.credit._count._log_density_table import arrange, tabulate
+from exchrisk_jax.credit._mixing._atomic import Comonotonic, Independent
+from exchrisk_jax.credit._mixing._density import REACH, Density, Pivot, factor_link
+from exchrisk_jax.credit._mixing._law import MixingLaw, Parts, checked_targets, over_batch
+from exchrisk_jax.errors import AccuracyError, InputError
+
+# Edges this close together let the table's own rule integrate powers of theta.
+_MOMENT_EDGES = np.arange(-42.0, 43.0, 4.0)
+
+
+def parameter(domain: str = _runtime.REAL) -> Any:
+    """Declare a field of a user's law, and the interval that it lies in, such as "(0, inf)"."""
+    _runtime.interval(domain)
+    return eqx.field(metadata={"domain": domain})
+
+
+class _UserLaw(MixingLaw):
+    @classmethod
+    def _domains(cls) -> dict[str, str]:
+        fields = (field for field in dataclasses.fields(cls) if not field.metadata.get("static"))
+        return {field.name: field.metadata.get("domain", _runtime.REAL) for field in fields}
+
+    def __check_init__(self) -> None:
+        for name, domain in self._domains().items():
+            object.__setattr__(
+                self, name, _runtime.checked(name, getattr(self, name), domain, ndim=0)
+            )
+
+    def breaks(self) -> Sequence[ArrayLike]:
+        """The values at which the density jumps or has a kink, the ends of its support included.
+
+        Others are found by search, but only these move with the parameters in a derivative.
+        """
+        return ()
+
+    @classmethod
+    def start(cls, pd: Array, rho: Array) -> dict[str, ArrayLike]:
+        """Values from which `calibrate` starts, for any parameters that need them."""
+        return {}
+
+    @abc.abstractmethod
+    def _log_density_in(self, pivot: Pivot, u: Array, beyond: Array) -> tuple[Array, Array]:
+        """As `Density.log_density`."""
+
+    @abc.abstractmethod
+    def _logit_of(self, point: Array) -> Array:
+        """logit(theta) at one of `breaks`."""
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in self._domains()}
+
+    def _moments(self) -> Array:
+        moments = over_batch(lambda law: law._evaluate(_moments), len(self._batch_shape()))(self)
+        return _runtime.require(~jnp.isnan(moments), moments, self._unresolved)
+
+    @property
+    def pd(self) -> Array:
+        return self._moments()[..., 0]
+
+    @property
+    def rho(self) -> Array:
+        moments = self._moments()
+        return moments[..., 2] / (moments[..., 2] + moments[..., 3])
+
+    def _parts(self, n: int) -> Parts:
+        return Parts(_UserDensity(self))
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return arrange(tabulate(_UserDensity(self))).quantile(jax.random.uniform(key, shape))
+
+    def _unresolved(self) -> AccuracyError:
+        return AccuracyError(
+            f"the density of {self!r} could not be resolved: it must have a finite mass, never be "
+            "NaN, be bounded inside (0, 1), and list its jumps in `breaks`"
+        )
+
+    @classmethod
+    def calibrate(cls, pd: ArrayLike, rho: ArrayLike, **fixed: Any) -> Any:
+        """The member with this pd and rho. All but two parameters must be `fixed` by name.
+
+        A rho of exactly 0 or 1 gives `Independent` or `Comonotonic`, unless it is traced.
+        """
+        p, r = checked_targets(pd, rho, cls.__name__)
+        if p.ndim == 0 and not _runtime.is_traced(rho) and float(np.asarray(rho)) in (0, 1):
+            return Comonotonic(p) if rho else Independent(p)
+        domains = cls._domains()
+        if unknown := fixed.keys() - {field.name for field in dataclasses.fields(cls)}:
+            raise InputError(f"{cls.__name__} has no parameter `{min(unknown)}`")
+        if len(free := domains.keys() - fixed.keys()) != 2:
+            raise InputError(
+                f"pd and rho determine two parameters, but {cls.__name__} has {len(free)} free: "
+                "fix the others by name"
+            )
+        held = {
+            name: _runtime.checked(name, value, domains[name], ndim=0) if name in domains else value
+            for name, value in fixed.items()
+        }
+        law, reached = _calibrate(cls, p, r, held)
+
+        def unreachable() -> InputError:
+            where = np.unravel_index(np.argmin(np.asarray(reached)), p.shape)
+            nearest = jax.tree.map(lambda leaf: leaf[where], law)
+            mean, _, between, within = _moments(nearest)
+            return InputError(
+                f"{cls.__name__} cannot reach `pd` = {p[where]:.6g} with `rho` = {r[where]:.6g}: "
+                f"the search ended at pd = {mean:.12g} and "
+                f"rho = {between / (between + within):.12g}"
+            )
+
+        return _runtime.require(reached, law, unreachable)
+
+    def __repr__(self) -> str:
+        return _runtime.described(self, **self.parameters)
+
+
+class DensityLaw(_UserLaw):
+    """A mixing law of your own, from the density of Theta.
+
+    Declare the parameters and write `log_density`. The law then has `calibrate`, `pd`, `rho`,
+    moments, samples and the pmf. Here is Kumaraswamy's:
+
+    >>> import jax.numpy as jnp
+    >>> from exchrisk_jax import credit
+    >>> class Kumaraswamy(credit.DensityLaw):
+    ...     a: float = credit.parameter("(0, inf)")
+    ...     b: float = credit.parameter("(0, inf)")
+    ...
+    ...     def log_density(self, log_theta, log_complement):
+    ...         rest = jnp.log(-jnp.expm1(self.a * log_theta))
+    ...         return (self.a - 1) * log_theta + (self.b - 1) * rest
+    >>> law = Kumaraswamy.calibrate(pd=0.049, rho=0.0156)
+    >>> round(float(law.moment(2)), 10)
+    0.0031279444
+    """
+
+    @abc.abstractmethod
+    def log_density(self, log_theta: Array, log_complement: Array) -> Array:
+        """The log-density of Theta, up to a constant, from log(theta) and log(1 - theta).
+
+        Logarithms are given because a law may have mass closer to 0 or 1 than float64 can say.
+        Return -inf outside the support.
+        """
+
+    def _log_density_in(self, pivot: Pivot, u: Array, beyond: Array) -> tuple[Array, Array]:
+        log_theta, log_complement = -numerics.softplus(-u - beyond), -numerics.softplus(u + beyond)
+        return self.log_density(log_theta, log_complement) + log_theta + log_complement, jnp.zeros(
+            ()
+        )
+
+    def _logit_of(self, point: Array) -> Array:
+        return numerics.logit(point)
+
+
+class FactorLaw(_UserLaw):
+    """A mixing law of your own, from a positive factor Y and a rate r = exp(`log_rate`).
+
+    Under `link = "default"` Theta = exp(-r Y), and under `link = "survival"` Theta = 1 - exp(-r Y).
+
+    >>> from exchrisk_jax import credit
+    >>> class LognormalHazard(credit.FactorLaw):
+    ...     link = "survival"
+    ...     sigma: float = credit.parameter("(0, inf)")
+    ...
+    ...     def log_density(self, log_y):
+    ...         return -0.5 * (log_y / self.sigma) ** 2
+    >>> round(float(LognormalHazard.calibrate(pd=0.049, rho=0.0156).rho), 12)
+    0.0156
+    """
+
+    link: ClassVar[Literal["default", "survival"]] = "default"
+    log_rate: Array = eqx.field(kw_only=True)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.link not in ("default", "survival"):
+            raise InputError(f"`link` must be 'default' or 'survival', but is {cls.link!r}")
+
+    @abc.abstractmethod
+    def log_density(self, log_y: Array) -> Array:
+        """The log-density of log Y, up to a constant: log(y f(y)), where f is the density of Y."""
+
+    def _log_density_in(self, pivot: Pivot, u: Array, beyond: Array) -> tuple[Array, Array]:
+        s, log_slope = factor_link(pivot, jnp.array(self.link == "survival"), u, beyond)
+        return self.log_density(s + (math.log(math.log(2)) - self.log_rate)), log_slope
+
+    def _logit_of(self, point: Array) -> Array:
+        h = jnp.exp(self.log_rate) * point
+        return (1 if self.link == "survival" else -1) * (h + jnp.log(-jnp.expm1(-h)))
+
+
+class _UserDensity(Density):
+    capacity: ClassVar[int] = 2048
+    rounds_theta: ClassVar[bool] = True
+
+    law: _UserLaw
+
+    def pivot(self) -> Pivot:
+        return Pivot(jnp.array(0.5), jnp.array(0.5))
+
+    def width(self) -> Array:
+        return jnp.ones(())
+
+    def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
+        return self.law._log_density_in(self.pivot(), u, beyond)
+
+    def edges(self, usual: Array) -> Array:
+        own = self.law._logit_of(jnp.asarray(self.law.breaks(), dtype=float))
+        own = jnp.where(jnp.abs(own) < REACH, own, REACH)
+        return jnp.sort(jnp.concatenate([usual, _MOMENT_EDGES, own]))
+
+
+@jax.jit
+def _moments(law: _UserLaw) -> Array:
+    """E Theta, E(1 - Theta), Var Theta and E[Theta (1 - Theta)]."""
+    table = arrange(tabulate(_UserDensity(law)))
+    u, masses = table.node_masses()
+    masses = jnp.append(masses, table.end_masses)
+    theta = jnp.append(numerics.logistic(u), np.array([0.0, 1.0]))
+    complement = jnp.append(numerics.logistic(-u), np.array([1.0, 0.0]))
+    mean, rest = jnp.sum(masses * theta), jnp.sum(masses * complement)
+    gaps = jnp.where(mean < 0.5, theta - mean, rest - complement)
+    moments = jnp.stack(
+        [mean, rest, jnp.sum(masses * gaps**2), jnp.sum(masses * theta * complement)]
+    )
+    return _runtime.spoil(moments, table.ok)
+
+
+@eqx.filter_jit
+def _calibrate(
+    family: type[_UserLaw], pd: Array, rho: Array, fixed: dict[str, Any]
+) -> tuple[_UserLaw, Array]:
+    domains = {k: _runtime.interval(v) for k, v in family._domains().items() if k not in fixed}
+    held, static = eqx.partition(fixed, eqx.is_array)
+
+    def build(x: Array, held: dict[str, Any]) -> _UserLaw:
+        free = {name: domain.from_real(x[j]) for j, (name, domain) in enumerate(domains.items())}
+        return family(**free, **eqx.combine(held, static))
+
+    def residuals(x: Array, args: tuple[Array, Array, dict[str, Any]]) -> Array:
+        pd, rho, held = args
+        mean, rest, between, within = build(x, held)._evaluate(_moments)
+        return jnp.log(jnp.stack([mean / rest * (1 - pd) / pd, between / within * (1 - rho) / rho]))
+
+    def solve(pd: Array, rho: Array) -> tuple[_UserLaw, Array]:
+        given = family.start(*jax.lax.stop_gradient((pd, rho)))
+        start = [d.to_real(given[name]) if name in given else 0.0 for name, d in domains.items()]
+        x, miss = numerics.find_root_pair(residuals, (pd, rho, held), jnp.array(start, dtype=float))
+        return build(x, held), miss < 1e-10
+
+    return over_batch(solve, pd.ndim)(pd, rho)

@@ -1,0 +1,42 @@
+"""A mixing law as a fine discrete measure, for integrals that are taken on the host."""
+
+import jax
+import numpy as np
+
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.credit._count._log_density_table import arrange, tabulate
+from exchrisk_jax.credit._mixing._law import MixingLaw
+from exchrisk_jax.errors import InputError
+
+_arranged = _runtime.small_kernel(arrange)
+
+
+def theta_measure(
+    law: MixingLaw, cuts: np.ndarray, n: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """theta, 1 - theta and their weights, exact for what is smooth between `cuts` in logit(theta).
+
+    Atoms that n obligors cannot tell apart may have been merged into a density.
+    """
+    if _runtime.is_traced(law):
+        raise InputError("this is computed on the host, so its `law` cannot be traced")
+    density, atoms, weight = law._parts(n)
+    parts = [] if atoms is None else [tuple(np.asarray(x)[: atoms.used] for x in atoms[:3])]
+    if density is not None:
+        table = jax.device_get(_arranged(tabulate(density), weight))
+        if not table.ok:
+            raise law._unresolved()
+        used, origin = table.lower < 1e3, np.log(table.pivot.p / table.pivot.q)
+        lower, upper, coefficients = (x[used] for x in table[:3])
+        edges = np.unique(np.concatenate([lower, upper, cuts - origin]))
+        u, widths = numerics.panel_rule(edges)
+        piece = lower.searchsorted(u[:, 0]) - 1
+        inside = (piece >= 0) & (u[:, 0] < np.append(upper, -np.inf)[piece])
+        u, widths, piece = u[inside], widths[inside], piece[inside]
+        place = 2 * (u - lower[piece, None]) / (upper - lower)[piece, None] - 1
+        logs = np.polynomial.polynomial.polyval(place.T, coefficients[piece].T, tensor=False).T
+        odds = np.exp(u + origin).ravel()
+        parts.append((odds / (1 + odds), 1 / (1 + odds), (widths * np.exp(logs)).ravel()))
+        parts.append((np.array([0.0, 1.0]), np.array([1.0, 0.0]), table.end_masses))
+    theta, complement, weights = map(np.concatenate, zip(*parts, strict=True))
+    return theta, complement, weights

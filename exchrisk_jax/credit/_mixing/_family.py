@@ -1,0 +1,204 @@
+"""Families of mixing laws that run from independence to comonotonicity as rho goes from 0 to 1."""
+
+import abc
+import collections
+import functools
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.credit._count._binomial_mixture import Atoms
+from exchrisk_jax.credit._mixing._atomic import frechet_atoms, sample_atoms
+from exchrisk_jax.credit._mixing._density import Density, Pivot
+from exchrisk_jax.credit._mixing._law import MixingLaw, Parts, checked_targets, over_batch
+from exchrisk_jax.errors import AccuracyError
+
+
+class Member(eqx.Module):
+    """The mathematics of one family, for one pd and a `spread` strictly between 0 and infinity.
+
+    `survival` chooses the link of a factor. It is data, so mirror images share compiled code.
+    """
+
+    pd: Array
+    survival: Array
+    spread: Array
+
+    def pivot(self) -> Pivot:
+        return Pivot(self.pd, 1 - self.pd)
+
+    @abc.abstractmethod
+    def correlation(self) -> tuple[Array, Array]:
+        """rho and 1 - rho, each to full relative accuracy."""
+
+    @abc.abstractmethod
+    def parameters(self) -> dict[str, Array]:
+        """The parameters that users know. This one must also hold for a spread of 0 or infinity."""
+
+    @abc.abstractmethod
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Draws of Theta."""
+
+    @classmethod
+    @abc.abstractmethod
+    def solve(cls, pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
+        """The spread that gives rho, and then any further fields."""
+
+    @classmethod
+    def newton(
+        cls, pd: Array, survival: Array, rho: Array, guess: Array, *fields: Array
+    ) -> tuple[Array, ...]:
+        """`solve`, by Newton's method on the odds of rho and the log of the spread."""
+
+        def residual(x: Array, args: tuple[Array, ...]) -> Array:
+            pd, survival, rho, guess, *fields = args
+            reached, rest = cls(pd, survival, guess * jnp.exp(x), *fields).correlation()
+            return numerics.vector_log(reached / rho * ((1 - rho) / rest))
+
+        guess = jax.lax.stop_gradient(guess)
+        ends = jnp.array(-30.0), jnp.array(30.0)
+        root = numerics.find_root(residual, (pd, survival, rho, guess, *fields), 0 * guess, *ends)
+        return guess * jnp.exp(root), *fields
+
+    @abc.abstractmethod
+    def parts(self, n: int) -> tuple[Density, Atoms | None]:
+        """The density and the atoms, in a form that is exact for up to n obligors."""
+
+
+class SmoothMember(Member, Density):
+    """A member that is its own density."""
+
+    def parts(self, n: int) -> tuple[Density, Atoms | None]:
+        return self, None
+
+
+class Family(MixingLaw):
+    """A law that is fixed by pd and a spread, which is 0 at rho = 0 and infinite at rho = 1."""
+
+    _member: ClassVar[type[Member]]
+    _survival: ClassVar[bool] = False
+
+    _pd: Array
+    _solution: tuple[Array, ...]
+
+    def _set(self, **named: Array) -> None:
+        """Store pd and then the solution, broadcast together."""
+        _runtime.broadcast_shape(**named)
+        self._pd, *solution = jnp.broadcast_arrays(*named.values())
+        self._solution = tuple(solution)
+
+    @classmethod
+    def calibrate(cls, pd: ArrayLike, rho: ArrayLike) -> Self:
+        """The member of this family with the given default probability and correlation.
+
+        It is solved to rounding and differentiated implicitly. Arrays give a batch of laws.
+        rho = 0 and rho = 1 give the independent and comonotonic laws, where slopes in rho are NaN.
+
+        >>> from exchrisk_jax import credit
+        >>> round(float(credit.Gamma.calibrate(pd=0.049, rho=0.0156).alpha), 12)
+        0.031851003061
+        """
+        p, r = checked_targets(pd, rho, cls.__name__)
+        solution = _calibrate(cls._member, p, np.bool_(cls._survival), r)
+        if not _runtime.is_traced(solution) and np.isnan(np.asarray(solution[0])).any():
+            raise AccuracyError(f"{cls.__name__} could not be solved for pd {pd} and rho {rho}")
+        return _runtime.assemble(cls, _pd=p, _solution=solution)
+
+    def _described(self) -> tuple[Array, dict[str, Array]]:
+        return _describe(self._member, self._pd, np.bool_(self._survival), self._solution)
+
+    @property
+    def pd(self) -> Array:
+        return self._pd
+
+    @property
+    def rho(self) -> Array:
+        return self._described()[0]
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        return dict(self._described()[1])
+
+    def _parts(self, n: int) -> Parts:
+        spread, survival = self._solution[0], np.bool_(self._survival)
+        if _runtime.is_traced(self):
+            return _parts_or_limit(self._member, self._pd, survival, self._solution, n)
+        if float(spread) in (0, np.inf):
+            return Parts(atoms=frechet_atoms(self._pd, np.float64(float(spread) > 0)))
+        return Parts(*self._member(self._pd, survival, *self._solution).parts(n))  # type: ignore[arg-type]
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        member, at_limit = _inner(self._member, self._pd, jnp.array(self._survival), self._solution)
+        limit = frechet_atoms(self._pd, (self._solution[0] > 0).astype(float))
+        return jnp.where(at_limit, sample_atoms(limit, key, shape), member.sample(key, shape))
+
+    def __repr__(self) -> str:
+        return _runtime.described(self, pd=self.pd, **self.parameters)
+
+
+def _inner(
+    member: type[Member], pd: Array, survival: Array, solution: tuple[Array, ...]
+) -> tuple[Member, Array]:
+    """The member, with a harmless spread in place of a limit, and whether it is at a limit."""
+    at_limit = (solution[0] == 0) | (solution[0] == jnp.inf)
+    return member(pd, survival, jnp.where(at_limit, 1.0, solution[0]), *solution[1:]), at_limit
+
+
+@functools.partial(_runtime.small_kernel, static=(0,))
+def _calibrate(member: type[Member], pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
+    def solve(pd: Array, rho: Array) -> tuple[Array, ...]:
+        at_limit = (rho == 0) | (rho == 1)
+        spread, *rest = member.solve(pd, survival, jnp.where(at_limit, 0.5, rho))
+        limit = jnp.where(at_limit, rho, 0.0) + jnp.where(rho == 1, jnp.inf, 0.0)
+        return _runtime.spoil((jnp.where(at_limit, limit, spread), *rest), ~jnp.isnan(pd + rho))
+
+    return over_batch(solve, pd.ndim)(pd, rho)
+
+
+@functools.partial(_runtime.small_kernel, static=(0,))
+def _describe(
+    member: type[Member], pd: Array, survival: Array, solution: tuple[Array, ...]
+) -> tuple[Array, dict[str, Array]]:
+    def describe(pd: Array, solution: tuple[Array, ...]) -> tuple[Array, dict[str, Array]]:
+        inner, at_limit = _inner(member, pd, survival, solution)
+        limit = (solution[0] > 0) + _no_slope(solution[0], at_limit)
+        named = collections.OrderedDict(member(pd, survival, *solution).parameters())
+        return jnp.where(at_limit, limit, inner.correlation()[0]), named
+
+    return over_batch(describe, pd.ndim)(pd, solution)
+
+
+@eqx.filter_jit
+def _parts_or_limit(
+    member: type[Member], pd: Array, survival: Any, solution: tuple[Array, ...], n: int
+) -> Parts:
+    """The parts of a traced law, which may or may not be at a limit."""
+    inner, at_limit = _inner(member, pd, survival, solution)
+    density, own = inner.parts(n)
+    atoms = frechet_atoms(pd, (solution[0] > 0) + _no_slope(solution[0], at_limit))
+    if own is not None:
+        spliced = (
+            jnp.where(at_limit, x.at[:3].set(y), x) for x, y in zip(own[:3], atoms[:3], strict=True)
+        )
+        atoms = Atoms(*spliced)
+    count = jnp.where(at_limit, 3, 0 if own is None else own.used)  # type: ignore[arg-type]
+    return Parts(density, atoms._replace(used=count), jnp.where(at_limit, 0.0, 1.0))
+
+
+@jax.custom_jvp
+def _no_slope(spread: Array, at_limit: Array) -> Array:
+    """Zero. At a limit its slope is NaN, since the limit law has forgotten the way there."""
+    return jnp.zeros_like(spread)
+
+
+@_no_slope.defjvp
+def _no_slope_rule(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    return _no_slope(*primals), tangents[0] * jnp.where(primals[1], jnp.nan, 0.0)

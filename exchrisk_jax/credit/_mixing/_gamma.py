@@ -1,0 +1,83 @@
+"""Mixing laws driven by a gamma factor: Clayton's copula on the default indicators."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.credit._mixing._density import factor_link, theta_from_factor
+from exchrisk_jax.credit._mixing._family import Family, Member, SmoothMember
+
+
+class _Gamma(SmoothMember):
+    """The spread is alpha, the variance of the factor when it is scaled to mean 1."""
+
+    def _log_mean(self) -> Array:
+        """log(E h / h0), where h = r Y and exp(-h0) = E exp(-h)."""
+        x = self.spread * self.pivot().flipped(self.survival).hazard
+        small = jnp.minimum(x, 1.0)
+        return jnp.where(
+            x < 1, jnp.log1p(numerics.exp_remainder(small) / small), x + jnp.log(-jnp.expm1(-x) / x)
+        )
+
+    def width(self) -> Array:
+        pivot = self.pivot().flipped(self.survival)
+        return jnp.sqrt(self.spread) * pivot.hazard / pivot.q
+
+    def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
+        s, log_slope = factor_link(self.pivot(), self.survival, u, beyond)
+        return -numerics.exp_remainder(s - self._log_mean()) / self.spread, log_slope
+
+    def correlation(self) -> tuple[Array, Array]:
+        pivot = self.pivot().flipped(self.survival)
+        g = -numerics.vector_expm1(-self.spread * pivot.hazard)
+        fall = numerics.vector_log1p(g) / self.spread  # log(z_1 / z_2)
+        near = -numerics.vector_log1p(-jnp.minimum(g * g, 0.5)) / self.spread
+        lift = jnp.where(g < 0.7, near, pivot.hazard - fall)  # log(z_2 / z_1^2)
+        rho = numerics.vector_expm1(lift) * pivot.p / pivot.q
+        return rho, -numerics.vector_expm1(-fall) / pivot.q
+
+    @classmethod
+    def solve(cls, pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
+        pivot = cls(pd, survival, rho).pivot().flipped(survival)
+        guess = jnp.log1p(rho * pivot.q / pivot.p) / (pivot.hazard**2 * (1 - rho))
+        return cls.newton(pd, survival, rho, guess)
+
+    def parameters(self) -> dict[str, Array]:
+        return {"alpha": self.spread}
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        log_factor = jax.random.loggamma(key, 1 / self.spread, shape) + jnp.log(self.spread)
+        log_h0 = jnp.log(self.pivot().flipped(self.survival).hazard)
+        return theta_from_factor(log_h0 + self._log_mean() + log_factor, self.survival)
+
+
+class _GammaFamily(Family):
+    _member: ClassVar[type[Member]] = _Gamma
+
+    def __init__(self, pd: ArrayLike, alpha: ArrayLike) -> None:
+        self._set(
+            pd=_runtime.checked("pd", pd, "(0, 1)"),
+            alpha=_runtime.checked("alpha", alpha, "[0, inf]"),
+        )
+
+    @property
+    def alpha(self) -> Array:
+        """The reciprocal of the factor's shape."""
+        return self._solution[0]
+
+
+class Gamma(_GammaFamily):
+    """Theta = exp(-r Y), where Y is gamma with shape 1 / alpha and r gives the pd.
+
+    z_k = (1 + k (pd^-alpha - 1))^(-1 / alpha).
+    """
+
+
+class GammaHazard(_GammaFamily):
+    """Theta = 1 - exp(-r Y), where Y is gamma with shape 1 / alpha: the mirror image of `Gamma`."""
+
+    _survival: ClassVar[bool] = True

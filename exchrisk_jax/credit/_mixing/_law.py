@@ -1,0 +1,190 @@
+"""The `MixingLaw` interface, and what follows from it for every law."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.credit._count._binomial_mixture import Atoms
+from exchrisk_jax.credit._count._log_density_table import Samples, arrange, tabulate
+from exchrisk_jax.credit._count._log_pmf import log_pmf
+from exchrisk_jax.credit._mixing._density import Density
+from exchrisk_jax.errors import AccuracyError, InputError
+
+MOST_OBLIGORS = 100_000_000
+
+Shape = int | Sequence[int]
+
+
+class Parts(NamedTuple):
+    """A law as a density with total mass `weight`, and atoms. Either may be absent."""
+
+    density: Density | None = None
+    atoms: Atoms | None = None
+    weight: Any = np.float64(1.0)
+
+
+class MixingLaw(eqx.Module):
+    """The law of Theta, the chance of default that all obligors share.
+
+    Given Theta the obligors default independently, so their count N is Binomial(n, Theta).
+    """
+
+    _has_density: ClassVar[bool] = True
+
+    @property
+    @abc.abstractmethod
+    def pd(self) -> Array:
+        """The probability of default, E Theta."""
+
+    @property
+    @abc.abstractmethod
+    def rho(self) -> Array:
+        """The correlation of two default indicators, Var Theta / (pd (1 - pd))."""
+
+    @property
+    @abc.abstractmethod
+    def parameters(self) -> dict[str, Array]:
+        """The law's own parameters, by name."""
+
+    @classmethod
+    def calibrate(cls, pd: ArrayLike, rho: ArrayLike) -> Self:
+        """The member of this family with the given default probability and correlation."""
+        raise InputError(f"{cls.__name__} is not a family that `pd` and `rho` determine")
+
+    @abc.abstractmethod
+    def _parts(self, n: int) -> Parts:
+        """The law in a form that is exact for up to n obligors."""
+
+    @abc.abstractmethod
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Draws of Theta."""
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        return jnp.shape(jax.tree.leaves(self)[0])
+
+    def _require_single(self) -> None:
+        if self._batch_shape():
+            raise InputError(
+                f"`law` is a batch of shape {self._batch_shape()}: map over it with jax.vmap"
+            )
+
+    def _evaluate(self, fn: Callable[[Self], Array]) -> Array:
+        """`fn(self)`, for a function that runs the adaptive loops if there is a density."""
+        return numerics.by_forward_mode(fn, self) if self._has_density else fn(self)
+
+    def moment(self, k: ArrayLike) -> Array:
+        """z_k = E Theta^k, the probability that k given obligors all default.
+
+        >>> from exchrisk_jax import credit
+        >>> [round(float(z), 12) for z in credit.Beta(a=1, b=1).moment([1, 2, 3])]
+        [0.5, 0.333333333333, 0.25]
+        """
+        orders = _runtime.whole_numbers("k", k, MOST_OBLIGORS)
+        if orders.max(initial=0) > 2:
+            return self._patterns(orders, np.zeros_like(orders))
+        pd = self.pd
+        moments = [pd * 0 + 1, pd, pd * (pd + self.rho * (1 - pd))]
+        return jnp.stack(moments, axis=-1)[..., orders.astype(int)]
+
+    def pattern(self, defaults: ArrayLike) -> Array:
+        """The probability that given obligors default (1) and survive (0) exactly as listed.
+
+        Obligors run along the last axis.
+
+        >>> from exchrisk_jax import credit
+        >>> round(float(credit.Beta(a=1, b=1).pattern([1, 0, 0])), 12)
+        0.083333333333
+        """
+        flags = _runtime.whole_numbers("defaults", defaults, 1)
+        if flags.ndim == 0:
+            raise InputError("`defaults` must be a list with a 0 or a 1 for each obligor")
+        return self._patterns(flags.sum(axis=-1), (1 - flags).sum(axis=-1))
+
+    def _patterns(self, k: np.ndarray, m: np.ndarray) -> Array:
+        """E[Theta^k (1 - Theta)^m]. A batch of laws comes first in the result's shape."""
+        n = max(int(np.max(k + m, initial=1)), 1)
+
+        def expectation(law: MixingLaw) -> Array:
+            density, atoms, weight = law._parts(n)
+            total = jnp.zeros(np.size(k))
+            if density is not None:
+                total += _smooth_patterns(tabulate(density), weight, np.ravel(k), np.ravel(m))
+            if atoms is not None:
+                total += atoms.pattern(jnp.ravel(k), jnp.ravel(m))
+            return jnp.where(np.ravel(k + m) == 0, 1 + 0 * total, total).reshape(np.shape(k))
+
+        value = over_batch(lambda law: law._evaluate(expectation), len(self._batch_shape()))(self)
+        return _runtime.require(jnp.isfinite(value).all(), value, self._unresolved)
+
+    def _unresolved(self) -> AccuracyError:
+        return AccuracyError(f"the density of {self!r} could not be resolved")
+
+    def sample_theta(self, key: Array, shape: Shape = ()) -> Array:
+        """Independent draws of Theta."""
+        self._require_single()
+        sizes = shape if isinstance(shape, Sequence) else (shape,)
+        return _draw(self, key, tuple(_runtime.checked_count("shape", s, 0, 10**9) for s in sizes))
+
+    def sample_count(self, key: Array, n: int, shape: Shape = ()) -> Array:
+        """Independent draws of the number of defaults among n obligors, as floats."""
+        n = _runtime.checked_count("n", n, 1, MOST_OBLIGORS)
+        for_theta, for_count = jax.random.split(key)
+        return numerics.sample_binomial(
+            for_count, np.float64(n), self.sample_theta(for_theta, shape)
+        )
+
+
+def checked_law(law: MixingLaw) -> MixingLaw:
+    """One mixing law, and not a batch."""
+    if not isinstance(law, MixingLaw):
+        raise InputError(f"`law` must be a mixing law, but is {law!r:.60}")
+    law._require_single()
+    return law
+
+
+def over_batch(fn: Callable[..., Any], axes: int) -> Callable[..., Any]:
+    """`fn` mapped over the leading axes of all its arguments."""
+    for _ in range(axes):
+        fn = jax.vmap(fn)
+    return fn
+
+
+def checked_targets(pd: ArrayLike, rho: ArrayLike, family: str) -> tuple[Array, Array]:
+    """pd and rho as arrays of one shape, within the range that mixtures reach."""
+    p, r = _runtime.checked("pd", pd, "(0, 1)"), _runtime.checked("rho", rho, "[-1, 1]")
+    if _runtime.is_traced(r):
+        r = _runtime.spoil(r, r >= 0)
+    elif (least := np.min(np.asarray(r), initial=0)) < 0:
+        raise InputError(
+            f"{family} cannot reach `rho` = {least:.6g}: every mixture has rho in [0, 1]"
+        )
+    shape = _runtime.broadcast_shape(pd=p, rho=r)
+    return (
+        (p, r) if p.shape == r.shape else (jnp.broadcast_to(p, shape), jnp.broadcast_to(r, shape))
+    )
+
+
+@eqx.filter_jit
+def _draw(law: MixingLaw, key: Array, shape: tuple[int, ...]) -> Array:
+    return _runtime.spoil(law._sample(key, shape), ~jnp.isnan(law.pd + law.rho))
+
+
+@jax.jit
+def _smooth_patterns(samples: Samples, weight: Array, k: Array, m: Array) -> Array:
+    table, n = arrange(samples, weight), jnp.maximum(k + m, 1.0)
+
+    def one(point: tuple[Array, Array]) -> Array:
+        return log_pmf(table, point[0][None], jnp.zeros(1), point[1], jnp.ones(1, bool))[0]
+
+    entropy = sum(x * jnp.log1p((n - x) / jnp.maximum(x, 1.0)) for x in (k, m))
+    log_ways = numerics.log_binomial_peak(k, m) + entropy
+    logs = jax.lax.map(one, (k, n), batch_size=128) - log_ways
+    return _runtime.spoil(jnp.exp(logs), table.ok)

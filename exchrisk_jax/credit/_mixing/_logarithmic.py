@@ -1,0 +1,152 @@
+"""The mixing law driven by a logarithmic factor: Frank's copula on the default indicators.
+
+The factor Y has P(Y = j) = g^j / (j lambda), where lambda = -log(1 - g), and so may have 1e100
+atoms that matter. Once neighbouring atoms are closer than the binomial is wide, their sum equals
+an integral to rounding (Poisson's summation formula). A smooth step in log j hands the mass over
+from the atoms to a density at that point.
+"""
+
+import functools
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.credit._count._binomial_mixture import Atoms
+from exchrisk_jax.credit._mixing._density import Density, Pivot, factor_link, theta_from_factor
+from exchrisk_jax.credit._mixing._family import Family, Member
+
+_LEAST_LOG_RATE = -200.0
+_SERIES = np.arange(1.0, 97.0)
+
+
+class _Remainder(Density):
+    """The mass that the atoms hand over, as a density of log Y."""
+
+    normalised: ClassVar[bool] = True
+
+    pd: Array
+    param: Array
+    log_rate: Array  # log r
+    log_decay: Array  # log(-log g)
+    log_handover: Array
+    softness: Array
+    at_zero: Array
+
+    def pivot(self) -> Pivot:
+        return Pivot(self.pd, 1 - self.pd)
+
+    def width(self) -> Array:
+        return jnp.ones(())
+
+    def end_masses(self) -> Array:
+        return jnp.stack([self.at_zero, 0.0])
+
+    def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
+        s, log_slope = factor_link(self.pivot(), jnp.array(True), u, beyond)
+        log_y = s + (jnp.log(-numerics.log1p(-self.pd)) - self.log_rate)
+        share = numerics.log_ndtr((log_y - self.log_handover) / self.softness)
+        return share - jnp.exp(self.log_decay + log_y) - jnp.log(self.param), log_slope
+
+
+class _Logarithmic(Member):
+    """The spread is lambda."""
+
+    def _rate(self, p: Array, q: Array) -> tuple[Array, Array]:
+        """r for a default probability p = 1 - q, and log(r) + lambda q, which cannot underflow."""
+        odds = jnp.expm1(-self.spread * p) / jnp.expm1(-self.spread * q)
+        small = jnp.exp(-jnp.minimum(self.spread * q, 100.0))
+        rate = jnp.log1p(odds * jnp.exp(-self.spread * q))
+        return rate, jnp.log(jnp.log1p(odds * small) / small)
+
+    def correlation(self) -> tuple[Array, Array]:
+        # Frank's copula is symmetric, so the smaller of pd and 1 - pd can stand for pd.
+        (p, q), param = self.pivot().flipped(self.pd > 0.5), self.spread
+        g, hit, missed = -jnp.expm1(-param), -jnp.expm1(-param * p), -jnp.expm1(-param * q)
+        rest = jnp.log1p(hit * missed / g) / (param * p * q)
+        joint = -numerics.log1p(-jnp.minimum(hit * hit / g, 0.5)) / param
+        closed = jnp.where(hit * hit / g < 0.5, (joint - p * p) / (p * q), 1 - rest)
+        # Near independence the closed form cancels, but there few atoms matter.
+        rate = self._rate(p, q)[0]
+        weights = jnp.exp(_SERIES * jnp.log(g)) / (_SERIES * param)
+        above_first = -jnp.exp(-rate) * jnp.expm1(-rate * (_SERIES - 1))
+        variance = weights @ above_first**2 - (weights @ above_first) ** 2
+        return jnp.where(param < 1, variance / (p * q), closed), rest
+
+    @classmethod
+    def solve(cls, pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
+        return cls.newton(pd, survival, rho, rho / ((1 - rho) * pd * (1 - pd)))
+
+    def parameters(self) -> dict[str, Array]:
+        return {"param": self.spread}
+
+    def parts(self, n: int) -> tuple[Density, Atoms | None]:
+        return _split(self, np.float64(n), math.ceil(1.6 * math.sqrt(n)) + 100)
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        # Y is geometric, given a uniform U, with ratio 1 - exp(-lambda U) (Kemp, 1981).
+        for_ratio, for_wait = jax.random.split(key)
+        x = self.spread * jax.random.uniform(for_ratio, shape, minval=2.0**-53)
+        log_wait = -jax.random.gumbel(for_wait, shape) - _log_decay(x)
+        whole = jnp.log1p(jnp.floor(jnp.exp(jnp.minimum(log_wait, 40.0))))
+        log_rate = self._rate(*self.pivot())[1] - self.spread * (1 - self.pd)
+        return theta_from_factor(
+            log_rate + jnp.where(log_wait < 40, whole, log_wait), self.survival
+        )
+
+
+def _log_decay(param: Array) -> Array:
+    """log(-log(1 - exp(-param)))."""
+    x = jnp.minimum(param, 40.0)
+    return jnp.log(Pivot(-jnp.expm1(-x), jnp.exp(-x)).hazard) - (param - x)
+
+
+@functools.partial(_runtime.small_kernel, static=(2,))
+def _split(member: _Logarithmic, n: Array, capacity: int) -> tuple[_Remainder, Atoms]:
+    (p, q), param = member.pivot(), member.spread
+    rate, lifted = member._rate(p, q)
+    log_rate, log_decay = lifted - param * q, _log_decay(param)
+    # With r below exp(-200) the factor is log-uniform for a long way, all of it at theta = 0.
+    # Cutting that stretch out leaves the same law, with numbers that float64 can hold.
+    cut = log_rate < _LEAST_LOG_RATE
+    at_zero = jnp.where(cut, (_LEAST_LOG_RATE - log_rate) / param, 0.0)
+    log_decay = jnp.where(cut, _LEAST_LOG_RATE - lifted - param * p, log_decay)
+    log_rate = jnp.where(cut, _LEAST_LOG_RATE, log_rate)
+    rate = jnp.where(cut, math.exp(_LEAST_LOG_RATE), rate)
+
+    # Past atom log(1 + 2.5 n r^2) / r, which is below 1.3 sqrt(n), the binomial blurs them.
+    handover = jax.lax.stop_gradient(1.1 * jnp.log1p(2.5 * n * rate * rate) / rate + 36)
+    softness = 3 / handover + 0.01
+    j, decay = jnp.arange(1.0, capacity + 1), jnp.exp(log_decay)
+    weights = jnp.exp(-decay * j) / (j * param) * numerics.ndtr(jnp.log(handover / j) / softness)
+    count = jnp.minimum(handover * jnp.exp(9 * softness), 100 / decay + 2).astype(int)
+    return (
+        _Remainder(p, param, log_rate, log_decay, jnp.log(handover), softness, at_zero),
+        Atoms(-jnp.expm1(-rate * j), jnp.exp(-rate * j), weights, jnp.minimum(count, capacity)),
+    )
+
+
+class LogHazard(Family):
+    """Theta = 1 - exp(-r Y), where Y is logarithmic: P(Y = j) = -g^j / (j log(1 - g)).
+
+    Its parameter is `param` = -log(1 - g), because g itself rounds to 1 in ordinary cases.
+    """
+
+    _member: ClassVar[type[Member]] = _Logarithmic
+    _survival: ClassVar[bool] = True
+
+    def __init__(self, pd: ArrayLike, param: ArrayLike) -> None:
+        self._set(
+            pd=_runtime.checked("pd", pd, "(0, 1)"),
+            param=_runtime.checked("param", param, "[0, inf]"),
+        )
+
+    @property
+    def param(self) -> Array:
+        """-log(1 - g), the parameter of Frank's copula."""
+        return self._solution[0]

@@ -1,0 +1,132 @@
+"""The logit-normal mixing law."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.credit._mixing._density import Pivot
+from exchrisk_jax.credit._mixing._family import Family, Member, SmoothMember
+from exchrisk_jax.credit._mixing._law import over_batch
+
+# Trapezoid rules: over the normal score for a narrow law, and over logit(theta) for a wide one.
+_WIDE = 2.0
+_SCORES = 0.1 * np.arange(-144, 144)
+_SCORE_WEIGHTS = 0.1 * np.exp(-0.5 * _SCORES**2 - numerics.LOG_ROOT_TWO_PI)
+_LOGITS = 0.45 * np.arange(-192, 96)
+_LOGIT_WEIGHTS = 0.45 / (4 * np.cosh(_LOGITS / 2) ** 2)
+
+
+def _moments(pivot: Pivot, shift: Array, sigma: Array) -> tuple[Array, Array]:
+    """log(E Theta / p) and rho / (1 - rho), where logit(Theta) = logit(p) + shift + sigma Z.
+
+    The law's mean should be at most about 1/2.
+    """
+    narrow, wide = jnp.minimum(sigma, 2 * _WIDE), jnp.maximum(sigma, _WIDE / 2)
+    offsets = pivot.offset(shift + narrow * _SCORES)
+    drift = offsets @ _SCORE_WEIGHTS
+    variance = (offsets - drift) ** 2 @ _SCORE_WEIGHTS
+    within = ((pivot.p + offsets) * (pivot.q - offsets)) @ _SCORE_WEIGHTS
+    # Theta^k is the chance that k logistic variables all lie below logit(Theta).
+    scores = (pivot.logit + shift - _LOGITS) / wide
+    above = numerics.ndtr(scores) * _LOGIT_WEIGHTS
+    mean, joint = above.sum(), above @ (2 / (1 + np.exp(-_LOGITS)))
+    wide_odds = (joint - mean**2) * wide / (numerics.normal_density(scores) @ _LOGIT_WEIGHTS)
+    return (
+        jnp.where(sigma < _WIDE, jnp.log1p(drift / pivot.p), jnp.log(mean / pivot.p)),
+        jnp.where(sigma < _WIDE, variance / within, wide_odds),
+    )
+
+
+def _lower_half(pd: Array) -> tuple[Pivot, Array]:
+    """The pivot of the law or of its mirror image, whichever is below 1/2, and the sign of u."""
+    return Pivot(pd, 1 - pd).flipped(pd > 0.5), jnp.where(pd > 0.5, -1.0, 1.0)
+
+
+def _residuals(x: Array, args: tuple[Pivot, Array, Array]) -> Array:
+    pivot, rho, guess = args
+    sigma = guess * jnp.exp(x[1])
+    log_ratio, odds = _moments(pivot, x[0] * sigma, sigma)
+    return jnp.stack([log_ratio / jnp.minimum(guess, 1.0), jnp.log(odds * (1 - rho) / rho)])
+
+
+class _Logit(SmoothMember):
+    """The spread is sigma."""
+
+    shift: Array  # mu - logit(pd)
+
+    def width(self) -> Array:
+        return self.spread
+
+    def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
+        return -0.5 * ((u + beyond - self.shift) / self.spread) ** 2, jnp.zeros(())
+
+    def correlation(self) -> tuple[Array, Array]:
+        pivot, sign = _lower_half(self.pd)
+        odds = _moments(pivot, sign * self.shift, self.spread)[1]
+        return odds / (1 + odds), 1 / (1 + odds)
+
+    @classmethod
+    def solve(cls, pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
+        pivot, sign = _lower_half(pd)
+        (p, q), r = jax.lax.stop_gradient((pivot, rho))
+        # The start is right for a narrow law, which is lognormal, and near for a wide one.
+        guess = jnp.sqrt(jnp.log1p(r * q / p)) / (q * (1 - r))
+        most = 0.9 * jnp.sqrt(-2 * jnp.log(2 * p))
+        start = jnp.stack([-jnp.minimum(guess * (q - p) / 2, most), 0.0])
+        x, miss = numerics.find_root_pair(_residuals, (pivot, rho, guess), start)
+        sigma = _runtime.spoil(guess * jnp.exp(x[1]), miss < 1e-12)
+        return sigma, sign * x[0] * sigma
+
+    def parameters(self) -> dict[str, Array]:
+        centre = self.pivot().logit
+        at_limit = jnp.where(self.spread == 0, 0.0, jnp.sign(centre) * jnp.inf)
+        inner = (self.spread > 0) & (self.spread < jnp.inf)
+        return {"mu": centre + jnp.where(inner, self.shift, at_limit), "sigma": self.spread}
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        mu = self.pivot().logit + self.shift
+        return numerics.logistic(mu + self.spread * jax.random.normal(key, shape))
+
+
+@jax.jit
+def _pd_and_shift(mu: Array, sigma: Array) -> tuple[Array, Array]:
+    def one(mu: Array, sigma: Array) -> tuple[Array, Array]:
+        sign = jnp.where(mu > 0, -1.0, 1.0)
+        centre = jnp.where(sigma < _WIDE, sign * mu, 0.0)
+        pivot = Pivot(numerics.logistic(centre), numerics.logistic(-centre))
+        least = pivot.p * jnp.exp(_moments(pivot, sign * mu - centre, sigma)[0])
+        pd = jnp.where(mu > 0, 1 - least, least)
+        return pd, mu - numerics.logit(pd)
+
+    return over_batch(one, mu.ndim)(mu, sigma)
+
+
+class Logit(Family):
+    """Theta = 1 / (1 + exp(-mu - sigma Z)), where Z is standard normal.
+
+    >>> round(float(Logit.calibrate(pd=0.049, rho=0.0156).sigma), 6)
+    0.554295
+    """
+
+    _member: ClassVar[type[Member]] = _Logit
+
+    def __init__(self, mu: ArrayLike, sigma: ArrayLike) -> None:
+        mu, sigma = _runtime.checked("mu", mu), _runtime.checked("sigma", sigma, "[0, inf)")
+        _runtime.broadcast_shape(mu=mu, sigma=sigma)
+        pd, shift = _pd_and_shift(*jnp.broadcast_arrays(mu, sigma))
+        self._set(mu=_runtime.checked("pd", pd, "[1e-20, 1)"), sigma=sigma, shift=shift)
+
+    @property
+    def mu(self) -> Array:
+        """The mean of logit(Theta)."""
+        return self.parameters["mu"]
+
+    @property
+    def sigma(self) -> Array:
+        """The standard deviation of logit(Theta)."""
+        return self._solution[0]

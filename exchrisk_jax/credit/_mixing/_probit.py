@@ -1,0 +1,94 @@
+"""The probit-normal mixing law: the one-factor Gaussian model of Vasicek and Basel."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.credit._mixing._family import Family, Member, SmoothMember
+
+
+class _Probit(SmoothMember):
+    """The spread is sigma."""
+
+    threshold: Array  # Phi^-1(pd)
+
+    def width(self) -> Array:
+        return 2 * self.spread
+
+    def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
+        pivot, z0, sigma = self.pivot(), self.threshold, self.spread
+        x = u + pivot.logit
+        z = jnp.where(x < 0, 1.0, -1.0) * numerics.ndtri(numerics.logistic(-jnp.abs(x)))
+        # z - z0 cancels for a narrow law. A Newton step on theta - pd restores its digits.
+        s = z - z0
+        nodes, weights = numerics.gauss_legendre(5)
+        rise = s * (numerics.normal_density(z0 + s[..., None] * nodes[None, None, :]) @ weights)
+        s -= jnp.where(jnp.abs(u) < 0.1, (rise - pivot.offset(u)) / numerics.normal_density(z), 0.0)
+        shift = z0 * sigma**2 / (1 + jnp.sqrt(1 + sigma**2))
+        return -0.5 * ((s + beyond - shift) / sigma) ** 2, pivot.log_slope(
+            u
+        ) + 0.5 * z * z + numerics.LOG_ROOT_TWO_PI
+
+    def correlation(self) -> tuple[Array, Array]:
+        # The covariance is an integral over the arcsine of the asset correlation (Sheppard).
+        nodes, weights = numerics.gauss_legendre(40)
+        sine, cosine = self.spread**2, jnp.sqrt(1 + 2 * self.spread**2)
+        done, left = jnp.arctan2(sine, cosine), jnp.arctan2(cosine, sine)
+        angles = jnp.stack([done * nodes, done + left * nodes])
+        below, above = jnp.exp(-(self.threshold**2) / (1 + jnp.sin(angles))) @ weights
+        total = done * below + left * above
+        return done * below / total, left * above / total
+
+    @classmethod
+    def solve(cls, pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
+        z = numerics.ndtri(pd)
+        slope = pd * (1 - pd) / numerics.normal_density(z) ** 2
+        guess = jnp.sqrt(jnp.log1p(rho * slope * (1 + z * z)) / (1 + z * z)) / (1 - rho)
+        return cls.newton(pd, survival, rho, guess, z)
+
+    def parameters(self) -> dict[str, Array]:
+        return {
+            "mu": self.threshold * jnp.sqrt(1 + self.spread**2),
+            "sigma": self.spread,
+            "asset-correlation": 1 / (1 + 1 / self.spread**2),
+        }
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return numerics.ndtr(self.parameters()["mu"] + self.spread * jax.random.normal(key, shape))
+
+
+class Probit(Family):
+    """Theta = Phi(mu + sigma Z), where Z is standard normal.
+
+    >>> round(float(Probit.calibrate(pd=0.049, rho=0.0156).asset_correlation), 6)
+    0.064712
+    """
+
+    _member: ClassVar[type[Member]] = _Probit
+
+    def __init__(self, mu: ArrayLike, sigma: ArrayLike) -> None:
+        mu, sigma = _runtime.checked("mu", mu), _runtime.checked("sigma", sigma, "[0, inf)")
+        _runtime.broadcast_shape(mu=mu, sigma=sigma)
+        threshold = mu / jnp.sqrt(1 + sigma**2)
+        self._set(
+            mu=_runtime.checked("pd", numerics.ndtr(threshold), "(0, 1)"), sigma=sigma, z=threshold
+        )
+
+    @property
+    def mu(self) -> Array:
+        """The mean of Phi^-1(Theta)."""
+        return self.parameters["mu"]
+
+    @property
+    def sigma(self) -> Array:
+        """The standard deviation of Phi^-1(Theta)."""
+        return self._solution[0]
+
+    @property
+    def asset_correlation(self) -> Array:
+        """sigma^2 / (1 + sigma^2), the correlation of the latent asset values."""
+        return self.parameters["asset-correlation"]

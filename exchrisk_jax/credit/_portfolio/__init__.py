@@ -1,0 +1,1 @@
+"""Heterogeneous portfolios: discretisation, factor quadrature and the conditional FFT."""

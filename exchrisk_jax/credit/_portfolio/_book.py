@@ -1,0 +1,146 @@
+"""A book of unlike obligors, and its simulation."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.credit._mixing._law import MOST_OBLIGORS
+from exchrisk_jax.credit._mixing._links import Link
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.montecarlo import Model
+
+MOST_ROWS = 5_000_000
+_ROWS_AT_ONCE = 32
+
+
+class Book:
+    """Rows of `count` obligors that each have a `pd` and a `loss`.
+
+    The `severity` says what a default costs: "fixed" at the loss, "exponential" with the loss as
+    its mean, or the probabilities of 0, 1, 2, ... times the loss, shared or with a row for each.
+    """
+
+    def __init__(
+        self, pd: ArrayLike, loss: ArrayLike, *, count: ArrayLike = 1, severity: Any = "fixed"
+    ) -> None:
+        self._traced_pd = pd if _runtime.is_traced(pd) else None
+        if _runtime.is_traced(pd) and (pd := jnp.asarray(pd).to_concrete_value()) is None:  # type: ignore[attr-defined]
+            raise InputError(
+                "a book is computed on the host: `pd` may be under grad, but not jit or vmap"
+            )
+        if _runtime.is_traced(loss):
+            raise InputError("`loss` cannot be traced: `contributions` gives the slopes in it")
+        arrays: dict[str, Any] = {
+            "pd": _runtime.checked("pd", pd, "[0, 1]"),
+            "loss": _runtime.checked("loss", loss, "[0, 1e50]"),
+            "count": _runtime.whole_numbers("count", count, MOST_OBLIGORS),
+        }
+        shape = _runtime.broadcast_shape(**arrays) or (1,)
+        if len(shape) > 1 or not 0 < shape[0] <= MOST_ROWS:
+            raise InputError(
+                f"a book must be a list of 1 to {MOST_ROWS:,} rows, but has shape {shape}"
+            )
+        self.pd, self.loss, self.count = (np.broadcast_to(x, shape) for x in arrays.values())
+        if self.count.sum() > MOST_OBLIGORS:
+            raise InputError(
+                f"a book may hold {MOST_OBLIGORS:,} obligors, not {self.count.sum():,.0f}"
+            )
+        self.exponential = isinstance(severity, str) and severity == "exponential"
+        self._laws, self._law_of = _severities(severity, shape[0])
+
+    @property
+    def fixed(self) -> bool:
+        """Whether each default costs exactly its loss."""
+        return not self.exponential and self._laws is None
+
+    def _multiples(self, power: int) -> np.ndarray:
+        """Each row's mean of (cost of a default / loss) to the first or second `power`."""
+        if self._laws is None:
+            return np.full(self.pd.size, float(power) if self.exponential else 1.0)
+        return (self._laws @ np.arange(self._laws.shape[1]) ** power)[self._law_of]
+
+    def mean(self) -> float:
+        """The expected loss."""
+        return float(np.sum(self.count * self.pd * self.loss * self._multiples(1)))
+
+    def __repr__(self) -> str:
+        return f"<a book of {self.count.sum():,.0f} obligors in {self.pd.size:,} rows>"
+
+
+def _severities(severity: Any, rows: int) -> tuple[np.ndarray | None, np.ndarray]:
+    """The distinct laws on a lattice, if any, and each row's."""
+    if isinstance(severity, str):
+        if severity not in ("fixed", "exponential"):
+            raise InputError(
+                f"`severity` must be fixed, exponential or probabilities, not {severity!r:.60}"
+            )
+        return None, np.zeros(rows, int)
+    laws = np.atleast_2d(_runtime.checked("severity", severity, "[0, 1]"))
+    if laws.ndim > 2 or len(laws) not in (1, rows) or np.abs(laws.sum(axis=1) - 1).max() > 1e-9:
+        raise InputError(
+            "`severity` must be probabilities that sum to 1, or such a list for each row"
+        )
+    laws, law_of = np.unique(laws / laws.sum(axis=1, keepdims=True), axis=0, return_inverse=True)
+    return laws, np.broadcast_to(law_of.ravel(), rows)
+
+
+class BookModel(Model):
+    """Draws the factor, and then each obligor's default and its cost, with nothing rounded."""
+
+    factor: Any
+    link: Link = eqx.field(static=True)
+    rows: tuple[Array, Array, Array, Array]  # Scores, losses, counts and laws, in blocks.
+    reached: Array | None
+    kind: str = eqx.field(static=True)
+
+    def __init__(self, book: Book, scores: np.ndarray, link: Link, factor: Any) -> None:
+        rows = [scores, book.loss, book.count, book._law_of]
+        if book._laws is not None:
+            if book.count.sum() > MOST_ROWS:
+                raise InputError(
+                    f"at most {MOST_ROWS:,} obligors with random losses can be simulated"
+                )
+            rows = [
+                np.repeat(x, book.count.astype(int))
+                for x in (*rows[:2], np.ones(scores.size), rows[3])
+            ]
+        padded = (
+            np.pad(x, (0, -x.size % _ROWS_AT_ONCE)).reshape(-1, _ROWS_AT_ONCE, 1) for x in rows
+        )
+        self.factor, self.link, self.rows = factor, link, jax.device_put(tuple(padded))
+        self.reached = None if book._laws is None else jnp.cumsum(book._laws, axis=1)[:, :-1]
+        self.kind = (
+            "exponential" if book.exponential else "single" if rows[2].max() <= 1 else "classes"
+        )
+
+    def sample(self, key: Array, size: int) -> Array:
+        """`size` independent losses of the whole book."""
+        for_factor, for_rows = jax.random.split(key)
+        x = lax.optimization_barrier(self.factor(for_factor, size))[None, :]
+
+        def add(total: Array, block: Any) -> tuple[Array, None]:
+            key, (scores, losses, counts, laws) = block
+            for_defaults, for_costs = jax.random.split(key)
+            chances = self.link.traced(scores + x)
+            if self.kind == "single":
+                costs = counts * (numerics.sample_uniform(for_defaults, chances.shape) < chances)
+            else:
+                costs = numerics.sample_binomial(for_defaults, counts, chances)
+            if self.kind == "exponential":
+                costs = numerics.sample_gamma(for_costs, costs)
+            if self.reached is not None:
+                u = numerics.sample_uniform(for_costs, chances.shape)
+                costs *= jax.vmap(jnp.searchsorted)(self.reached[laws[:, 0]], u)
+            return total + losses[:, 0] @ costs, None
+
+        keys = jax.random.split(for_rows, len(self.rows[0]))
+        return lax.scan(add, jnp.zeros(size), (keys, self.rows))[0]
+
+    def _width(self) -> int:
+        return 4 * _ROWS_AT_ONCE

@@ -1,0 +1,282 @@
+"""Common factors for a book of unlike obligors."""
+
+import abc
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.credit._mixing._discretised import theta_measure
+from exchrisk_jax.credit._mixing._gamma import GammaHazard
+from exchrisk_jax.credit._mixing._links import ExponentialLink, Link, NormalLink
+from exchrisk_jax.credit._mixing._stable import StableHazard
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.numerics._gauss_rules import Rule
+
+_MOST_ATOMS = 1 << 19
+
+
+def _number(name: str, value: Any, domain: str) -> float:
+    if _runtime.is_traced(value):
+        raise InputError(f"`{name}` cannot be traced: a book is differentiated in its pds only")
+    return float(_runtime.checked(name, value, domain, ndim=0))
+
+
+class Factor(abc.ABC):
+    """What obligors share. Given it, they default independently, each with its own chance."""
+
+    _link: Link
+    _has_mean: bool = True
+
+    @abc.abstractmethod
+    def _scores(self, pd: np.ndarray) -> np.ndarray:
+        """The score that gives each pd in (0, 1)."""
+
+    @abc.abstractmethod
+    def _covariance(self, scores: np.ndarray) -> np.ndarray:
+        """The covariance matrix of the chances of default, in closed form."""
+
+    @abc.abstractmethod
+    def _measure(self, edges: np.ndarray) -> Rule:
+        """A fine measure, exact for what is smooth between `edges` and flat outside."""
+
+    def _sampler(self, edges: np.ndarray) -> Any:
+        """A pytree that maps a key and a size to draws of the factor."""
+        values, weights = self._measure(edges)
+        return jax.tree_util.Partial(_draw_atoms, values.ravel(), np.cumsum(weights))
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={value!r}" for name, value in vars(self).items() if name[0] != "_")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _draw_atoms(values: Array, reached: Array, key: Array, size: int) -> Array:
+    return values[jnp.searchsorted(reached[:-1], numerics.sample_uniform(key, (size,)))]
+
+
+class ProbitFactor(Factor):
+    """The one-factor Gaussian model, with this `asset_correlation`."""
+
+    _link = NormalLink()
+
+    def __init__(self, asset_correlation: float) -> None:
+        self.asset_correlation = _number("asset_correlation", asset_correlation, "[0, 0.999]")
+        self._sigma = math.sqrt(self.asset_correlation / (1 - self.asset_correlation))
+
+    def _scores(self, pd: np.ndarray) -> np.ndarray:
+        from scipy.special import ndtri
+
+        return ndtri(pd) * math.hypot(1, self._sigma)
+
+    def _covariance(self, scores: np.ndarray) -> np.ndarray:
+        z, total = scores / math.hypot(1, self._sigma), np.zeros((scores.size,) * 2)
+        squares, products = np.add.outer(z * z, z * z) / 2, np.outer(z, z)
+        edges = math.asin(self.asset_correlation) * np.array([0, 0.7, 0.95, 1])
+        for angle, weight in zip(*map(np.ravel, numerics.panel_rule(edges)), strict=True):
+            total += weight * np.exp((products * math.sin(angle) - squares) / math.cos(angle) ** 2)
+        return total / (2 * math.pi)
+
+    def _measure(self, edges: np.ndarray) -> Rule:
+        cuts = np.clip(edges / (self._sigma or 1e-300), -9, 9)
+        z, widths = numerics.panel_rule(np.union1d(cuts, np.arange(-9.0, 10)))
+        return self._sigma * z, widths * self._link.slope(z)
+
+    def _sampler(self, edges: np.ndarray) -> Any:
+        return jax.tree_util.Partial(_draw_normal, np.float64(self._sigma))
+
+
+def _draw_normal(sigma: Array, key: Array, size: int) -> Array:
+    return sigma * jax.random.normal(key, (size,))
+
+
+class PositiveFactor(Factor):
+    """A positive Y. An obligor survives, or under the "default" `link` defaults, with exp(-r Y)."""
+
+    _link: ExponentialLink
+
+    def __init__(self, link: str) -> None:
+        if link not in ("survival", "default"):
+            raise InputError(f"`link` must be 'survival' or 'default', but is {link!r:.60}")
+        self.link, self._link = link, ExponentialLink(survival=link == "survival")
+
+    @abc.abstractmethod
+    def _exponent(self, log_rate: np.ndarray) -> np.ndarray:
+        """-log E exp(-r Y)."""
+
+    def _log_rate(self, exponent: np.ndarray) -> np.ndarray:
+        """The inverse of `_exponent`, by bisection."""
+        wanted, places = np.unique(exponent, return_inverse=True)
+        lower, step = np.full(wanted.size, -512.0), 512.0
+        while step > 1e-14:
+            lower, step = lower + step * (self._exponent(lower + step) < wanted), step / 2
+        return lower[places]
+
+    def _scores(self, pd: np.ndarray) -> np.ndarray:
+        return self._log_rate(-np.log1p(-pd) if self._link.survival else -np.log(pd))
+
+    def _covariance(self, scores: np.ndarray) -> np.ndarray:
+        own, joint = self._exponent(scores), self._exponent(np.logaddexp.outer(scores, scores))
+        return -np.exp(-joint) * np.expm1(joint - np.add.outer(own, own))
+
+
+class _TabulatedFactor(PositiveFactor):
+    """The factor of a mixing law, read off that law's Theta for the safest obligor."""
+
+    _family: ClassVar[Any]
+    _certain: ClassVar[float]
+
+    def __init__(self, alpha: float, *, link: str = "survival") -> None:
+        self.alpha = _number("alpha", alpha, f"[{self._certain}, 100]")
+        super().__init__(link)
+
+    def _law(self, edges: np.ndarray) -> tuple[Any, float]:
+        log_rate = min(self._link.reach[1] - edges[-1], float(self._log_rate(np.ones(1))[0]))
+        return self._family(-np.expm1(-self._exponent(np.float64(log_rate))), self.alpha), log_rate  # type: ignore[arg-type]
+
+    def _measure(self, edges: np.ndarray) -> Rule:
+        law, log_rate = self._law(edges)
+        h = np.exp(np.maximum(edges + log_rate, -700))
+        theta, rest, weights = theta_measure(law, h + np.log(-np.expm1(-h)), 1)
+        with np.errstate(divide="ignore"):
+            logs = np.log(np.where(theta < 0.5, -np.log1p(-theta), -np.log(rest))) - log_rate
+        return np.nan_to_num(logs, neginf=edges[0], posinf=edges[-1] + 1), weights
+
+    def _sampler(self, edges: np.ndarray) -> Any:
+        return jax.tree_util.Partial(_draw_from_law, *self._law(edges))
+
+
+def _draw_from_law(law: Any, log_rate: Array, key: Array, size: int) -> Array:
+    return jnp.clip(jnp.log(-numerics.log1p(-law._sample(key, (size,)))), -740, 700) - log_rate
+
+
+class GammaFactor(_TabulatedFactor):
+    """Y is gamma with mean 1 and variance `alpha`: Clayton's copula, as in CreditRisk+."""
+
+    _family, _certain = GammaHazard, 0
+
+    def _exponent(self, log_rate: np.ndarray) -> np.ndarray:
+        alpha = max(self.alpha, 1e-30)
+        return np.logaddexp(0, log_rate + math.log(alpha)) / alpha
+
+    def _log_rate(self, exponent: np.ndarray) -> np.ndarray:
+        x = max(self.alpha, 1e-30) * exponent
+        return x + np.log(-np.expm1(-x) / x * exponent)
+
+
+class StableFactor(_TabulatedFactor):
+    """E exp(-t Y) = exp(-t^(1 / `alpha`)): Gumbel's copula."""
+
+    _family, _certain = StableHazard, 1
+
+    @property
+    def _has_mean(self) -> bool:  # type: ignore[override]
+        return self.alpha == 1
+
+    def _exponent(self, log_rate: np.ndarray) -> np.ndarray:
+        return np.exp(log_rate / self.alpha)
+
+    def _log_rate(self, exponent: np.ndarray) -> np.ndarray:
+        return self.alpha * np.log(exponent)
+
+
+class NegativeBinomialFactor(PositiveFactor):
+    """The extended truncated negative binomial: P(Y = k) is proportional to g^k Gamma(k + c) / k!.
+
+    `param` is -log(1 - g), and `c` lies in (-1, 0]. At c = 0 it is the logarithmic law.
+    """
+
+    def __init__(self, param: float, c: float, *, link: str = "survival") -> None:
+        self.param, self.c = _number("param", param, "[0, 500]"), _number("c", c, "(-1, 0]")
+        self._param, self._c = max(self.param, 1e-30), min(self.c, -1e-30)
+        super().__init__(link)
+
+    def _exponent(self, log_rate: np.ndarray) -> np.ndarray:
+        param, c, rate = self._param, self._c, np.exp(np.minimum(log_rate, 6))
+        rise = np.log1p(-np.expm1(-rate) * math.expm1(param))  # log((1 - g t) / (1 - g))
+        missed = np.expm1(-c * rise) / math.expm1(-c * param)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            kept = np.expm1(c * (param - rise)) / math.expm1(c * param)
+            small = np.expm1(-c * np.log1p(math.expm1(-param) * np.exp(-rate))) / math.expm1(
+                c * param
+            )
+            return np.where(
+                missed < 0.5, -np.log1p(-missed), -np.log(np.where(rate > 1, small, kept))
+            )
+
+    def _measure(self, edges: np.ndarray) -> Rule:
+        from scipy.special import gamma, poch
+
+        param, c = self._param, self._c
+        decay = -math.log(-math.expm1(-param)) if param < 1 else -math.log1p(-math.exp(-param))
+        k = np.arange(1.0, min(45 / decay + 3, _MOST_ATOMS))
+        widths = np.ones(k.size)
+        if 45 / decay > k[-1] + 1:  # So far out, the sum is its integral.
+            first, last = math.log(k[-1] + 0.5), math.log(45 / decay)
+            cuts = np.union1d(np.clip(edges, first, last), np.linspace(first, last, 2 + int(last)))
+            logs, spans = map(np.ravel, numerics.panel_rule(cuts))
+            k, widths = np.append(k, np.exp(logs)), np.append(widths, spans * np.exp(logs))
+        sizes = poch(k + 1, c) / (k + c) * np.exp(-decay * k) * widths
+        return np.log(k), sizes * c / (gamma(1 + c) * math.expm1(c * param))
+
+
+class LogarithmicFactor(NegativeBinomialFactor):
+    """P(Y = k) = g^k / (k `param`), where `param` = -log(1 - g): Frank's copula."""
+
+    def __init__(self, param: float, *, link: str = "survival") -> None:
+        super().__init__(param, 0, link=link)
+
+
+class DiscreteFactor(PositiveFactor):
+    """Y takes each of the positive `values` with the probability in `weights`."""
+
+    def __init__(self, values: ArrayLike, weights: ArrayLike, *, link: str = "survival") -> None:
+        self.values = np.asarray(_runtime.checked("values", values, "[1e-100, 1e100]", ndim=1))
+        self.weights = np.asarray(_runtime.checked_weights("weights", weights, self.values.size))
+        super().__init__(link)
+
+    def _exponent(self, log_rate: np.ndarray) -> np.ndarray:
+        rate, kept, missed = np.exp(np.minimum(log_rate, 400)), 0.0, 0.0
+        for value, weight in zip(self.values, self.weights, strict=True):
+            kept = kept + weight * np.exp(-rate * value)
+            missed = missed - weight * np.expm1(-rate * value)
+        return np.where(missed < 0.5, -np.log1p(-np.minimum(missed, 0.5)), -np.log(kept + 1e-308))
+
+    def _measure(self, edges: np.ndarray) -> Rule:
+        return np.log(self.values), self.weights
+
+
+class FactorSum(PositiveFactor):
+    """The sum of independent positive `factors` times their `weights`. Its own `link` applies."""
+
+    def __init__(
+        self, factors: Sequence[PositiveFactor], weights: ArrayLike, *, link: str = "survival"
+    ) -> None:
+        self.weights = np.asarray(_runtime.checked("weights", weights, _runtime.POSITIVE, ndim=1))
+        self.factors = tuple(factors)
+        if len(self.factors) != self.weights.size or not all(
+            isinstance(f, PositiveFactor) for f in factors
+        ):
+            raise InputError(
+                f"`factors` must hold {self.weights.size} positive factors, one for each weight"
+            )
+        self._has_mean = all(factor._has_mean for factor in self.factors)
+        self._terms = list(zip(self.factors, np.log(self.weights), strict=True))
+        super().__init__(link)
+
+    def _exponent(self, log_rate: np.ndarray) -> np.ndarray:
+        return np.sum([factor._exponent(log_rate + shift) for factor, shift in self._terms], axis=0)
+
+    def _measure(self, edges: np.ndarray) -> Rule:
+        total: Rule = np.array([-np.inf]), np.ones(1)
+        for factor, shift in self._terms:
+            logs, weights = factor._measure(edges - shift)
+            logs, weights = numerics.condensed((logs + shift, weights), edges, lambda _: 16)
+            total = np.logaddexp.outer(total[0], logs), np.outer(total[1], weights)
+            total = numerics.condensed(total, edges, lambda _: 16)
+        return total

@@ -1,0 +1,202 @@
+"""A book with its losses on one lattice: its checked pmf, and how that responds to each obligor."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from exchrisk_jax._runtime._prefetch import in_order
+from exchrisk_jax.credit._portfolio._book import Book
+from exchrisk_jax.credit._portfolio._conditional_fft import Costs, Node
+from exchrisk_jax.credit._portfolio._factor_quadrature import (
+    by_score,
+    condense,
+    factor_nodes,
+    panel_edges,
+    scores_of,
+    systematic_variance,
+)
+from exchrisk_jax.credit._portfolio._factors import Factor
+from exchrisk_jax.credit._portfolio._large_exposures import NodeWithGiants, count_giants
+from exchrisk_jax.errors import AccuracyError
+
+_TOLERANCE = 1e-6
+_CROWD = 5000
+
+
+class Checks(NamedTuple):
+    """Relative errors against the closed forms, and the mass that may have wrapped around."""
+
+    mass: float
+    mean: float
+    variance: float
+    aliasing: float
+
+
+def nodes_for(factor: Factor, pd: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The factor's nodes and weights that resolve the law of any loss on these obligors."""
+    return factor_nodes(factor, panel_edges(factor._link, scores_of(factor, pd), count))
+
+
+class LatticeBook:
+    """Each loss is rounded to a whole number of `unit`s, and its pd is scaled to keep its mean.
+
+    With `dither`, many single obligors instead pass their rounding on to the next in order of pd.
+    That keeps the exposure at each pd, and so allows a much coarser unit.
+
+    An exponential loss is not rounded: it is a geometric number of phases whose mean is the unit.
+
+    Losses past the `cap` are cut to it, and `beyond` is the mean cost of a default that this omits.
+    """
+
+    def __init__(
+        self,
+        book: Book,
+        unit: float,
+        factor: Factor,
+        nodes: Any = None,
+        *,
+        dither: bool = False,
+        cap: float = math.inf,
+    ) -> None:
+        self.book, self.factor, self.unit, self.cap = book, factor, unit, cap
+        self.beyond = np.maximum(book.loss - cap, 0) * book._multiples(1)
+        exact = np.minimum(book.loss, cap) / unit
+        if book.exponential:
+            self.steps = np.maximum(exact, 1)
+        else:
+            self.steps = np.maximum(np.round(exact), 1)
+            self.steps += book.pd * exact > self.steps * (1 + 1e-13)
+        self.ratios = np.where(np.abs(exact - self.steps) <= 1e-13 * exact, 1.0, exact / self.steps)
+        self.dithered = (book.count == 1) & (book.pd < 0.9) & (book.pd * exact > 0) & dither
+        if min(self.dithered.sum(), exact[self.dithered].sum()) < _CROWD:
+            self.dithered[:] = False
+        else:
+            rows = np.flatnonzero(self.dithered)[np.argsort(book.pd[self.dithered], kind="stable")]
+            self.steps[rows] = np.diff(np.round(np.cumsum(exact[rows])), prepend=0)
+            self.ratios[rows] = book.pd[rows] @ exact[rows] / (book.pd[rows] @ self.steps[rows])
+        self.pd = book.pd * self.ratios
+        self.scores = scores_of(factor, self.pd)
+        merged, self._spread = condense(self.scores, self.steps, book._law_of, book.count)
+        self.costs = Costs(merged, book._laws, book.exponential)
+        giants = count_giants(self.costs)
+        self._node: Any = functools.partial(NodeWithGiants, giants=giants) if giants else Node
+        self.nodes = nodes_for(factor, self.pd, book.count) if nodes is None else nodes
+
+    def changed(self, **changes: Any) -> "LatticeBook":
+        """The same book, with some of the other arguments changed."""
+        own = {name: getattr(self, name) for name in ("unit", "factor", "nodes", "cap")}
+        return LatticeBook(self.book, **own | {"dither": self.dithered.any()} | changes)
+
+    def excess(self, kind: str = "exact") -> float:
+        """The mean loss that the cap leaves out."""
+        rows = np.flatnonzero(self.beyond)
+        amounts, pd = (self.book.count * self.beyond)[rows], self.book.pd[rows]
+        if kind != "zero" or not rows.size:
+            return float(amounts @ pd)
+        scores, amounts = by_score(scores_of(self.factor, pd), amounts)
+        x, weights = self.nodes
+        return float(weights @ self.factor._link.hazard(np.add.outer(x, scores)) @ amounts)
+
+    def reach(self) -> int:
+        """The most units that one default can cost, unless it is exponential."""
+        return math.ceil(self.costs.moments()[2].max())
+
+    @property
+    def rounded(self) -> bool:
+        return bool(
+            ((self.ratios != 1) & (self.book.loss * self.book.pd * self.book.count > 0)).any()
+        )
+
+    def lumping(self) -> float:
+        """The mean loss that is moved up to a whole unit from losses below one, in units."""
+        short = np.maximum(1 - self.book.loss / self.unit, 0) * ~self.dithered
+        return float(np.sum(self.book.count * self.pd * short))
+
+    def each(
+        self, task: Callable[[Node], Any], kind: str = "exact", stride: int = 1
+    ) -> Iterator[Any]:
+        pairs = list(zip(*self.nodes, strict=True))[::-stride]
+        return in_order(
+            lambda pair: task(self._node(self.costs, self.factor._link, pair[0], pair[1], kind)),
+            pairs,
+        )
+
+    def size(self, kind: str = "exact") -> tuple[float, float]:
+        """About how many points the lattice needs, and all the windows together."""
+        stride = max(1, self.nodes[0].size // 24)
+        spans = np.array(list(self.each(lambda node: (node.end, node.work), kind, stride)), float)
+        return spans[:, 0].max(), spans[:, 1].mean() * self.nodes[0].size
+
+    def pmf(self, kind: str = "exact") -> tuple[np.ndarray, Checks]:
+        """The probability of each number of units."""
+        probs, aliasing = np.zeros(1), 0.0
+        for end, pieces, lost in self.each(
+            lambda n: (n.end, n.pieces(), n.weight * math.exp(-n.depth)), kind
+        ):
+            if end > probs.size:
+                probs = np.pad(probs, (0, end - probs.size + (probs.size > 1) * probs.size // 8))
+            for start, own in pieces:
+                probs[start : start + own.size] += own
+            aliasing += 2 * lost
+        mean, variance = self._moments(kind)
+        return self.checked(probs, mean, variance, aliasing)
+
+    def sizes(self, power: int) -> np.ndarray:
+        """Each row's mean cost in units, or its mean square."""
+        if self.book.exponential and power == 2:
+            return self.steps * (2 * self.steps - 1)
+        return self.steps**power * self.book._multiples(power)
+
+    def _moments(self, kind: str) -> tuple[float, float] | tuple[None, None]:
+        if kind == "zero":
+            return None, None
+        weights = self.book.count * self.pd
+        shared, own = systematic_variance(self.factor, self.book, self.scores, self.sizes(1))
+        variance = shared + weights @ self.sizes(2)
+        return weights @ self.sizes(1), variance - (
+            own + (weights * self.pd) @ self.sizes(1) ** 2
+        ) * (kind == "exact")
+
+    def checked(
+        self, probs: np.ndarray, mean: float | None, variance: float | None, aliasing: float
+    ) -> tuple[np.ndarray, Checks]:
+        """`probs` without the noise of the transform, once it has the right moments."""
+        probs = np.maximum(probs, 0.0, out=probs)
+        gaps, mass = np.arange(probs.size, dtype=float), probs.sum()
+        found = probs @ gaps
+        gaps -= found
+        spread, noise = (probs * gaps) @ gaps, 1e-9 * self.sizes(2).max()
+        checks = Checks(
+            abs(mass - 1),
+            0.0 if mean is None else abs(found - mean) / (mean + 1e-9 * probs.size),
+            0.0
+            if variance is None
+            else abs(spread - variance) / (variance + noise + 1e-9 * probs.size**2),
+            aliasing,
+        )
+        if not max(checks) < _TOLERANCE:
+            raise AccuracyError(
+                "the loss distribution failed its check: its mass, mean and variance are out by "
+                "{:.1e}, {:.1e} and {:.1e}, and {:.1e} may be aliased".format(*checks)
+            )
+        probs /= mass
+        return probs, Checks(*map(float, checks))
+
+    def responses(self, payoff: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For an obligor of each row: E[payoff; it defaults], and E payoff's slope in pd."""
+        link, scores = self.factor._link, self.costs.rows.scores
+
+        def task(node: Node) -> np.ndarray:
+            (survives, defaults), slopes = node.responses(payoff), link.slope(scores + node.x)
+            change = defaults - survives
+            return np.stack(
+                [node.chances * defaults, slopes * change, node.weight * slopes, change]
+            )
+
+        totals = functools.reduce(np.add, self.each(task))
+        joint, moved, slopes, plain = map(self._spread.back, totals)
+        # A pd of 0 or 1 has no score to move, and is moved without regard to the factor.
+        return joint, self.ratios * np.divide(moved, slopes, out=plain, where=slopes != 0)

@@ -1,0 +1,1 @@
+"""Elliptical and log-elliptical laws, and their density generators."""

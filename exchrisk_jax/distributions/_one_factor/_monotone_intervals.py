@@ -1,0 +1,127 @@
+"""The stretches of Z on which a one-factor sum is monotone, and where each crosses a value."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.distributions._one_factor._terms import Terms, column_sums
+
+REACH = 37.5
+"""Past this score, float64 holds no normal probability."""
+
+_BEYOND = 1e3
+_LEAST_REACH = 7.0
+_USUAL_SCORES = np.linspace(-8, 12, 32)
+
+
+class Stretches(NamedTuple):
+    """Rising `ends` for each column, and the sum's `heights` there. They have no derivative."""
+
+    ends: Array
+    heights: Array
+
+
+def find_stretches(terms: Terms, turns: int) -> Stretches:
+    """Cut at up to `turns` turning points, or at none for sums that are known to rise.
+
+    Where there are more, the range is shortened. If that would lose mass, the heights are NaN.
+    """
+    terms = lax.stop_gradient(terms)
+    columns = terms.means.shape[1]
+    if not turns:
+        ends = jnp.array([-REACH, REACH])
+        heights = terms.on_grid(ends) if columns > 1 else jax.vmap(terms.at)(ends[:, None])
+        heights = jnp.where(terms.constant()[None, :], heights[:1], heights)
+        return Stretches(jnp.broadcast_to(ends[:, None], (2, columns)), heights)
+
+    grid = jnp.asarray(REACH * np.sinh(np.linspace(-3, 3, 32 * (turns + 1))) / np.sinh(3))
+    rising = jax.jvp(terms.on_grid, (grid,), (jnp.ones_like(grid),))[1] >= 0
+    inner = jnp.minimum(jnp.abs(grid[1:]), jnp.abs(grid[:-1]))
+    distance = jnp.where(rising[1:] != rising[:-1], inner[:, None], REACH)
+
+    def nearest(distance: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        cell = jnp.argmin(distance, axis=0)
+        taken = jnp.arange(inner.size)[:, None] == cell[None, :]
+        return jnp.where(taken, REACH, distance), (cell, distance.min(axis=0))
+
+    distance, (cells, found) = lax.scan(nearest, distance, length=turns)
+    reach = distance.min(axis=0)
+
+    def turning_point(cell: Array, found: Array) -> Array:
+        lower, upper = grid[cell], grid[cell + 1]
+        sign = jnp.where(rising[cell, jnp.arange(columns)], -1.0, 1.0)
+
+        def slope(z: Array, _: Any) -> Array:
+            value = jax.jvp(terms.at, (z,), (jnp.ones_like(z),))[1]
+            return jnp.where(found < REACH, sign * value, z - (lower + upper) / 2)
+
+        z = numerics.find_root(slope, (), (lower + upper) / 2, lower, upper)
+        z = jnp.where(jnp.isnan(z), lower, z)
+        return jnp.where(found < REACH, jnp.clip(z, -reach, reach), reach)
+
+    cuts = jnp.sort(lax.map(lambda pair: turning_point(*pair), (cells, found)), axis=0)
+    ends = jnp.concatenate([-reach[None], cuts, reach[None]])
+    heights = lax.map(terms.at, ends)
+    heights = jnp.where(terms.constant()[None, :], heights[:1], heights)
+    return Stretches(ends, _runtime.spoil(heights, reach[None, :] >= _LEAST_REACH))
+
+
+def one_stretch(terms: Terms) -> Stretches:
+    """One stretch, for sums that rise wherever Z has mass. The heights are NaN for any other."""
+    terms, grid = lax.stop_gradient(terms), jnp.asarray(_USUAL_SCORES)
+    values, slopes = jax.jvp(terms.on_grid, (grid,), (jnp.ones_like(grid),))
+    ends, heights = (x[np.array([0, -1])] for x in (grid, values))
+    heights = jnp.where(terms.constant()[None, :], heights[:1], heights)
+    heights = _runtime.spoil(heights, slopes.min(axis=0, keepdims=True) >= 0)
+    return Stretches(jnp.broadcast_to(ends[:, None], heights.shape), heights)
+
+
+class Crossings(NamedTuple):
+    """For each stretch and column: its ends, where T passes a value, and whether it is rising."""
+
+    lower: Array
+    cut: Array
+    upper: Array
+    rising: Array
+
+    def side(self, *, above: Array | bool) -> tuple[Array, Array]:
+        """The scores between which T is above the value, or else at or below it."""
+        right = self.rising == above
+        return jnp.where(right, self.cut, self.lower), jnp.where(right, self.upper, self.cut)
+
+
+def crossings(terms: Terms, stretches: Stretches, x: Array, near: Array | float = 0.0) -> Crossings:
+    """Solve T = x on every stretch, from a score `near` the root.
+
+    A stretch with no root is cut at one of its ends.
+    """
+    ends, heights = stretches
+
+    def root(lower: Array, upper: Array, first: Array, last: Array) -> Array:
+        crossed = (jnp.minimum(first, last) <= x) & (x < jnp.maximum(first, last)) & (first != x)
+        start = jnp.clip(near, lower + (upper - lower) / 16, upper - (upper - lower) / 16)
+        sign = jnp.where(last >= first, 1.0, -1.0)
+        crossed &= last != x
+        args = terms, x, sign, crossed.astype(float), start
+        z = numerics.find_root(_log_balance, args, start, lower, upper)
+        at_lower = jnp.where(last >= first, (x <= first) & (x < last), x >= first)
+        return jnp.where(crossed, z, jnp.where(at_lower, -_BEYOND, _BEYOND)) + 0 * jnp.sign(first)
+
+    cuts = jax.vmap(root)(ends[:-1], ends[1:], heights[:-1], heights[1:])
+    outer = ends.at[0].set(-_BEYOND).at[-1].set(_BEYOND)
+    cuts = jnp.where(cuts == -_BEYOND, outer[:-1], jnp.where(cuts == _BEYOND, outer[1:], cuts))
+    return Crossings(outer[:-1], cuts, outer[1:], heights[1:] >= heights[:-1])
+
+
+def _log_balance(z: Array, args: Any) -> Array:
+    """The log of the positive part of T - x over its negative part, which is nearly linear in z."""
+    terms, x, sign, crossed, start = args
+    each = terms.each(z)
+    gains = column_sums(jnp.where(each > 0, each, 0.0)) + jnp.where(x < 0, -x, 0.0)
+    losses = column_sums(jnp.where(each > 0, 0.0, -each)) + jnp.where(x < 0, 0.0, x)
+    ratio = jnp.where(crossed > 0, gains, 1.0) / jnp.where(crossed > 0, losses, 1.0)
+    return jnp.where(crossed > 0, sign * jnp.log(ratio), z - start)

@@ -1,0 +1,293 @@
+"""Mixtures of one-factor sums: the form that every comonotonic bound takes."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.distributions._base import (
+    ANYWHERE,
+    SCORES,
+    Distribution,
+    measure,
+    require_single,
+)
+from exchrisk_jax.distributions._one_factor._monotone_intervals import (
+    REACH,
+    Crossings,
+    Stretches,
+    crossings,
+    find_stretches,
+)
+from exchrisk_jax.distributions._one_factor._terms import Terms, normal_mass
+from exchrisk_jax.distributions._quantile_search import search_quantile
+from exchrisk_jax.errors import AccuracyError
+
+MOST_TURNS = 7
+_NUMBERS_AT_ONCE = 1 << 16
+_ONE_BY_ONE = 64  # A plain loop compiles sooner than a batch.
+
+_stretches = jax.jit(find_stretches, static_argnums=1)
+
+
+@jax.jit
+def _weight_and_mean(terms: Terms) -> tuple[Array, Array]:
+    return jnp.ones(1), lax.stop_gradient(terms).mean()
+
+
+class FactorSums(Distribution):
+    """With probability `weights[j]`, column j of `terms` at a standard normal."""
+
+    terms: Terms
+    weights: Array
+    _shape: Stretches | Array
+    """The stretches, or for a lone rising sum its mean: most of its measures need no stretch."""
+    known_variance: Array | None = None
+
+    @classmethod
+    def of(cls, terms: Terms, weights: Array | None = None, *, rising: bool) -> Self:
+        """The law of sums that are known to be `rising`, or else may turn."""
+        if rising and weights is None:
+            return cls(terms, *_weight_and_mean(terms))
+        stretches = _stretches(terms, 0 if rising else MOST_TURNS)
+        if not rising and not _runtime.is_traced(stretches):
+            ends, heights = jax.device_get(stretches)
+            if np.isnan(heights).any():
+                raise AccuracyError(f"the sum overflows, or turns more than {MOST_TURNS} times")
+            turns = int(np.sum(ends[1:-1] < ends[-1:], axis=0).max())
+            # One stretch stands for a rising sum, so a falling one keeps an empty second.
+            kept = 2 + max(turns, int((heights[-1] < heights[0]).any()))
+            stretches = Stretches(jnp.asarray(ends[:kept]), jnp.asarray(heights[:kept]))
+        return cls(terms, jnp.ones(1) if weights is None else weights, stretches)
+
+    @classmethod
+    def mixed(cls, laws: Sequence["FactorSums"], weights: Array) -> Self:
+        """A mixture of laws with one mean, and one kind and number of terms."""
+        return _mixed(cls, tuple(laws), weights)
+
+    def _with_variance(self, variance: Array) -> Self:
+        """The same law, with a closed form in place of quadrature."""
+        return dataclasses.replace(self, known_variance=variance)
+
+    @property
+    def stretches(self) -> Stretches:
+        if isinstance(self._shape, Stretches):
+            return self._shape
+        ends, heights = find_stretches(self.terms, 0)
+        return Stretches(ends, jnp.where(self.terms.constant(), self._shape, heights))
+
+    @property
+    def _constants(self) -> Array:
+        """The value of each column that is constant."""
+        return self._shape.heights[0] if isinstance(self._shape, Stretches) else self._shape
+
+    @property
+    def _stretch_count(self) -> int:
+        return len(self._shape.ends) - 1 if isinstance(self._shape, Stretches) else 1
+
+    @property
+    def _rising(self) -> bool:
+        return self._stretch_count == 1
+
+    def _sides(self, x: Array, *, above: bool) -> tuple[Array, Array]:
+        """For each column, the probability of one side of x, and the mean distance into it."""
+        return self._side(crossings(self.terms, self.stretches, x), x, above=above)
+
+    def _side(self, found: Crossings, x: Array, *, above: bool) -> tuple[Array, Array]:
+        if self._rising:
+            ends = (found.cut[0], None) if above else (None, found.cut[0])
+            mass, partial = normal_mass(*ends), self.terms.partial(*ends)
+        else:
+            lower, upper = found.side(above=above)
+            mass = normal_mass(lower, upper).sum(axis=0)
+            partial = jax.vmap(self.terms.partial)(lower, upper).sum(axis=0)
+        return mass, (partial - x * mass) * (1 if above else -1)
+
+    def _local(self, x: Array, level: Array) -> tuple[Crossings, Array, Array, Array]:
+        """For each column: the tail that is nearer to `level`, the density, and its slope."""
+        near = numerics.quick_ndtri(jnp.clip(lax.stop_gradient(level), 1e-9, 1 - 1e-9))
+        found, high = crossings(self.terms, self.stretches, x, near), level > 0.5
+
+        def densities(z: Array, crossed: Array) -> tuple[Array, Array]:
+            z, one = jnp.where(crossed, z, 0.0), jnp.ones_like(z)
+            slope, bend = jax.jvp(lambda z: jax.jvp(self.terms.at, (z,), (one,))[1], (z,), (one,))
+            slope = jnp.where(crossed, slope, 1.0)
+            density = jnp.where(crossed, numerics.normal_density(z) / jnp.abs(slope), 0.0)
+            return density, -density * (z + bend / slope) / slope
+
+        crossed = (found.cut != found.lower) & (found.cut != found.upper)
+        density, slope = (each.sum(axis=0) for each in jax.vmap(densities)(found.cut, crossed))
+        if self._rising:
+            return found, numerics.ndtr(jnp.where(high, -1, 1) * found.cut[0]), density, slope
+        return found, normal_mass(*found.side(above=high)).sum(axis=0), density, slope
+
+    def _atom_mass(self, x: Array) -> Array:
+        """For each column, the probability of exactly x."""
+        return (self.terms.constant() & (self._constants == x)).astype(float)
+
+    def _map(self, fn: Callable[..., Any], *points: Array) -> Any:
+        """`fn` at each point, a batch at a time."""
+        require_single(self.weights, 1)
+        shape, size = points[0].shape, points[0].size
+        work = self.terms.means.size * self._stretch_count
+        batch = min(size, _NUMBERS_AT_ONCE // work)
+        if size <= _ONE_BY_ONE or batch < 2:
+            return lax.map(lambda row: fn(*row), [x.ravel() for x in points]).reshape(shape)
+        rows = [jnp.pad(x.ravel(), (0, -size % batch), "edge").reshape(-1, batch) for x in points]
+        return lax.map(lambda row: jax.vmap(fn)(*row), rows).ravel()[:size].reshape(shape)
+
+    def _probability(self, x: Array, *, above: bool) -> Array:
+        total = self._map(lambda x: self.weights @ self._sides(x, above=above)[0], x)
+        return total - lax.stop_gradient(jnp.maximum(total - 1, 0.0))
+
+    def _excess(self, x: Array, *, above: bool) -> Array:
+        total = self._map(lambda x: self.weights @ self._sides(x, above=above)[1], x)
+        return jnp.where(total < 0, 0.0, total)
+
+    @measure(ANYWHERE)
+    def cdf(self, x: Array) -> Array:
+        """P(X <= x)."""
+        x = jnp.clip(x, -1e308, 1e308)
+        below = self._probability(x, above=False)
+        if self.weights.size == 1:
+            return below
+        # Near 1, the rounding of a long sum would swamp the tail that is left.
+        return jnp.where(below > 1 - 1e-6, 1 - self._probability(x, above=True), below)
+
+    @measure(ANYWHERE)
+    def sf(self, x: Array) -> Array:
+        """P(X > x)."""
+        return self._probability(jnp.clip(x, -1e308, 1e308), above=True)
+
+    @measure(_runtime.REAL)
+    def stop_loss(self, retention: Array) -> Array:
+        """E(X - d)+."""
+        return self._excess(retention, above=True)
+
+    def _shortfall(self, x: Array) -> Array:
+        return self._excess(x, above=False)
+
+    @measure("[0, 1]")
+    def quantile(self, level: Array) -> Array:
+        """The least value at which the cdf reaches `level`."""
+        at_end = (level == 0) | (level == 1)
+        inner = jnp.where(at_end, 0.5, level)
+        x = self._inner_quantile(inner)
+        return jnp.where(at_end, jnp.where(level == 0, *self._support()), x)
+
+    def _inner_quantile(self, level: Array) -> Array:
+        return self._map(self._quantile, numerics.ndtri(level), level, 1 - level)
+
+    def _support(self) -> tuple[Array, Array]:
+        limits = [lax.stop_gradient(self.terms).limit(side)[None] for side in (-1.0, 1.0)]
+        values, used = jnp.concatenate([self.stretches.heights, *limits]), self.weights[None, :] > 0
+        return (
+            jnp.min(values, where=used, initial=jnp.inf),
+            jnp.max(values, where=used, initial=-jnp.inf),
+        )
+
+    def _at_score(self, z: Array) -> Array:
+        return self._map(self._quantile, z, numerics.ndtr(z), numerics.ndtr(-z))
+
+    def _quantile(self, z: Array, level: Array, tail: Array) -> Array:
+        columns = self.weights.size
+        if self._rising and columns == 1:
+            return self._on_atoms(self.terms.at(z[None]))[0]
+        law, z, *still = lax.stop_gradient((self, z, level, tail))
+        if self._rising:
+            values = law._on_atoms(law.terms.at(jnp.full(columns, z)))[None]
+        else:
+            # Z lies within this reach more often than either side of the quantile occurs.
+            reach = jnp.minimum(jnp.abs(z) + 0.7, REACH)
+            values = jax.vmap(law.terms.at)(jnp.clip(law.stretches.ends, -reach, reach))
+        used = law.weights > 0
+        atoms = jnp.where(law.terms.constant() & used, law._constants, jnp.nan)
+
+        def probe(x: Array) -> Array:
+            _, tail, density, _ = law._local(x, still[0])
+            return jnp.stack([tail, density, law._atom_mass(x)]) @ law.weights
+
+        x = search_quantile(
+            probe,
+            *still,
+            start=law.weights @ values.max(axis=0),
+            lower=jnp.min(values, where=used[None, :], initial=jnp.inf),
+            upper=jnp.max(values, where=used[None, :], initial=-jnp.inf),
+            atoms=atoms,
+        )
+        moving = self._on_atoms(self.terms.at(jnp.full(columns, z)))
+        on_atom = atoms == x
+        return jnp.where(on_atom.any(), moving[jnp.argmax(on_atom)], self._follow(x, level, tail))
+
+    def _on_atoms(self, values: Array) -> Array:
+        """Give constant sums exactly their stored values, whatever order they were added in."""
+        stored = self._constants + (values - lax.stop_gradient(values))
+        return jnp.where(self.terms.constant(), stored, values)
+
+    @measure("[0, 1)")
+    def tvar(self, level: Array) -> Array:
+        """The mean of the quantiles above `level`."""
+        if not (self._rising and self.weights.size == 1):
+            return Distribution.tvar(self, level)
+        z = numerics.ndtri(jnp.where(level == 0, 0.5, level))
+        tail = self._map(lambda z: self.terms.partial(z[None], None)[0], z)
+        return jnp.where(level == 0, self.mean(), tail / (1 - level))
+
+    @eqx.filter_jit
+    def mean(self) -> Array:
+        """E X."""
+        require_single(self.weights, 1)
+        return self.weights @ self.terms.mean()
+
+    @eqx.filter_jit
+    def variance(self) -> Array:
+        """E(X - E X)^2."""
+        if self.known_variance is not None:
+            return self.known_variance
+        gaps = self.terms.mean() - self.mean()
+        # Equal constants differ from their weighted mean by rounding alone.
+        gaps = jnp.where(jnp.abs(gaps) <= 1e-14 * jnp.abs(self.mean()), 0.0, gaps)
+        return self.weights @ (self.terms.variance() + gaps**2)
+
+    def _atoms(self) -> Array:
+        atoms = self._on_atoms(self.terms.mean())
+        return jnp.where(self.terms.constant(), atoms, lax.stop_gradient(self.mean()))
+
+    def _landmarks(self) -> Array:
+        return jnp.sort(jnp.concatenate([super()._landmarks(), self._atoms()]))
+
+    def _expect(self, g: Callable[[Array], Array]) -> tuple[Array, Array]:
+        def integrand(z: Array, terms: Terms) -> Array:
+            return g(terms.on_grid(z.ravel()).reshape(z.shape)) * numerics.normal_density(z)
+
+        def column(j: Array) -> tuple[Array, Array]:
+            return numerics.integrate(integrand, self.terms.column(j), jnp.asarray(SCORES))
+
+        values, converged = lax.map(column, jnp.arange(self.weights.size))
+        used = self.weights > 0
+        return self.weights @ jnp.where(used | converged, values, 0.0), jnp.all(converged | ~used)
+
+    def __repr__(self) -> str:
+        *_, terms, sums = self.terms.means.shape
+        return f"<a mixture of {sums} one-factor sum{'s' * (sums > 1)} of {terms} terms>"
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _mixed(cls: type[FactorSums], laws: tuple[FactorSums, ...], weights: Array) -> Any:
+    rows = max(law._stretch_count for law in laws)
+
+    def widened(law: FactorSums) -> tuple[Terms, Stretches]:
+        terms = jax.tree.map(lambda x: jnp.broadcast_to(x, law.terms.means.shape), law.terms)
+        more = ((0, rows - law._stretch_count), (0, 0))
+        return terms, Stretches(*(jnp.pad(x, more, "edge") for x in law.stretches))
+
+    terms, stretches = jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), *map(widened, laws))
+    shares = jnp.concatenate([weights[i] * law.weights for i, law in enumerate(laws)])
+    return cls(terms, shares, stretches, weights @ jnp.stack([law.variance() for law in laws]))

@@ -1,0 +1,242 @@
+"""The bounds study: the range of a tail figure over all laws, as assumptions are added."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
+
+import numpy as np
+
+from exchrisk_jax import files
+from exchrisk_jax._runtime._tasks import Progress
+from exchrisk_jax._text import figure, percent
+from exchrisk_jax.distributions import Empirical
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.result import Band, Column, Curve, Grid, Plot, Result, Row
+from exchrisk_jax.studies._bounds._ladder import SHAPES, Key, Rung, ladder
+from exchrisk_jax.studies._shared._inputs import chosen, file_name, path_text, plain_number, refuse
+from exchrisk_jax.studies._shared._measures import Questions
+
+_ESTIMATES = ("median", "iqr", "octiles")
+_WORDS = (*SHAPES, *_ESTIMATES)
+
+
+def bounds(
+    losses: str | os.PathLike[str] | None = None,
+    *,
+    column: Sequence[str] = (),
+    mean: float | None = None,
+    sd: float | None = None,
+    assume: Annotated[Sequence[str], _WORDS] = (),
+    min: float | None = None,
+    max: float | None = None,
+    median: float | None = None,
+    iqr: float | None = None,
+    quantiles: Sequence[Sequence[float]] = (),
+    levels: Sequence[float] = (0.95, 0.995),
+    rvar_to: float | None = None,
+    retentions: Sequence[float] = (),
+    sheet: str | None = None,
+    decimal: str | None = None,
+    plots: bool = False,
+    progress: Progress | None = None,
+) -> Result:
+    """What `exchrisk bounds` computes. The arguments are its options.
+
+    >>> round(bounds(mean=10, sd=13, levels=[0.9]).value("upper", "VaR", 0.9), 9)
+    49.0
+    """
+    asked = Questions.checked(levels, retentions)
+    rvar_to = plain_number("rvar_to", rvar_to, "(0, 1]")
+    assume, column = (
+        [names] if isinstance(names, str) else list(names) for names in (assume, column)
+    )
+    words = list(dict.fromkeys(chosen("assume", word, _WORDS) for word in assume))
+    typed = {"mean": mean, "sd": sd, "min": min, "max": max, "median": median, "iqr": iqr}
+    given = {
+        k: plain_number(k, v, "[0, 1e100]" if k in ("sd", "iqr") else "[-1e100, 1e100]")
+        for k, v in typed.items()
+    }
+    if any(np.shape(pair) != (2,) for pair in quantiles):
+        raise InputError("`quantiles` must be pairs, LEVEL:VALUE")
+    pairs = [
+        [plain_number("quantiles", p, "(0, 1)"), plain_number("quantiles", x)] for p, x in quantiles
+    ]
+    if len(dict(map(tuple, pairs))) < len(set(map(tuple, pairs))):
+        raise InputError("`quantiles` gives two values for one level")
+    facts: dict[str, Any] = {k: v for k, v in given.items() if v is not None} | (
+        {"quantiles": dict(map(tuple, pairs))} if pairs else {}
+    )
+    keys: list[Key] = [key for key in asked.figures() if key[1] is not None]  # type: ignore[misc]
+    if rvar_to is not None:
+        if rvar_to <= np.max(asked.levels):
+            raise InputError("`rvar_to` must be above all the `levels`")
+        keys += [("RVaR", level) for level in asked.levels]
+
+    rows, warnings, heading = [], [], ["Bounds over every law that meets the assumptions"]
+    if losses is None:
+        refuse("without a file of losses", column=column or None, sheet=sheet, decimal=decimal)
+    else:
+        found = files.read_losses(losses, columns=column, sheet=sheet, decimal=decimal)
+        sample, warnings = found.values[:, 0], list(found.notes)
+        facts = _estimates(sample, words) | facts
+        law = Empirical(sample)
+        rows = asked.rows("empirical", law)
+        rows += [
+            Row("empirical", "RVaR", p, None, float(law.rvar(p, rvar_to)))
+            for p in asked.levels
+            if rvar_to
+        ]
+        heading.append(
+            f"Estimated from {sample.size:,} values of {found.names[0]} in {file_name(losses)}."
+        )
+        if sample[0] < 0 and {"nonnegative", "log-unimodal", "log-symmetric"} & set(words):
+            warnings.append(
+                f"the loss is assumed not to be negative, but the file has {sample[0]:g}"
+            )
+    for word in words:
+        if word in _ESTIMATES and word not in facts:
+            raise InputError(f"`assume` {word} needs a file of losses to estimate it from")
+    if not facts:
+        raise InputError("give a file of losses, or what is known, such as `mean` and `sd`")
+
+    rungs = ladder(facts, words, keys, rvar_to, progress)
+    for rung, part in ((rungs[-1], None), *((rung, rung.name) for rung in rungs)):
+        for side, method in enumerate(("lower", "upper")):
+            ends = ((key, pair[side]) for key, pair in rung.ranges.items())
+            rows += [Row(method, *key, part, value) for key, value in ends if math.isfinite(value)]
+    for side, word in enumerate(("below", "above")):
+        if open_ := [
+            " ".join(_heads(key))
+            for key, pair in rungs[-1].ranges.items()
+            if math.isinf(pair[side])
+        ]:
+            warnings.append(f"these assumptions leave {', '.join(open_)} unbounded {word}")
+    level = float(np.max(asked.levels))
+    stated = (
+        f"{k} {'at most' if k == 'sd' else '='} {figure(v, 7)}"
+        for k, v in facts.items()
+        if not isinstance(v, dict)
+    )
+    return Result(
+        command="bounds",
+        inputs={
+            "losses": path_text(losses),
+            "column": column,
+            **{name: facts.get(name) for name in given},
+            "assume": words,
+            "quantiles": pairs,
+            **asked._asdict(),
+            "rvar_to": rvar_to,
+            "sheet": sheet,
+            "decimal": decimal,
+        },
+        rows=rows,
+        warnings=warnings,
+        heading=[
+            *heading,
+            "Assumed: "
+            + ", ".join(
+                [*stated, *(w for w in words if w not in facts), *["quantiles"] * bool(pairs)]
+            ),
+        ],
+        summary=_summary(rungs, level),
+        stated=("mean", "sd", "VaR", "TVaR", "RVaR", "stop-loss"),
+        grids=[
+            _final_grid(rungs[-1], rows),
+            *(_ladder_grid(rungs, (m, level)) for m in ("VaR", "TVaR") if len(rungs) > 1),
+        ],
+        plots=[_plot(rungs, (measure, level), rows) for measure in ("VaR", "TVaR")]
+        if plots
+        else (),
+    )
+
+
+def _estimates(sample: np.ndarray, words: Sequence[str]) -> dict[str, Any]:
+    if sample.size < 2:
+        raise InputError("one loss is too few to estimate a standard deviation")
+    octiles = np.quantile(sample, np.arange(1, 8) / 8).tolist()
+    own = {
+        "median": octiles[3],
+        "iqr": octiles[5] - octiles[1],
+        "octiles": {(j + 1) / 8: x for j, x in enumerate(octiles)},
+    }
+    return {"mean": float(sample.mean()), "sd": float(sample.std(ddof=1))} | {
+        k: v for k, v in own.items() if k in words
+    }
+
+
+def _heads(key: Key) -> tuple[str, str]:
+    return key[0], figure(key[1], 12) if key[0] == "stop-loss" else percent(key[1])
+
+
+def _shown(value: float) -> str:
+    return figure(value) if math.isfinite(value) else "unbounded"
+
+
+def _empirical(rows: Sequence[Row]) -> Mapping[Any, float]:
+    return {row[1:3]: row.value for row in rows if row.method == "empirical"}
+
+
+def _final_grid(rung: Rung, rows: Sequence[Row]) -> Grid:
+    seen = _empirical(rows)
+    columns = [
+        Column(_heads(key), [_shown(x) for x in (lower, *([seen[key]] if seen else []), upper)])
+        for key, (lower, upper) in rung.ranges.items()
+    ]
+    return Grid("", "method", ["lower", *["empirical"] * bool(seen), "upper"], columns, ())
+
+
+def _ladder_grid(rungs: Sequence[Rung], key: Key) -> Grid:
+    lower, upper = zip(*(rung.ranges[key] for rung in rungs), strict=True)
+    widths = [b - a for a, b in zip(lower, upper, strict=True)]
+    gains = [
+        f"{max(1 - w / before, 0):.1%}" if 0 < before < math.inf else ""
+        for before, w in zip([0, *widths], widths, strict=False)
+    ]
+    columns = [
+        Column([name], list(map(_shown, values)))
+        for name, values in (("lower", lower), ("upper", upper), ("width", widths))
+    ]
+    labels = [f"+ {rung.name}" if j else rung.name for j, rung in enumerate(rungs)]
+    return Grid(
+        "{} at {}, one assumption at a time".format(*_heads(key)),
+        "assumption",
+        labels,
+        [*columns, Column(["narrower by"], gains)],
+        (),
+    )
+
+
+def _summary(rungs: Sequence[Rung], level: float) -> str:
+    (a, b), (c, d) = (map(_shown, rungs[-1].ranges[measure, level]) for measure in ("VaR", "TVaR"))
+    text = (
+        f"Under these assumptions VaR at {percent(level)} runs from {a} to {b}, and TVaR from "
+        f"{c} to {d}."
+    )
+    if accuracy := rungs[-1].accuracy:
+        return (
+            f"{text} Laws were found that reach these figures, and none should pass them by "
+            f"over {figure(accuracy, 2)}."
+        )
+    return f"{text} These closed forms are sharp."
+
+
+def _plot(rungs: Sequence[Rung], key: Key, rows: Sequence[Row]) -> Plot:
+    steps = [float(j + 1) for j in range(len(rungs))]
+    lower, upper = (
+        [x if math.isfinite(x) else math.nan for x in side]
+        for side in zip(*(r.ranges[key] for r in rungs), strict=True)
+    )
+    curves = [Curve("lower", steps, lower), Curve("upper", steps, upper)]
+    if seen := _empirical(rows):
+        curves.append(Curve("empirical", steps, [seen[key]] * len(steps)))
+    return Plot(
+        title="{} at {} as assumptions are added".format(*_heads(key)),
+        caption="Each step keeps the assumptions before it. A side that is unbounded has no point.",
+        x_label="assumption added",
+        y_label=key[0],
+        curves=curves,
+        band=Band("range", steps, lower, upper),
+        x_names=[rung.name for rung in rungs],
+    )

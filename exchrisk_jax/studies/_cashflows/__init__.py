@@ -1,0 +1,1 @@
+"""The `provision` and `annuity` studies."""

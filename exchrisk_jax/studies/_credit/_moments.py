@@ -1,0 +1,105 @@
+"""pd and rho, from a default history or from figures that the user gives."""
+
+import os
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Annotated, NamedTuple
+
+from exchrisk_jax import _runtime, credit, files
+from exchrisk_jax.credit._bounds._sharp import require_feasible
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.studies._shared._inputs import chosen, file_name
+
+FAMILIES: dict[str, type[credit.MixingLaw]] = {
+    "independent": credit.Independent,
+    "frechet": credit.Frechet,
+    "beta": credit.Beta,
+    "gamma": credit.Gamma,
+    "stable": credit.Stable,
+    "gamma-hazard": credit.GammaHazard,
+    "stable-hazard": credit.StableHazard,
+    "log-hazard": credit.LogHazard,
+    "probit": credit.Probit,
+    "logit": credit.Logit,
+    "comonotonic": credit.Comonotonic,
+}
+OWN_RHO = {"independent": 0.0, "comonotonic": 1.0}
+
+
+class Moments(NamedTuple):
+    """The two numbers that are known of a rating class, and where they came from."""
+
+    pd: float
+    joint_pd: float
+    rho: float
+    rating: str | None = None
+    source: str | None = None
+    notes: tuple[str, ...] = ()
+
+
+def from_history(
+    path: str | os.PathLike[str],
+    rating: str | None,
+    fit: str | None,
+    sheet: str | None,
+    decimal: str | None,
+) -> Moments:
+    """Estimate by moments, or by the likelihood of the law to `fit`."""
+    history = files.read_history(path, rating=rating, sheet=sheet, decimal=decimal)
+    where, counts = history_name(path, history), (history.obligors, history.defaults)
+    try:
+        estimates: tuple[float, float, float] = credit.estimate_moments(*counts)
+        if fit is not None:
+            pd, rho = map(credit.fit(FAMILIES[fit], *counts).values.__getitem__, ("pd", "rho"))
+            estimates = pd, pd * (pd + rho * (1 - pd)), rho
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    if estimates[2] > 1:
+        raise InputError(f"{where}: years with a single obligor push the estimate of rho above 1")
+    years = int((history.obligors > 0).sum())
+    method = "moments" if fit is None else f"the likelihood of the {fit} law"
+    source = f"Estimated by {method} from {years} year{'s' * (years > 1)} of {where}."
+    return Moments(*estimates, history.rating, source, tuple(history.notes))
+
+
+def from_figures(pd: float | None, rho: float | None, joint_pd: float | None, n: int) -> Moments:
+    """Complete the figures, and refuse those that no n exchangeable obligors can have."""
+    if pd is None:
+        raise InputError("give a default history, or `pd` with `rho` or `joint_pd`")
+    p = _exact("pd", pd, "(0, 1)")
+    if (rho is None) == (joint_pd is None):
+        raise InputError("with `pd`, give exactly one of `rho` and `joint_pd`")
+    if rho is not None:
+        given, r = "rho", _exact("rho", rho, "[-1, 1]")
+    else:
+        given, r = "joint_pd", (_exact("joint_pd", joint_pd, "[0, 1]") - p * p) / (p * (1 - p))
+        if r > 1:
+            raise InputError(f"`joint_pd` cannot exceed `pd`, but {joint_pd:g} is above {pd:g}")
+    require_feasible(float(p), float(r), n, f"`{given}`")
+    return Moments(float(p), float(p * (p + r * (1 - p))), float(r))
+
+
+def _exact(name: str, value: float | None, domain: str) -> Fraction:
+    """The decimal that the user wrote, so that a joint pd of pd squared gives a rho of 0."""
+    return Fraction(repr(float(_runtime.checked(name, value, domain, ndim=0))))
+
+
+_NAMES = (*FAMILIES, "lower", "upper")
+Models = Annotated[Sequence[str] | None, _NAMES]
+
+
+def model_names(models: Models) -> list[str]:
+    """The laws that were asked for. The names of the bounds are passed over."""
+    if models is None:
+        return list(FAMILIES)
+    given = [models] if isinstance(models, str) else models or [""]
+    names = [chosen("models", name, _NAMES) for name in given]
+    return [name for name in dict.fromkeys(names) if name in FAMILIES]
+
+
+def calibrated(name: str, known: Moments) -> credit.MixingLaw:
+    return FAMILIES[name].calibrate(known.pd, OWN_RHO.get(name, known.rho))
+
+
+def history_name(path: str | os.PathLike[str], history: files.History) -> str:
+    return f"rating {history.rating} in {file_name(path)}" if history.rating else file_name(path)

@@ -1,0 +1,269 @@
+"""The investment study: the best constant mix by each bound, checked by simulation."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
+
+import numpy as np
+
+from exchrisk_jax import _runtime, files, investing
+from exchrisk_jax._runtime._tasks import Progress
+from exchrisk_jax._text import figure, percent
+from exchrisk_jax.errors import AccuracyError, InputError
+from exchrisk_jax.investing._share import BOUNDS
+from exchrisk_jax.result import Curve, Plot, Result, Row
+from exchrisk_jax.studies._invest._simulation import simulated_optimum
+from exchrisk_jax.studies._shared._inputs import chosen, path_text, plain_number, refuse
+from exchrisk_jax.studies._shared._measures import Questions, finite_rows
+from exchrisk_jax.studies._shared._simulation import Settings
+
+_OBJECTIVES: dict[str, Any] = {
+    "quantile": investing.Quantile,
+    "tail": investing.TailMean,
+    "probability": investing.Probability,
+}
+_MEANINGS = {
+    ("save", "quantile"): "the wealth that is reached with {} confidence",
+    ("save", "tail"): "the mean wealth in the worst cases, past {} confidence",
+    ("save", "probability"): "the probability of reaching the target",
+    ("provide", "quantile"): "the fund that is enough with {} confidence",
+    ("provide", "tail"): "the mean fund needed in the worst cases, past {} confidence",
+    ("provide", "probability"): "the probability that the fund is enough",
+}
+_PLOT_LEVELS = (1 - np.geomspace(0.5, 0.002, 32)).tolist()
+_GOALS = ("save", "provide")
+
+
+def invest(
+    amounts: str | os.PathLike[str] | None = None,
+    *,
+    goal: Annotated[str, _GOALS],
+    rate: float,
+    drifts: Sequence[float],
+    vols: Sequence[float],
+    correlation: float | Sequence[float] | None = None,
+    years: float | None = None,
+    objective: Annotated[str, _OBJECTIVES] = "quantile",
+    target: float | None = None,
+    no_borrowing: bool = False,
+    no_short_sales: bool = False,
+    limits: Sequence[float] | None = None,
+    levels: Sequence[float] = (0.95,),
+    paths: int | None = None,
+    seed: int = 0,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    plots: bool = False,
+    progress: Progress | None = None,
+) -> Result:
+    """What `exchrisk invest` computes. The arguments are its options."""
+    goal = chosen("goal", goal, _GOALS)
+    objective = chosen("objective", objective, _OBJECTIVES)
+    asked = Questions.checked(levels, ())
+    settings = Settings.checked(paths, seed)
+    target = plain_number(
+        "target", target, "(-inf, inf)" if objective == "probability" else "(0, inf)"
+    )
+    if objective == "probability" and target is None:
+        raise InputError(
+            "the `objective` probability needs a `target`: the wealth, or the fund at hand"
+        )
+    if objective != "probability" and goal == "provide":
+        refuse("for a provision, but with the `objective` probability", target=target)
+    drifts, vols = np.ravel(drifts).tolist(), np.ravel(vols).tolist()
+    market = investing.Market(rate, drifts, vols, _matrix(correlation, len(drifts)))
+    plan, warnings = _plan(goal, amounts, years, sheet, decimal)
+    constrained = no_borrowing or no_short_sales or limits is not None
+    if limits is not None and np.size(limits) not in (1, len(drifts)):
+        raise InputError(
+            f"`limits` must have 1 or {len(drifts)} entries, but has {np.size(limits)}"
+        )
+    if constrained:
+        most = np.inf if limits is None else np.ravel(_runtime.checked("limits", limits))
+        options: dict[str, Any] = {
+            "borrowing": not no_borrowing,
+            "least": 0 if no_short_sales else -np.inf,
+            "most": most,
+        }
+        solve: Callable[..., investing.Optimum] = functools.partial(
+            investing.best_weights, market, plan, **options
+        )
+    else:
+        market.tangency()
+        solve = functools.partial(investing.best_share, market, plan)
+
+    rows: list[Row] = []
+    points = [None] if objective == "probability" else asked.levels
+    for done, level in enumerate(points, start=1):
+        wanted = _OBJECTIVES[objective](target if level is None else level)
+        found = {}
+        for bound in BOUNDS:
+            try:
+                found[bound] = best = solve(wanted, bound=bound)
+            except (InputError, AccuracyError) as error:
+                if "no mix" in str(error):
+                    raise
+                warnings.append(
+                    f"{bound} is left out{f' at {percent(level)}' if level else ''}: {error}"
+                )
+                continue
+            rows += [
+                Row(bound, m, level, None, float(x))
+                for m, x in (("risky-share", best.share), ("optimum", best.value))
+            ]
+            rows += [
+                Row(bound, "weight", level, f"asset {j + 1}", w)
+                for j, w in enumerate(best.weights.tolist())
+            ]
+            if level is None and float(best.share) and float(best.value) > 1 - 1e-13:
+                warnings.append("the probability rounds to 1, so other mixes do as well as this")
+        if settings.paths and "lower" in found:
+            own, doubts = simulated_optimum(
+                market, plan, wanted, found["lower"], settings, fixed=constrained
+            )
+            rows = rows + [Row("simulated", m, level, None, *pair) for m, pair in own.items()]
+            warnings = warnings + doubts
+        if progress:
+            progress(done, len(points))
+    if target is not None and objective != "probability":
+        rows += [_saving(row, target) for row in rows if row.measure == "optimum"]
+    rows, lost = finite_rows(rows, "where no saving reaches the target")
+    meaning = _MEANINGS[goal, objective].format(percent(max(asked.levels)))
+    rules = (
+        ["no borrowing"] * no_borrowing
+        + ["no short sales"] * no_short_sales
+        + ["limits"] * (limits is not None)
+    )
+    return Result(
+        command="invest",
+        inputs={
+            "amounts": path_text(amounts),
+            "goal": goal,
+            "rate": float(rate),
+            "drifts": drifts,
+            "vols": vols,
+            "correlation": None if correlation is None else np.ravel(correlation).tolist(),
+            "years": years,
+            "objective": objective,
+            "target": target,
+            "no_borrowing": no_borrowing,
+            "no_short_sales": no_short_sales,
+            "limits": None if limits is None else np.ravel(limits).tolist(),
+            "levels": asked.levels,
+            "paths": settings.paths,
+            "seed": settings.seed,
+            "sheet": sheet,
+            "decimal": decimal,
+        },
+        rows=rows,
+        warnings=list(dict.fromkeys(warnings + lost)),
+        heading=[
+            f"The best constant mix to {goal} for {figure(float(plan.spans.max()), 6)} years",
+            f"With {', '.join(rules)}."
+            if constrained
+            else "The tangency portfolio has drift {:.6g} and volatility {:.6g}.".format(
+                *market.moments(market.tangency())
+            ),
+        ],
+        summary=_summary(
+            rows,
+            points[-1] and max(asked.levels),
+            meaning,
+            "risky assets" if constrained else "the tangency portfolio",
+        ),
+        tabulated=("risky-share", "optimum"),
+        part_name="asset",
+        digits=5,
+        plots=_plots(solve, _OBJECTIVES["tail" if objective == "tail" else "quantile"])
+        if plots
+        else (),
+    )
+
+
+def _matrix(correlation: Any, n: int) -> Any:
+    """One number, the entries above the diagonal row by row, or the whole matrix."""
+    if correlation is None:
+        if n > 1:
+            raise InputError("several assets need their `correlation`")
+        return 0.0
+    entries = np.ravel(_runtime.checked("correlation", correlation, "[-1, 1]"))
+    if entries.size == 1:
+        return entries[0]
+    if entries.size == n * n:
+        return entries.reshape(n, n)
+    if entries.size != n * (n - 1) // 2:
+        raise InputError(
+            f"`correlation` must have 1, {n * (n - 1) // 2} or {n * n} entries, not {entries.size}"
+        )
+    matrix = np.zeros((n, n))
+    matrix[np.triu_indices(n, 1)] = entries
+    return matrix + matrix.T + np.eye(n)
+
+
+def _plan(
+    goal: str, path: Any, years: Any, sheet: str | None, decimal: str | None
+) -> tuple[Any, list[str]]:
+    if path is None:
+        refuse("without a file of amounts", sheet=sheet, decimal=decimal)
+        if years is None:
+            raise InputError("give a file of amounts, or `years`")
+        ones = np.ones(_runtime.checked_count("years", years, 1, 1000))
+        return (investing.Saving if goal == "save" else investing.Provision)(ones), []
+    times, amounts, notes = files.read_payments(
+        path, first=int(goal != "save"), sheet=sheet, decimal=decimal
+    )
+    if goal == "provide":
+        refuse("with a file of payments", years=years)
+        return investing.Provision(amounts, times=times), list(notes)
+    horizon = plain_number("years", years, f"[{times.max()}, 1000]")
+    return investing.Saving(amounts, times=times, horizon=horizon), list(notes)
+
+
+def _saving(row: Row, target: float) -> Row:
+    """Wealth is proportional to what is saved."""
+    value = target / row.value if row.value > 0 else np.inf
+    return row._replace(
+        measure="saving", value=value, stderr=row.stderr and abs(value * row.stderr / row.value)
+    )
+
+
+def _summary(rows: Sequence[Row], level: float | None, meaning: str, risky: str) -> str:
+    found = {row[:2]: row for row in rows if row.at == level and row.part is None}
+    if ("lower", "optimum") not in found:
+        return f"The optimum is {meaning}."
+    share, value = found["lower", "risky-share"].value, found["lower", "optimum"].value
+    text = f"By the lower bound, hold {share:.1%} in {risky}: {meaning} is then {figure(value)}."
+    if check := found.get(("simulated", "optimum")):
+        text += (
+            f" The simulation gives {figure(check.value)}, with a standard error of "
+            f"{figure(check.stderr or 0, 2)}."
+        )
+    return text + " Each bound stands in for the outcome, and does not bound the best share."
+
+
+def _plots(solve: Callable[..., investing.Optimum], objective: Any) -> list[Plot]:
+    def best(level: float, bound: str) -> tuple[float, float]:
+        try:
+            found = solve(objective(level), bound=bound)
+        except (InputError, AccuracyError):
+            return np.nan, np.nan
+        return float(found.share), float(found.value)
+
+    found = {bound: np.array([best(level, bound) for level in _PLOT_LEVELS]).T for bound in BOUNDS}
+    return [
+        Plot(
+            title=f"The {name} by confidence",
+            caption=caption,
+            x_label="confidence level",
+            y_label=name,
+            curves=[Curve(bound, _PLOT_LEVELS, both[j].tolist()) for bound, both in found.items()],
+            x_scale="level",
+        )
+        for j, (name, caption) in enumerate(
+            [
+                ("optimal share", "More confidence calls for less risk, and at last for none."),
+                ("optimum", "The objective at the optimal share."),
+            ]
+        )
+    ]

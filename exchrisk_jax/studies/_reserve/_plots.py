@@ -1,0 +1,102 @@
+"""The plots of the reserve study."""
+
+import statistics
+
+import numpy as np
+
+from exchrisk_jax.reserving import Fit
+from exchrisk_jax.result import Curve, Plot
+from exchrisk_jax.studies._cashflows._comparison import PLOT_LEVELS, PLOT_PATHS
+from exchrisk_jax.studies._reserve._rows import BOUNDS, Analysis, bound_figures
+from exchrisk_jax.studies._shared._measures import Questions
+
+_MOST_POINTS = 1500
+
+
+def reserve_plots(found: Analysis) -> list[Plot]:
+    """The laws side by side, and then how well the model fits."""
+    if found.fit is None or not any(row.method == "lower" for row in found.rows):
+        return []
+    return [_quantiles(found, found.fit), *_goodness(found.fit)]
+
+
+def _quantiles(found: Analysis, fit: Fit) -> Plot:
+    plan, asked = found.plan, Questions(PLOT_LEVELS, [])
+    figures = bound_figures(plan.reserve(fit), *map(np.array, asked))[:, 2 : 2 + len(PLOT_LEVELS)]
+    curves = [
+        Curve(method, PLOT_LEVELS, q) for method, q in zip(BOUNDS, figures.tolist(), strict=True)
+    ]
+    caption = "The reserve that is enough with each confidence."
+    models = {"simulated": plan.reserve(fit)} if plan.settings.paths else {}
+    if any(row.method == "bootstrap" for row in found.rows):
+        models["bootstrap"] = plan.bootstrap(fit)  # type: ignore[assignment]
+        caption += (
+            " The bounds and the simulation take the payments to be normal. The bootstrap does "
+            "not: where it lies above the simulation in both tails, the claims are more skewed "
+            "than the bounds assume."
+        )
+    for method, model in models.items():
+        run = plan.settings._replace(paths=PLOT_PATHS, precision=None).run(model, asked)
+        curves.append(Curve(method, PLOT_LEVELS, run.quantile.value.tolist(), joined=False))
+    return Plot(
+        title="The reserve by level",
+        caption=caption,
+        x_label="confidence level",
+        y_label="VaR of the reserve",
+        curves=curves,
+        x_scale="level",
+    )
+
+
+def _goodness(fit: Fit) -> list[Plot]:
+    triangle, seen = fit.triangle, np.isfinite(fit.residuals)
+    if not seen.any():
+        return []
+    residuals, (origins, developments) = fit.residuals[seen], np.nonzero(seen)
+    thin = slice(None, None, -(-residuals.size // _MOST_POINTS))
+
+    def scatter(
+        title: str, caption: str, x: tuple[str, np.ndarray], y: tuple[str, np.ndarray], line: Curve
+    ) -> Plot:
+        points = Curve("cells", x[1][thin].tolist(), y[1][thin].tolist(), joined=False)
+        return Plot(title=title, caption=caption, x_label=x[0], y_label=y[0], curves=[points, line])
+
+    def diagonal(x: np.ndarray) -> Curve:
+        ends = [float(x.min()), float(x.max())]
+        return Curve("equal", ends, ends)
+
+    fitted, count = fit.fitted[seen], residuals.size
+    scores = np.array([statistics.NormalDist().inv_cdf((k + 0.5) / count) for k in range(count)])
+    plots = [
+        scatter(
+            "Observed against fitted",
+            "Each past increment beside the model's value for it.",
+            ("fitted", fitted),
+            ("observed", triangle.observed[seen]),
+            diagonal(fitted),
+        ),
+        scatter(
+            "Residuals against the normal law",
+            "A bend away from the diagonal shows skewness or heavy tails.",
+            ("normal score", scores),
+            ("standardised residual", np.sort(residuals)),
+            diagonal(scores),
+        ),
+    ]
+    for name, places in (
+        ("origin", origins),
+        ("development", developments),
+        ("calendar period", triangle._calendar[seen]),
+    ):
+        used, counts = np.unique(places, return_counts=True)
+        means = np.bincount(places, residuals)[used] / counts
+        plots.append(
+            scatter(
+                f"Residuals by {name}",
+                "A trend in the mean, or in the spread, is something that the model misses.",
+                (f"{name}, from the first", places + 1),
+                ("standardised residual", residuals),
+                Curve("mean", (used + 1).tolist(), means.tolist()),
+            )
+        )
+    return plots

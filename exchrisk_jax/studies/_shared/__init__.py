@@ -1,0 +1,1 @@
+"""What several studies share: inputs, rows of measures, and simulation."""

@@ -1,0 +1,160 @@
+"""The simulated rows of a study, and the bounds judged against them."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from exchrisk_jax import _runtime
+from exchrisk_jax._runtime._tasks import Progress
+from exchrisk_jax._text import figure, percent
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.montecarlo import Run
+from exchrisk_jax.montecarlo._driver import METHODS, MOST_PATHS, quiet_run, usual_paths
+from exchrisk_jax.result import Column, Grid, Row
+from exchrisk_jax.studies._shared._measures import Questions
+
+SIMULATED = "simulated"
+ERRORS_ALLOWED = 4.0
+"""A bound is said to be breached only by more standard errors than this."""
+
+
+class Settings(NamedTuple):
+    """How a study simulates. With 0 paths it does not."""
+
+    paths: int
+    seed: int
+    method: str = "auto"
+    precision: float | None = None
+
+    @classmethod
+    def checked(
+        cls, paths: int | None, seed: int, method: str = "auto", precision: float | None = None
+    ) -> Self:
+        if precision is not None:
+            precision = float(_runtime.checked_on_host("precision", precision, "(0, 1)", ndim=0))
+        if method not in METHODS:
+            raise InputError(f"`method` must be auto or plain, but is {method!r:.60}")
+        paths = usual_paths(precision) if paths is None else paths
+        paths = _runtime.checked_count("paths", paths, 0 if paths == 0 else 2, MOST_PATHS)
+        return cls(paths, _runtime.checked_count("seed", seed, 0, 2**63 - 1), method, precision)
+
+    def run(self, model: Any, asked: Questions, progress: Progress | None = None) -> Run:
+        key = jax.random.key(self.seed)
+        return quiet_run(model, key, self.paths, *asked, self.method, self.precision, progress)
+
+
+def simulated_rows(
+    run: Run, asked: Questions, method: str = SIMULATED, part: str | None = None
+) -> list[Row]:
+    """The same rows as a distribution gives, with standard errors."""
+    found = jax.device_get([run.mean, run.sd, run.quantile, run.tvar, run.stop_loss])
+    values, errors = (np.hstack(each).tolist() for each in zip(*found, strict=True))
+    return [
+        Row(method, *key, part, value, error)
+        for key, value, error in zip(asked.figures(), values, errors, strict=True)
+    ]
+
+
+def described(run: Run) -> str:
+    kind = "conditional paths on scrambled Sobol points" if run.method == "conditional" else "paths"
+    return f"Simulated with {run.paths:,} {kind}."
+
+
+def beside_simulation(rows: Iterable[Row]) -> list[tuple[Row, Row]]:
+    """Each exact row that has a simulated one, and that one."""
+    listed = list(rows)
+    simulated = {row[1:4]: row for row in listed if row.method == SIMULATED}
+    return [(r, simulated[r[1:4]]) for r in listed if r.stderr is None and r[1:4] in simulated]
+
+
+def _share(gap: float, size: float) -> str:
+    return (
+        ""
+        if size == 0
+        else f"{figure(100 * abs(gap / size), 2 if abs(gap) < 0.1 * abs(size) else 3)}%"
+    )
+
+
+def _gap(row: Row, truth: Row) -> str:
+    gap = row.value - truth.value
+    if abs(gap) <= 1e-12 * abs(truth.value):
+        return "0%"
+    return "-+"[gap > 0] + _share(gap, truth.value) if truth.value else ""
+
+
+def gap_grid(rows: Sequence[Row], methods: Sequence[str]) -> list[Grid]:
+    """How far each method is from the simulation, if there is one."""
+    columns: dict[tuple[str, ...], dict[str, str]] = {}
+    for row, truth in beside_simulation(r for r in rows if r.part is None):
+        if row.measure in ("sd", "VaR", "TVaR", "stop-loss") and row.method in methods:
+            at = (
+                []
+                if row.at is None
+                else [figure(row.at, 12) if row.measure == "stop-loss" else percent(row.at)]
+            )
+            cells = columns.setdefault((row.measure, *at), {})
+            cells |= {row.method: _gap(row, truth), "": _share(truth.stderr or 0.0, truth.value)}
+    listed = [
+        Column(head, [cells.get(m, "") for m in (*methods, "")]) for head, cells in columns.items()
+    ]
+    labels = [*methods, "  std. error"]
+    return [Grid("Gap to the simulation", "method", labels, listed, ())] if listed else []
+
+
+def breaches(rows: Iterable[Row], allowed: float = ERRORS_ALLOWED) -> list[tuple[Row, float]]:
+    """The bounds that lie on the wrong side of the simulation, and by how many standard errors."""
+    found, pairs = [], beside_simulation(rows)
+    varying = {truth.part for _, truth in pairs if truth.measure == "sd" and truth.value}
+    for row, truth in pairs:
+        side = -1 if "upper" in row.method else 1 if "lower" in row.method else 0
+        if side and row.measure in ("TVaR", "stop-loss") and truth.value:
+            excess = side * (row.value - truth.value) - 1e-9 * abs(truth.value)
+            # A figure that rests on a handful of paths has no usable error.
+            usable = row.measure == "TVaR" or (truth.stderr or 0) < 0.2 * truth.value
+            usable &= bool(truth.stderr) or truth.part not in varying
+            errors = excess / truth.stderr if truth.stderr else 1e9 * np.sign(excess)
+            found += [(row, float(errors))] * bool(usable and errors > allowed)
+    return found
+
+
+def _missed_moments(rows: Iterable[Row]) -> list[str]:
+    """A warning if the simulation misses the mean or the sd, which the blend has exactly."""
+    for row, truth in beside_simulation(rows):
+        allowed = ERRORS_ALLOWED * (truth.stderr or 0) + 1e-7 * abs(row.value)
+        exact = row.method == "blend" and row.measure in ("mean", "sd") and row.part is None
+        if exact and truth.stderr and abs(row.value - truth.value) > allowed:
+            return [
+                f"the simulated {row.measure} is {figure(truth.value, 6)} and the exact one "
+                f"{figure(row.value, 6)}, so the simulated errors may be too small: raise `paths`"
+            ]
+    return []
+
+
+def verdict(rows: Sequence[Row], level: float, what: str, warnings: list[str]) -> str:
+    """The closing sentences on bounds in convex order. Doubts are added to the `warnings`."""
+    tvar = {r.method: r for r in rows if r[1:4] == ("TVaR", level, None)}
+    if not {"lower", "upper"} <= tvar.keys():
+        return ""
+    lower = max((r for m, r in tvar.items() if m.startswith("lower")), key=lambda r: r.value)
+    upper = min((r for m, r in tvar.items() if m.endswith("upper")), key=lambda r: r.value)
+    text = (
+        f"TVaR at {percent(level)} of {what} lies between {figure(lower.value, 6)} and "
+        f"{figure(upper.value, 6)}."
+    )
+    if truth := tvar.get(SIMULATED):
+        text += (
+            f" The simulation gives {figure(truth.value, 6)}, with a standard error of "
+            f"{figure(truth.stderr or 0, 2)}"
+        )
+        gaps = [f"{row.method} is {_gap(row, truth)}" for row in (lower, upper)]
+        text += f": {' and '.join(gaps)} from it." if truth.value else "."
+        warnings += _missed_moments(rows)
+        if found := breaches(r for r in rows if r.part is None):
+            names = ", ".join(f"{r.measure} at {r.at:.12g} of {r.method}" for r, _ in found[:4])
+            warnings.append(f"the simulation breaks the convex order ({names}): raise `paths`")
+            text += f" The convex order fails by over {ERRORS_ALLOWED:g} standard errors."
+        else:
+            text += " The convex order holds within the errors."
+    return text + " The bounds hold for TVaR and stop-loss, not for VaR."
