@@ -7,8 +7,15 @@ import jax
 import numpy as np
 from scipy import stats
 
-from exchrisk_jax import cashflows, credit, investing, montecarlo, reserving, robust
-from exchrisk_jax import distributions as laws
+from exchrisk_jax import (
+    cashflows,
+    credit,
+    distributions as laws,
+    investing,
+    montecarlo,
+    reserving,
+    robust,
+)
 
 KEY, PD = jax.random.key(0), 0.049
 RHO = (0.00313 - PD**2) / (PD * (1 - PD))

@@ -1,14 +1,35 @@
 """Payments under random returns: provisions, annuities and the perpetuity, with their bounds."""
 
 from exchrisk_jax.cashflows._annuity import annuity, sustainable_amount
+from exchrisk_jax.cashflows._bounds import (
+    PresentValue as PresentValue,
+    all_one_sign as all_one_sign,
+    blend as blend,
+    leftover as leftover,
+    two_factor as two_factor,
+)
+from exchrisk_jax.cashflows._gaussian import Gaussian as Gaussian, root as root
 from exchrisk_jax.cashflows._life import LifeAnnuity
 from exchrisk_jax.cashflows._log_elliptical import LogEllipticalSum
-from exchrisk_jax.cashflows._lognormal_sum import LognormalSum, provision
+from exchrisk_jax.cashflows._lognormal_sum import (
+    AMOUNTS as AMOUNTS,
+    LARGEST_SD as LARGEST_SD,
+    MOST_TERMS as MOST_TERMS,
+    LognormalSum,
+    provision,
+    within_range as within_range,
+)
 from exchrisk_jax.cashflows._mortality import LifeTable, Makeham, Mortality
 from exchrisk_jax.cashflows._normal_payments import NormalPayments
 from exchrisk_jax.cashflows._perpetuity import Perpetuity
 from exchrisk_jax.cashflows._portfolio import AnnuityPortfolio, NormalPower
-from exchrisk_jax.cashflows._returns import Brownian, GaussianReturns, OrnsteinUhlenbeck, Returns
+from exchrisk_jax.cashflows._returns import (
+    Brownian,
+    GaussianReturns,
+    OrnsteinUhlenbeck,
+    Returns,
+    checked_times as checked_times,
+)
 
 __all__ = [
     "AnnuityPortfolio",

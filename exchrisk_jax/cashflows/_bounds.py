@@ -10,9 +10,7 @@ from jax import Array, lax
 
 from exchrisk_jax import _runtime
 from exchrisk_jax.cashflows._gaussian import root
-from exchrisk_jax.distributions import Distribution
-from exchrisk_jax.distributions._one_factor._sums import FactorSums
-from exchrisk_jax.distributions._one_factor._terms import LognormalTerms
+from exchrisk_jax.distributions import Distribution, FactorSums, LognormalTerms
 from exchrisk_jax.montecarlo import Model
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.distributions._one_factor._terms import column_sums
+from exchrisk_jax.distributions import column_sums
 from exchrisk_jax.errors import InputError
 
 MOST_DENSE = 5000

@@ -9,10 +9,9 @@ from exchrisk_jax import numerics
 from exchrisk_jax.cashflows._bounds import PresentValue
 from exchrisk_jax.cashflows._lognormal_sum import LognormalSum
 from exchrisk_jax.cashflows._residual import GivenResidual, Residual
-from exchrisk_jax.distributions._one_factor._sums import FactorSums
-from exchrisk_jax.distributions._one_factor._terms import LognormalTerms, Terms
+from exchrisk_jax.distributions import FactorSums, LognormalTerms, Terms
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.montecarlo._model import Conditioned, Draws, score_weights
+from exchrisk_jax.montecarlo import Conditioned, Draws, score_weights
 
 
 class Contingent(PresentValue):

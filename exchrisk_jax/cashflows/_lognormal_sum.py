@@ -14,11 +14,9 @@ from exchrisk_jax.cashflows._bounds import PresentValue, all_one_sign, leftover,
 from exchrisk_jax.cashflows._gaussian import Dense, Gaussian, root
 from exchrisk_jax.cashflows._residual import MOST_CONDITIONED, GivenResidual, Residual
 from exchrisk_jax.cashflows._returns import Returns, checked_returns, checked_times
-from exchrisk_jax.distributions import Distribution
-from exchrisk_jax.distributions._one_factor._sums import FactorSums
-from exchrisk_jax.distributions._one_factor._terms import LognormalTerms, Terms
+from exchrisk_jax.distributions import Distribution, FactorSums, LognormalTerms, Terms
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.montecarlo._model import Conditioned
+from exchrisk_jax.montecarlo import Conditioned
 
 MOST_TERMS = 100_000
 LARGEST_SD = 12.0

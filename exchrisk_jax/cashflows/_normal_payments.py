@@ -12,10 +12,8 @@ from exchrisk_jax.cashflows._gaussian import Dense, Gaussian, root
 from exchrisk_jax.cashflows._lognormal_sum import provision
 from exchrisk_jax.cashflows._residual import MOST_CONDITIONED, principal
 from exchrisk_jax.cashflows._returns import Returns
-from exchrisk_jax.distributions._one_factor._normal_amounts import FoldedTerms, TiltedTerms
-from exchrisk_jax.distributions._one_factor._sums import FactorSums
-from exchrisk_jax.distributions._one_factor._terms import Terms, normal_mass
-from exchrisk_jax.montecarlo._model import Conditioned
+from exchrisk_jax.distributions import FactorSums, FoldedTerms, Terms, TiltedTerms, normal_mass
+from exchrisk_jax.montecarlo import Conditioned
 
 
 class NormalPayments(PresentValue):

@@ -6,9 +6,13 @@ from jax import Array
 
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.cashflows._returns import Brownian
-from exchrisk_jax.distributions import Discrete, Distribution, InverseGamma
-from exchrisk_jax.distributions._one_factor._sums import FactorSums
-from exchrisk_jax.distributions._one_factor._terms import LognormalTerms
+from exchrisk_jax.distributions import (
+    Discrete,
+    Distribution,
+    FactorSums,
+    InverseGamma,
+    LognormalTerms,
+)
 from exchrisk_jax.errors import InputError
 
 _PANELS = 24

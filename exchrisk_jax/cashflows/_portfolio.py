@@ -12,12 +12,9 @@ from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.cashflows._bounds import blend, second_factor
 from exchrisk_jax.cashflows._life import Contingent
 from exchrisk_jax.cashflows._residual import GivenResidual
-from exchrisk_jax.distributions import Distribution
-from exchrisk_jax.distributions._comonotonic import cell_edges
-from exchrisk_jax.distributions._one_factor._sums import FactorSums
-from exchrisk_jax.distributions._one_factor._terms import LognormalTerms, Terms
+from exchrisk_jax.distributions import Distribution, FactorSums, LognormalTerms, Terms, cell_edges
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.montecarlo._model import Conditioned, Draws, score_weights
+from exchrisk_jax.montecarlo import Conditioned, Draws, score_weights
 
 MOST_POLICIES = 100_000_000
 COUNTS = ("binomial", "normal-power")

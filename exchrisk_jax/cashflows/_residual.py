@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from exchrisk_jax import numerics
 from exchrisk_jax.cashflows._gaussian import Gaussian
-from exchrisk_jax.distributions._one_factor._terms import LognormalTerms, Terms
-from exchrisk_jax.montecarlo._model import Conditioned
+from exchrisk_jax.distributions import LognormalTerms, Terms
+from exchrisk_jax.montecarlo import Conditioned
 
 MOST_CONDITIONED = 2048
 """Past this many terms, the dense algebra would cost more than it saves."""

@@ -9,12 +9,20 @@ import typer
 
 import exchrisk_jax
 from exchrisk_jax._atomic_write import discard_drafts
-from exchrisk_jax._options._bounds import BOUNDS
-from exchrisk_jax._options._cashflows import ANNUITY, PROVISION
-from exchrisk_jax._options._credit import CREDIT, FIT, PORTFOLIO, RUIN
-from exchrisk_jax._options._decisions import ALLOCATE, INVEST
-from exchrisk_jax._options._experiments import DEVICES, RUN
-from exchrisk_jax._options._reserve import RESERVE
+from exchrisk_jax._options import (
+    ALLOCATE,
+    ANNUITY,
+    BOUNDS,
+    CREDIT,
+    DEVICES,
+    FIT,
+    INVEST,
+    PORTFOLIO,
+    PROVISION,
+    RESERVE,
+    RUIN,
+    RUN,
+)
 from exchrisk_jax.cli._build import Program, Subcommand, build
 
 __all__ = ["main"]

@@ -9,7 +9,7 @@ from typing import Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from exchrisk_jax._options._option import Command, Option
+from exchrisk_jax._options import Command, Option
 from exchrisk_jax.cli._runner import Format, run, show_progress, start_jax
 from exchrisk_jax.result import Result
 

@@ -1,13 +1,25 @@
 """Loss distributions, the risk measures of each, distortions, and orders between them."""
 
 from exchrisk_jax.distributions._atomic import Discrete, Empirical, Lattice
-from exchrisk_jax.distributions._base import Distribution
-from exchrisk_jax.distributions._comonotonic import Bounds, ComonotonicSum, scalar_product_bounds
+from exchrisk_jax.distributions._base import (
+    ANYWHERE as ANYWHERE,
+    Distribution,
+    measure as measure,
+    tie_thresholds as tie_thresholds,
+)
+from exchrisk_jax.distributions._comonotonic import (
+    Bounds,
+    ComonotonicSum,
+    cell_edges as cell_edges,
+    scalar_product_bounds,
+)
 from exchrisk_jax.distributions._distortions import (
     BetaDistortion,
     Distortion,
     ProportionalHazard,
     Wang,
+    as_distortion as as_distortion,
+    require_jax_function as require_jax_function,
 )
 from exchrisk_jax.distributions._elliptical._generators import (
     ExponentialPowerGenerator,
@@ -20,10 +32,30 @@ from exchrisk_jax.distributions._elliptical._generators import (
     StudentGenerator,
 )
 from exchrisk_jax.distributions._elliptical._multivariate import MultivariateElliptical
-from exchrisk_jax.distributions._elliptical._univariate import Elliptical, LogElliptical
+from exchrisk_jax.distributions._elliptical._univariate import (
+    MOST_DIMENSIONS as MOST_DIMENSIONS,
+    Elliptical,
+    LogElliptical,
+)
+from exchrisk_jax.distributions._erlang import ErlangMixture as ErlangMixture
 from exchrisk_jax.distributions._gaussian import Lognormal, Normal
 from exchrisk_jax.distributions._inverse_gamma import InverseGamma
 from exchrisk_jax.distributions._mixture import Mixture
+from exchrisk_jax.distributions._one_factor._monotone_intervals import (
+    find_stretches as find_stretches,
+    one_stretch as one_stretch,
+)
+from exchrisk_jax.distributions._one_factor._normal_amounts import (
+    FoldedTerms as FoldedTerms,
+    TiltedTerms as TiltedTerms,
+)
+from exchrisk_jax.distributions._one_factor._sums import FactorSums as FactorSums
+from exchrisk_jax.distributions._one_factor._terms import (
+    LognormalTerms as LognormalTerms,
+    Terms as Terms,
+    column_sums as column_sums,
+    normal_mass as normal_mass,
+)
 from exchrisk_jax.distributions._orders import (
     OrderCheck,
     convex_order,

@@ -5,6 +5,7 @@ from exchrisk_jax.files._columns import Samples, read_losses, read_scenarios
 from exchrisk_jax.files._history import History, read_history
 from exchrisk_jax.files._mortality import Rates, read_mortality
 from exchrisk_jax.files._payments import Payments, read_payments
+from exchrisk_jax.files._sheet import read_bytes as read_bytes
 from exchrisk_jax.files._triangles import RunOff, Triangles, read_triangles
 
 __all__ = [

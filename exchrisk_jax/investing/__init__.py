@@ -3,13 +3,14 @@
 from exchrisk_jax.investing._market import Market
 from exchrisk_jax.investing._objectives import (
     Distorted,
+    Objective as Objective,
     Probability,
     Quantile,
     TailMean,
     Utility,
 )
-from exchrisk_jax.investing._plans import Provision, Saving
-from exchrisk_jax.investing._share import Optimum, best_share, least_saving
+from exchrisk_jax.investing._plans import Plan as Plan, Provision, Saving
+from exchrisk_jax.investing._share import BOUNDS as BOUNDS, Optimum, best_share, least_saving
 from exchrisk_jax.investing._weights import best_weights
 
 __all__ = [

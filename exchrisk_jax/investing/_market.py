@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime
-from exchrisk_jax.cashflows._gaussian import root
+from exchrisk_jax.cashflows import root
 from exchrisk_jax.errors import InputError
 
 MOST_ASSETS = 1000

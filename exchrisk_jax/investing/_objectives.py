@@ -9,8 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime
-from exchrisk_jax.distributions import Distortion, Distribution
-from exchrisk_jax.distributions._distortions import as_distortion, require_jax_function
+from exchrisk_jax.distributions import Distortion, Distribution, as_distortion, require_jax_function
 
 
 class Objective(_runtime.Readable):

@@ -9,10 +9,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime
-from exchrisk_jax.cashflows import Brownian, LognormalSum
-from exchrisk_jax.cashflows._bounds import all_one_sign
-from exchrisk_jax.cashflows._lognormal_sum import AMOUNTS, MOST_TERMS, within_range
-from exchrisk_jax.cashflows._returns import checked_times
+from exchrisk_jax.cashflows import (
+    AMOUNTS,
+    MOST_TERMS,
+    Brownian,
+    LognormalSum,
+    all_one_sign,
+    checked_times,
+    within_range,
+)
 from exchrisk_jax.errors import InputError
 
 

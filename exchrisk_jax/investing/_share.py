@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.cashflows._lognormal_sum import LARGEST_SD
+from exchrisk_jax.cashflows import LARGEST_SD
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.investing._market import Market
 from exchrisk_jax.investing._objectives import Objective, Quantile

@@ -15,10 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from exchrisk_jax import _runtime
-from exchrisk_jax._runtime._devices import spread
-from exchrisk_jax._runtime._prefetch import block_size, in_order
-from exchrisk_jax.distributions._one_factor._monotone_intervals import find_stretches, one_stretch
-from exchrisk_jax.distributions._one_factor._sums import FactorSums
+from exchrisk_jax._runtime import block_size, in_order, spread
+from exchrisk_jax.distributions import FactorSums, find_stretches, one_stretch
 from exchrisk_jax.montecarlo import _sobol as sobol
 from exchrisk_jax.montecarlo._model import Conditioned
 from exchrisk_jax.montecarlo._run import Estimate, Request, Run, thin_premiums, thin_tails

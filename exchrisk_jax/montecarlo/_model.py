@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.distributions import Discrete, Distribution, Mixture
-from exchrisk_jax.distributions._one_factor._terms import Terms
+from exchrisk_jax.distributions import Discrete, Distribution, Mixture, Terms
 from exchrisk_jax.errors import InputError
 
 

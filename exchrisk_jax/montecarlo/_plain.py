@@ -10,8 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime
-from exchrisk_jax._runtime._devices import spread
-from exchrisk_jax._runtime._prefetch import block_size, in_order
+from exchrisk_jax._runtime import block_size, in_order, spread
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.montecarlo._model import Draws, Model
 from exchrisk_jax.montecarlo._run import (

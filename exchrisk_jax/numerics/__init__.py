@@ -10,7 +10,12 @@ from exchrisk_jax.numerics._binomial import (
     logit_deviance,
 )
 from exchrisk_jax.numerics._forward_mode import by_forward_mode
-from exchrisk_jax.numerics._gauss_rules import chebyshev_weights, condensed, panel_rule
+from exchrisk_jax.numerics._gauss_rules import (
+    Rule as Rule,
+    chebyshev_weights,
+    condensed,
+    panel_rule,
+)
 from exchrisk_jax.numerics._half_line import log_integral
 from exchrisk_jax.numerics._incomplete_beta import LARGEST_SHAPE, beta_cdf
 from exchrisk_jax.numerics._jets import Jet, push_jet

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from exchrisk_jax._runtime._checks import is_traced
+from exchrisk_jax._runtime import is_traced
 
 P = TypeVar("P")
 

@@ -1,6 +1,6 @@
 """A `Result` as a table, JSON, CSV or HTML."""
 
-from exchrisk_jax.report._data import to_csv, to_json
+from exchrisk_jax.report._data import inert as inert, to_csv, to_json
 from exchrisk_jax.report._html import to_html
 from exchrisk_jax.report._table import to_table
 

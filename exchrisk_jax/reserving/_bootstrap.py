@@ -10,9 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.cashflows import Brownian, Returns, provision
-from exchrisk_jax.cashflows._gaussian import Gaussian
-from exchrisk_jax.distributions._one_factor._terms import LognormalTerms
+from exchrisk_jax.cashflows import Brownian, Gaussian, Returns, provision
+from exchrisk_jax.distributions import LognormalTerms
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.montecarlo import Model
 from exchrisk_jax.reserving._chain_ladder import develop

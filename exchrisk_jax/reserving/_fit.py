@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exchrisk_jax.cashflows import Brownian, Returns
-from exchrisk_jax.cashflows._bounds import PresentValue
+from exchrisk_jax.cashflows import Brownian, PresentValue, Returns
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.reserving._normality import shapiro_p
 from exchrisk_jax.reserving._triangle import Triangle

@@ -9,12 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from exchrisk_jax.cashflows import LognormalSum, Returns, provision
-from exchrisk_jax.cashflows._bounds import leftover, two_factor
-from exchrisk_jax.cashflows._gaussian import Gaussian
-from exchrisk_jax.cashflows._lognormal_sum import within_range
-from exchrisk_jax.distributions._one_factor._sums import FactorSums
-from exchrisk_jax.distributions._one_factor._terms import LognormalTerms
+from exchrisk_jax.cashflows import (
+    Gaussian,
+    LognormalSum,
+    Returns,
+    leftover,
+    provision,
+    two_factor,
+    within_range,
+)
+from exchrisk_jax.distributions import FactorSums, LognormalTerms
 from exchrisk_jax.reserving._design import design, identified
 from exchrisk_jax.reserving._fit import Fit, covariance_root, degrees_of_freedom
 from exchrisk_jax.reserving._triangle import Triangle, checked_triangle

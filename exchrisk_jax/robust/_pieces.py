@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.distributions._base import ANYWHERE, Distribution, measure, tie_thresholds
+from exchrisk_jax.distributions import ANYWHERE, Distribution, measure, tie_thresholds
 from exchrisk_jax.robust._assumptions import IDENTITY, Transform
 
 

@@ -3,6 +3,11 @@
 from exchrisk_jax.studies._allocate import allocate
 from exchrisk_jax.studies._bounds._study import bounds
 from exchrisk_jax.studies._cashflows._annuity import annuity
+from exchrisk_jax.studies._cashflows._batches import (
+    BATCHED as BATCHED,
+    VARIED as VARIED,
+    Batch as Batch,
+)
 from exchrisk_jax.studies._cashflows._provision import provision
 from exchrisk_jax.studies._credit._study import credit
 from exchrisk_jax.studies._devices import devices
@@ -11,6 +16,13 @@ from exchrisk_jax.studies._invest._study import invest
 from exchrisk_jax.studies._portfolio import portfolio
 from exchrisk_jax.studies._reserve._study import reserve
 from exchrisk_jax.studies._ruin import ruin
+from exchrisk_jax.studies._shared._inputs import chosen as chosen
+from exchrisk_jax.studies._shared._measures import Questions as Questions
+from exchrisk_jax.studies._shared._simulation import (
+    Settings as Settings,
+    beside_simulation as beside_simulation,
+    breaches as breaches,
+)
 
 __all__ = [
     "allocate",

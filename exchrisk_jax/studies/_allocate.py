@@ -6,11 +6,10 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from exchrisk_jax import capital, files
-from exchrisk_jax import distributions as laws
-from exchrisk_jax._runtime._tasks import Progress
+from exchrisk_jax import capital, distributions as laws, files
+from exchrisk_jax._runtime import Progress
 from exchrisk_jax._text import counted, figure, percent
-from exchrisk_jax.distributions._elliptical._univariate import MOST_DIMENSIONS
+from exchrisk_jax.distributions import MOST_DIMENSIONS
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.result import Column, Curve, Grid, Plot, Result, Row
 from exchrisk_jax.studies._shared._inputs import chosen, file_name, path_text, plain_number, refuse

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from exchrisk_jax import cashflows, credit, montecarlo
-from exchrisk_jax._runtime._tasks import Progress
+from exchrisk_jax._runtime import Progress
 from exchrisk_jax.errors import AccuracyError
 from exchrisk_jax.result import Column, Grid, Result, Row
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from exchrisk_jax import credit, files
-from exchrisk_jax._runtime._tasks import Progress, run_tasks
+from exchrisk_jax._runtime import Progress, run_tasks
 from exchrisk_jax._text import figure
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row

@@ -8,9 +8,9 @@ from typing import Annotated
 import numpy as np
 
 from exchrisk_jax import credit, files
-from exchrisk_jax._runtime._tasks import Progress, run_tasks
+from exchrisk_jax._runtime import Progress, run_tasks
 from exchrisk_jax._text import figure, percent
-from exchrisk_jax.credit._portfolio._tiers import ACCURACY
+from exchrisk_jax.credit import ACCURACY
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row

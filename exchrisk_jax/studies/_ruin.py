@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from exchrisk_jax import _runtime, credit
-from exchrisk_jax._runtime._tasks import Progress, run_tasks
+from exchrisk_jax._runtime import Progress, run_tasks
 from exchrisk_jax._text import figure, percent
-from exchrisk_jax.credit._mixing._law import MOST_OBLIGORS
-from exchrisk_jax.credit._ruin import MOST_CAPITAL
+from exchrisk_jax.credit import MOST_CAPITAL, MOST_OBLIGORS
 from exchrisk_jax.distributions import Discrete
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from exchrisk_jax.errors import AccuracyError, InputError
-from exchrisk_jax.studies._cashflows._batches import BATCHED, VARIED, Batch
+from exchrisk_jax.studies import BATCHED, VARIED, Batch
 from exchrisk_jax.sweeps._experiment import Experiment
 from exchrisk_jax.sweeps._folder import Outcome
 

@@ -20,11 +20,9 @@ import numpy as np
 from exchrisk_jax import studies
 from exchrisk_jax._text import typed_number
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.files._sheet import read_bytes
+from exchrisk_jax.files import read_bytes
 from exchrisk_jax.result import Result
-from exchrisk_jax.studies._shared._inputs import chosen
-from exchrisk_jax.studies._shared._measures import Questions
-from exchrisk_jax.studies._shared._simulation import Settings
+from exchrisk_jax.studies import Questions, Settings, chosen
 
 MOST_CELLS = 10_000_000
 COMMANDS = [name for name in studies.__all__ if name != "devices"]

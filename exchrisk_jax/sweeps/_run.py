@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 from exchrisk_jax import report
 from exchrisk_jax._atomic_write import whole_file
-from exchrisk_jax._runtime._devices import check_cluster, cluster, layout
+from exchrisk_jax._runtime import check_cluster, cluster, layout
 from exchrisk_jax.errors import AccuracyError, InputError
-from exchrisk_jax.report._data import inert
+from exchrisk_jax.report import inert
 from exchrisk_jax.result import Result, Row
 from exchrisk_jax.sweeps._cells import Cells
 from exchrisk_jax.sweeps._experiment import read_experiment

@@ -9,7 +9,7 @@ import numpy as np
 
 from exchrisk_jax._text import counted, figure, percent
 from exchrisk_jax.result import Column, Curve, Grid, Plot, Result, Row
-from exchrisk_jax.studies._shared._simulation import beside_simulation, breaches
+from exchrisk_jax.studies import beside_simulation, breaches
 from exchrisk_jax.sweeps._experiment import Experiment
 from exchrisk_jax.sweeps._folder import Outcome
 

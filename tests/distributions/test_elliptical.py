@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from exchrisk_jax import InputError, montecarlo
-from exchrisk_jax import distributions as d
+from exchrisk_jax import InputError, distributions as d, montecarlo
 from exchrisk_jax.cashflows import LogEllipticalSum, LognormalSum
 from tests.distributions.conformance import check_conformance
 from tests.support import close, reference

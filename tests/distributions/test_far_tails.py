@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from exchrisk_jax import AccuracyError
-from exchrisk_jax import distributions as d
+from exchrisk_jax import AccuracyError, distributions as d
 from exchrisk_jax.cashflows import LogEllipticalSum
 from tests.support import close
 

@@ -5,8 +5,7 @@ import io
 import numpy as np
 import openpyxl
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from exchrisk_jax import InputError, files
 

@@ -2,8 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from exchrisk_jax import InputError, robust
 from tests.support import check_lowers_for_cuda, close, finite_differences, reference

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from exchrisk_jax import _runtime
 from exchrisk_jax.credit._count._defaults import defaults
 from exchrisk_jax.credit._mixing._law import MOST_OBLIGORS, MixingLaw, checked_law
-from exchrisk_jax.montecarlo._model import Draws, Model, score_weights
+from exchrisk_jax.montecarlo import Draws, Model, score_weights
 
 
 class DefaultCount(Model):

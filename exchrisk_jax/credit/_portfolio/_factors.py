@@ -17,7 +17,7 @@ from exchrisk_jax.credit._mixing._gamma import GammaHazard
 from exchrisk_jax.credit._mixing._links import ExponentialLink, Link, NormalLink
 from exchrisk_jax.credit._mixing._stable import StableHazard
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.numerics._gauss_rules import Rule
+from exchrisk_jax.numerics import Rule
 
 _MOST_ATOMS = 1 << 19
 

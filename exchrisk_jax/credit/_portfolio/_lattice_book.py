@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from exchrisk_jax._runtime._prefetch import in_order
+from exchrisk_jax._runtime import in_order
 from exchrisk_jax.credit._portfolio._book import Book
 from exchrisk_jax.credit._portfolio._conditional_fft import Costs, Node
 from exchrisk_jax.credit._portfolio._factor_quadrature import (

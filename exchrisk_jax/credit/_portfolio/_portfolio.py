@@ -19,8 +19,7 @@ from exchrisk_jax.credit._portfolio._factor_quadrature import (
 )
 from exchrisk_jax.credit._portfolio._factors import Factor, GammaFactor, ProbitFactor
 from exchrisk_jax.credit._portfolio._tiers import MOST_WORK, Tier, above, joined, slopes
-from exchrisk_jax.distributions import Discrete, Distribution, Lattice
-from exchrisk_jax.distributions._erlang import ErlangMixture
+from exchrisk_jax.distributions import Discrete, Distribution, ErlangMixture, Lattice
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.montecarlo import Model
 

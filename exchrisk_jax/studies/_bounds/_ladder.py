@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from exchrisk_jax import robust
-from exchrisk_jax._runtime._tasks import Progress
+from exchrisk_jax._runtime import Progress
 from exchrisk_jax.errors import InputError
 
 SHAPES = ("nonnegative", "unimodal", "symmetric", "log-unimodal", "log-symmetric")

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from exchrisk_jax import files
-from exchrisk_jax._runtime._tasks import Progress
+from exchrisk_jax._runtime import Progress
 from exchrisk_jax._text import figure, percent
 from exchrisk_jax.distributions import Empirical
 from exchrisk_jax.errors import InputError

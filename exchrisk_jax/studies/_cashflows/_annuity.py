@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from exchrisk_jax import _runtime, cashflows, files
-from exchrisk_jax._runtime._tasks import Progress
+from exchrisk_jax._runtime import Progress
 from exchrisk_jax._text import figure, percent
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.result import Result, Row

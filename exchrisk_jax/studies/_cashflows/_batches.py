@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from exchrisk_jax._runtime._devices import spread
+from exchrisk_jax._runtime import spread
 from exchrisk_jax.result import Result, Row
 from exchrisk_jax.studies._cashflows._annuity import FUNDS, annuity_model, sustainable_rows
 from exchrisk_jax.studies._cashflows._comparison import laws_of, returns_model

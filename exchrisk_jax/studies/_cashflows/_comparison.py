@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from exchrisk_jax import cashflows
-from exchrisk_jax._runtime._tasks import Progress, run_tasks
+from exchrisk_jax._runtime import Progress, run_tasks
 from exchrisk_jax._text import figure
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import AccuracyError

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from exchrisk_jax import _runtime, cashflows, files
-from exchrisk_jax._runtime._tasks import Progress
+from exchrisk_jax._runtime import Progress
 from exchrisk_jax._text import figure
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.result import Result

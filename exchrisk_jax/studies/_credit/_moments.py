@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import Annotated, NamedTuple
 
 from exchrisk_jax import _runtime, credit, files
-from exchrisk_jax.credit._bounds._sharp import require_feasible
+from exchrisk_jax.credit import require_feasible
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.studies._shared._inputs import chosen, file_name
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from exchrisk_jax import credit
-from exchrisk_jax._runtime._tasks import Progress
+from exchrisk_jax._runtime import Progress
 from exchrisk_jax._text import figure, percent
-from exchrisk_jax.credit._bounds._sharp import MEASURES, require_feasible
+from exchrisk_jax.credit import MEASURES, require_feasible
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Row
 from exchrisk_jax.studies._credit._moments import Moments

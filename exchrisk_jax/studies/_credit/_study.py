@@ -6,12 +6,10 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Annotated
 
-from exchrisk_jax import _runtime
-from exchrisk_jax import credit as laws
-from exchrisk_jax._runtime._tasks import Progress, run_tasks
+from exchrisk_jax import _runtime, credit as laws
+from exchrisk_jax._runtime import Progress, run_tasks
 from exchrisk_jax._text import figure, percent
-from exchrisk_jax.credit._bounds._convex_order import LARGEST_GRID, extreme_laws
-from exchrisk_jax.credit._mixing._law import MOST_OBLIGORS
+from exchrisk_jax.credit import LARGEST_GRID, MOST_OBLIGORS, extreme_laws
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Result, Row
 from exchrisk_jax.studies._credit._moments import (

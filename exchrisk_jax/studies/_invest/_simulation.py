@@ -8,11 +8,9 @@ import jax
 import numpy as np
 
 from exchrisk_jax import investing
-from exchrisk_jax._runtime._prefetch import in_order
-from exchrisk_jax.investing._objectives import Objective
-from exchrisk_jax.investing._plans import Plan
-from exchrisk_jax.montecarlo._driver import quiet_run
-from exchrisk_jax.montecarlo._run import Run
+from exchrisk_jax._runtime import in_order
+from exchrisk_jax.investing import Objective, Plan
+from exchrisk_jax.montecarlo import Run, quiet_run
 from exchrisk_jax.studies._shared._simulation import Settings
 
 _SCOUTS, _GROUPS, _MOST_MOVES = 2, 16, 24

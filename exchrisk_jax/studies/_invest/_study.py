@@ -8,10 +8,10 @@ from typing import Annotated, Any
 import numpy as np
 
 from exchrisk_jax import _runtime, files, investing
-from exchrisk_jax._runtime._tasks import Progress
+from exchrisk_jax._runtime import Progress
 from exchrisk_jax._text import figure, percent
 from exchrisk_jax.errors import AccuracyError, InputError
-from exchrisk_jax.investing._share import BOUNDS
+from exchrisk_jax.investing import BOUNDS
 from exchrisk_jax.result import Curve, Plot, Result, Row
 from exchrisk_jax.studies._invest._simulation import simulated_optimum
 from exchrisk_jax.studies._shared._inputs import chosen, path_text, plain_number, refuse

@@ -11,12 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from exchrisk_jax import _runtime, cashflows, reserving
-from exchrisk_jax._runtime._prefetch import in_order
-from exchrisk_jax._runtime._tasks import Progress, run_tasks
-from exchrisk_jax.cashflows._bounds import PresentValue, blend
-from exchrisk_jax.distributions._one_factor._sums import FactorSums
+from exchrisk_jax._runtime import Progress, in_order, run_tasks
+from exchrisk_jax.cashflows import PresentValue, blend
+from exchrisk_jax.distributions import FactorSums
 from exchrisk_jax.errors import AccuracyError, InputError
-from exchrisk_jax.montecarlo._plain import Tally
+from exchrisk_jax.montecarlo import Tally
 from exchrisk_jax.result import Row
 from exchrisk_jax.studies._shared._measures import Questions, finite_rows, measures, named_rows
 from exchrisk_jax.studies._shared._simulation import Settings, simulated_rows

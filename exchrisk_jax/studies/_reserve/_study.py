@@ -5,14 +5,17 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
 from exchrisk_jax import _runtime, files, reserving
-from exchrisk_jax._runtime._tasks import Progress, run_tasks
+from exchrisk_jax._runtime import Progress, run_tasks
 from exchrisk_jax._text import figure, percent
 from exchrisk_jax.errors import AccuracyError, InputError
-from exchrisk_jax.reserving._bootstrap import MOST_REPLICATES
-from exchrisk_jax.reserving._design import PREDICTORS
-from exchrisk_jax.reserving._fit import VARIANTS
-from exchrisk_jax.reserving._glm import DISPERSIONS, POWERS
-from exchrisk_jax.reserving._triangle import TIMINGS
+from exchrisk_jax.reserving import (
+    DISPERSIONS,
+    MOST_REPLICATES,
+    POWERS,
+    PREDICTORS,
+    TIMINGS,
+    VARIANTS,
+)
 from exchrisk_jax.result import Column, Grid, Result, Row
 from exchrisk_jax.studies._cashflows._comparison import (
     APPROXIMATIONS,

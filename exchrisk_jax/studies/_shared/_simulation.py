@@ -7,11 +7,10 @@ import jax
 import numpy as np
 
 from exchrisk_jax import _runtime
-from exchrisk_jax._runtime._tasks import Progress
+from exchrisk_jax._runtime import Progress
 from exchrisk_jax._text import figure, percent
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.montecarlo import Run
-from exchrisk_jax.montecarlo._driver import METHODS, MOST_PATHS, quiet_run, usual_paths
+from exchrisk_jax.montecarlo import METHODS, MOST_PATHS, Run, quiet_run, usual_paths
 from exchrisk_jax.result import Column, Grid, Row
 from exchrisk_jax.studies._shared._measures import Questions
 
