@@ -11,6 +11,10 @@ class InputError(ValueError):
     """
 
 
+class InfeasibleError(InputError):
+    """Each input is valid, but no law or portfolio meets them all."""
+
+
 class AccuracyError(ArithmeticError):
     """The input was valid, but the computation failed its own check."""
 

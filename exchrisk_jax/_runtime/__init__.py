@@ -21,7 +21,7 @@ from exchrisk_jax._runtime._checks import (
 )
 from exchrisk_jax._runtime._compile import small_kernel, stored_kernel
 from exchrisk_jax._runtime._covariance import checked_covariance
-from exchrisk_jax._runtime._devices import check_cluster, cluster, layout, spread
+from exchrisk_jax._runtime._devices import across_devices, check_cluster, cluster, layout
 from exchrisk_jax._runtime._kernel_store import store_kernels_in
 from exchrisk_jax._runtime._prefetch import block_size, in_order
 from exchrisk_jax._runtime._repr import Readable, described
@@ -35,6 +35,7 @@ __all__ = [
     "Interval",
     "Progress",
     "Readable",
+    "across_devices",
     "assemble",
     "block_size",
     "broadcast_shape",
@@ -55,7 +56,6 @@ __all__ = [
     "run_tasks",
     "small_kernel",
     "spoil",
-    "spread",
     "store_kernels_in",
     "stored_kernel",
     "whole_numbers",

@@ -1,4 +1,4 @@
-"""Work spread over this process's devices, and processes joined by JAX's own runtime."""
+"""Work across_devices over this process's devices, and processes joined by JAX's own runtime."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -16,7 +16,7 @@ _SILENT_FOR = 20
 _A_WEEK = 7 * 24 * 3600
 
 
-def spread(fn: Callable[[Any], Any], items: Any, shared: bool = True) -> Any:
+def across_devices(fn: Callable[[Any], Any], items: Any, shared: bool = True) -> Any:
     """`fn(items)`, with the leading axis cut among the devices if it is `shared`."""
     devices, size = jax.local_devices(), len(jax.tree.leaves(items)[0])
     if len(devices) == 1 or not shared:

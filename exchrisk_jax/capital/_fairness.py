@@ -8,7 +8,7 @@ import numpy as np
 from exchrisk_jax.capital._allocation import allocate
 from exchrisk_jax.capital._lines import Lines, as_lines
 
-_MOST_GROUPS, _MOST_WORK, _AT_ONCE = 4096, 3e8, 32
+_MAX_GROUPS, _MAX_WORK, _AT_ONCE = 4096, 3e8, 32
 
 
 class Fairness(NamedTuple):
@@ -50,7 +50,7 @@ def fairness(model: Any, level: float) -> dict[str, Fairness]:
     pairs = list(
         itertools.islice(
             itertools.combinations(range(n), 2),
-            int(np.clip(_MOST_WORK / 4 / (lines.work * n), 1, 66)),
+            int(np.clip(_MAX_WORK / 4 / (lines.work * n), 1, 66)),
         )
     )
     merged = [allocate(lines.grouped(_merging(n, pair)), level).shares for pair in pairs]
@@ -79,7 +79,7 @@ def _groups(lines: Lines) -> np.ndarray:
     members = itertools.chain.from_iterable(
         itertools.combinations(range(n), size) for size in sizes
     )
-    count = int(max(min(_MOST_GROUPS, _MOST_WORK / lines.work), 2 * n))
+    count = int(max(min(_MAX_GROUPS, _MAX_WORK / lines.work), 2 * n))
     return np.array(
         [np.bincount(group, minlength=n) for group in itertools.islice(members, count)], float
     )

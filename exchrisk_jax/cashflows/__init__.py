@@ -13,8 +13,8 @@ from exchrisk_jax.cashflows._life import LifeAnnuity
 from exchrisk_jax.cashflows._log_elliptical import LogEllipticalSum
 from exchrisk_jax.cashflows._lognormal_sum import (
     AMOUNTS as AMOUNTS,
-    LARGEST_SD as LARGEST_SD,
-    MOST_TERMS as MOST_TERMS,
+    MAX_SD as MAX_SD,
+    MAX_TERMS as MAX_TERMS,
     LognormalSum,
     provision,
     within_range as within_range,

@@ -9,7 +9,7 @@ from exchrisk_jax import _runtime
 from exchrisk_jax.cashflows._life import LifeAnnuity
 from exchrisk_jax.cashflows._lognormal_sum import LognormalSum, within_range
 from exchrisk_jax.cashflows._mortality import OLDEST, Makeham, Mortality
-from exchrisk_jax.cashflows._portfolio import MOST_POLICIES, AnnuityPortfolio
+from exchrisk_jax.cashflows._portfolio import MAX_POLICIES, AnnuityPortfolio
 from exchrisk_jax.cashflows._returns import Returns, checked_returns
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import InputError
@@ -38,7 +38,7 @@ def annuity(
     mortality = Makeham() if mortality is None else mortality
     if not isinstance(mortality, Mortality):
         raise InputError(f"`mortality` must be Makeham or a LifeTable, but is {mortality!r:.60}")
-    policies = _runtime.checked_count("policies", policies, 1, MOST_POLICIES)
+    policies = _runtime.checked_count("policies", policies, 1, MAX_POLICIES)
     deferral = _runtime.checked_count("deferral", deferral, 0, OLDEST)
     first = _runtime.checked("amount", amount, "(0, 1e50]", ndim=0)
     growth = 1 + _runtime.checked("indexation", indexation, "(-1, 1]", ndim=0)

@@ -12,7 +12,7 @@ from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.distributions import column_sums
 from exchrisk_jax.errors import InputError
 
-MOST_DENSE = 5000
+MAX_DENSE = 5000
 _SHORT = 64  # Up to here, one product with the matrix beats a recursion.
 
 
@@ -148,8 +148,8 @@ class Dense(Gaussian):
     def checked(cls, mean: Array, covariance: Any, name: str = "covariance") -> Self:
         """Refuse a matrix that is not a covariance."""
         n = mean.size
-        if n > MOST_DENSE:
-            raise InputError(f"a full `{name}` may have {MOST_DENSE:,} rows, but has {n:,}")
+        if n > MAX_DENSE:
+            raise InputError(f"a full `{name}` may have {MAX_DENSE:,} rows, but has {n:,}")
         matrix, factor = _runtime.checked_covariance(name, covariance, n)
         return cls(mean, 1 + 0 * jax.lax.stop_gradient(factor[0, 0]), matrix, factor)
 

@@ -15,7 +15,7 @@ from exchrisk_jax.distributions import Discrete, Distribution, Elliptical, Multi
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.montecarlo import Model
 
-_LEAST_RADIUS, _DEPTH, _LARGEST_EXPONENT = 1e-13, 45.0, 600.0
+_MIN_RADIUS, _DEPTH, _MAX_EXPONENT = 1e-13, 45.0, 600.0
 
 
 class LogEllipticalSum(Model):
@@ -91,15 +91,15 @@ class LogEllipticalSum(Model):
 
         t = np.linspace(-25, 25, 1500)
         usual = t[np.argmax(log_g(t) + m * t)]
-        t = usual + np.linspace(np.log(_LEAST_RADIUS) - 1, 9, 1500)
+        t = usual + np.linspace(np.log(_MIN_RADIUS) - 1, 9, 1500)
         logs, growth = log_g(t), float(jnp.diag(self.logs.scatter).max()) ** 0.5 * np.exp(t)
 
         def end(power: int) -> int:
             weight = logs + m * t + power * growth
             return int(np.flatnonzero(weight > weight.max() - _DEPTH)[-1] + 3)
 
-        held = min(int(np.searchsorted(growth, _LARGEST_EXPONENT)), t.size - 1)
-        last = min(end(2 if end(2) < np.searchsorted(growth, _LARGEST_EXPONENT / 2) else 1), held)
+        held = min(int(np.searchsorted(growth, _MAX_EXPONENT)), t.size - 1)
+        last = min(end(2 if end(2) < np.searchsorted(growth, _MAX_EXPONENT / 2) else 1), held)
         spline = make_interp_spline(t[: last + 1], logs[: last + 1] - logs[:last].max(), k=5)
         reach = np.exp(t[last])
         return _Radial(

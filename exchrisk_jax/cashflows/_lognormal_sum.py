@@ -12,14 +12,14 @@ from jax.typing import ArrayLike
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.cashflows._bounds import PresentValue, all_one_sign, leftover, two_factor
 from exchrisk_jax.cashflows._gaussian import Dense, Gaussian, root
-from exchrisk_jax.cashflows._residual import MOST_CONDITIONED, GivenResidual, Residual
+from exchrisk_jax.cashflows._residual import MAX_CONDITIONED, GivenResidual, Residual
 from exchrisk_jax.cashflows._returns import Returns, checked_returns, checked_times
 from exchrisk_jax.distributions import Distribution, FactorSums, LognormalTerms, Terms
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.montecarlo import Conditioned
 
-MOST_TERMS = 100_000
-LARGEST_SD = 12.0
+MAX_TERMS = 100_000
+MAX_SD = 12.0
 CONDITIONINGS = ("maximal-variance", "taylor", "geometric")
 AMOUNTS = "[-1e100, 1e100]"
 
@@ -122,7 +122,7 @@ class LognormalSum(PresentValue):
         return self._logs.dimension
 
     def _conditioned(self) -> Conditioned | None:
-        if self._width() > MOST_CONDITIONED:
+        if self._width() > MAX_CONDITIONED:
             return None
         return _GivenRest(Residual.of(self._logs, _means(self), rising=self._rising), self.amounts)
 
@@ -173,10 +173,10 @@ def within_range(logs: Gaussian, drift: str = "`mu`", spread: str = "`sigma`") -
     """Refuse terms whose moments float64 cannot hold."""
     logs, largest, widest = _extremes(logs)
     if not _runtime.is_traced(largest, widest):
-        if float(widest) > LARGEST_SD:
+        if float(widest) > MAX_SD:
             raise InputError(
                 f"{spread} gives the log of a term a standard deviation of {widest:.4g}, and the "
-                f"limit is {LARGEST_SD:g}"
+                f"limit is {MAX_SD:g}"
             )
         if float(largest) > 100:
             raise InputError(
@@ -188,7 +188,7 @@ def within_range(logs: Gaussian, drift: str = "`mu`", spread: str = "`sigma`") -
 @jax.jit
 def _extremes(logs: Gaussian) -> tuple[Gaussian, Array, Array]:
     largest, widest = logs.mean.max(), logs.sd().max()
-    scale = _runtime.spoil(logs.scale, (largest <= 100) & (widest <= LARGEST_SD))
+    scale = _runtime.spoil(logs.scale, (largest <= 100) & (widest <= MAX_SD))
     return eqx.tree_at(lambda logs: logs.scale, logs, scale), largest, widest
 
 
@@ -206,8 +206,8 @@ def provision(
     (21.2176, 23.6877)
     """
     amounts = _runtime.checked("payments", payments, AMOUNTS, ndim=1)
-    if amounts.size > MOST_TERMS:
-        raise InputError(f"`payments` may number {MOST_TERMS:,}, but there are {amounts.size:,}")
+    if amounts.size > MAX_TERMS:
+        raise InputError(f"`payments` may number {MAX_TERMS:,}, but there are {amounts.size:,}")
     when = np.arange(1.0, amounts.size + 1) if times is None else checked_times(times)
     if when.shape != amounts.shape:
         raise InputError(f"`times` must have {amounts.size} entries, but has {when.size}")

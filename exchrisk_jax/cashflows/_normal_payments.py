@@ -10,7 +10,7 @@ from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.cashflows._bounds import PresentValue, second_factor
 from exchrisk_jax.cashflows._gaussian import Dense, Gaussian, root
 from exchrisk_jax.cashflows._lognormal_sum import provision
-from exchrisk_jax.cashflows._residual import MOST_CONDITIONED, principal
+from exchrisk_jax.cashflows._residual import MAX_CONDITIONED, principal
 from exchrisk_jax.cashflows._returns import Returns
 from exchrisk_jax.distributions import FactorSums, FoldedTerms, Terms, TiltedTerms, normal_mass
 from exchrisk_jax.montecarlo import Conditioned
@@ -94,7 +94,7 @@ class NormalPayments(PresentValue):
     def _conditioned(self) -> Conditioned | None:
         # Undiscounted, one path would give the exact law, and so check nothing.
         certain = not _runtime.is_traced(self._logs.scale) and self._logs.scale == 0
-        return None if certain or self._width() > MOST_CONDITIONED else _split(self)
+        return None if certain or self._width() > MAX_CONDITIONED else _split(self)
 
 
 def _two_factor(e: Array, t: Array, b: Array, *, folded: bool) -> FactorSums:

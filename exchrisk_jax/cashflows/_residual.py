@@ -11,7 +11,7 @@ from exchrisk_jax.cashflows._gaussian import Gaussian
 from exchrisk_jax.distributions import LognormalTerms, Terms
 from exchrisk_jax.montecarlo import Conditioned
 
-MOST_CONDITIONED = 2048
+MAX_CONDITIONED = 2048
 """Past this many terms, the dense algebra would cost more than it saves."""
 
 

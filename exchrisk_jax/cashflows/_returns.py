@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime
-from exchrisk_jax.cashflows._gaussian import MOST_DENSE, Chain, Dense, Gaussian, root
+from exchrisk_jax.cashflows._gaussian import MAX_DENSE, Chain, Dense, Gaussian, root
 from exchrisk_jax.errors import InputError
 
 
@@ -133,8 +133,8 @@ class GaussianReturns(Returns):
             Dense.checked(jnp.zeros(len(jnp.atleast_1d(self._covariance))), self._covariance)
 
     def _discounts(self, times: Any) -> Gaussian:
-        if times.size > MOST_DENSE:
-            raise InputError(f"these `returns` take {MOST_DENSE:,} payments, not {times.size:,}")
+        if times.size > MAX_DENSE:
+            raise InputError(f"these `returns` take {MAX_DENSE:,} payments, not {times.size:,}")
         mean, covariance = self._mean, self._covariance
         try:
             if callable(mean):

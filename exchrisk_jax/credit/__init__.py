@@ -1,7 +1,7 @@
 """Dependent defaults: mixing laws, the exact distribution of the count, and bounds on it."""
 
 from exchrisk_jax.credit._bounds._convex_order import (
-    LARGEST_GRID as LARGEST_GRID,
+    MAX_GRID as MAX_GRID,
     Envelope,
     envelope,
     extreme_laws as extreme_laws,
@@ -25,7 +25,7 @@ from exchrisk_jax.credit._mixing._atomic import Comonotonic, Discrete, Frechet, 
 from exchrisk_jax.credit._mixing._beta import Beta
 from exchrisk_jax.credit._mixing._custom import DensityLaw, FactorLaw, parameter
 from exchrisk_jax.credit._mixing._gamma import Gamma, GammaHazard
-from exchrisk_jax.credit._mixing._law import MOST_OBLIGORS as MOST_OBLIGORS, MixingLaw
+from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS as MAX_OBLIGORS, MixingLaw
 from exchrisk_jax.credit._mixing._logarithmic import LogHazard
 from exchrisk_jax.credit._mixing._logit import Logit
 from exchrisk_jax.credit._mixing._probit import Probit
@@ -43,7 +43,7 @@ from exchrisk_jax.credit._portfolio._factors import (
 )
 from exchrisk_jax.credit._portfolio._portfolio import PoissonErrors, Portfolio
 from exchrisk_jax.credit._portfolio._tiers import ACCURACY as ACCURACY
-from exchrisk_jax.credit._ruin import MOST_CAPITAL as MOST_CAPITAL, Ruin
+from exchrisk_jax.credit._ruin import MAX_CAPITAL as MAX_CAPITAL, Ruin
 
 __all__ = [
     "Beta",

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.credit._mixing._discretised import theta_measure
-from exchrisk_jax.credit._mixing._law import MOST_OBLIGORS, MixingLaw, checked_law
+from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS, MixingLaw, checked_law
 from exchrisk_jax.distributions import Discrete, Lattice
 from exchrisk_jax.errors import InputError
 
-MOST_CAPITAL = 1 << 20
-MOST_CLAIM = 10_000
-MOST_HORIZON = 5000
-_MOST_WORK = 3e8
+MAX_CAPITAL = 1 << 20
+MAX_CLAIM = 10_000
+MAX_HORIZON = 5000
+_MAX_WORK = 3e8
 _NODES = 16
 
 
@@ -37,12 +37,12 @@ class Ruin:
         self.law = checked_law(law)
         if isinstance(claim, (Discrete, Lattice)):
             probs = np.asarray(claim.probs)
-            sizes = _runtime.whole_numbers("claim", np.asarray(claim.values)[probs > 0], MOST_CLAIM)
+            sizes = _runtime.whole_numbers("claim", np.asarray(claim.values)[probs > 0], MAX_CLAIM)
             if sizes.min() < 1:
                 raise InputError("`claim` must be 1 or more")
             self._probs = 1.0 * np.bincount(sizes.astype(int), probs[probs > 0])
         else:
-            self._probs = np.bincount([_runtime.checked_count("claim", claim, 1, MOST_CLAIM)]) * 1.0
+            self._probs = np.bincount([_runtime.checked_count("claim", claim, 1, MAX_CLAIM)]) * 1.0
         self._tail = np.cumsum(self._probs[:0:-1])[::-1]  # P(X > j), from j = 0.
         self._critical = 1 / self._tail.sum()
 
@@ -52,7 +52,7 @@ class Ruin:
 
     def probability(self, capital: ArrayLike, *, horizon: int | None = None) -> Array:
         """The probability of ruin ever, or within `horizon` periods, at each whole `capital`."""
-        places = _runtime.whole_numbers("capital", capital, MOST_CAPITAL).astype(int)
+        places = _runtime.whole_numbers("capital", capital, MAX_CAPITAL).astype(int)
         return jnp.asarray(self._curve(int(places.max(initial=0)), horizon)[places])
 
     def capital(self, target: float, *, horizon: int | None = None) -> int | None:
@@ -60,15 +60,15 @@ class Ruin:
         target = float(_runtime.checked("target", target, "(0, 1)", ndim=0))
         if horizon is None and self.floor() >= target:
             return None
-        for most in (1 << 10, 1 << 13, 1 << 17, MOST_CAPITAL):
+        for most in (1 << 10, 1 << 13, 1 << 17, MAX_CAPITAL):
             if (enough := np.flatnonzero(self._curve(most, horizon) <= target)).size:
                 return int(enough[0])
-        raise InputError(f"this `target` needs a capital past the limit of {MOST_CAPITAL:,}")
+        raise InputError(f"this `target` needs a capital past the limit of {MAX_CAPITAL:,}")
 
     def _rule(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         inner = edges[(edges > 0) & (edges < 1)]
         cuts = np.concatenate([np.log(inner / (1 - inner)), np.arange(-40.0, 41)])
-        theta, _, weights = theta_measure(self.law, cuts, MOST_OBLIGORS)
+        theta, _, weights = theta_measure(self.law, cuts, MAX_OBLIGORS)
         return numerics.condensed((theta, weights), edges, lambda _: _NODES)
 
     def _safe_rule(self) -> tuple[np.ndarray, np.ndarray, float]:
@@ -88,7 +88,7 @@ class Ruin:
             _require_work(size * self._tail.size)
             curve = floor + _ever(*_padded(theta, weights), np.append(self._tail[1:], 0), size)
         else:
-            periods = _runtime.checked_count("horizon", horizon, 1, MOST_HORIZON)
+            periods = _runtime.checked_count("horizon", horizon, 1, MAX_HORIZON)
             sizes = np.flatnonzero(self._probs)
             reach = min(most, periods * (int(sizes[-1]) - 1)) + 1
             _require_work((reach + periods) * periods * sizes.size)
@@ -100,7 +100,7 @@ class Ruin:
 
 
 def _require_work(work: float) -> None:
-    if work > _MOST_WORK:
+    if work > _MAX_WORK:
         raise InputError(
             "the `capital`, `claim` and `horizon` are too large together: use a larger unit"
         )

@@ -33,7 +33,7 @@ from exchrisk_jax.distributions._elliptical._generators import (
 )
 from exchrisk_jax.distributions._elliptical._multivariate import MultivariateElliptical
 from exchrisk_jax.distributions._elliptical._univariate import (
-    MOST_DIMENSIONS as MOST_DIMENSIONS,
+    MAX_DIMENSIONS as MAX_DIMENSIONS,
     Elliptical,
     LogElliptical,
 )
@@ -42,8 +42,8 @@ from exchrisk_jax.distributions._gaussian import Lognormal, Normal
 from exchrisk_jax.distributions._inverse_gamma import InverseGamma
 from exchrisk_jax.distributions._mixture import Mixture
 from exchrisk_jax.distributions._one_factor._monotone_intervals import (
-    find_stretches as find_stretches,
-    one_stretch as one_stretch,
+    monotone_intervals as monotone_intervals,
+    single_interval as single_interval,
 )
 from exchrisk_jax.distributions._one_factor._normal_amounts import (
     FoldedTerms as FoldedTerms,

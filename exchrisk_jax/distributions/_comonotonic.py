@@ -21,7 +21,7 @@ from exchrisk_jax.distributions._base import (
 from exchrisk_jax.distributions._distortions import Distortion
 from exchrisk_jax.errors import InputError
 
-MOST_CELLS = 1024
+MAX_CELLS = 1024
 _REACH = 37.0
 
 
@@ -157,8 +157,8 @@ class Bounds(NamedTuple):
 
 def cell_edges(steps: Array | None) -> Array:
     """Levels that cut (0, 1) into cells: at each of the `steps` if they are few, else by score."""
-    if steps is None or steps.size >= MOST_CELLS:
-        steps = numerics.ndtr(jnp.linspace(-6.0, 6.0, MOST_CELLS - 1))
+    if steps is None or steps.size >= MAX_CELLS:
+        steps = numerics.ndtr(jnp.linspace(-6.0, 6.0, MAX_CELLS - 1))
     return jnp.concatenate([jnp.zeros(1), jnp.sort(jnp.clip(steps, 0, 1)), jnp.ones(1)])
 
 
@@ -215,12 +215,12 @@ def _cells(name: str, laws: Sequence[Distribution], size: int) -> tuple[Array, A
         raise InputError(f"`{name}` must have {size} entries, as `x` has, but has {len(laws)}")
     own = [jnp.sort(law._steps()) for law in laws]
     steps = jnp.concatenate(own)
-    if all(hasattr(law, "probs") for law in laws) and steps.size < MOST_CELLS:
+    if all(hasattr(law, "probs") for law in laws) and steps.size < MAX_CELLS:
         edges = cell_edges(steps)
     else:
         # No cell should straddle one of the longest jumps.
         jumps = jnp.concatenate([_jumps(*pair) for pair in zip(laws, own, strict=True)])
-        longest = lax.top_k(lax.stop_gradient(jumps), min(steps.size, MOST_CELLS // 2))[1]
+        longest = lax.top_k(lax.stop_gradient(jumps), min(steps.size, MAX_CELLS // 2))[1]
         edges = jnp.sort(jnp.append(cell_edges(None), jnp.clip(steps[longest], 0, 1)))
     widths = jnp.diff(edges)
     lower, upper = jnp.where(widths > 0, edges[:-1], 0.0), jnp.where(widths > 0, edges[1:], 1.0)

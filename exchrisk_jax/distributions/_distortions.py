@@ -69,8 +69,8 @@ class BetaDistortion(Distortion):
     b: Array
 
     def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
-        self.a = _runtime.checked("a", a, f"(0, {numerics.LARGEST_SHAPE}]", ndim=0)
-        self.b = _runtime.checked("b", b, f"(0, {numerics.LARGEST_SHAPE}]", ndim=0)
+        self.a = _runtime.checked("a", a, f"(0, {numerics.MAX_SHAPE}]", ndim=0)
+        self.b = _runtime.checked("b", b, f"(0, {numerics.MAX_SHAPE}]", ndim=0)
 
     def _inner(self, x: Array) -> Array:
         return numerics.beta_cdf(self.a, self.b, x)

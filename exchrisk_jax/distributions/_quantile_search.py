@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from exchrisk_jax.distributions._base import TINY, tie_thresholds
 
-_MOST_STEPS = 400
+_MAX_STEPS = 400
 _NEWTON_STEPS = 40
 
 
@@ -63,7 +63,7 @@ def search_quantile(
     lower, upper = jnp.clip(lower, -1e300, 1e300), jnp.clip(upper, -1e300, 1e300)
     lower, upper = lower - 1e-12 * jnp.abs(lower) - TINY, upper + 1e-12 * jnp.abs(upper) + TINY
     x, _, _, done, _ = lax.while_loop(
-        lambda state: ~state[3] & (state[4] < _MOST_STEPS),
+        lambda state: ~state[3] & (state[4] < _MAX_STEPS),
         step,
         (following(lower, upper, start), lower, upper, jnp.array(False), jnp.array(0)),
     )

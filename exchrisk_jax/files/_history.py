@@ -21,7 +21,7 @@ _ROLES = {
     "obligors": rf"{_COUNT_OF}(?:{_OBLIGORS})|n|size|total",
     "defaults": rf"{_COUNT_OF}(?:{_DEFAULTS})|k|d",
 }
-_MOST_COUNT = 1e15
+_MAX_COUNT = 1e15
 
 
 class History(NamedTuple):
@@ -155,6 +155,6 @@ def _count(source: Sheet, layout: _Layout, line: Line, column: int, mark: str) -
     if is_missing(cell):
         raise source.error(f"{name} is missing; write 0 if there were none", line)
     value = parse_number(cell, mark)
-    if value is None or not (0 <= value <= _MOST_COUNT and value.is_integer()):
+    if value is None or not (0 <= value <= _MAX_COUNT and value.is_integer()):
         raise source.error(f"{name} must be a whole number, 0 or more, but is {cell[:40]!r}", line)
     return value

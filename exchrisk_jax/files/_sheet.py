@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from exchrisk_jax.errors import InputError
 
-MOST_BYTES = 200_000_000
+MAX_BYTES = 200_000_000
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -93,16 +93,16 @@ def read_bytes(path: str | os.PathLike[str]) -> tuple[str, bytes]:
     name = "standard input" if os.fspath(path) == "-" else os.fspath(path)
     try:
         if os.fspath(path) == "-":
-            data = sys.stdin.buffer.read(MOST_BYTES + 1)
+            data = sys.stdin.buffer.read(MAX_BYTES + 1)
         else:
             with open(path, "rb") as file:
-                data = file.read(MOST_BYTES + 1)
+                data = file.read(MAX_BYTES + 1)
     except FileNotFoundError:
         raise InputError(f"{name}: no such file") from None
     except OSError as error:
         raise InputError(f"{name}: cannot be read ({error.strerror})") from None
-    if len(data) > MOST_BYTES:
-        raise InputError(f"{name}: the file is larger than the limit of {MOST_BYTES // 10**6} MB")
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{name}: the file is larger than the limit of {MAX_BYTES // 10**6} MB")
     return name, data
 
 

@@ -30,7 +30,7 @@ _ROLES = {
     r" > (?:development|dev)? ?(?:lag|age|months)|delay|duration|maturity",
 }
 _FIRST = re.compile("current|initial|first|same|original|end of", re.IGNORECASE)
-_USUAL_VALUE = r"values?|amounts?"
+_DEFAULT_VALUE = r"values?|amounts?"
 
 
 class Cell(NamedTuple):
@@ -254,7 +254,7 @@ def _value_column(table: Table, value: str | None, taken: set[int]) -> int:
         for j, name in enumerate(table.header.cells)
         if name and j not in taken and not re.fullmatch(patterns, words(name))
     ]
-    usual = [j for j in free if re.fullmatch(_USUAL_VALUE, words(table.header.cell(j)))]
+    usual = [j for j in free if re.fullmatch(_DEFAULT_VALUE, words(table.header.cell(j)))]
     numeric = usual or [
         j for j in free if any(is_number(line.cell(j)) for line in table.body[:200])
     ]

@@ -17,7 +17,7 @@ from exchrisk_jax.files._sheet import Sheet, read_sheet
 from exchrisk_jax.files._table import words
 from exchrisk_jax.files._triangle_cells import Cell, read_cells
 
-_MOST_SIDE = 600
+_MAX_SIDE = 600
 _ORIGIN_UNIT = re.compile(r"(?:origin|accident|acc|underwriting|uw|loss|policy) ?(quarter|month)")
 _NAMES = {1: "monthly", 3: "quarterly", 6: "half-yearly", 12: "yearly"}
 
@@ -101,9 +101,9 @@ def _arrange(source: Sheet, cells: list[Cell], origin_months: int | None, headed
     if not (ages := [age for age in ages if age > 0]):
         raise source.error("the triangle has no values")
     order, columns = sorted(set(starts.values())), sorted(set(ages))
-    if max(len(order), len(columns)) > _MOST_SIDE:
+    if max(len(order), len(columns)) > _MAX_SIDE:
         raise source.error(
-            f"the triangle is {len(order):,} by {len(columns):,}, and the limit is {_MOST_SIDE} "
+            f"the triangle is {len(order):,} by {len(columns):,}, and the limit is {_MAX_SIDE} "
             "a side"
         )
     row_of, column_of = ({x: j for j, x in enumerate(each)} for each in (order, columns))
@@ -162,7 +162,7 @@ def _origins(
                 f"the origin {label[:40]!r} is not a year, a period or a number", labels[label].line
             )
     places = {label: number for label, number in numbers.items() if number is not None}
-    if len(places) < len(numbers) or np.ptp(list(places.values())) > 3 * _MOST_SIDE:
+    if len(places) < len(numbers) or np.ptp(list(places.values())) > 3 * _MAX_SIDE:
         raise source.error("the origins mix calendar periods with numbers")
     return _past_the_century(places), months or 0, False
 

@@ -10,7 +10,7 @@ from exchrisk_jax import _runtime
 from exchrisk_jax.cashflows import root
 from exchrisk_jax.errors import InputError
 
-MOST_ASSETS = 1000
+MAX_ASSETS = 1000
 
 
 class Market(_runtime.Readable):
@@ -35,8 +35,8 @@ class Market(_runtime.Readable):
         spreads, n = _runtime.checked("vols", vols, "[1e-6, 10]", ndim=1), self.drifts.size
         if spreads.size != n:
             raise InputError(f"`drifts` has {n} entries, but `vols` has {spreads.size}")
-        if n > MOST_ASSETS:
-            raise InputError(f"`drifts` may have {MOST_ASSETS:,} entries, but has {n:,}")
+        if n > MAX_ASSETS:
+            raise InputError(f"`drifts` may have {MAX_ASSETS:,} entries, but has {n:,}")
         matrix = _runtime.checked("correlation", correlation, "[-1, 1]")
         if matrix.shape not in ((), (n, n)):
             raise InputError(f"`correlation` must be one number or {n} by {n}, not {matrix.shape}")

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from exchrisk_jax import _runtime
 from exchrisk_jax.cashflows import (
     AMOUNTS,
-    MOST_TERMS,
+    MAX_TERMS,
     Brownian,
     LognormalSum,
     all_one_sign,
@@ -33,8 +33,8 @@ class Plan(_runtime.Readable):
 
     def _set(self, amounts: ArrayLike, spans: np.ndarray) -> None:
         checked = _runtime.checked("amounts", amounts, AMOUNTS, ndim=1)
-        if spans.size != checked.size or spans.size > MOST_TERMS:
-            raise InputError(f"`times` and `amounts` must have one length, up to {MOST_TERMS:,}")
+        if spans.size != checked.size or spans.size > MAX_TERMS:
+            raise InputError(f"`times` and `amounts` must have one length, up to {MAX_TERMS:,}")
         order = np.argsort(spans, kind="stable")
         self.amounts = checked[order]
         self.spans = jnp.asarray(spans[order])

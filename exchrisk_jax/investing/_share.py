@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.cashflows import LARGEST_SD
+from exchrisk_jax.cashflows import MAX_SD
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.investing._market import Market
 from exchrisk_jax.investing._objectives import Objective, Quantile
@@ -19,7 +19,7 @@ from exchrisk_jax.investing._plans import Plan, Saving
 BOUNDS = ("lower", "upper")
 # A point beside each end shows which way the objective leaves it.
 _GRID = np.concatenate([[0, 1e-9], np.linspace(0, 1, 33)[1:-1] ** 2, [1 - 1e-7, 1]])
-_GOLDEN, _MOST_STEPS = 0.381966, 80
+_GOLDEN, _MAX_STEPS = 0.381966, 80
 
 
 class Optimum(NamedTuple):
@@ -56,7 +56,7 @@ class Problem(eqx.Module):
 
     def widest(self) -> Array:
         """The greatest volatility whose outcome float64 can hold."""
-        return 0.99 * LARGEST_SD / jnp.sqrt(jnp.maximum(self.plan.spans.max(), 1.0))
+        return 0.99 * MAX_SD / jnp.sqrt(jnp.maximum(self.plan.spans.max(), 1.0))
 
 
 def best_share(
@@ -173,7 +173,7 @@ def _climb(score: Any, points: Array, heights: Array) -> tuple[Array, Array]:
     def unfinished(state: Any) -> Array:
         moving = jnp.abs(state[4]) > 1e-6 * (points[2] - points[0])
         # The first parabola is wide, and may stand still by chance.
-        return (moving | (state[5] == 0)) & (state[5] < _MOST_STEPS)
+        return (moving | (state[5] == 0)) & (state[5] < _MAX_STEPS)
 
     order = np.array([1, 0, 2])
     state = proposed(points[0], points[2], tuple(points[order]), tuple(heights[order]), 0)

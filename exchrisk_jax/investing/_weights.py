@@ -17,7 +17,7 @@ from exchrisk_jax.investing._plans import Plan
 from exchrisk_jax.investing._share import Optimum, Problem
 
 _STARTS = np.array([0, 0.01, 0.1, 0.3, 0.7, 1.3])
-_MOST_STEPS = 20_000
+_MAX_STEPS = 20_000
 
 
 def best_weights(
@@ -105,9 +105,9 @@ def _best_weights(
     def climb(start: Array) -> tuple[Any, ...]:
         state = (start, jnp.inf, jnp.zeros_like(start), 0.0, jnp.inf, 0)
         w, value, *_, steps = lax.while_loop(
-            lambda s: (s[4] > 1e-11) & (s[5] < _MOST_STEPS), step, state
+            lambda s: (s[4] > 1e-11) & (s[5] < _MAX_STEPS), step, state
         )
-        return w, value, steps < _MOST_STEPS
+        return w, value, steps < _MAX_STEPS
 
     kelly = jnp.linalg.solve(still.covariance, still.drifts - still.rate)
     weights, values, converged = lax.map(climb, _STARTS[:, None] * kelly[None, :])

@@ -1,11 +1,11 @@
 """Simulation of any model, with a standard error for every figure."""
 
 from exchrisk_jax.montecarlo._driver import (
+    MAX_PATHS as MAX_PATHS,
     METHODS as METHODS,
-    MOST_PATHS as MOST_PATHS,
+    default_paths as default_paths,
     quiet_run as quiet_run,
     simulate,
-    usual_paths as usual_paths,
 )
 from exchrisk_jax.montecarlo._model import (
     Conditioned as Conditioned,

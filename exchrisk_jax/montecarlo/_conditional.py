@@ -15,14 +15,14 @@ import numpy as np
 from jax import Array, lax
 
 from exchrisk_jax import _runtime
-from exchrisk_jax._runtime import block_size, in_order, spread
-from exchrisk_jax.distributions import FactorSums, find_stretches, one_stretch
+from exchrisk_jax._runtime import across_devices, block_size, in_order
+from exchrisk_jax.distributions import FactorSums, monotone_intervals, single_interval
 from exchrisk_jax.montecarlo import _sobol as sobol
 from exchrisk_jax.montecarlo._model import Conditioned
 from exchrisk_jax.montecarlo._run import Estimate, Request, Run, thin_premiums, thin_tails
 
 REPLICATES = 32
-FEWEST_IN_TAIL = 5
+MIN_IN_TAIL = 5
 _PILOT = 1024
 _PILOT_STEPS = 4
 _ATTEMPTS = 3
@@ -58,7 +58,9 @@ class _Paths(eqx.Module):
         uniforms = lax.optimization_barrier(sobol.scrambled(points, scramble))
         terms, weights = self.model.given(uniforms, rest)
         known = self.turn or self.model.rising
-        stretches = find_stretches(terms, _TURNS * self.turn) if known else one_stretch(terms)
+        stretches = (
+            monotone_intervals(terms, _TURNS * self.turn) if known else single_interval(terms)
+        )
         return FactorSums(
             terms, jnp.ones(points.shape[1]) if weights is None else weights, stretches
         )
@@ -131,7 +133,7 @@ def _sums(
     def some(rows: Array) -> Sums:
         return lax.map(lambda row: lax.cond(row[2] > 0, block, lambda _: zeros, row), rows)
 
-    return spread(some, blocks, shared)
+    return across_devices(some, blocks, shared)
 
 
 def _estimates(means: Sums, at: Anchors, levels: Any, xp: Any) -> tuple[list[Estimate], Any]:
@@ -262,7 +264,7 @@ def _one_pass(
                         Sums(*(x / done for x in total)), at, asked.levels, np
                     )
                 count, (premium, error) = done * REPLICATES, found[-1]
-                warnings = thin_tails(count, asked.levels, FEWEST_IN_TAIL) if found[1].value else []
+                warnings = thin_tails(count, asked.levels, MIN_IN_TAIL) if found[1].value else []
                 warnings += thin_premiums(asked.retentions[error > 0.2 * premium])
                 run = Run._of(found, count, "conditional", *warnings)
                 if asked.is_met(run) if trusted else failed or done >= 16 * _FIRST_CHECK:

@@ -18,8 +18,8 @@ from exchrisk_jax.montecarlo import _conditional, _plain
 from exchrisk_jax.montecarlo._model import Model, as_model
 from exchrisk_jax.montecarlo._run import Request, Run, thin_tails
 
-MOST_PATHS = 10**11
-FEWEST_PATHS = 2
+MAX_PATHS = 10**11
+MIN_PATHS = 2
 METHODS = ("auto", "plain")
 
 
@@ -78,9 +78,9 @@ def quiet_run(
         if precision is not None:
             raise InputError("`precision` cannot be used under jit, vmap or grad: give `paths`")
         if conditioned is None:
-            run, fewest = _plain.traced(model, asked), _plain.FEWEST_IN_TAIL
+            run, fewest = _plain.traced(model, asked), _plain.MIN_IN_TAIL
         else:
-            run, fewest = _conditional.traced(conditioned, asked), _conditional.FEWEST_IN_TAIL
+            run, fewest = _conditional.traced(conditioned, asked), _conditional.MIN_IN_TAIL
         if _runtime.is_traced(levels):
             return run
         return dataclasses.replace(run, warnings=tuple(thin_tails(run.paths, asked.levels, fewest)))
@@ -97,7 +97,7 @@ def quiet_run(
     return jax.tree.map(np.asarray, run)
 
 
-def usual_paths(precision: float | None) -> int:
+def default_paths(precision: float | None) -> int:
     """The default number of paths, which with a precision is only a limit."""
     return 1 << 16 if precision is None else 1 << 30
 
@@ -112,7 +112,7 @@ def _request(
         raise InputError(f"`key` must be one key, such as jax.random.key(0), but is {key!r:.60}")
     if precision is not None:
         precision = float(_runtime.checked("precision", precision, "(0, 1)", ndim=0))
-    paths = usual_paths(precision) if paths is None else paths
+    paths = default_paths(precision) if paths is None else paths
 
     def points(name: str, values: Any, domain: str) -> Any:
         checked = _runtime.checked(name, values, domain)
@@ -120,7 +120,7 @@ def _request(
 
     return Request(
         key,
-        _runtime.checked_count("paths", paths, FEWEST_PATHS, MOST_PATHS),
+        _runtime.checked_count("paths", paths, MIN_PATHS, MAX_PATHS),
         points("levels", levels, "(0, 1)"),
         points("retentions", retentions, _runtime.REAL),
         precision,

@@ -10,11 +10,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime
-from exchrisk_jax._runtime import block_size, in_order, spread
+from exchrisk_jax._runtime import across_devices, block_size, in_order
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.montecarlo._model import Draws, Model
 from exchrisk_jax.montecarlo._run import (
-    FEWEST_IN_TAIL,
+    MIN_IN_TAIL,
     Estimate,
     Request,
     Run,
@@ -23,9 +23,9 @@ from exchrisk_jax.montecarlo._run import (
 )
 from exchrisk_jax.montecarlo._tally import Window, excess_sums, quantile_error, ranks
 
-MOST_TRACED_PATHS = 1 << 25
+MAX_TRACED_PATHS = 1 << 25
 _BLOCKS_IN_BATCH = 16
-_LARGEST_BLOCK = 8192
+_MAX_BLOCK = 8192
 
 
 @_runtime.stored_kernel
@@ -35,13 +35,15 @@ def _draws(
     def block(index: Array) -> Draws:
         return model._draw(jax.random.fold_in(key, index), size)
 
-    draws = spread(lambda indices: lax.map(block, indices), first + jnp.arange(blocks), shared)
+    draws = across_devices(
+        lambda indices: lax.map(block, indices), first + jnp.arange(blocks), shared
+    )
     return jax.tree.map(jnp.ravel, draws)
 
 
 def streamed(model: Model, asked: Request) -> Run:
     """Simulate a batch at a time, and keep only a tally."""
-    size = block_size(model._width(), _LARGEST_BLOCK)
+    size = block_size(model._width(), _MAX_BLOCK)
     quarter = max(asked.paths // (4 * size), jax.local_device_count())
     blocks = min(_BLOCKS_IN_BATCH * jax.local_device_count(), 1 << (quarter.bit_length() - 1))
     batch = blocks * size
@@ -89,8 +91,8 @@ class Tally:
         paths, found = self.paths, [window.estimates() for window in self.windows]
         var, error, own = (np.array([each[j] for each in found]) for j in range(3))
         tails = np.reshape([each[3] for each in found], (-1, 3))
-        warnings = thin_tails(paths, self.levels, FEWEST_IN_TAIL)
-        warnings += thin_premiums(self.retentions[self.premiums[:, 0] < FEWEST_IN_TAIL])
+        warnings = thin_tails(paths, self.levels, MIN_IN_TAIL)
+        warnings += thin_premiums(self.retentions[self.premiums[:, 0] < MIN_IN_TAIL])
         return Run(
             *_moments(self.centre, self.unit, self.powers / paths, paths, np),
             Estimate._make((var, error)),
@@ -104,11 +106,11 @@ class Tally:
 
 def traced(model: Model, asked: Request) -> Run:
     """The same paths and estimates as `streamed`, in pure JAX, which must hold them all."""
-    if asked.paths > MOST_TRACED_PATHS:
+    if asked.paths > MAX_TRACED_PATHS:
         raise InputError(
-            f"under jit, vmap or grad, plain `paths` may be {MOST_TRACED_PATHS:,} at most"
+            f"under jit, vmap or grad, plain `paths` may be {MAX_TRACED_PATHS:,} at most"
         )
-    size = block_size(model._width(), _LARGEST_BLOCK)
+    size = block_size(model._width(), _MAX_BLOCK)
     draws = _draws(model, asked.key, jnp.array(0), -(-asked.paths // size), size)
     draws = jax.tree.map(lambda x: x[: asked.paths], draws)
     return Run._of(_sample_estimates(draws, asked.levels, asked.retentions), asked.paths, "plain")

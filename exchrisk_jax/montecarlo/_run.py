@@ -9,7 +9,7 @@ from jax import Array
 
 from exchrisk_jax import _runtime
 
-FEWEST_IN_TAIL = 100
+MIN_IN_TAIL = 100
 """With fewer plain paths beyond a point, the normal interval covers the truth too seldom."""
 
 

@@ -17,7 +17,7 @@ from exchrisk_jax.numerics._gauss_rules import (
     panel_rule,
 )
 from exchrisk_jax.numerics._half_line import log_integral
-from exchrisk_jax.numerics._incomplete_beta import LARGEST_SHAPE, beta_cdf
+from exchrisk_jax.numerics._incomplete_beta import MAX_SHAPE, beta_cdf
 from exchrisk_jax.numerics._jets import Jet, push_jet
 from exchrisk_jax.numerics._linear_programs import Mixture, Program, search_cube
 from exchrisk_jax.numerics._moment_problem import GridMoments, law_of_stop_loss
@@ -48,8 +48,8 @@ from exchrisk_jax.numerics._special import (
 )
 
 __all__ = [
-    "LARGEST_SHAPE",
     "LOG_ROOT_TWO_PI",
+    "MAX_SHAPE",
     "GridMoments",
     "Jet",
     "Mixture",

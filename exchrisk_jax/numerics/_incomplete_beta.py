@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from exchrisk_jax.numerics._special import log1p
 
-LARGEST_SHAPE = 1000
+MAX_SHAPE = 1000
 """Past this, the log-gamma terms cost more than three digits."""
 
 

@@ -18,7 +18,7 @@ Columns = Callable[[np.ndarray], np.ndarray]
 
 _PENALTY = 1e6
 _WEIGHTS = (1e-2, 1e-4, 1e-6, 1e-9)
-_MOST_ROUNDS = 60
+_MAX_ROUNDS = 60
 _SPLITS = np.arange(1, 8) / 8
 _PEAKS = 10
 _ATTEMPTS = (  # The method, its tolerance, and whether to presolve.
@@ -95,7 +95,7 @@ class Program(NamedTuple):
         """The best mixture, and whether it misses rows that another might meet."""
         objectives, points = list(objectives), np.unique(grid)
         figures, rows = np.stack([f(points) for f in objectives]), self.rows(points)
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             found, prices = self._solve(points, figures, rows, weight)
             fresh = self._near_peaks(points, prices(figures, rows))
             gap = 0.0

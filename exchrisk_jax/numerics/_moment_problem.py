@@ -15,7 +15,7 @@ import numpy as np
 from exchrisk_jax.errors import AccuracyError
 
 _WIDE = np.longdouble
-_MOST_PIVOTS = 2000
+_MAX_PIVOTS = 2000
 _CELLS_AT_ONCE = 250_000
 
 
@@ -88,7 +88,7 @@ class GridMoments:
     def _optimise(self, basis: np.ndarray, retention: np.ndarray, sign: int) -> np.ndarray:
         """Pivot each row of `basis` until it maximises sign E(X - retention)+."""
         rows = np.arange(len(basis))
-        for _ in range(_MOST_PIVOTS):
+        for _ in range(_MAX_PIVOTS):
             basis[rows] = np.sort(basis[rows], axis=1)
             entering = self._entering(basis[rows], retention[rows], sign)
             rows, entering = rows[entering >= 0], entering[entering >= 0]

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 Residual = Callable[[Array, Any], Array]
 
-_MOST_STEPS = 200
+_MAX_STEPS = 200
 _TRUSTED_STEPS = 12  # After these Newton may be cycling, so every other step bisects.
 
 
@@ -58,7 +58,7 @@ def find_root(fn: Residual, args: Any, start: Array, lower: Array, upper: Array)
 
     bracket = (jnp.broadcast_to(end, start.shape).astype(float) for end in (first, last))
     x, _, _, done, _ = lax.while_loop(
-        lambda state: ~state[3].all() & (state[4] < _MOST_STEPS),
+        lambda state: ~state[3].all() & (state[4] < _MAX_STEPS),
         step,
         (start, *bracket, jnp.zeros(start.shape, bool), jnp.array(0)),
     )
@@ -101,7 +101,7 @@ def find_root_pair(fn: Residual, args: Any, start: Array) -> tuple[Array, Array]
     def unfinished(state: tuple[Array, ...]) -> Array:
         _, size, move, steps = state
         moving = (jnp.max(jnp.abs(move)) > 0) & (size > 1e-31)
-        return (steps == 0) | (moving & (steps < _MOST_STEPS))
+        return (steps == 0) | (moving & (steps < _MAX_STEPS))
 
     state = (start, jnp.array(jnp.inf), jnp.zeros(2), jnp.array(0))
     x, size, _, _ = lax.while_loop(unfinished, step, state)

@@ -8,7 +8,7 @@ from exchrisk_jax._text import printable
 from exchrisk_jax.report._layout import lay_out
 from exchrisk_jax.result import Result
 
-_MOST_PARTS = 500
+_MAX_PARTS = 500
 
 
 def to_html(result: Result) -> str:
@@ -17,7 +17,7 @@ def to_html(result: Result) -> str:
 
     from exchrisk_jax.report._plots import to_svg
 
-    layout = lay_out(result, _MOST_PARTS)
+    layout = lay_out(result, _MAX_PARTS)
     source = importlib.resources.files(__package__).joinpath("_page.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     page = template.render(

@@ -7,13 +7,13 @@ from exchrisk_jax.report._layout import lay_out
 from exchrisk_jax.result import Grid, Result
 
 _GAP = "  "
-_MOST_PARTS = 30
-_LONGEST_LABEL = 40
+_MAX_PARTS = 30
+_MAX_LABEL = 40
 
 
 def to_table(result: Result, *, width: int = 80) -> str:
     """Methods side by side. Columns that do not fit in `width` go on in a table below."""
-    layout = lay_out(result, _MOST_PARTS)
+    layout = lay_out(result, _MAX_PARTS)
 
     def wrapped(text: str) -> list[str]:
         return textwrap.wrap(printable(text), width, break_long_words=False, break_on_hyphens=False)
@@ -38,7 +38,7 @@ def to_table(result: Result, *, width: int = 80) -> str:
 def _blocks(grid: Grid, width: int) -> list[str]:
     depth = max(len(column.heads) for column in grid.columns)
     names = [*[""] * (depth - 1), grid.side, *map(printable, grid.labels)]
-    names = [n if len(n) <= _LONGEST_LABEL else n[: _LONGEST_LABEL - 3] + "..." for n in names]
+    names = [n if len(n) <= _MAX_LABEL else n[: _MAX_LABEL - 3] + "..." for n in names]
     side = max(map(len, names))
     blocks: list[list[str]] = []
     for column in grid.columns:

@@ -1,7 +1,7 @@
 """Claims reserves from run-off triangles, and the distribution of their present value."""
 
 from exchrisk_jax.reserving._bootstrap import (
-    MOST_REPLICATES as MOST_REPLICATES,
+    MAX_REPLICATES as MAX_REPLICATES,
     PredictiveBootstrap,
     quantile_bootstrap,
 )

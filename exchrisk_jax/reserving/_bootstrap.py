@@ -18,7 +18,7 @@ from exchrisk_jax.reserving._chain_ladder import develop
 from exchrisk_jax.reserving._glm import GlmFit
 from exchrisk_jax.reserving._irls import Family, Problem, solve, summarise
 
-MOST_REPLICATES = 10_000_000
+MAX_REPLICATES = 10_000_000
 _NUMBERS_AT_ONCE = 1 << 22
 
 
@@ -142,7 +142,7 @@ def quantile_bootstrap(
     if not isinstance(fit, GlmFit):
         raise InputError("the published bootstrap needs a generalised linear model")
     triangle, pool = fit.triangle, _Pool.of(fit)
-    count = _runtime.checked_count("replicates", replicates, 1, MOST_REPLICATES)
+    count = _runtime.checked_count("replicates", replicates, 1, MAX_REPLICATES)
     scores = numerics.ndtri(_runtime.checked("levels", levels, "(0, 1)"))
     for i, j in np.argwhere(fit.means < 0)[:1]:
         raise InputError(

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from exchrisk_jax.numerics import vector_exp, vector_log
 
-_MOST_STEPS = 2000
+_MAX_STEPS = 2000
 
 
 class Family(NamedTuple):
@@ -110,7 +110,7 @@ def solve(problem: Problem, family: Family, y: Array, start: Array) -> tuple[Arr
     def unfinished(state: Any) -> Array:
         beta, _, move, change, steps = state
         stuck = (steps > 0) & (jnp.max(jnp.abs(move)) <= 1e-15 * jnp.max(jnp.abs(beta)))
-        return (change > 1e-12) & ~stuck & (steps < _MOST_STEPS)
+        return (change > 1e-12) & ~stuck & (steps < _MAX_STEPS)
 
     state = (start, jnp.inf, jnp.zeros_like(start), jnp.inf, 0)
     beta, _, _, change, _ = lax.while_loop(unfinished, step, state)

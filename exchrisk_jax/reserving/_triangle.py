@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from exchrisk_jax import _runtime
 from exchrisk_jax.errors import InputError
 
-MOST_SIDE = 600
-MOST_WORK = 32_000_000
+MAX_SIDE = 600
+MAX_WORK = 32_000_000
 """Cells times parameters, which a triangle of 250 by 250 just meets."""
 
 TIMINGS = ("end", "mid")
@@ -144,10 +144,10 @@ def _grid(values: Any) -> np.ndarray:
         grid = np.zeros(0)
     if grid.ndim != 2 or grid.size == 0 or (np.abs(grid) > 1e50).any():
         raise InputError("`values` must be rows of numbers up to 1e50, with NaN for unknown cells")
-    if max(grid.shape) > MOST_SIDE or grid.size * sum(grid.shape) > MOST_WORK:
+    if max(grid.shape) > MAX_SIDE or grid.size * sum(grid.shape) > MAX_WORK:
         raise InputError(
             f"a triangle of {len(grid):,} by {width:,} is past the limit, which is 250 by 250, or "
-            f"a narrow one with up to {MOST_SIDE} on a side"
+            f"a narrow one with up to {MAX_SIDE} on a side"
         )
     return grid
 

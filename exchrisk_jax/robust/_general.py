@@ -19,7 +19,7 @@ from exchrisk_jax.robust._restated import centred, on_transformed_scale
 from exchrisk_jax.robust._setting import Setting
 
 _REACH = 1e5
-_MOST_SCANNED = 4
+_MAX_SCANNED = 4
 
 
 class Bound(NamedTuple):
@@ -106,9 +106,9 @@ def _search(frame: Frame, objective: Objective, sign: int) -> tuple[Bound, float
     """The best bound within the frame's reach, its unit, and whether its law is far out."""
     counter = itertools.count()
     objective._optimise(Setting(frame, (0.5 for _ in counter)), sign)
-    if (scanned := next(counter)) > _MOST_SCANNED:
+    if (scanned := next(counter)) > _MAX_SCANNED:
         raise InputError(
-            f"these assumptions need a scan of {scanned} figures, and the limit is {_MOST_SCANNED}"
+            f"these assumptions need a scan of {scanned} figures, and the limit is {_MAX_SCANNED}"
         )
     best: list[tuple[numerics.Mixture, float, Setting]] = []
 

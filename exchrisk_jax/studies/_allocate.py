@@ -9,13 +9,13 @@ import numpy as np
 from exchrisk_jax import capital, distributions as laws, files
 from exchrisk_jax._runtime import Progress
 from exchrisk_jax._text import counted, figure, percent
-from exchrisk_jax.distributions import MOST_DIMENSIONS
+from exchrisk_jax.distributions import MAX_DIMENSIONS
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.result import Column, Curve, Grid, Plot, Result, Row
 from exchrisk_jax.studies._shared._inputs import chosen, file_name, path_text, plain_number, refuse
 from exchrisk_jax.studies._shared._measures import Questions
 
-_MOST_LINES, _MOST_PLOTTED = 1000, 12
+_MAX_LINES, _MAX_PLOTTED = 1000, 12
 _LAWS: dict[str, tuple[Callable[..., laws.Generator], float | None, str]] = {
     "normal": (laws.NormalGenerator, None, ""),
     "student": (laws.StudentGenerator, 5, "(2, 1e4]"),
@@ -48,7 +48,7 @@ def allocate(
         param = plain_number("param", usual if param is None else param, domain)
     read = files.read_scenarios(scenarios, columns=lines, sheet=sheet, decimal=decimal)
     names, warnings = read.names, list(read.notes)
-    if len(names) > (most := _MOST_LINES if make is None else MOST_DIMENSIONS):
+    if len(names) > (most := _MAX_LINES if make is None else MAX_DIMENSIONS):
         raise InputError(
             f"{scenarios} has {len(names):,} lines, and the limit for the {law} law is {most:,}"
         )
@@ -179,7 +179,7 @@ def _fairness_grid(checks: Mapping[str, capital.Fairness], names: Sequence[str])
 
 
 def _plot(found: capital.Allocation, names: Sequence[str], level: float) -> Plot:
-    order = np.argsort(-found.standalone, kind="stable")[:_MOST_PLOTTED]
+    order = np.argsort(-found.standalone, kind="stable")[:_MAX_PLOTTED]
     places = [float(j + 1) for j in range(order.size)]
     return Plot(
         title=f"Capital by line at {percent(level)}",

@@ -8,7 +8,7 @@ import numpy as np
 from exchrisk_jax import _runtime, credit
 from exchrisk_jax._runtime import Progress, run_tasks
 from exchrisk_jax._text import figure, percent
-from exchrisk_jax.credit import MOST_CAPITAL, MOST_OBLIGORS
+from exchrisk_jax.credit import MAX_CAPITAL, MAX_OBLIGORS
 from exchrisk_jax.distributions import Discrete
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row
@@ -43,10 +43,10 @@ def ruin(
     """
     if (rho or 0) < 0 or (joint_pd is not None and joint_pd < pd * pd * (1 - 1e-15)):
         raise InputError("no mixture has a negative `rho`, or a `joint_pd` below pd squared")
-    known = from_figures(pd, rho, joint_pd, MOST_OBLIGORS)
+    known = from_figures(pd, rho, joint_pd, MAX_OBLIGORS)
     target = plain_number("target", target, "(0, 1)")
     capitals = list(
-        dict.fromkeys(np.ravel(_runtime.whole_numbers("capital", capital, MOST_CAPITAL)).tolist())
+        dict.fromkeys(np.ravel(_runtime.whole_numbers("capital", capital, MAX_CAPITAL)).tolist())
     )
     if not capitals:
         raise InputError("`capital` must hold at least one amount")

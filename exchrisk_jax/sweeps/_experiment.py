@@ -24,7 +24,7 @@ from exchrisk_jax.files import read_bytes
 from exchrisk_jax.result import Result
 from exchrisk_jax.studies import Questions, Settings, chosen
 
-MOST_CELLS = 10_000_000
+MAX_CELLS = 10_000_000
 COMMANDS = [name for name in studies.__all__ if name != "devices"]
 
 
@@ -130,8 +130,8 @@ def _checked(document: dict[str, Any], folder: Path) -> Experiment:
     every = {name: [value] for name, value in fixed.items()} | grid
     if missing := [k for k, v in known.items() if v.default is v.empty and k not in every]:
         raise InputError(f"{command} needs {', '.join(missing)}")
-    if (size := math.prod(map(len, grid.values()))) > MOST_CELLS:
-        raise InputError(f"the grid has {size:,} cells, and the limit is {MOST_CELLS:,}")
+    if (size := math.prod(map(len, grid.values()))) > MAX_CELLS:
+        raise InputError(f"the grid has {size:,} cells, and the limit is {MAX_CELLS:,}")
     for levels in every.get("levels", []):
         Questions.checked(levels, [])
     for retentions in every.get("retentions", []):

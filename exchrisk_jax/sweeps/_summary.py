@@ -15,7 +15,7 @@ from exchrisk_jax.sweeps._folder import Outcome
 
 _FALSE_ALARM = 0.01
 _DEGREES = 31  # The fewest that a standard error has.
-_MOST_LISTED, _MOST_POINTS = 50, 200
+_MAX_LISTED, _MAX_POINTS = 50, 200
 
 
 def shown(value: Any) -> str:
@@ -40,7 +40,7 @@ class Summary:
         self.warned += bool(outcome.warnings)
         if outcome.cause is not None:
             self.failed += 1
-            self.causes += [outcome] * (len(self.causes) < _MOST_LISTED)
+            self.causes += [outcome] * (len(self.causes) < _MAX_LISTED)
             return
         totals = [row for row in outcome.rows if row.part is None]
         gaps: dict[Any, float] = {}
@@ -68,7 +68,7 @@ class Summary:
                     + f", {row.part}" * bool(row.part),
                 ),
             )
-            if len(self.suspects) > _MOST_LISTED:
+            if len(self.suspects) > _MAX_LISTED:
                 heapq.heappop(self.suspects)
         places = np.unravel_index(outcome.cell, self.experiment.shape)
         for row in (row for row in totals if row[1:3] == self.headline):
@@ -107,7 +107,7 @@ class Summary:
             )
         if self.comparisons:
             count = (
-                f"{len(broken)}{' or more' * (len(broken) == _MOST_LISTED)}" if broken else "None"
+                f"{len(broken)}{' or more' * (len(broken) == _MAX_LISTED)}" if broken else "None"
             )
             summary += (
                 f" {count} of {self.comparisons:,} comparisons break the convex order by over "
@@ -169,7 +169,7 @@ class Summary:
         what = measure + ("" if at is None else f" at {percent(at) if 0 < at < 1 else figure(at)}")
         numeric = all(type(value) in (int, float) for value in values)
         x = np.array(values if numeric else range(1, len(values) + 1), float)
-        order = np.argsort(x)[:: -(-x.size // _MOST_POINTS)]
+        order = np.argsort(x)[:: -(-x.size // _MAX_POINTS)]
         own = {method: figures for (j, method), figures in self.curves.items() if j == axis}
         by_gap = any(figures[0].any() for figures in own.values())
         lines = {}

@@ -15,12 +15,12 @@ from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.credit._count._defaults import defaults
 from exchrisk_jax.credit._mixing._atomic import Discrete
 from exchrisk_jax.credit._mixing._family import Family, Member, SmoothMember
-from exchrisk_jax.credit._mixing._law import MOST_OBLIGORS, MixingLaw, checked_targets
+from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS, MixingLaw, checked_targets
 from exchrisk_jax.distributions import Lattice
 from exchrisk_jax.errors import InputError
 
 DEFAULT_GRID = 1000
-LARGEST_GRID = 10_000
+MAX_GRID = 10_000
 
 
 class Envelope(_runtime.Readable):
@@ -56,7 +56,7 @@ def envelope(
     >>> round(float(bounds.lower.tvar(0.99)), 2), round(float(bounds.upper.tvar(0.99)), 2)
     (74.93, 318.36)
     """
-    _runtime.checked_count("n", n, 1, MOST_OBLIGORS)
+    _runtime.checked_count("n", n, 1, MAX_OBLIGORS)
     laws, size = extreme_laws(pd, rho, higher_moments=higher_moments, grid=grid)
     lower, upper = (defaults(law, n, loss=loss) for law in laws)
     return Envelope(lower, upper, *laws, size)
@@ -80,7 +80,7 @@ def extreme_laws(
     with jax.ensure_compile_time_eval():
         higher = _runtime.checked("higher_moments", higher_moments, "[0, 1]").ravel().tolist()
     size = _runtime.checked_count(
-        "grid", DEFAULT_GRID if grid is None else grid, len(higher) + 2, LARGEST_GRID
+        "grid", DEFAULT_GRID if grid is None else grid, len(higher) + 2, MAX_GRID
     )
     return _on_grid(float(np.asarray(pd)), float(np.asarray(rho)), higher, size), size
 
@@ -176,9 +176,9 @@ def _infeasible(moments: list[Fraction], size: int) -> InputError:
     if z2 < p * (p + least * (1 - p)):
         return InputError(
             f"on a `grid` of {size:,} steps this pd needs a rho of at least {float(least):.3g}: "
-            f"choose a finer grid, of up to {LARGEST_GRID:,}"
+            f"choose a finer grid, of up to {MAX_GRID:,}"
         )
     return InputError(
         f"no law on a `grid` of {size:,} steps has these `higher_moments`: they are at or past "
-        f"the edge of what is possible, or need a finer grid, of up to {LARGEST_GRID:,}"
+        f"the edge of what is possible, or need a finer grid, of up to {MAX_GRID:,}"
     )

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from exchrisk_jax import _runtime, distributions, numerics
-from exchrisk_jax.credit._bounds._convex_order import LARGEST_GRID
+from exchrisk_jax.credit._bounds._convex_order import MAX_GRID
 from exchrisk_jax.credit._bounds._sharp_components import Binomials, Counts, Uniforms
 from exchrisk_jax.credit._bounds._sharp_programs import Extremes, Infeasible
 from exchrisk_jax.credit._count._defaults import defaults
 from exchrisk_jax.credit._mixing._atomic import Discrete, Frechet
-from exchrisk_jax.credit._mixing._law import MOST_OBLIGORS
+from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS
 from exchrisk_jax.errors import AccuracyError, InputError
 
 MEASURES = ("TVaR", "VaR")
@@ -62,7 +62,7 @@ def least_rho(pd: float, n: int) -> float:
     -1.0
     """
     p = Fraction(repr(float(_runtime.checked("pd", pd, "(0, 1)", ndim=0))))
-    size = max(_runtime.checked_count("n", n, 1, MOST_OBLIGORS), 2)
+    size = max(_runtime.checked_count("n", n, 1, MAX_OBLIGORS), 2)
     f = size * p % 1
     return float(-(1 - f * (1 - f) / (size * p * (1 - p))) / (size - 1))
 
@@ -85,7 +85,7 @@ def _checked(
     return (
         float(_runtime.checked("pd", pd, "(0, 1)", ndim=0)),
         float(_runtime.checked("rho", rho, domain, ndim=0)),
-        _runtime.checked_count("n", n, 1, MOST_OBLIGORS),
+        _runtime.checked_count("n", n, 1, MAX_OBLIGORS),
         float(_runtime.checked("level", level, "[1e-6, 0.999999]", ndim=0)),
     )
 
@@ -125,7 +125,7 @@ def sharp_bounds(
         value = float((count.tvar if measure == "TVaR" else count.quantile)(level))
         return SharpBounds(*[SharpBound(value, np.array([pd]), np.ones(1), n)] * 2)
     if not unimodal:
-        steps = None if grid is None else _runtime.checked_count("grid", grid, 2, LARGEST_GRID)
+        steps = None if grid is None else _runtime.checked_count("grid", grid, 2, MAX_GRID)
         return _bounds(lambda _: Binomials(n, moments, steps), 0, level, measure, n)
 
     # A mode is feasible if the uniforms' far ends can have the mean and variance that it needs.

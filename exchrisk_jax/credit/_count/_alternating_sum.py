@@ -10,7 +10,7 @@ from typing import Any
 
 from exchrisk_jax.errors import InputError
 
-MOST_EXACT = 1000
+MAX_EXACT = 1000
 
 
 def exact_pmf(z: Iterable[Any]) -> list[Fraction]:
@@ -25,10 +25,10 @@ def exact_pmf(z: Iterable[Any]) -> list[Fraction]:
     """
     if isinstance(z, str) or not isinstance(z, Iterable):
         raise InputError(f"`z` must be a list of numbers, but is {z!r:.60}")
-    entries = [_fraction(value) for value in itertools.islice(z, MOST_EXACT + 2)]
+    entries = [_fraction(value) for value in itertools.islice(z, MAX_EXACT + 2)]
     n = len(entries) - 1
-    if not 1 <= n <= MOST_EXACT:
-        raise InputError(f"`z` must hold z_0..z_n for an n from 1 to {MOST_EXACT:,}")
+    if not 1 <= n <= MAX_EXACT:
+        raise InputError(f"`z` must hold z_0..z_n for an n from 1 to {MAX_EXACT:,}")
     if entries[0] != 1:
         raise InputError(f"`z` must start with z_0 = 1, but starts with {float(entries[0]):g}")
     denominator = math.lcm(*(entry.denominator for entry in entries))

@@ -9,7 +9,7 @@ from exchrisk_jax import _runtime
 from exchrisk_jax.credit._count._binomial_mixture import add_atoms
 from exchrisk_jax.credit._count._continuous import smooth_pmf
 from exchrisk_jax.credit._count._log_density_table import tabulate
-from exchrisk_jax.credit._mixing._law import MOST_OBLIGORS, MixingLaw, checked_law
+from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS, MixingLaw, checked_law
 from exchrisk_jax.distributions import Lattice
 from exchrisk_jax.errors import AccuracyError
 
@@ -30,7 +30,7 @@ def defaults(law: MixingLaw, n: int, *, loss: ArrayLike = 1.0) -> Lattice:
     158.532611
     """
     checked_law(law)
-    size = _runtime.checked_count("n", n, 1, MOST_OBLIGORS)
+    size = _runtime.checked_count("n", n, 1, MAX_OBLIGORS)
     unit = _runtime.checked("loss", loss, "[1e-100, 1e100]", ndim=0)
     probs = law._evaluate(lambda law: _pmf(law, size))
     errors = moment_errors(probs, law.pd, law.rho)

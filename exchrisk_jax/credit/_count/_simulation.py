@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime
 from exchrisk_jax.credit._count._defaults import defaults
-from exchrisk_jax.credit._mixing._law import MOST_OBLIGORS, MixingLaw, checked_law
+from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS, MixingLaw, checked_law
 from exchrisk_jax.montecarlo import Draws, Model, score_weights
 
 
@@ -27,7 +27,7 @@ class DefaultCount(Model):
 
     def __init__(self, law: MixingLaw, n: int, *, loss: ArrayLike = 1.0) -> None:
         self.law = checked_law(law)
-        self.n = _runtime.checked_count("n", n, 1, MOST_OBLIGORS)
+        self.n = _runtime.checked_count("n", n, 1, MAX_OBLIGORS)
         self.loss = _runtime.checked("loss", loss, "[1e-100, 1e100]", ndim=0)
 
     def sample(self, key: Array, size: int) -> Array:

@@ -17,12 +17,12 @@ from exchrisk_jax.credit._count._log_pmf import log_pmf
 from exchrisk_jax.credit._estimation._moments import checked_history, estimate_moments
 from exchrisk_jax.credit._mixing._atomic import Comonotonic, Discrete, Independent
 from exchrisk_jax.credit._mixing._custom import _UserLaw
-from exchrisk_jax.credit._mixing._law import MOST_OBLIGORS, MixingLaw, checked_law
+from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS, MixingLaw, checked_law
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.numerics import Jet, push_jet
 
-_MOST_STEPS = 80
-_MOST_RHO = 1 - 1e-7
+_MAX_STEPS = 80
+_MAX_RHO = 1 - 1e-7
 
 
 class Fit(NamedTuple):
@@ -50,10 +50,8 @@ class _Years(NamedTuple):
 
 def _years(obligors: ArrayLike, defaults: ArrayLike) -> _Years:
     n, k = checked_history(obligors, defaults)
-    if n.max(initial=0) > MOST_OBLIGORS:
-        raise InputError(
-            f"a cohort may have {MOST_OBLIGORS:,} obligors, but one has {n.max():,.0f}"
-        )
+    if n.max(initial=0) > MAX_OBLIGORS:
+        raise InputError(f"a cohort may have {MAX_OBLIGORS:,} obligors, but one has {n.max():,.0f}")
     most = 10 ** (2 * math.ceil(math.log10(max(n.max(initial=0), 1e4)) / 2))
     n, k = (np.pad(x[n > 0], (0, -(n > 0).sum() % 32)) for x in (n, k))
     return _Years(n, k, most)
@@ -137,7 +135,7 @@ def fit(family: type[MixingLaw], obligors: ArrayLike, defaults: ArrayLike, **fix
         """Near rho = 0, a likelihood that rises straight to its limit need not be followed."""
         gap = limits[0].loglik - loglik
         straight = rho * years.n.max() < 0.1 and abs(gain - gap) < 0.02 * gap
-        return straight or not least < rho < _MOST_RHO
+        return straight or not least < rho < _MAX_RHO
 
     starts = _starts(family, moments.pd, moments.rho, years, fixed)
     x, ((loglik, slope, hessian), (named, jacobians, _)), ended = _ascend(
@@ -254,7 +252,7 @@ def _ascend(
         key=lambda pair: np.nan_to_num(pair[1][0][0], nan=-np.inf),
     )
     init, update = _solver()
-    for step in range(_MOST_STEPS):
+    for step in range(_MAX_STEPS):
         (value, slope, hessian), (named, _, _) = found
         if not np.isfinite(hessian).all():
             return x, found, at_limit(named["rho"], value, 0.0)

@@ -18,7 +18,7 @@ from exchrisk_jax.credit._count._log_pmf import log_pmf
 from exchrisk_jax.credit._mixing._density import Density
 from exchrisk_jax.errors import AccuracyError, InputError
 
-MOST_OBLIGORS = 100_000_000
+MAX_OBLIGORS = 100_000_000
 
 Shape = int | Sequence[int]
 
@@ -87,7 +87,7 @@ class MixingLaw(eqx.Module):
         >>> [round(float(z), 12) for z in credit.Beta(a=1, b=1).moment([1, 2, 3])]
         [0.5, 0.333333333333, 0.25]
         """
-        orders = _runtime.whole_numbers("k", k, MOST_OBLIGORS)
+        orders = _runtime.whole_numbers("k", k, MAX_OBLIGORS)
         if orders.max(initial=0) > 2:
             return self._patterns(orders, np.zeros_like(orders))
         pd = self.pd
@@ -135,7 +135,7 @@ class MixingLaw(eqx.Module):
 
     def sample_count(self, key: Array, n: int, shape: Shape = ()) -> Array:
         """Independent draws of the number of defaults among n obligors, as floats."""
-        n = _runtime.checked_count("n", n, 1, MOST_OBLIGORS)
+        n = _runtime.checked_count("n", n, 1, MAX_OBLIGORS)
         for_theta, for_count = jax.random.split(key)
         return numerics.sample_binomial(
             for_count, np.float64(n), self.sample_theta(for_theta, shape)

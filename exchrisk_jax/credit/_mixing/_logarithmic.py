@@ -21,7 +21,7 @@ from exchrisk_jax.credit._count._binomial_mixture import Atoms
 from exchrisk_jax.credit._mixing._density import Density, Pivot, factor_link, theta_from_factor
 from exchrisk_jax.credit._mixing._family import Family, Member
 
-_LEAST_LOG_RATE = -200.0
+_MIN_LOG_RATE = -200.0
 _SERIES = np.arange(1.0, 97.0)
 
 
@@ -113,11 +113,11 @@ def _split(member: _Logarithmic, n: Array, capacity: int) -> tuple[_Remainder, A
     log_rate, log_decay = lifted - param * q, _log_decay(param)
     # With r below exp(-200) the factor is log-uniform for a long way, all of it at theta = 0.
     # Cutting that stretch out leaves the same law, with numbers that float64 can hold.
-    cut = log_rate < _LEAST_LOG_RATE
-    at_zero = jnp.where(cut, (_LEAST_LOG_RATE - log_rate) / param, 0.0)
-    log_decay = jnp.where(cut, _LEAST_LOG_RATE - lifted - param * p, log_decay)
-    log_rate = jnp.where(cut, _LEAST_LOG_RATE, log_rate)
-    rate = jnp.where(cut, math.exp(_LEAST_LOG_RATE), rate)
+    cut = log_rate < _MIN_LOG_RATE
+    at_zero = jnp.where(cut, (_MIN_LOG_RATE - log_rate) / param, 0.0)
+    log_decay = jnp.where(cut, _MIN_LOG_RATE - lifted - param * p, log_decay)
+    log_rate = jnp.where(cut, _MIN_LOG_RATE, log_rate)
+    rate = jnp.where(cut, math.exp(_MIN_LOG_RATE), rate)
 
     # Past atom log(1 + 2.5 n r^2) / r, which is below 1.3 sqrt(n), the binomial blurs them.
     handover = jax.lax.stop_gradient(1.1 * jnp.log1p(2.5 * n * rate * rate) / rate + 36)

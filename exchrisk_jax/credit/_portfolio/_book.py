@@ -10,12 +10,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.credit._mixing._law import MOST_OBLIGORS
+from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS
 from exchrisk_jax.credit._mixing._links import Link
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.montecarlo import Model
 
-MOST_ROWS = 5_000_000
+MAX_ROWS = 5_000_000
 _ROWS_AT_ONCE = 32
 
 
@@ -39,17 +39,17 @@ class Book:
         arrays: dict[str, Any] = {
             "pd": _runtime.checked("pd", pd, "[0, 1]"),
             "loss": _runtime.checked("loss", loss, "[0, 1e50]"),
-            "count": _runtime.whole_numbers("count", count, MOST_OBLIGORS),
+            "count": _runtime.whole_numbers("count", count, MAX_OBLIGORS),
         }
         shape = _runtime.broadcast_shape(**arrays) or (1,)
-        if len(shape) > 1 or not 0 < shape[0] <= MOST_ROWS:
+        if len(shape) > 1 or not 0 < shape[0] <= MAX_ROWS:
             raise InputError(
-                f"a book must be a list of 1 to {MOST_ROWS:,} rows, but has shape {shape}"
+                f"a book must be a list of 1 to {MAX_ROWS:,} rows, but has shape {shape}"
             )
         self.pd, self.loss, self.count = (np.broadcast_to(x, shape) for x in arrays.values())
-        if self.count.sum() > MOST_OBLIGORS:
+        if self.count.sum() > MAX_OBLIGORS:
             raise InputError(
-                f"a book may hold {MOST_OBLIGORS:,} obligors, not {self.count.sum():,.0f}"
+                f"a book may hold {MAX_OBLIGORS:,} obligors, not {self.count.sum():,.0f}"
             )
         self.exponential = isinstance(severity, str) and severity == "exponential"
         self._laws, self._law_of = _severities(severity, shape[0])
@@ -102,9 +102,9 @@ class BookModel(Model):
     def __init__(self, book: Book, scores: np.ndarray, link: Link, factor: Any) -> None:
         rows = [scores, book.loss, book.count, book._law_of]
         if book._laws is not None:
-            if book.count.sum() > MOST_ROWS:
+            if book.count.sum() > MAX_ROWS:
                 raise InputError(
-                    f"at most {MOST_ROWS:,} obligors with random losses can be simulated"
+                    f"at most {MAX_ROWS:,} obligors with random losses can be simulated"
                 )
             rows = [
                 np.repeat(x, book.count.astype(int))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import fft
 
-from exchrisk_jax.credit._portfolio._factor_quadrature import MOST_POINTS
+from exchrisk_jax.credit._portfolio._factor_quadrature import MAX_POINTS
 from exchrisk_jax.credit._portfolio._lattice_book import LatticeBook
 from exchrisk_jax.credit._portfolio._tiers import Tier
 from exchrisk_jax.errors import AccuracyError
@@ -16,10 +16,10 @@ _DEPTH = 34.0
 def sector_tier(lattice: LatticeBook, variance: float) -> Tier:
     """The pmf, on the book's own lattice unless the tail is too long for that."""
     v, book = max(variance, 1e-30), lattice.book
-    if (reach := _reach(lattice, v)) > MOST_POINTS:
-        if reach > 64 * MOST_POINTS:
+    if (reach := _reach(lattice, v)) > MAX_POINTS:
+        if reach > 64 * MAX_POINTS:
             raise AccuracyError("its tail is too long for the lattice")
-        lattice = lattice.changed(unit=lattice.unit * math.ceil(1.1 * reach / MOST_POINTS))
+        lattice = lattice.changed(unit=lattice.unit * math.ceil(1.1 * reach / MAX_POINTS))
         reach = _reach(lattice, v)
     size = fft.next_fast_len(math.ceil(reach) + 2, real=True)
     rates = book.count * lattice.pd

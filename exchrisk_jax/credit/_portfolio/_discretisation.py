@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from exchrisk_jax.credit._portfolio._book import Book
-from exchrisk_jax.credit._portfolio._factor_quadrature import MOST_POINTS
+from exchrisk_jax.credit._portfolio._factor_quadrature import MAX_POINTS
 from exchrisk_jax.credit._portfolio._factors import Factor
 from exchrisk_jax.credit._portfolio._lattice_book import LatticeBook, nodes_for
-from exchrisk_jax.credit._portfolio._tiers import ACCURACY, MOST_WORK, Tier, above
+from exchrisk_jax.credit._portfolio._tiers import ACCURACY, MAX_WORK, Tier, above
 from exchrisk_jax.errors import InputError
 
 _TAILS = np.geomspace(10**-0.5, 1e-5, 19)
-_WHOLE_WORK, _USUAL_WORK = 2.0**28, 2.0**21
+_WHOLE_WORK, _DEFAULT_WORK = 2.0**28, 2.0**21
 _UNITS_IN_CAP = 256
 
 
@@ -52,8 +52,8 @@ def on_given_unit(book: Book, factor: Factor, unit: float | None) -> tuple[list[
     losses = book.loss[book.loss * book.pd * book.count > 0]
     lattice = LatticeBook(book, unit or (float(losses.min()) if losses.size else 1.0), factor)
     points, work = lattice.size()
-    slow = not book.fixed and work * lattice.costs.rows.scores.size > 20 * MOST_WORK
-    if points > MOST_POINTS or work > MOST_WORK or slow:
+    slow = not book.fixed and work * lattice.costs.rows.scores.size > 20 * MAX_WORK
+    if points > MAX_POINTS or work > MAX_WORK or slow:
         advice = "raise the `unit`" if unit else "the losses are too many or too unlike"
         raise InputError(f"the lattice would be past its limit: {advice}")
     tier = Tier.of(lattice)
@@ -88,12 +88,12 @@ def _settled(
         cap = natural * math.ceil(cap / natural)
     first = LatticeBook(book, natural or min(losses.max(), cap) / 1000, factor, nodes, cap=cap)
     points, work = first.size()
-    if natural and points <= MOST_POINTS and work <= _WHOLE_WORK:
+    if natural and points <= MAX_POINTS and work <= _WHOLE_WORK:
         tier = Tier.of(first)
         return tier, _figures(tier), np.zeros(_TAILS.size), None
 
-    finest = first.unit * max(points / MOST_POINTS, work / MOST_WORK)
-    unit = _round_down(max(first.unit * work / _USUAL_WORK, 8 * finest))
+    finest = first.unit * max(points / MAX_POINTS, work / MAX_WORK)
+    unit = _round_down(max(first.unit * work / _DEFAULT_WORK, 8 * finest))
     coarser = _figures(Tier.of(first.changed(unit=2 * unit, dither=True)))
     while True:
         tier = Tier.of(first.changed(unit=unit, dither=True))

@@ -10,7 +10,7 @@ from exchrisk_jax.credit._mixing._links import Link
 from exchrisk_jax.credit._portfolio._book import Book
 from exchrisk_jax.credit._portfolio._factors import Factor
 
-MOST_POINTS = 1 << 25
+MAX_POINTS = 1 << 25
 CERTAIN = 1e4
 """The score, with either sign, of an obligor whose pd is 0 or 1."""
 

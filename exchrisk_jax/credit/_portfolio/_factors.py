@@ -19,7 +19,7 @@ from exchrisk_jax.credit._mixing._stable import StableHazard
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.numerics import Rule
 
-_MOST_ATOMS = 1 << 19
+_MAX_ATOMS = 1 << 19
 
 
 def _number(name: str, value: Any, domain: str) -> float:
@@ -214,7 +214,7 @@ class NegativeBinomialFactor(PositiveFactor):
 
         param, c = self._param, self._c
         decay = -math.log(-math.expm1(-param)) if param < 1 else -math.log1p(-math.exp(-param))
-        k = np.arange(1.0, min(45 / decay + 3, _MOST_ATOMS))
+        k = np.arange(1.0, min(45 / decay + 3, _MAX_ATOMS))
         widths = np.ones(k.size)
         if 45 / decay > k[-1] + 1:  # So far out, the sum is its integral.
             first, last = math.log(k[-1] + 0.5), math.log(45 / decay)

@@ -13,15 +13,15 @@ from exchrisk_jax.credit._mixing._links import Link
 from exchrisk_jax.credit._portfolio._conditional_fft import Costs, Node
 from exchrisk_jax.credit._portfolio._factor_quadrature import Rows
 
-_MOST_GIANTS = 8
+_MAX_GIANTS = 8
 
 
 def count_giants(costs: Costs) -> int:
     """How many of the last rows each cost several times as much as all the others together."""
     rows = costs.rows
-    for k in range(min(_MOST_GIANTS, rows.steps.size - 1) * costs.fixed, 0, -1):
+    for k in range(min(_MAX_GIANTS, rows.steps.size - 1) * costs.fixed, 0, -1):
         plain = (rows.ends[0, -k:] == rows.ends[1, -k:]).all()
-        few = rows.counts[-k:].sum() <= _MOST_GIANTS
+        few = rows.counts[-k:].sum() <= _MAX_GIANTS
         if plain and few and rows.steps[-k] > 4 * np.abs(rows.counts[:-k]) @ rows.steps[:-k] + 1000:
             return k
     return 0

@@ -11,14 +11,14 @@ import numpy as np
 from exchrisk_jax import _runtime
 from exchrisk_jax.credit._portfolio._book import Book, BookModel
 from exchrisk_jax.credit._portfolio._factor_quadrature import (
-    MOST_POINTS,
+    MAX_POINTS,
     by_score,
     panel_edges,
     scores_of,
     systematic_variance,
 )
 from exchrisk_jax.credit._portfolio._factors import Factor, GammaFactor, ProbitFactor
-from exchrisk_jax.credit._portfolio._tiers import MOST_WORK, Tier, above, joined, slopes
+from exchrisk_jax.credit._portfolio._tiers import MAX_WORK, Tier, above, joined, slopes
 from exchrisk_jax.distributions import Discrete, Distribution, ErlangMixture, Lattice
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.montecarlo import Model
@@ -130,7 +130,7 @@ class Portfolio:
         def approximate(tier: Tier) -> Tier:
             lattice = tier.lattice
             points, work = lattice.size(kind)
-            if (excess := max(points / MOST_POINTS, work / MOST_WORK)) > 1:
+            if (excess := max(points / MAX_POINTS, work / MAX_WORK)) > 1:
                 if excess > 16:
                     raise AccuracyError("its tail is too long for the lattice")
                 lattice = lattice.changed(unit=lattice.unit * math.ceil(excess))

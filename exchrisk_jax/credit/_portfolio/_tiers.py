@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 ACCURACY = 1e-4
 """The relative error in TVaR that chosen units are meant to stay within."""
 
-MOST_WORK = 2.0**30
+MAX_WORK = 2.0**30
 """The most points in all the windows of one lattice."""
 
 

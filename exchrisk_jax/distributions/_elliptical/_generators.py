@@ -13,7 +13,7 @@ from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.numerics import log_integral
 
-LEAST_FALL = 1e-3
+MIN_FALL = 1e-3
 """A moment is taken to be infinite if the tail's index is no more than this above its order."""
 
 
@@ -56,16 +56,14 @@ class Generator(_runtime.Readable):
 
     def _log_tail(self, u: Array, n: int) -> Array:
         """The log of the integral of one coordinate's g from u on."""
-        return _log_integral_from(
-            u, 0, lambda u: self._marginal(u, 1, n), least_fall=LEAST_FALL / 2
-        )
+        return _log_integral_from(u, 0, lambda u: self._marginal(u, 1, n), least_fall=MIN_FALL / 2)
 
     def _variance(self, n: int) -> Array:
         """That of one standardised coordinate."""
 
         def moment(k: float) -> Array:
             return log_integral(
-                lambda u: k * jnp.log(u) + self.log_generator(u, n), least_fall=LEAST_FALL / 2
+                lambda u: k * jnp.log(u) + self.log_generator(u, n), least_fall=MIN_FALL / 2
             )
 
         return 2 / n * jnp.exp(moment(n / 2) - moment(n / 2 - 1))

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.distributions._elliptical._generators import Generator, checked_generator
-from exchrisk_jax.distributions._elliptical._univariate import MOST_DIMENSIONS, Elliptical
+from exchrisk_jax.distributions._elliptical._univariate import MAX_DIMENSIONS, Elliptical
 from exchrisk_jax.errors import InputError
 
 _LOG_RADII = 2 * np.sinh(np.linspace(-4.6, 4.6, 16_385))
@@ -46,7 +46,7 @@ class MultivariateElliptical(_runtime.Readable):
         self.mu = _runtime.checked("mu", mu, ndim=1)
         size = self.mu.size
         self.dimension = _runtime.checked_count(
-            "dimension", size if dimension is None else dimension, size, MOST_DIMENSIONS
+            "dimension", size if dimension is None else dimension, size, MAX_DIMENSIONS
         )
         checked_generator(generator, self.dimension)
         self.generator = generator

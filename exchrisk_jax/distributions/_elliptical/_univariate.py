@@ -12,13 +12,13 @@ from jax.typing import ArrayLike
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.distributions._base import ANYWHERE, Distribution, measure
 from exchrisk_jax.distributions._elliptical._generators import (
-    LEAST_FALL,
+    MIN_FALL,
     Generator,
     checked_generator,
 )
 from exchrisk_jax.errors import InputError
 
-MOST_DIMENSIONS = 200
+MAX_DIMENSIONS = 200
 _FARTHEST = 1e80
 
 
@@ -43,7 +43,7 @@ class _Spherical(Distribution):
         *,
         dimension: int = 1,
     ) -> None:
-        self.dimension = _runtime.checked_count("dimension", dimension, 1, MOST_DIMENSIONS)
+        self.dimension = _runtime.checked_count("dimension", dimension, 1, MAX_DIMENSIONS)
         self.generator, self._log_constant = generator, checked_generator(generator, self.dimension)
         self.mu = _runtime.checked("mu", mu, ndim=0)
         self.sigma = _runtime.checked("sigma", sigma, _runtime.POSITIVE, ndim=0)
@@ -175,7 +175,7 @@ class Elliptical(_Spherical):
 
 def _log_mgf(law: _Spherical, t: Array) -> Array:
     return numerics.log_integral(
-        lambda z: jnp.logaddexp(t * z, -t * z) + law._log_density(z), least_fall=LEAST_FALL
+        lambda z: jnp.logaddexp(t * z, -t * z) + law._log_density(z), least_fall=MIN_FALL
     )
 
 
@@ -237,7 +237,7 @@ class LogElliptical(_Spherical):
             def log_f(z: Array) -> Array:
                 return t * z + 2 * jnp.log(-jnp.expm1(-t * z)) + self._log_density(z)
 
-            return jnp.exp(numerics.log_integral(log_f, least_fall=LEAST_FALL))
+            return jnp.exp(numerics.log_integral(log_f, least_fall=MIN_FALL))
 
         first, second = _each(growth, self.sigma * jnp.array([1.0, 2.0]))
         spread = jnp.exp(2 * self.mu) * (second - first * (2 + first))

@@ -14,8 +14,8 @@ REACH = 37.5
 """Past this score, float64 holds no normal probability."""
 
 _BEYOND = 1e3
-_LEAST_REACH = 7.0
-_USUAL_SCORES = np.linspace(-8, 12, 32)
+_MIN_REACH = 7.0
+_DEFAULT_SCORES = np.linspace(-8, 12, 32)
 
 
 class Stretches(NamedTuple):
@@ -25,7 +25,7 @@ class Stretches(NamedTuple):
     heights: Array
 
 
-def find_stretches(terms: Terms, turns: int) -> Stretches:
+def monotone_intervals(terms: Terms, turns: int) -> Stretches:
     """Cut at up to `turns` turning points, or at none for sums that are known to rise.
 
     Where there are more, the range is shortened. If that would lose mass, the heights are NaN.
@@ -67,12 +67,12 @@ def find_stretches(terms: Terms, turns: int) -> Stretches:
     ends = jnp.concatenate([-reach[None], cuts, reach[None]])
     heights = lax.map(terms.at, ends)
     heights = jnp.where(terms.constant()[None, :], heights[:1], heights)
-    return Stretches(ends, _runtime.spoil(heights, reach[None, :] >= _LEAST_REACH))
+    return Stretches(ends, _runtime.spoil(heights, reach[None, :] >= _MIN_REACH))
 
 
-def one_stretch(terms: Terms) -> Stretches:
+def single_interval(terms: Terms) -> Stretches:
     """One stretch, for sums that rise wherever Z has mass. The heights are NaN for any other."""
-    terms, grid = lax.stop_gradient(terms), jnp.asarray(_USUAL_SCORES)
+    terms, grid = lax.stop_gradient(terms), jnp.asarray(_DEFAULT_SCORES)
     values, slopes = jax.jvp(terms.on_grid, (grid,), (jnp.ones_like(grid),))
     ends, heights = (x[np.array([0, -1])] for x in (grid, values))
     heights = jnp.where(terms.constant()[None, :], heights[:1], heights)

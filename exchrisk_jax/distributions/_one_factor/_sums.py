@@ -24,17 +24,17 @@ from exchrisk_jax.distributions._one_factor._monotone_intervals import (
     Crossings,
     Stretches,
     crossings,
-    find_stretches,
+    monotone_intervals,
 )
 from exchrisk_jax.distributions._one_factor._terms import Terms, normal_mass
 from exchrisk_jax.distributions._quantile_search import search_quantile
 from exchrisk_jax.errors import AccuracyError
 
-MOST_TURNS = 7
+MAX_TURNS = 7
 _NUMBERS_AT_ONCE = 1 << 16
 _ONE_BY_ONE = 64  # A plain loop compiles sooner than a batch.
 
-_stretches = jax.jit(find_stretches, static_argnums=1)
+_stretches = jax.jit(monotone_intervals, static_argnums=1)
 
 
 @jax.jit
@@ -56,11 +56,11 @@ class FactorSums(Distribution):
         """The law of sums that are known to be `rising`, or else may turn."""
         if rising and weights is None:
             return cls(terms, *_weight_and_mean(terms))
-        stretches = _stretches(terms, 0 if rising else MOST_TURNS)
+        stretches = _stretches(terms, 0 if rising else MAX_TURNS)
         if not rising and not _runtime.is_traced(stretches):
             ends, heights = jax.device_get(stretches)
             if np.isnan(heights).any():
-                raise AccuracyError(f"the sum overflows, or turns more than {MOST_TURNS} times")
+                raise AccuracyError(f"the sum overflows, or turns more than {MAX_TURNS} times")
             turns = int(np.sum(ends[1:-1] < ends[-1:], axis=0).max())
             # One stretch stands for a rising sum, so a falling one keeps an empty second.
             kept = 2 + max(turns, int((heights[-1] < heights[0]).any()))
@@ -80,7 +80,7 @@ class FactorSums(Distribution):
     def stretches(self) -> Stretches:
         if isinstance(self._shape, Stretches):
             return self._shape
-        ends, heights = find_stretches(self.terms, 0)
+        ends, heights = monotone_intervals(self.terms, 0)
         return Stretches(ends, jnp.where(self.terms.constant(), self._shape, heights))
 
     @property

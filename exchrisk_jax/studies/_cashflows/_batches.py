@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from exchrisk_jax._runtime import spread
+from exchrisk_jax._runtime import across_devices
 from exchrisk_jax.result import Result, Row
 from exchrisk_jax.studies._cashflows._annuity import FUNDS, annuity_model, sustainable_rows
 from exchrisk_jax.studies._cashflows._comparison import laws_of, returns_model
@@ -35,7 +35,7 @@ class Batch:
         self.asked = Questions.checked(self.options["levels"], self.options["retentions"])
         self.fund = plain_number("fund", self.options.get("fund"), FUNDS)
         self.methods: list[str] = []
-        self._kernel = jax.jit(lambda cells: spread(jax.vmap(self._cell), cells))
+        self._kernel = jax.jit(lambda cells: across_devices(jax.vmap(self._cell), cells))
 
     def _cell(self, returns: dict[str, Array]) -> Array:
         makers = laws_of(self.model(returns_model(*map(returns.get, VARIED))))

@@ -21,7 +21,7 @@ from exchrisk_jax.studies._shared._inputs import file_name, path_text, plain_num
 from exchrisk_jax.studies._shared._measures import Questions
 from exchrisk_jax.studies._shared._simulation import Settings
 
-_MOST_YEARS = 1000
+_MAX_YEARS = 1000
 
 
 def provision(
@@ -86,7 +86,7 @@ def provision_model(
         raise InputError("give a file of payments, or `years`")
     else:
         refuse("without a file of payments", sheet=sheet, decimal=decimal)
-        years = _runtime.checked_count("years", years, 1, _MOST_YEARS)
+        years = _runtime.checked_count("years", years, 1, _MAX_YEARS)
         times, amounts, notes = np.arange(1.0, years + 1), np.ones(years), []
         what = f"1 a year for {years:,} year{'s' * (years > 1)}"
     return functools.partial(cashflows.provision, amounts, times=times), list(notes), what

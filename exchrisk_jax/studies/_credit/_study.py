@@ -9,7 +9,7 @@ from typing import Annotated
 from exchrisk_jax import _runtime, credit as laws
 from exchrisk_jax._runtime import Progress, run_tasks
 from exchrisk_jax._text import figure, percent
-from exchrisk_jax.credit import LARGEST_GRID, MOST_OBLIGORS, extreme_laws
+from exchrisk_jax.credit import MAX_GRID, MAX_OBLIGORS, extreme_laws
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Result, Row
 from exchrisk_jax.studies._credit._moments import (
@@ -63,7 +63,7 @@ def credit(
     >>> [round(result.value(method, "TVaR", 0.999), 1) for method in ("stable", "stable-hazard")]
     [120.3, 731.6]
     """
-    n = _runtime.checked_count("n", n, 1, MOST_OBLIGORS)
+    n = _runtime.checked_count("n", n, 1, MAX_OBLIGORS)
     loss = float(_runtime.checked("loss", loss, "[1e-100, 1e100]", ndim=0))
     asked, names = Questions.checked(levels, retentions), model_names(models)
     if not sharp:
@@ -77,7 +77,7 @@ def credit(
         fit = None if fit is None else chosen("fit", fit, FAMILIES)
         known = from_history(history, rating, fit, sheet, decimal)
     if grid is not None:
-        grid = _runtime.checked_count("grid", grid, 2, LARGEST_GRID)
+        grid = _runtime.checked_count("grid", grid, 2, MAX_GRID)
     if third_moment is not None:
         third_moment = float(_runtime.checked("third_moment", third_moment, "[0, 1]", ndim=0))
 

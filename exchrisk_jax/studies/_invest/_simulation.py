@@ -13,7 +13,7 @@ from exchrisk_jax.investing import Objective, Plan
 from exchrisk_jax.montecarlo import Run, quiet_run
 from exchrisk_jax.studies._shared._simulation import Settings
 
-_SCOUTS, _GROUPS, _MOST_MOVES = 2, 16, 24
+_SCOUTS, _GROUPS, _MAX_MOVES = 2, 16, 24
 _STENCIL, _FINE = np.arange(5), np.linspace(0, 4, 40_001)
 
 
@@ -65,7 +65,7 @@ def simulated_optimum(
         return found
 
     first, groups = max(round(float(start.share) / step) - 2, 0), _SCOUTS
-    for _ in range(_MOST_MOVES):
+    for _ in range(_MAX_MOVES):
         heights = sign * np.array(list(in_order(height, range(first, first + _STENCIL.size))))
         curves = np.vander(_FINE, 5) @ np.linalg.solve(np.vander(_STENCIL), heights)
         mean = curves.mean(axis=1)

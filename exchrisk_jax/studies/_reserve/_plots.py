@@ -10,7 +10,7 @@ from exchrisk_jax.studies._cashflows._comparison import PLOT_LEVELS, PLOT_PATHS
 from exchrisk_jax.studies._reserve._rows import BOUNDS, Analysis, bound_figures
 from exchrisk_jax.studies._shared._measures import Questions
 
-_MOST_POINTS = 1500
+_MAX_POINTS = 1500
 
 
 def reserve_plots(found: Analysis) -> list[Plot]:
@@ -53,7 +53,7 @@ def _goodness(fit: Fit) -> list[Plot]:
     if not seen.any():
         return []
     residuals, (origins, developments) = fit.residuals[seen], np.nonzero(seen)
-    thin = slice(None, None, -(-residuals.size // _MOST_POINTS))
+    thin = slice(None, None, -(-residuals.size // _MAX_POINTS))
 
     def scatter(
         title: str, caption: str, x: tuple[str, np.ndarray], y: tuple[str, np.ndarray], line: Curve

@@ -23,7 +23,7 @@ from exchrisk_jax.studies._shared._simulation import Settings, simulated_rows
 BOUNDS = ("lower", "blend", "upper")
 BLOCK = 2048
 _UNSTABLE = 3.0
-_FEWEST_FOR_AN_ORIGIN = 4096
+_MIN_FOR_AN_ORIGIN = 4096
 
 
 class Plan(NamedTuple):
@@ -176,7 +176,7 @@ class Analysis:
         if origin is not None:
             paths = min(settings.paths, 1 << 16) if settings.precision else settings.paths
             if settings.method == "auto" and model._conditioned() is not None:
-                paths = max(paths // 16, min(paths, _FEWEST_FOR_AN_ORIGIN))
+                paths = max(paths // 16, min(paths, _MIN_FOR_AN_ORIGIN))
             settings = settings._replace(paths=paths, precision=None)
         run = settings.run(model, plan.asked)
         return rows + simulated_rows(run, plan.asked, part=origin), list(run.warnings) * (

@@ -10,7 +10,7 @@ from exchrisk_jax._text import figure, percent
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.reserving import (
     DISPERSIONS,
-    MOST_REPLICATES,
+    MAX_REPLICATES,
     POWERS,
     PREDICTORS,
     TIMINGS,
@@ -29,7 +29,7 @@ from exchrisk_jax.studies._shared._measures import Questions
 from exchrisk_jax.studies._shared._simulation import Settings, gap_grid, verdict
 
 MODELS = (*POWERS, "lognormal")
-_USUAL_REPLICATES = 20_000
+_DEFAULT_REPLICATES = 20_000
 
 
 def reserve(
@@ -155,11 +155,11 @@ def _replicates(
 ) -> int:
     if variant == "process":
         possible = (model, predictor) == ("odp", "chain-ladder")
-        usual = _USUAL_REPLICATES * (possible and settings.paths > 0)
+        usual = _DEFAULT_REPLICATES * (possible and settings.paths > 0)
     else:
         possible, usual = model != "lognormal", 0
     count = usual if given is None else given
-    count = _runtime.checked_count("replicates", count, 0 if count == 0 else 2, MOST_REPLICATES)
+    count = _runtime.checked_count("replicates", count, 0 if count == 0 else 2, MAX_REPLICATES)
     if count and not possible:
         raise InputError(
             "`replicates` needs the odp model with the chain-ladder predictor, or a generalised "

@@ -13,7 +13,7 @@ from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.result import Row
 
-MOST_POINTS = 10_000
+MAX_POINTS = 10_000
 
 
 class Questions(NamedTuple):
@@ -53,8 +53,8 @@ class Questions(NamedTuple):
 
 def _points(name: str, values: Sequence[float], domain: str) -> list[float]:
     points = _runtime.checked_on_host(name, values, domain).ravel().tolist()
-    if len(points) > MOST_POINTS:
-        raise InputError(f"`{name}` may hold at most {MOST_POINTS:,} values")
+    if len(points) > MAX_POINTS:
+        raise InputError(f"`{name}` may hold at most {MAX_POINTS:,} values")
     return list(dict.fromkeys(points))
 
 

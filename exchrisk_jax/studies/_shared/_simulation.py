@@ -10,7 +10,7 @@ from exchrisk_jax import _runtime
 from exchrisk_jax._runtime import Progress
 from exchrisk_jax._text import figure, percent
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.montecarlo import METHODS, MOST_PATHS, Run, quiet_run, usual_paths
+from exchrisk_jax.montecarlo import MAX_PATHS, METHODS, Run, default_paths, quiet_run
 from exchrisk_jax.result import Column, Grid, Row
 from exchrisk_jax.studies._shared._measures import Questions
 
@@ -35,8 +35,8 @@ class Settings(NamedTuple):
             precision = float(_runtime.checked_on_host("precision", precision, "(0, 1)", ndim=0))
         if method not in METHODS:
             raise InputError(f"`method` must be auto or plain, but is {method!r:.60}")
-        paths = usual_paths(precision) if paths is None else paths
-        paths = _runtime.checked_count("paths", paths, 0 if paths == 0 else 2, MOST_PATHS)
+        paths = default_paths(precision) if paths is None else paths
+        paths = _runtime.checked_count("paths", paths, 0 if paths == 0 else 2, MAX_PATHS)
         return cls(paths, _runtime.checked_count("seed", seed, 0, 2**63 - 1), method, precision)
 
     def run(self, model: Any, asked: Questions, progress: Progress | None = None) -> Run:
