@@ -22,16 +22,8 @@ from exchrisk_jax.credit._estimation._calibration import Calibration, calibrate_
 from exchrisk_jax.credit._estimation._likelihood import Fit, fit, log_likelihood
 from exchrisk_jax.credit._estimation._moments import MomentEstimates, estimate_moments
 from exchrisk_jax.credit._mixing._atomic import Comonotonic, Discrete, Frechet, Independent
-from exchrisk_jax.credit._mixing._beta import Beta
 from exchrisk_jax.credit._mixing._custom import DensityLaw, FactorLaw, parameter
-from exchrisk_jax.credit._mixing._gamma import Gamma, GammaHazard
-from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS as MAX_OBLIGORS, MixingLaw
-from exchrisk_jax.credit._mixing._logarithmic import LogHazard
-from exchrisk_jax.credit._mixing._logit import Logit
-from exchrisk_jax.credit._mixing._probit import Probit
-from exchrisk_jax.credit._mixing._stable import Stable, StableHazard
-from exchrisk_jax.credit._portfolio._book import Book
-from exchrisk_jax.credit._portfolio._factors import (
+from exchrisk_jax.credit._mixing._factors import (
     DiscreteFactor,
     Factor,
     FactorSum,
@@ -41,6 +33,14 @@ from exchrisk_jax.credit._portfolio._factors import (
     ProbitFactor,
     StableFactor,
 )
+from exchrisk_jax.credit._mixing._families._beta import Beta
+from exchrisk_jax.credit._mixing._families._gamma import Gamma, GammaHazard
+from exchrisk_jax.credit._mixing._families._logarithmic import LogHazard
+from exchrisk_jax.credit._mixing._families._logit import Logit
+from exchrisk_jax.credit._mixing._families._probit import Probit
+from exchrisk_jax.credit._mixing._families._stable import Stable, StableHazard
+from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS as MAX_OBLIGORS, MixingLaw
+from exchrisk_jax.credit._portfolio._book import Book
 from exchrisk_jax.credit._portfolio._portfolio import PoissonErrors, Portfolio
 from exchrisk_jax.credit._portfolio._tiers import ACCURACY as ACCURACY
 from exchrisk_jax.credit._ruin import MAX_CAPITAL as MAX_CAPITAL, Ruin

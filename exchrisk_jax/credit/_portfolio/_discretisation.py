@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from exchrisk_jax.credit._mixing._factors import Factor
 from exchrisk_jax.credit._portfolio._book import Book
 from exchrisk_jax.credit._portfolio._factor_quadrature import MAX_POINTS
-from exchrisk_jax.credit._portfolio._factors import Factor
 from exchrisk_jax.credit._portfolio._lattice_book import LatticeBook, nodes_for
 from exchrisk_jax.credit._portfolio._tiers import ACCURACY, MAX_WORK, Tier, above
 from exchrisk_jax.errors import InputError

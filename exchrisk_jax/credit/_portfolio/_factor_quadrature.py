@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from exchrisk_jax import numerics
+from exchrisk_jax.credit._mixing._factors import Factor
 from exchrisk_jax.credit._mixing._links import Link
 from exchrisk_jax.credit._portfolio._book import Book
-from exchrisk_jax.credit._portfolio._factors import Factor
 
 MAX_POINTS = 1 << 25
 CERTAIN = 1e4

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from exchrisk_jax._runtime import in_order
+from exchrisk_jax.credit._mixing._factors import Factor
 from exchrisk_jax.credit._portfolio._book import Book
 from exchrisk_jax.credit._portfolio._conditional_fft import Costs, Node
 from exchrisk_jax.credit._portfolio._factor_quadrature import (
@@ -18,7 +19,6 @@ from exchrisk_jax.credit._portfolio._factor_quadrature import (
     scores_of,
     systematic_variance,
 )
-from exchrisk_jax.credit._portfolio._factors import Factor
 from exchrisk_jax.credit._portfolio._large_exposures import NodeWithGiants, count_giants
 from exchrisk_jax.errors import AccuracyError
 

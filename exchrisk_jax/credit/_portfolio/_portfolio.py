@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from exchrisk_jax import _runtime
+from exchrisk_jax.credit._mixing._factors import Factor, GammaFactor, ProbitFactor
 from exchrisk_jax.credit._portfolio._book import Book, BookModel
 from exchrisk_jax.credit._portfolio._factor_quadrature import (
     MAX_POINTS,
@@ -17,7 +18,6 @@ from exchrisk_jax.credit._portfolio._factor_quadrature import (
     scores_of,
     systematic_variance,
 )
-from exchrisk_jax.credit._portfolio._factors import Factor, GammaFactor, ProbitFactor
 from exchrisk_jax.credit._portfolio._tiers import MAX_WORK, Tier, above, joined, slopes
 from exchrisk_jax.distributions import Discrete, Distribution, ErlangMixture, Lattice
 from exchrisk_jax.errors import AccuracyError, InputError

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.credit._mixing._density import factor_link, theta_from_factor
-from exchrisk_jax.credit._mixing._family import Family, Member, SmoothMember
+from exchrisk_jax.credit._mixing._families._family import Family, Member, SmoothMember
 
 _SWITCH = 10.0
 _MIDPOINTS = (np.arange(288) + 0.5) / 288

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.credit._mixing._discretised import theta_measure
-from exchrisk_jax.credit._mixing._gamma import GammaHazard
+from exchrisk_jax.credit._mixing._families._gamma import GammaHazard
+from exchrisk_jax.credit._mixing._families._stable import StableHazard
 from exchrisk_jax.credit._mixing._links import ExponentialLink, Link, NormalLink
-from exchrisk_jax.credit._mixing._stable import StableHazard
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.numerics import Rule
 

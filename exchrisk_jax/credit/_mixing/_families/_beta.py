@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.credit._mixing._family import Family, Member, SmoothMember
+from exchrisk_jax.credit._mixing._families._family import Family, Member, SmoothMember
 
 
 class _Beta(SmoothMember):

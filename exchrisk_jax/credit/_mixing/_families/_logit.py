@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.credit._mixing._density import Pivot
-from exchrisk_jax.credit._mixing._family import Family, Member, SmoothMember
+from exchrisk_jax.credit._mixing._families._family import Family, Member, SmoothMember
 from exchrisk_jax.credit._mixing._law import over_batch
 
 # Trapezoid rules: over the normal score for a narrow law, and over logit(theta) for a wide one.

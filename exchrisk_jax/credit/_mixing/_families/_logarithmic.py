@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.credit._count._binomial_mixture import Atoms
 from exchrisk_jax.credit._mixing._density import Density, Pivot, factor_link, theta_from_factor
-from exchrisk_jax.credit._mixing._family import Family, Member
+from exchrisk_jax.credit._mixing._families._family import Family, Member
 
 _MIN_LOG_RATE = -200.0
 _SERIES = np.arange(1.0, 97.0)

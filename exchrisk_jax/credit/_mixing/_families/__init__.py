@@ -1,0 +1,1 @@
+"""The built-in families of mixing laws, each calibrated by its pd and default correlation."""
