@@ -40,6 +40,7 @@ from exchrisk_jax.credit._mixing._families._logit import Logit
 from exchrisk_jax.credit._mixing._families._probit import Probit
 from exchrisk_jax.credit._mixing._families._stable import Stable, StableHazard
 from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS as MAX_OBLIGORS, MixingLaw
+from exchrisk_jax.credit._mixing._registry import REGISTRY as REGISTRY, Entry as Entry
 from exchrisk_jax.credit._portfolio._book import Book
 from exchrisk_jax.credit._portfolio._portfolio import PoissonErrors, Portfolio
 from exchrisk_jax.credit._portfolio._tiers import ACCURACY as ACCURACY

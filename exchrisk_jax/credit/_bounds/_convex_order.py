@@ -63,9 +63,17 @@ def envelope(
 
 
 def extreme_laws(
-    pd: ArrayLike, rho: ArrayLike, *, higher_moments: Sequence[float], grid: int | None
+    pd: ArrayLike,
+    rho: ArrayLike,
+    *,
+    higher_moments: Sequence[float],
+    grid: int | None,
+    name: str = "higher_moments",
 ) -> tuple[tuple[MixingLaw, MixingLaw], int | None]:
-    """The envelope's two mixing laws, and the grid that they assume."""
+    """The envelope's two mixing laws, and the grid that they assume.
+
+    Errors call the higher moments by `name`.
+    """
     p, r = checked_targets(
         _runtime.checked("pd", pd, "(0, 1)", ndim=0),
         _runtime.checked("rho", rho, ndim=0),
@@ -76,13 +84,13 @@ def extreme_laws(
         lower = _runtime.assemble(Discrete, values=values, weights=weights)
         return (lower, UpperEnvelope.calibrate(p, r)), None
     if _runtime.is_traced(pd, rho, higher_moments):
-        raise InputError("with a `grid` or `higher_moments` the envelope cannot be traced")
+        raise InputError(f"with a `grid` or `{name}` the envelope cannot be traced")
     with jax.ensure_compile_time_eval():
-        higher = _runtime.checked("higher_moments", higher_moments, "[0, 1]").ravel().tolist()
+        higher = _runtime.checked(name, higher_moments, "[0, 1]").ravel().tolist()
     size = _runtime.checked_count(
         "grid", DEFAULT_GRID if grid is None else grid, len(higher) + 2, MAX_GRID
     )
-    return _on_grid(float(np.asarray(pd)), float(np.asarray(rho)), higher, size), size
+    return _on_grid(float(np.asarray(pd)), float(np.asarray(rho)), higher, size, name), size
 
 
 @_runtime.small_kernel
@@ -146,7 +154,9 @@ class UpperEnvelope(Family):
     _member: ClassVar[type[Member]] = _Upper
 
 
-def _on_grid(pd: float, rho: float, higher: list[float], size: int) -> tuple[Discrete, Discrete]:
+def _on_grid(
+    pd: float, rho: float, higher: list[float], size: int, name: str
+) -> tuple[Discrete, Discrete]:
     # The decimals that the user wrote are exact, so a pd of 0.05 lies on a grid of 20.
     p, r, *rest = (Fraction(repr(x)) for x in (pd, rho, *higher))
     moments = [Fraction(1), p, p * (p + r * (1 - p)), *rest]
@@ -154,7 +164,7 @@ def _on_grid(pd: float, rho: float, higher: list[float], size: int) -> tuple[Dis
     problem = numerics.GridMoments(scaled, size)
     start = problem.feasible_basis()
     if start is None:
-        raise _infeasible(moments, size)
+        raise _infeasible(moments, size, name)
     curves = (problem.stop_loss_bound(start, upper=upper) for upper in (False, True))
     lower, upper = (
         Discrete(points / size, weights)
@@ -163,11 +173,11 @@ def _on_grid(pd: float, rho: float, higher: list[float], size: int) -> tuple[Dis
     return lower, upper
 
 
-def _infeasible(moments: list[Fraction], size: int) -> InputError:
+def _infeasible(moments: list[Fraction], size: int, name: str) -> InputError:
     _, p, z2, *higher = moments
     if higher and not z2 * z2 / p <= higher[0] <= z2 - (p - z2) ** 2 / (1 - p):
         return InputError(
-            f"no mixture has the third moment {float(higher[0]):.6g} (`higher_moments`): with this "
+            f"no mixture has the third moment {float(higher[0]):.6g} (`{name}`): with this "
             f"pd and rho it lies from {float(z2 * z2 / p):.6g} to "
             f"{float(z2 - (p - z2) ** 2 / (1 - p)):.6g}"
         )
@@ -179,6 +189,6 @@ def _infeasible(moments: list[Fraction], size: int) -> InputError:
             f"choose a finer grid, of up to {MAX_GRID:,}"
         )
     return InputError(
-        f"no law on a `grid` of {size:,} steps has these `higher_moments`: they are at or past "
+        f"no law on a `grid` of {size:,} steps has these `{name}`: they are at or past "
         f"the edge of what is possible, or need a finer grid, of up to {MAX_GRID:,}"
     )

@@ -33,6 +33,8 @@ class Factor(abc.ABC):
 
     _link: Link
     _has_mean: bool = True
+    _domain: ClassVar[str]
+    """The interval of the dependence parameter, for a factor that has one."""
 
     @abc.abstractmethod
     def _scores(self, pd: np.ndarray) -> np.ndarray:
@@ -63,10 +65,10 @@ def _draw_atoms(values: Array, reached: Array, key: Array, size: int) -> Array:
 class ProbitFactor(Factor):
     """The one-factor Gaussian model, with this `asset_correlation`."""
 
-    _link = NormalLink()
+    _link, _domain = NormalLink(), "[0, 0.999]"
 
     def __init__(self, asset_correlation: float) -> None:
-        self.asset_correlation = _number("asset_correlation", asset_correlation, "[0, 0.999]")
+        self.asset_correlation = _number("asset_correlation", asset_correlation, self._domain)
         self._sigma = math.sqrt(self.asset_correlation / (1 - self.asset_correlation))
 
     def _scores(self, pd: np.ndarray) -> np.ndarray:
@@ -129,10 +131,9 @@ class _TabulatedFactor(PositiveFactor):
     """The factor of a mixing law, read off that law's Theta for the safest obligor."""
 
     _family: ClassVar[Any]
-    _certain: ClassVar[float]
 
     def __init__(self, alpha: float, *, link: str = "survival") -> None:
-        self.alpha = _number("alpha", alpha, f"[{self._certain}, 100]")
+        self.alpha = _number("alpha", alpha, self._domain)
         super().__init__(link)
 
     def _law(self, edges: np.ndarray) -> tuple[Any, float]:
@@ -158,7 +159,7 @@ def _draw_from_law(law: Any, log_rate: Array, key: Array, size: int) -> Array:
 class GammaFactor(_TabulatedFactor):
     """Y is gamma with mean 1 and variance `alpha`: Clayton's copula, as in CreditRisk+."""
 
-    _family, _certain = GammaHazard, 0
+    _family, _domain = GammaHazard, "[0, 100]"
 
     def _exponent(self, log_rate: np.ndarray) -> np.ndarray:
         alpha = max(self.alpha, 1e-30)
@@ -172,7 +173,7 @@ class GammaFactor(_TabulatedFactor):
 class StableFactor(_TabulatedFactor):
     """E exp(-t Y) = exp(-t^(1 / `alpha`)): Gumbel's copula."""
 
-    _family, _certain = StableHazard, 1
+    _family, _domain = StableHazard, "[1, 100]"
 
     @property
     def _has_mean(self) -> bool:  # type: ignore[override]
@@ -191,8 +192,10 @@ class NegativeBinomialFactor(PositiveFactor):
     `param` is -log(1 - g), and `c` lies in (-1, 0]. At c = 0 it is the logarithmic law.
     """
 
+    _domain = "[0, 500]"
+
     def __init__(self, param: float, c: float, *, link: str = "survival") -> None:
-        self.param, self.c = _number("param", param, "[0, 500]"), _number("c", c, "(-1, 0]")
+        self.param, self.c = _number("param", param, self._domain), _number("c", c, "(-1, 0]")
         self._param, self._c = max(self.param, 1e-30), min(self.c, -1e-30)
         super().__init__(link)
 
