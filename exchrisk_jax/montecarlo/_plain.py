@@ -66,10 +66,15 @@ def streamed(model: Model, asked: Request) -> Run:
 
 
 class Tally:
-    """The estimates from independent losses that arrive in sorted batches."""
+    """The estimates from independent losses that arrive in sorted batches.
 
-    def __init__(self, levels: np.ndarray, retentions: np.ndarray) -> None:
-        self.levels, self.retentions = levels, retentions
+    `option` names the argument that sets their number, which a warning asks the user to raise.
+    """
+
+    def __init__(
+        self, levels: np.ndarray, retentions: np.ndarray, *, option: str = "paths"
+    ) -> None:
+        self.levels, self.retentions, self.option = levels, retentions, option
         self.windows = [Window(level) for level in levels]
         self.powers, self.premiums = np.zeros(4), np.zeros((retentions.size, 3))
         self.paths, self.centre, self.unit = 0, 0.0, 1.0
@@ -91,8 +96,8 @@ class Tally:
         paths, found = self.paths, [window.estimates() for window in self.windows]
         var, error, own = (np.array([each[j] for each in found]) for j in range(3))
         tails = np.reshape([each[3] for each in found], (-1, 3))
-        warnings = thin_tails(paths, self.levels, MIN_IN_TAIL)
-        warnings += thin_premiums(self.retentions[self.premiums[:, 0] < MIN_IN_TAIL])
+        warnings = thin_tails(paths, self.levels, MIN_IN_TAIL, self.option)
+        warnings += thin_premiums(self.retentions[self.premiums[:, 0] < MIN_IN_TAIL], self.option)
         return Run(
             *_moments(self.centre, self.unit, self.powers / paths, paths, np),
             Estimate._make((var, error)),

@@ -68,26 +68,26 @@ class Request(NamedTuple):
             self.progress(min(done, self.paths), self.paths)
 
 
-def thin_tails(paths: int, levels: np.ndarray, fewest: int) -> list[str]:
+def thin_tails(paths: int, levels: np.ndarray, fewest: int, option: str = "paths") -> list[str]:
     """A warning for the levels that have too few paths beyond them."""
     tails = np.minimum(levels, 1 - levels)
     thin = paths * tails < fewest * (1 - 1e-9)
     if not thin.any():
         return []
+    needed = np.ceil(fewest / tails.min() - 1e-6)
     return [
         f"too few paths lie in the tail at level {_listed(levels[thin])} for a reliable standard "
-        f"error: raise `paths` from {paths:,} to {np.ceil(fewest / tails.min() - 1e-6):,.0f} or "
-        "more"
+        f"error: raise `{option}` from {paths:,} to {needed:,.0f} or more"
     ]
 
 
-def thin_premiums(retentions: np.ndarray) -> list[str]:
+def thin_premiums(retentions: np.ndarray, option: str = "paths") -> list[str]:
     """A warning for retentions that too few paths exceed."""
     if not retentions.size:
         return []
     return [
         f"too few paths exceed the retention {_listed(retentions)} for a reliable stop-loss "
-        "premium: raise `paths`"
+        f"premium: raise `{option}`"
     ]
 
 

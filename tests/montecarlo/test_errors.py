@@ -7,6 +7,7 @@ from scipy import stats
 
 from exchrisk_jax import cashflows, credit, montecarlo
 from exchrisk_jax.distributions import Lognormal
+from exchrisk_jax.montecarlo import Tally
 
 pytestmark = pytest.mark.optimised
 
@@ -73,3 +74,11 @@ def test_both_methods_on_cash_flows(model, retention):
     truth[:2] = model.mean(), model.sd()
     check_honest(*runs(model, "auto", 4096, retention), truth)
     check_honest(*runs(model, "plain", 16_384, retention), truth)
+
+
+def test_a_tally_names_the_option_to_raise():
+    tally = Tally(np.array([0.99]), np.array([98.0]), option="replicates")
+    tally.add(np.arange(100.0))
+    tail, premium = tally.run().warnings
+    assert tail.endswith("raise `replicates` from 100 to 10,000 or more")
+    assert premium.endswith("raise `replicates`")
