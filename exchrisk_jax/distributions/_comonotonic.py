@@ -1,7 +1,7 @@
 """Comonotonic sums, and the bounds on a scalar product, for any distributions."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -50,20 +50,12 @@ class ComonotonicSum(Distribution):
         """Each component's quantile at the level of x, and the probabilities either side of x."""
         frozen, target = lax.stop_gradient((self, x))
 
-        def halve(_: int, state: Any) -> Any:
-            lower, upper, before, after = state
-            middle = (lower + upper) / 2
-            values = frozen._each(lambda part: part._at_score(middle))
-            past = values.sum(axis=0) > target
-            return (
-                jnp.where(past, lower, middle),
-                jnp.where(past, middle, upper),
-                jnp.where(past[None], before, values),
-                jnp.where(past[None], values, after),
-            )
+        def is_past(z: Array) -> tuple[Array, Array]:
+            values = frozen._each(lambda part: part._at_score(z))
+            return values.sum(axis=0) > target, values
 
         reach, unknown = jnp.full(x.shape, _REACH), jnp.full((len(self.components), *x.shape), 0.0)
-        z, upper, before, after = lax.fori_loop(0, 60, halve, (-reach, reach, unknown, unknown))
+        z, upper, before, after, _ = numerics.bisect(is_past, -reach, reach, steps=60, aux=unknown)
         below, above = z == -_REACH, upper == _REACH
         jumps = after - before
         jumped = below | above | (jumps.sum(axis=0) > 1e-11 * jnp.abs(after).sum(axis=0) + 1e-14)

@@ -19,7 +19,8 @@ from exchrisk_jax.investing._plans import Plan, Saving
 BOUNDS = ("lower", "upper")
 # A point beside each end shows which way the objective leaves it.
 _GRID = np.concatenate([[0, 1e-9], np.linspace(0, 1, 33)[1:-1] ** 2, [1 - 1e-7, 1]])
-_GOLDEN, _MAX_STEPS = 0.381966, 80
+_PARABOLIC_STEPS = 12  # A smooth peak needs fewer. At a kink, golden sections must take over.
+_MAX_STEPS = 80
 
 
 class Optimum(NamedTuple):
@@ -148,34 +149,12 @@ def _search(score: Any, grid: Array) -> tuple[Array, Array]:
 def _climb(score: Any, points: Array, heights: Array) -> tuple[Array, Array]:
     """The peak between the outer two of three points: by parabolas, or else golden sections."""
 
-    def proposed(lower: Array, upper: Array, best: Any, heights: Any, steps: Any) -> Any:
-        (x, w, v), (fx, fw, fv) = best, heights
-        r, q = (x - w) * (fx - fv), (x - v) * (fx - fw)
-        move = ((x - v) * q - (x - w) * r) / (2 * (r - q))
-        usable = (x + move > lower) & (x + move < upper) & (steps < 12)
-        golden = _GOLDEN * (jnp.where(upper - x > x - lower, upper, lower) - x)
-        return lower, upper, best, heights, jnp.where(usable, move, golden), steps
+    def unfinished(peak: numerics.Peak) -> Array:
+        moving = jnp.abs(peak.move) > 1e-6 * (points[2] - points[0])
+        # The first parabola is wide, and its vertex may fall on the best point by accident.
+        return (moving | (peak.steps == 0)) & (peak.steps < _MAX_STEPS)
 
-    def step(state: Any) -> Any:
-        lower, upper, (x, w, _), (fx, fw, _), move, steps = state
-        trial = x + move
-        height = score(trial)
-        better, second = height > fx, height > fw
-        edge, raises = jnp.where(better, x, trial), better == (move > 0)
-
-        def ranked(new: Array, first: Array, next_: Array) -> tuple[Array, ...]:
-            middle = jnp.where(better, first, jnp.where(second, new, next_))
-            return jnp.where(better, new, first), middle, jnp.where(second, next_, new)
-
-        ends = jnp.where(raises, edge, lower), jnp.where(raises, upper, edge)
-        return proposed(*ends, ranked(trial, x, w), ranked(height, fx, fw), steps + 1)
-
-    def unfinished(state: Any) -> Array:
-        moving = jnp.abs(state[4]) > 1e-6 * (points[2] - points[0])
-        # The first parabola is wide, and may stand still by chance.
-        return (moving | (state[5] == 0)) & (state[5] < _MAX_STEPS)
-
-    order = np.array([1, 0, 2])
-    state = proposed(points[0], points[2], tuple(points[order]), tuple(heights[order]), 0)
-    _, _, (x, *_), (height, *_), move, _ = lax.while_loop(unfinished, step, state)
-    return x + move, height
+    peak = numerics.golden_section(
+        score, points, heights, unfinished, parabolic_steps=_PARABOLIC_STEPS
+    )
+    return peak.points[0] + peak.move, peak.values[0]

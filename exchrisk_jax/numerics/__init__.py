@@ -19,10 +19,10 @@ from exchrisk_jax.numerics._gauss_rules import (
 from exchrisk_jax.numerics._half_line import log_integral
 from exchrisk_jax.numerics._incomplete_beta import MAX_SHAPE, beta_cdf
 from exchrisk_jax.numerics._jets import Jet, push_jet
-from exchrisk_jax.numerics._linear_programs import Mixture, Program, search_cube
+from exchrisk_jax.numerics._linear_programs import Mixture, Program
 from exchrisk_jax.numerics._moment_problem import GridMoments, law_of_stop_loss
 from exchrisk_jax.numerics._quadrature import gauss_legendre, integrate
-from exchrisk_jax.numerics._roots import as_root, find_root, find_root_pair, first_float
+from exchrisk_jax.numerics._roots import as_root, find_root, find_root_pair
 from exchrisk_jax.numerics._samplers import (
     quick_ndtri,
     sample_binomial,
@@ -30,6 +30,7 @@ from exchrisk_jax.numerics._samplers import (
     sample_normal,
     sample_uniform,
 )
+from exchrisk_jax.numerics._search import Peak, bisect, first_float, golden_section, search_cube
 from exchrisk_jax.numerics._special import (
     LOG_ROOT_TWO_PI,
     exp_remainder,
@@ -53,11 +54,13 @@ __all__ = [
     "GridMoments",
     "Jet",
     "Mixture",
+    "Peak",
     "Program",
     "as_root",
     "beta_cdf",
     "binomial_pmf",
     "binomial_tail",
+    "bisect",
     "by_forward_mode",
     "chebyshev_weights",
     "condensed",
@@ -66,6 +69,7 @@ __all__ = [
     "find_root_pair",
     "first_float",
     "gauss_legendre",
+    "golden_section",
     "integrate",
     "law_of_stop_loss",
     "log1p",

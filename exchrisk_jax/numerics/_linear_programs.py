@@ -4,8 +4,6 @@ HiGHS solves the program on a grid. The grid is then refined where the prices sa
 component may lie, and objectives are added as cuts, until neither would change the value.
 """
 
-import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -192,58 +190,3 @@ class Program(NamedTuple):
         reached = rows @ weights
         missed = np.maximum(np.maximum(self.lower - reached, reached - self.upper), 0)
         return weights, missed, bool((missed <= 2e-7 * np.maximum(1, np.abs(reached))).all())
-
-
-def search_cube(fn: Callable[[np.ndarray], float], size: int, *, tolerance: float = 1e-6) -> float:
-    """Call `fn` over the unit cube of this `size`, closing in on its maximum.
-
-    The caller keeps what it needs of the best call. The result says how far the value still moved.
-    """
-    if size == 0:
-        fn(np.zeros(0))
-        return 0.0
-    side = {1: 17, 2: 9, 3: 5}.get(size, 3)
-    starts = np.array(list(itertools.product(np.linspace(0, 1, side), repeat=size)))
-    values = np.array([fn(x) for x in starts])
-    if math.isinf(values.max()):
-        return 0.0
-    if size == 1:
-        padded = np.pad(values, 1, constant_values=-np.inf)
-        peaks = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
-        peaks = peaks[np.argsort(-values[peaks])[:2]]
-        peaks = peaks[values[peaks] >= values.max() - 0.1 * max(abs(values.max()), 1)]
-        return max(_golden(fn, starts[j, 0], values[j], 1 / (side - 1), tolerance) for j in peaks)[
-            1
-        ]
-
-    from scipy.optimize import minimize
-
-    x, step = starts[values.argmax()], 0.5 / (side - 1)
-    for _ in range(2):  # A second start frees a simplex that has flattened.
-        simplex = np.vstack([x, x + np.diag(np.where(x < 0.5, step, -step))])
-        options = {
-            "initial_simplex": simplex,
-            "xatol": 30 * tolerance,
-            "fatol": np.inf,
-            "maxfev": 60 * size,
-        }
-        result = minimize(
-            lambda x: -fn(x), x, method="Nelder-Mead", bounds=[(0, 1)] * size, options=options
-        )
-        x, step = result.x, step / 4
-    return float(np.ptp(result.final_simplex[1][:2]))
-
-
-def _golden(
-    fn: Callable[[np.ndarray], float], x: float, value: float, step: float, tolerance: float
-) -> tuple[float, float]:
-    """Golden sections that keep the best point, so that a jump beside it does no harm."""
-    ends, heights = [max(x - step, 0.0), min(x + step, 1.0)], [-math.inf] * 2
-    while ends[1] - ends[0] > tolerance and value - min(heights) > 1e-9 * max(abs(value), 1):
-        side = int(ends[1] - x > x - ends[0])
-        trial = x + 0.381966 * (ends[side] - x)
-        if (height := fn(np.array([trial]))) > value:
-            ends[1 - side], heights[1 - side], x, value = x, value, trial, height
-        else:
-            ends[side], heights[side] = trial, height
-    return value, 2 * (value - max(heights)) if max(heights) > -math.inf else 0.0

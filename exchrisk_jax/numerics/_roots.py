@@ -114,24 +114,3 @@ def _pair_slope(fn: Residual, primals: Any, tangents: Any) -> Any:
     x, miss = find_root_pair(fn, *primals)
     _, push = jax.jvp(lambda args: fn(x, args), (args,), (tangents[0],))
     return (x, miss), (-_solve_pair(jax.jacfwd(fn)(x, args), push), jnp.zeros(()))
-
-
-def first_float(holds: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
-    """The least float at which a test, false below it and true above, holds. No derivative.
-
-    It bisects the floats' own ordering, so 64 steps land exactly on a jump at any scale.
-    """
-
-    def to_float(rank: Array) -> Array:
-        size = lax.bitcast_convert_type(jnp.abs(rank), jnp.float64)
-        size = jnp.where(jnp.abs(rank) < 1 << 52, 0.0, size)  # Subnormals count as zero.
-        return jnp.where((rank < 0) & (size > 0), -size, size)
-
-    def step(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        below, above = bracket
-        middle = (below >> 1) + (above >> 1) + ((below | above) & 1)
-        passed = holds(to_float(middle))
-        return jnp.where(passed, below, middle), jnp.where(passed, middle, above)
-
-    infinity = jnp.full(shape, 0x7FF << 52, jnp.int64)
-    return to_float(lax.fori_loop(0, 64, step, (-infinity, infinity))[1])

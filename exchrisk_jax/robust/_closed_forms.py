@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from exchrisk_jax import _runtime
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.errors import InputError
+
+_GOLDEN_STEPS = 46  # They leave 4e-10 of the interval, so a smooth maximum is exact to rounding.
 
 
 class Range(NamedTuple):
@@ -174,12 +176,12 @@ def _nonnegative_unimodal(
     def along(fraction: Array) -> Array:
         return value(edges[None, None, :-1] + fraction * jnp.diff(edges)[None, None, :])
 
-    def narrow(step: Array, start: Array) -> Array:
-        width = 0.618034**step
-        inner = [lax.stop_gradient(along(start + width * f)) for f in (0.381966, 0.618034)]
-        return jnp.where(inner[0] < inner[1], start + 0.381966 * width, start)
-
     zeros = jnp.zeros((2, 2, edges.size - 1))
-    inside = jnp.minimum(lax.stop_gradient(lax.fori_loop(0, 45, narrow, zeros)), 1)
+    inside = numerics.golden_section(
+        lambda fraction: lax.stop_gradient(along(fraction)),
+        (zeros, zeros, zeros + 1),
+        (zeros - jnp.inf,) * 3,
+        lambda peak: peak.steps < _GOLDEN_STEPS,
+    ).points[0]
     best = jnp.max(jax.vmap(along)(jnp.stack([zeros, inside, zeros + 1])), axis=(0, 2, 3))
     return mu - jnp.maximum(best[0], 0), mu + jnp.maximum(best[1], 0)
