@@ -107,15 +107,31 @@ class Distribution(_runtime.Readable):
 
     @measure("(0, 1)")
     def esf(self, level: Array) -> Array:
-        """The expected shortfall, E(X - Q_p)+."""
+        """E(X - Q_p)+, the stop-loss premium at the VaR, which actuaries call expected shortfall.
+
+        What banks and the Basel rules call "expected shortfall" is `tvar`.
+        """
         return self.stop_loss(self.quantile(level))
 
     @measure("[0, 1)")
     def tvar(self, level: Array) -> Array:
         """The mean of the quantiles above p: Q_p + E(X - Q_p)+ / (1 - p). Level 0 gives E X."""
-        inner = jnp.where(level == 0, 0.5, level)
-        var = self._inner_quantile(inner)
-        return jnp.where(level == 0, self.mean(), var + self.stop_loss(var) / (1 - inner))
+        tvar = self._tail_measures(jnp.where(level == 0, 0.5, level))[1]
+        return jnp.where(level == 0, self.mean(), tvar)
+
+    def _tail_measures(
+        self, levels: Array, retentions: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """VaR and TVaR at `levels` in (0, 1), and the stop-loss premiums at `retentions`.
+
+        One quantile search and one call of `stop_loss` serve all three, which keeps a kernel small.
+        """
+        var = self._inner_quantile(levels)
+        premiums = self.stop_loss(
+            var if retentions is None else jnp.append(var, retentions)
+        ).ravel()
+        tvar = var + premiums[: var.size].reshape(var.shape) / (1 - levels)
+        return var, tvar, premiums[var.size :]
 
     def cte(self, level: ArrayLike) -> Array:
         """E[X | X > Q_p]. It differs from TVaR where Q_p is an atom."""

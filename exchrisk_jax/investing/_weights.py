@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime
-from exchrisk_jax.errors import AccuracyError, InputError
+from exchrisk_jax.errors import AccuracyError, InfeasibleError
 from exchrisk_jax.investing._market import Market
 from exchrisk_jax.investing._objectives import Objective
 from exchrisk_jax.investing._plans import Plan
@@ -45,7 +45,7 @@ def best_weights(
     _runtime.broadcast_shape(drifts=market.drifts, **ends)
     low, high = (jnp.broadcast_to(end, market.drifts.shape) for end in ends.values())
     total = jnp.array(np.inf if borrowing else 1, float)
-    error = InputError("no mix meets the limits on the weights")
+    error = InfeasibleError("no mix meets the limits on the weights")
     low = _runtime.require((low <= high).all() & (low.sum() <= total), low, lambda: error)
     found, converged = _best_weights(market, Problem(plan, objective, bound), (low, high, total))
     return _runtime.require(converged, found, lambda: AccuracyError("the weights did not converge"))

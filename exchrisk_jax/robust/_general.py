@@ -10,7 +10,7 @@ import numpy as np
 
 from exchrisk_jax import numerics
 from exchrisk_jax.distributions import Distribution
-from exchrisk_jax.errors import AccuracyError, InputError
+from exchrisk_jax.errors import AccuracyError, InfeasibleError, InputError
 from exchrisk_jax.robust._assumptions import Assumptions, Transform, span
 from exchrisk_jax.robust._frame import Frame
 from exchrisk_jax.robust._objectives import Expectation, Objective, RVaR, VaR
@@ -123,7 +123,7 @@ def _search(frame: Frame, objective: Objective, sign: int) -> tuple[Bound, float
 
     moved = numerics.search_cube(score, scanned)
     if not best:
-        raise InputError("the assumptions contradict each other: no law meets them all")
+        raise InfeasibleError("the assumptions contradict each other: no law meets them all")
     found, unit, setting = best[0]
     pieces, weights = setting.law(found)
     lower, upper, masses = map(jnp.asarray, (pieces.lower, pieces.upper, weights))

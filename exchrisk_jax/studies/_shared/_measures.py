@@ -61,10 +61,8 @@ def _points(name: str, values: Sequence[float], domain: str) -> list[float]:
 @_runtime.stored_kernel
 def measures(law: Distribution, levels: np.ndarray, retentions: np.ndarray) -> Array:
     """The figures for `Questions.figures`."""
-    var = law._inner_quantile(jnp.asarray(levels))
-    premiums = law.stop_loss(jnp.concatenate([var, retentions]))
-    tvar = var + premiums[: levels.size] / (1 - levels)
-    return jnp.hstack([law.mean(), law.sd(), var, tvar, premiums[levels.size :]])
+    var, tvar, premiums = law._tail_measures(jnp.asarray(levels), jnp.asarray(retentions))
+    return jnp.hstack([law.mean(), law.sd(), var, tvar, premiums])
 
 
 def named_rows(method: str, values: Mapping[str, Array | float]) -> list[Row]:
