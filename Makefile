@@ -1,11 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test check test-quick test-slow bench reproduce figures
+.PHONY: demo test check test-quick test-slow test-lowest bench reproduce figures
 
 demo: .venv/.product
 	$(BIN)/exchrisk credit --pd 0.049 --joint-pd 0.00313 --n 1000000
 
+# The quick command, under 15 minutes. CI (.ci/run) adds test-slow and test-lowest.
 test: .venv/.tests
 	@$(MAKE) --no-print-directory -j2 check test-quick
 
@@ -21,6 +22,9 @@ test-quick: .venv/.tests
 
 test-slow: .venv/.tests
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+
+test-lowest:
+	PYTHON=$(PYTHON) .ci/lowest
 
 bench: .venv/.product
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[bench]"
