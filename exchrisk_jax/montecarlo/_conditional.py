@@ -67,9 +67,9 @@ class _Paths(eqx.Module):
 
 
 @_runtime.stored_kernel
-def _guess(paths: _Paths, table: Any, key: Array, levels: Array) -> Anchors:
+def _guess(paths: _Paths, key: Array, levels: Array) -> Anchors:
     """Quantiles of a small sample, in which the factor is spread evenly and weighted."""
-    points = sobol.unscrambled(table, jnp.arange(_PILOT))
+    points = sobol.unscrambled(paths.model.dimension, jnp.arange(_PILOT))
     law = paths.laws(points, key, jnp.array(REPLICATES), jnp.array(0))
     z = np.random.default_rng(0).permutation(np.linspace(-6, 6, _PILOT))
     values = law._on_atoms(law.terms.at(jnp.asarray(z)))
@@ -93,7 +93,6 @@ def _refined(sums: Sums, count: Any, at: Anchors, levels: Any, xp: Any) -> Ancho
 @_runtime.stored_kernel
 def _sums(
     paths: _Paths,
-    table: Any,
     asked: tuple[Array, ...],
     at: Anchors,
     blocks: Any,
@@ -102,12 +101,13 @@ def _sums(
 ) -> Sums:
     """The sums over each of `blocks`: rows of a replicate, a first point and a number of points."""
     key, levels, retentions = asked
-    base = sobol.unscrambled(table, jnp.arange(size))
+    dimension = paths.model.dimension
+    base = sobol.unscrambled(dimension, jnp.arange(size))
 
     @jax.checkpoint
     def block(row: Array) -> Sums:
         replicate, start, count = row
-        law = paths.laws(base ^ sobol.unscrambled(table, start[None]), key, replicate, start)
+        law = paths.laws(base ^ sobol.unscrambled(dimension, start[None]), key, replicate, start)
         weights = jnp.where(jnp.arange(size) < count, law.weights, 0.0)
 
         def near_quantile(point: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -190,11 +190,11 @@ def _pilot_blocks(size: int) -> np.ndarray:
     return np.stack([np.full(starts.size, REPLICATES), starts, size * (starts < _PILOT)], axis=1)
 
 
-def _plan(model: Conditioned, paths: int) -> tuple[int, int, np.ndarray]:
-    """The points in a replicate and in a block, and the direction numbers."""
+def _plan(model: Conditioned, paths: int) -> tuple[int, int]:
+    """The points in a replicate and in a block."""
     points = -(-paths // REPLICATES)
     size = block_size(4 * model.dimension, min(_PILOT, max(64, 1 << (points - 1).bit_length())))
-    return points, size, sobol.directions(model.dimension)
+    return points, size
 
 
 def streamed(model: Conditioned, asked: Request) -> Run | None:
@@ -204,15 +204,15 @@ def streamed(model: Conditioned, asked: Request) -> Run | None:
 
 
 def _streamed(paths: _Paths, asked: Request) -> Run | None:
-    points, size, table = _plan(paths.model, asked.paths)
+    points, size = _plan(paths.model, asked.paths)
     inputs = asked.key, asked.levels, asked.retentions
     if earlier := asked.earlier:
         at = Anchors(earlier.mean.value, earlier.quantile.value)
     else:
-        at = jax.device_get(_guess(paths, table, asked.key, asked.levels))
+        at = jax.device_get(_guess(paths, asked.key, asked.levels))
     pilot = _pilot_blocks(size)
     for _ in range(_PILOT_STEPS * (asked.levels.size > 0 and not earlier)):
-        sums = jax.device_get(_sums(paths, table, inputs, at, pilot, size, True))
+        sums = jax.device_get(_sums(paths, inputs, at, pilot, size, True))
         if np.isnan(sums.local).any():
             return None
         before, at = at, _refined(sums, pilot[:, 2].sum(), at, asked.levels, np)
@@ -220,7 +220,7 @@ def _streamed(paths: _Paths, asked: Request) -> Run | None:
         if np.allclose(at.quantiles - at.centre, before.quantiles - at.centre, 1e-6, 0):
             break
     for _ in range(_ATTEMPTS):
-        run, trusted = _one_pass(paths, table, inputs, at, asked, points, size)
+        run, trusted = _one_pass(paths, inputs, at, asked, points, size)
         if trusted:
             return run
         moved = np.asarray(run.quantile.value)
@@ -232,7 +232,6 @@ def _streamed(paths: _Paths, asked: Request) -> Run | None:
 
 def _one_pass(
     paths: _Paths,
-    table: np.ndarray,
     inputs: tuple[Array, ...],
     at: Anchors,
     asked: Request,
@@ -244,7 +243,7 @@ def _one_pass(
         half = start % 2 * REPLICATES // 2
         first = start // 2 * size
         rows = _blocks(first, min(first + size, points), size)[half : half + REPLICATES // 2]
-        return jax.device_get(_sums(paths, table, inputs, at, rows, size, True))
+        return jax.device_get(_sums(paths, inputs, at, rows, size, True))
 
     total: Any = None
     batches = in_order(sums, range(2 * -(-points // size)))
@@ -274,18 +273,15 @@ def _one_pass(
 
 def traced(model: Conditioned, asked: Request) -> Run:
     """The same paths and estimates as `streamed`, in pure JAX. NaN where that would give None."""
-    points, size, table = _plan(model, asked.paths)
+    points, size = _plan(model, asked.paths)
     inputs = asked.key, asked.levels, asked.retentions
-    found = _traced(
-        _Paths(model, not model.rising), table, inputs, _blocks(0, points, size), points, size
-    )
+    found = _traced(_Paths(model, not model.rising), inputs, _blocks(0, points, size), points, size)
     return Run._of(found, points * REPLICATES, "conditional")
 
 
 @eqx.filter_jit
 def _traced(
     paths: _Paths,
-    table: Any,
     asked: tuple[Array, ...],
     blocks: Any,
     points: int,
@@ -299,10 +295,10 @@ def _traced(
     def refine(step: Array, at: Anchors) -> Anchors:
         pilot = jnp.zeros_like(blocks).at[: REPLICATES // 2].set(_pilot_blocks(size))
         rows = jnp.where(step < _PILOT_STEPS, pilot, blocks)
-        sums = _sums(still[0], table, still[1], at, rows, size)
+        sums = _sums(still[0], still[1], at, rows, size)
         return _refined(sums, rows[:, 2].sum(), at, still[1][1], jnp)
 
-    at = lax.fori_loop(0, _PILOT_STEPS + 1, refine, _guess(still[0], table, *still[1][:2]))
-    sums = _sums(paths, table, asked, at, blocks, size)
+    at = lax.fori_loop(0, _PILOT_STEPS + 1, refine, _guess(still[0], *still[1][:2]))
+    sums = _sums(paths, asked, at, blocks, size)
     means = (x.reshape(rounds, REPLICATES, *x.shape[1:]).sum(axis=0) / points for x in sums)
     return _runtime.spoil(*_estimates(Sums(*means), at, levels, jnp))

@@ -5,8 +5,6 @@ The scramble is Owen's nested one, done by a hash in which each bit depends only
 """
 
 import functools
-import importlib.resources
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -21,31 +19,12 @@ _EVEN_MULTIPLIERS = (0x9E3779B6, 0x85EBCA6A, 0xC2B2AE36)
 
 
 @functools.lru_cache(maxsize=16)
-def directions(dimension: int) -> np.ndarray:
-    """A row of `BITS` direction numbers for each coordinate, with their bits reversed."""
-    try:
-        return _from_table(dimension)
-    except (OSError, KeyError):
-        return _from_engine(dimension)
+def _direction_numbers(dimension: int) -> np.ndarray:
+    """A row of `BITS` direction numbers for each coordinate, with their bits reversed.
 
-
-def _from_table(dimension: int) -> np.ndarray:
-    """By Sobol's recurrence on SciPy's own file, which saves a third of a second of importing."""
-    home = Path(str(importlib.resources.files("scipy")))
-    with np.load(home / "stats" / "_sobol_direction_numbers.npz") as table:
-        polynomials, numbers = table["poly"][:dimension], table["vinit"][:dimension, :BITS]
-    degrees, rows = np.frexp(polynomials)[1] - 1, np.arange(dimension)
-    for bit in range(1, BITS):
-        new = numbers[rows, np.maximum(bit - degrees, 0)]
-        for k in range(1, bit + 1):
-            used = (k <= degrees) & (polynomials >> np.maximum(degrees - k, 0)) & 1
-            new = new ^ used * (numbers[:, bit - k] << k)
-        numbers[:, bit] = np.where(bit < degrees, numbers[:, bit], new)
-    numbers[0] = 1
-    return _reversed((numbers << (31 - np.arange(BITS))).astype(np.uint32))
-
-
-def _from_engine(dimension: int) -> np.ndarray:
+    Importing scipy.stats takes about as long as starting JAX. Only the tracing of a kernel comes
+    here, and the numbers become constants of it, so a stored kernel runs without that import.
+    """
     from scipy.stats import qmc
 
     engine, rows = qmc.Sobol(dimension, scramble=False, bits=32), []
@@ -62,12 +41,14 @@ def _reversed(x: Any) -> Any:
     return (x >> 16) | (x << 16)
 
 
-def unscrambled(table: Array, index: Array) -> Array:
-    """The points with these indices, as reversed bits.
+def unscrambled(dimension: int, index: Array) -> Array:
+    """The points with these indices, as reversed bits, of shape (dimension, indices).
 
     Indices with no bit in common combine by xor.
     """
-    points = jnp.zeros((len(table), index.size), jnp.uint32)
+    # The barrier stops the compiler from working out whole blocks of points as constants.
+    table = jax.lax.optimization_barrier(jnp.asarray(_direction_numbers(dimension)))
+    points = jnp.zeros((dimension, index.size), jnp.uint32)
     for bit in range(BITS):
         points ^= table[:, bit, None] * ((index[None, :] >> bit) & 1).astype(jnp.uint32)
     return points

@@ -3,13 +3,13 @@
 import abc
 import dataclasses
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from exchrisk_jax.cashflows import Brownian, PresentValue, Returns
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.reserving._normality import shapiro_p
 from exchrisk_jax.reserving._triangle import Triangle
 
 VARIANTS = ("process", "hoedemakers")
@@ -19,7 +19,8 @@ class Diagnostics(NamedTuple):
     """Goodness of fit. What is undefined is NaN.
 
     `aic` and `bic` count the dispersion as a parameter, at its maximum likelihood, and are on the
-    scale of the claims for every model. `normality` is the p-value of Shapiro and Wilk's test.
+    scale of the claims for every model. `normality` is the p-value of the Shapiro-Wilk test of the
+    residuals, which is approximate past 5,000 of them.
     """
 
     r_squared: float
@@ -90,12 +91,22 @@ class Fit(abc.ABC):
             r_squared,
             misfit + 2 * count,
             misfit + count * math.log(y.size),
-            shapiro_p(residuals),
+            _shapiro_wilk_p(residuals),
         )
         return Diagnostics(*map(float, figures))
 
     def __repr__(self) -> str:
         return f"<the {self.model} model of {self.triangle!r}, dispersion {self.dispersion:.6g}>"
+
+
+def _shapiro_wilk_p(residuals: np.ndarray) -> float:
+    if residuals.size < 3:
+        return math.nan
+    from scipy.stats import shapiro  # A slow import, which only the diagnostics need.
+
+    # SciPy warns past 5,000 values, as `Diagnostics` says, and of equal ones, whose p-value is 1.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return shapiro(residuals).pvalue
 
 
 def degrees_of_freedom(cells: int, parameters: int) -> int:

@@ -40,7 +40,7 @@ def test_six_digits_of_the_provision():
 
 
 def test_sobol_points_are_scipys_and_stay_balanced():
-    points = _sobol.unscrambled(_sobol.directions(6), jnp.arange(256))
+    points = _sobol.unscrambled(6, jnp.arange(256))
     ours = np.asarray(_sobol._reversed(points)).T / 2**32
     assert set(map(tuple, ours)) == set(map(tuple, qmc.Sobol(6, scramble=False).random(256)))
     u = np.asarray(_sobol.scrambled(points, KEY))
@@ -48,8 +48,11 @@ def test_sobol_points_are_scipys_and_stay_balanced():
         assert len(set(zip(u[0] * 2**bits // 1, u[1] * 2 ** (8 - bits) // 1, strict=True))) == 256
 
 
-def test_both_ways_to_the_direction_numbers_agree():
-    np.testing.assert_array_equal(_sobol._from_table(9000), _sobol._from_engine(9000))
+def test_every_bit_of_an_index_gives_scipys_point():
+    order = np.arange(0, 2**_sobol.BITS, 257)
+    points = _sobol.unscrambled(40, jnp.asarray(order ^ (order >> 1)))  # SciPy uses Gray code.
+    theirs = qmc.Sobol(40, scramble=False).random_base2(_sobol.BITS)[order]
+    np.testing.assert_array_equal(np.asarray(_sobol._reversed(points)).T / 2**32, theirs)
 
 
 @given(st.integers(0, 99), st.sampled_from([1e-4, 0.3, 0.9, 0.9999]), st.sampled_from([0, 2, 12]))

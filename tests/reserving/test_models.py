@@ -6,7 +6,6 @@ from scipy import optimize, stats
 from exchrisk_jax import InputError
 from exchrisk_jax.cashflows import Brownian
 from exchrisk_jax.reserving import Triangle, chain_ladder, glm, lognormal
-from exchrisk_jax.reserving._normality import shapiro_p
 from tests.reserving.support import INCREMENTS, PUBLISHED, TABLES, public_values
 from tests.support import close, reference
 
@@ -187,7 +186,15 @@ def test_unknown_increments_are_no_observations():
             fit(Triangle(rows, cumulative=False))
 
 
-@pytest.mark.parametrize("n", [3, 4, 5, 6, 11, 12, 55, 3000])
-def test_the_normality_check_against_scipy(n):
-    sample = np.random.default_rng(n).gamma(n, size=n)
-    close(shapiro_p(sample), stats.shapiro(sample).pvalue, 1e-5)
+@pytest.mark.filterwarnings("error")
+def test_the_normality_check_reads_the_residuals():
+    logs = np.random.default_rng(0).normal(size=(110, 110))
+    future = np.add.outer(np.arange(110), np.arange(110)) >= 110
+
+    def normality(logs):
+        claims = Triangle(np.where(future, np.nan, np.exp(logs)), cumulative=False)
+        return lognormal(claims).diagnostics().normality
+
+    assert normality(logs) > 0.01  # On 6,105 cells, where SciPy would warn.
+    assert normality(np.abs(logs)) < 1e-10
+    assert np.isnan(normality(0 * logs))
