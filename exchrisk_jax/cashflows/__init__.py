@@ -2,7 +2,7 @@
 
 from exchrisk_jax.cashflows._annuity import annuity, sustainable_amount
 from exchrisk_jax.cashflows._bounds import (
-    PresentValue as PresentValue,
+    PresentValue,
     all_one_sign as all_one_sign,
     blend as blend,
     leftover as leftover,
@@ -45,6 +45,7 @@ __all__ = [
     "NormalPower",
     "OrnsteinUhlenbeck",
     "Perpetuity",
+    "PresentValue",
     "Returns",
     "annuity",
     "provision",

@@ -1,4 +1,4 @@
-"""Life annuities from their terms, and the amount that a fund sustains."""
+"""`annuity`, which builds a life annuity or a portfolio, and the yearly amount a fund sustains."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from exchrisk_jax import _runtime
 from exchrisk_jax.cashflows._life import LifeAnnuity
 from exchrisk_jax.cashflows._lognormal_sum import LognormalSum, within_range
-from exchrisk_jax.cashflows._mortality import OLDEST, Makeham, Mortality
+from exchrisk_jax.cashflows._mortality import MAX_AGE, Makeham, Mortality
 from exchrisk_jax.cashflows._portfolio import MAX_POLICIES, AnnuityPortfolio
 from exchrisk_jax.cashflows._returns import Returns, checked_returns
 from exchrisk_jax.distributions import Distribution
@@ -39,7 +39,7 @@ def annuity(
     if not isinstance(mortality, Mortality):
         raise InputError(f"`mortality` must be Makeham or a LifeTable, but is {mortality!r:.60}")
     policies = _runtime.checked_count("policies", policies, 1, MAX_POLICIES)
-    deferral = _runtime.checked_count("deferral", deferral, 0, OLDEST)
+    deferral = _runtime.checked_count("deferral", deferral, 0, MAX_AGE)
     first = _runtime.checked("amount", amount, "(0, 1e50]", ndim=0)
     growth = 1 + _runtime.checked("indexation", indexation, "(-1, 1]", ndim=0)
     survival = mortality.survival(age)

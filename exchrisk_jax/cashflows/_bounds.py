@@ -1,4 +1,4 @@
-"""Building blocks that the bounds of every cash flow share."""
+"""`PresentValue`, and the parts of convex-order bounds that all cash flows share."""
 
 import abc
 
@@ -45,15 +45,19 @@ class PresentValue(Model):
 @_runtime.stored_kernel
 def blend(lower: FactorSums, upper: FactorSums, variance: Array) -> FactorSums:
     """The mixture of two bounds with the given variance."""
-    least, most = lower.variance(), upper.variance()
-    same = most - least <= 1e-13 * most
-    share = jnp.where(same, 1.0, (most - variance) / jnp.where(same, 1.0, most - least))
+    lower_variance, upper_variance = lower.variance(), upper.variance()
+    same = upper_variance - lower_variance <= 1e-13 * upper_variance
+    share = jnp.where(
+        same,
+        1.0,
+        (upper_variance - variance) / jnp.where(same, 1.0, upper_variance - lower_variance),
+    )
     share = jnp.clip(share, 0, 1)
     return FactorSums.mixed([lower, upper], jnp.stack([share, 1 - share]))
 
 
-def second_factor(*, sharp: bool) -> tuple[np.ndarray, np.ndarray]:
-    """A rule for a standard normal: Gauss's, or many even nodes for a `sharp` integrand."""
+def normal_quadrature(*, sharp: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for a standard normal: Gauss-Hermite, or an even grid if `sharp`."""
     if sharp:
         nodes = np.linspace(-10, 10, 401)
         weights = np.exp(-nodes * nodes / 2)
@@ -65,20 +69,20 @@ def second_factor(*, sharp: bool) -> tuple[np.ndarray, np.ndarray]:
 def two_factor(means: Array, first: Array, second: Array, *, one_sign: bool) -> FactorSums:
     """The law of the sum of e exp(b N + c N' - (b^2 + c^2) / 2), where each e c is 0 or more.
 
-    The factors are turned so that one carries nearly all the variance. The law is exact in that
+    The factors are rotated so that one carries nearly all the variance. The law is exact in that
     one, which leaves a smooth integrand for quadrature over the other.
     """
-    terms, weights = _turned(means, first, second, one_sign)
+    terms, weights = _rotated(means, first, second, one_sign)
     return FactorSums.of(terms, weights, rising=one_sign)
 
 
 @eqx.filter_jit
-def _turned(e: Array, b: Array, c: Array, one_sign: bool) -> tuple[LognormalTerms, Array]:
+def _rotated(e: Array, b: Array, c: Array, one_sign: bool) -> tuple[LognormalTerms, Array]:
     angle = _direction(*lax.stop_gradient((e * b, e * c)))
     cos, sin = jnp.cos(angle), jnp.sin(angle)
     along, across = (b * cos + c * sin)[:, None], (c * cos - b * sin)[:, None]
-    nodes, weights = map(jnp.asarray, second_factor(sharp=not one_sign))
-    # A term's square weighs most at twice its loading, which may lie past the usual nodes.
+    nodes, weights = map(jnp.asarray, normal_quadrature(sharp=not one_sign))
+    # A term's square weighs most at twice its loading, which may lie past the default nodes.
     widest = lax.stop_gradient(jnp.max(jnp.abs(across), where=e[:, None] != 0, initial=0.0))
     even = (8 + 2 * widest) * np.linspace(-1, 1, nodes.size)
     wide = widest > (4 if one_sign else 1.5)
@@ -94,14 +98,14 @@ def _direction(x: Array, y: Array) -> Array:
     """The angle of the terms' total, moved if it can be to one along which every term rises."""
     main, angles = jnp.arctan2(y.sum(), x.sum()), jnp.arctan2(jnp.abs(y), x)
     moves = (x != 0) | (y != 0)
-    least = jnp.max(angles, where=moves, initial=0.0) - jnp.pi / 2
-    most = jnp.min(angles, where=moves, initial=jnp.pi) + jnp.pi / 2
-    rising = jnp.clip(main, least, most)
+    min_angle = jnp.max(angles, where=moves, initial=0.0) - jnp.pi / 2
+    max_angle = jnp.min(angles, where=moves, initial=jnp.pi) + jnp.pi / 2
+    rising = jnp.clip(main, min_angle, max_angle)
     return jnp.where(jnp.cos(rising - main) > 0.15, rising, main)
 
 
 def leftover(sd: Array, loadings: Array) -> Array:
-    """The standard deviation that a factor leaves, with what is only rounding taken as 0."""
+    """The standard deviation that a factor leaves unexplained. Rounding error is taken as 0."""
     variance = sd**2 - loadings**2
     return root(jnp.where(variance > 1e-14 * sd**2, variance, 0.0))
 

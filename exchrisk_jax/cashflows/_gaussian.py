@@ -1,4 +1,4 @@
-"""Normal vectors, held so that each operation costs no more than their structure needs."""
+"""Normal vectors with Markov or dense covariance, for the logs of discount factors."""
 
 import abc
 from typing import Any, ClassVar, Self
@@ -17,7 +17,7 @@ _SHORT = 64  # Up to here, one product with the matrix beats a recursion.
 
 
 def root(x: Array) -> Array:
-    """The square root, with slope 0 at 0."""
+    """The square root, with derivative 0 at 0."""
     return jnp.where(x <= 0, 0.0, jnp.sqrt(jnp.where(x <= 0, 1.0, x)))
 
 
@@ -78,15 +78,21 @@ class Gaussian(eqx.Module):
             return amounts[:, 0] @ factors
         return jnp.ones(len(amounts)) @ (amounts * factors)
 
-    def spread(self, means: Array, joint: Array | None = None) -> Array:
-        """The sum over i and j of e_i e_j (exp(C_ij) - 1), times the lesser `joint` if given."""
+    def sum_variance(self, means: Array, joint: Array | None = None) -> Array:
+        """The variance of a lognormal sum: e_i e_j (exp(C_ij) - 1), summed over i and j.
 
-        def one(i: Array) -> Array:
+        Here e is `means` and C the covariance.
+        With `joint`, a term has the weight min(joint_i, joint_j).
+        """
+
+        def row_sum(i: Array) -> Array:
             shared = means if joint is None else means * jnp.minimum(joint, joint[i])
             return means[i] * (shared @ jnp.expm1(self.scale**2 * self.row(i)))
 
         rows = jnp.arange(means.size)
-        total = lax.map(one, rows, batch_size=32) if means.size > 256 else jax.vmap(one)(rows)
+        total = (
+            lax.map(row_sum, rows, batch_size=32) if means.size > 256 else jax.vmap(row_sum)(rows)
+        )
         return jnp.maximum(total.sum(), 0.0)
 
 

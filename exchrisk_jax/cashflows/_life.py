@@ -15,7 +15,7 @@ from exchrisk_jax.montecarlo import Conditioned, Draws, score_weights
 
 
 class Contingent(PresentValue):
-    """Payments that are `certain` but for the chance of `survival` to each."""
+    """Payments that are `certain` but for the probability of `survival` to each."""
 
     certain: LognormalSum
     survival: Array
@@ -24,10 +24,10 @@ class Contingent(PresentValue):
         """The present value of a policy in a portfolio so large that only returns are random."""
         return eqx.tree_at(lambda s: s.amounts, self.certain, self.certain.amounts * self.survival)
 
-    def _one_variance(self) -> Array:
+    def _single_life_variance(self) -> Array:
         means, p = self.certain._means(), self.survival
         joint = jnp.minimum(p[:, None], p[None, :]) * (1 - jnp.maximum(p[:, None], p[None, :]))
-        return self.certain._logs.spread(means, p) + means @ joint @ means
+        return self.certain._logs.sum_variance(means, p) + means @ joint @ means
 
     def _average_loadings(self) -> Array:
         return self.certain._logs.loadings((self.certain._means() * self.survival)[:, None])
@@ -47,7 +47,7 @@ class LifeAnnuity(Contingent):
     @eqx.filter_jit
     def variance(self) -> Array:
         """The exact variance."""
-        return self._one_variance()
+        return self._single_life_variance()
 
     def lower(self, conditioning: str = "horizon") -> FactorSums:
         """The mean given the lifetime and one weighted sum of the returns.
@@ -99,9 +99,9 @@ class LifeAnnuity(Contingent):
         return Draws(losses, score_weights(log_probability, self.survival, frailty))
 
     def _conditioned(self) -> Conditioned:
-        chances, proposal, weights = _importance(self)
+        probabilities, proposal, weights = _importance(self)
         residual = Residual.of(self.certain._logs, weights, rising=self.certain._rising)
-        return _GivenLifetime(residual, self.certain.amounts, chances, proposal)
+        return _GivenLifetime(residual, self.certain.amounts, probabilities, proposal)
 
 
 def _paid(size: int) -> Array:
@@ -110,7 +110,7 @@ def _paid(size: int) -> Array:
 
 
 def _lifetimes(survival: Array) -> Array:
-    """The chance of each number of payments from 0."""
+    """The probability of each number of payments from 0."""
     return jnp.append(1.0, survival) - jnp.append(survival, 0.0)
 
 
@@ -130,19 +130,19 @@ def _mixture(life: LifeAnnuity, kind: str) -> tuple[LognormalTerms, Array]:
 
 @eqx.filter_jit
 def _importance(life: LifeAnnuity) -> tuple[Array, Array, Array]:
-    """The lifetimes' chances, others that favour long lives, and the terms' weights."""
-    chances, means = _lifetimes(life.survival), life.certain._means()
+    """The lifetimes' pmf, a proposal pmf that favours long lives, and the terms' weights."""
+    probabilities, means = _lifetimes(life.survival), life.certain._means()
     worth = jnp.abs(means) @ _paid(means.size)
-    tilted = chances * (worth / (worth[-1] + 1e-300)) ** 4 + 1e-300 * chances
-    proposal = lax.stop_gradient((chances + tilted / tilted.sum()) / 2)
-    return chances, proposal, means * (_paid(means.size) @ tilted)
+    tilted = probabilities * (worth / (worth[-1] + 1e-300)) ** 4 + 1e-300 * probabilities
+    proposal = lax.stop_gradient((probabilities + tilted / tilted.sum()) / 2)
+    return probabilities, proposal, means * (_paid(means.size) @ tilted)
 
 
 class _GivenLifetime(GivenResidual):
     """The first uniform picks the lifetime."""
 
     amounts: Array
-    chances: Array
+    probabilities: Array
     proposal: Array
 
     @property
@@ -152,5 +152,5 @@ class _GivenLifetime(GivenResidual):
     def given(self, uniforms: Array, key: Array) -> tuple[Terms, Array | None]:
         alive = uniforms[:1] < lax.cumsum(self.proposal, reverse=True)[1:, None]
         count = alive.sum(axis=0)
-        weights = self.chances[count] / self.proposal[count]
+        weights = self.probabilities[count] / self.proposal[count]
         return self.residual.sums(self.amounts[:, None] * alive, uniforms[1:]), weights

@@ -1,4 +1,4 @@
-"""Sums of log-elliptical terms."""
+"""Sums of log-elliptical terms: exact moments, and convex-order bounds by radial quadrature."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -90,8 +90,8 @@ class LogEllipticalSum(Model):
             return np.asarray(_log_generator(self.logs, np.exp(2 * t) / 2, m))
 
         t = np.linspace(-25, 25, 1500)
-        usual = t[np.argmax(log_g(t) + m * t)]
-        t = usual + np.linspace(np.log(_MIN_RADIUS) - 1, 9, 1500)
+        log_mode = t[np.argmax(log_g(t) + m * t)]
+        t = log_mode + np.linspace(np.log(_MIN_RADIUS) - 1, 9, 1500)
         logs, growth = log_g(t), float(jnp.diag(self.logs.scatter).max()) ** 0.5 * np.exp(t)
 
         def end(power: int) -> int:
@@ -103,14 +103,14 @@ class LogEllipticalSum(Model):
         spline = make_interp_spline(t[: last + 1], logs[: last + 1] - logs[:last].max(), k=5)
         reach = np.exp(t[last])
         return _Radial(
-            lambda r: np.where(r < reach, spline(np.log(r)), -np.inf), np.exp(usual), reach
+            lambda r: np.where(r < reach, spline(np.log(r)), -np.inf), np.exp(log_mode), reach
         )
 
     def upper(self) -> Distribution:
         """The comonotonic sum of the terms."""
         medians, b, rest = self._parts(None)
         radial = self._radial(1)
-        z, widths = radial.rule(8000)
+        z, widths = radial.quadrature(8000)
         loadings = np.sign(medians) * np.hypot(b, rest)
         values = np.exp(np.multiply.outer(np.column_stack([-z, z]), loadings)) @ medians
         return self._law(values, np.exp(radial.log_g(z)) * widths)
@@ -121,11 +121,11 @@ class LogEllipticalSum(Model):
         if self.logs.dimension == 1:
             return self.upper()
         radial = self._radial(2)
-        (z, widths), (x, steps) = radial.rule(8000), radial.rule(1200)
+        (z, widths), (x, steps) = radial.quadrature(8000), radial.quadrature(1200)
         joint = np.exp(radial.log_g(np.hypot.outer(z, x))) * steps
         masses = joint.sum(axis=1) + 1e-300
-        spread = medians * (joint @ np.cosh(np.outer(x, rest))) / masses[:, None]
-        values = [np.sum(spread * np.exp(np.outer(side, b)), axis=1) for side in (-z, z)]
+        scaled_medians = medians * (joint @ np.cosh(np.outer(x, rest))) / masses[:, None]
+        values = [np.sum(scaled_medians * np.exp(np.outer(side, b)), axis=1) for side in (-z, z)]
         return self._law(np.column_stack(values), masses * widths)
 
     def improved_upper(self, weights: ArrayLike | None = None) -> Distribution:
@@ -134,7 +134,7 @@ class LogEllipticalSum(Model):
         if self.logs.dimension == 1:
             return self.upper()
         radial = self._radial(2)
-        r, widths = radial.rule(1500)
+        r, widths = radial.quadrature(1500)
         angles = 2 * np.pi * np.add.outer(0.618034 * np.arange(r.size), np.arange(200)) / 200
         z, x = (r[:, None] * f(angles) for f in (np.cos, np.sin))
         values = sum(a * np.exp(u * z + v * x) for a, u, v in zip(medians, b, rest, strict=True))
@@ -161,15 +161,15 @@ class _Heavy(Discrete):
 
 
 class _Radial(NamedTuple):
-    """log g at any radius, the `usual` radius, and one past which nothing counts."""
+    """log g at any radius, the radius at the `mode`, and one past which nothing counts."""
 
     log_g: Callable[[np.ndarray], np.ndarray]
-    usual: float
+    mode: float
     reach: float
 
-    def rule(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """A trapezoid rule whose nodes rush toward 0, are then even, and spread out far away."""
-        near, far = min(self.reach / 40, self.usual), 8 * self.usual
+    def quadrature(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """A trapezoid rule whose nodes cluster at 0, are then even, and thin out far away."""
+        near, far = min(self.reach / 40, self.mode), 8 * self.mode
         end = far * np.arcsinh(self.reach / far) / near
         s, step = np.linspace(-3.2, np.log(np.expm1(end)), count, retstep=True)
         t = s - np.exp(-s)

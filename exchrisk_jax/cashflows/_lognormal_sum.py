@@ -62,7 +62,7 @@ class LognormalSum(PresentValue):
     @eqx.filter_jit
     def variance(self) -> Array:
         """The exact variance."""
-        return self._logs.spread(self._means())
+        return self._logs.sum_variance(self._means())
 
     def lower(self, conditioning: str | ArrayLike = "maximal-variance") -> FactorSums:
         """E[S | L], for L = sum of w_i Z_i.
@@ -169,27 +169,27 @@ def _leftover(total: LognormalSum, loadings: Array) -> Array:
     return jnp.where(total.amounts < 0, -1, 1) * leftover(total._logs.sd(), loadings)
 
 
-def within_range(logs: Gaussian, drift: str = "`mu`", spread: str = "`sigma`") -> Gaussian:
-    """Refuse terms whose moments float64 cannot hold."""
-    logs, largest, widest = _extremes(logs)
-    if not _runtime.is_traced(largest, widest):
-        if float(widest) > MAX_SD:
+def within_range(logs: Gaussian, mean_source: str = "`mu`", sd_source: str = "`sigma`") -> Gaussian:
+    """Refuse terms whose moments float64 cannot hold. The error names the source at fault."""
+    logs, max_mean, max_sd = _extremes(logs)
+    if not _runtime.is_traced(max_mean, max_sd):
+        if float(max_sd) > MAX_SD:
             raise InputError(
-                f"{spread} gives the log of a term a standard deviation of {widest:.4g}, and the "
-                f"limit is {MAX_SD:g}"
+                f"{sd_source} gives the log of a term a standard deviation of {max_sd:.4g}, and "
+                f"the limit is {MAX_SD:g}"
             )
-        if float(largest) > 100:
+        if float(max_mean) > 100:
             raise InputError(
-                f"{drift} multiplies a term by exp({largest:.4g}), and the limit is exp(100)"
+                f"{mean_source} multiplies a term by exp({max_mean:.4g}), and the limit is exp(100)"
             )
     return logs
 
 
 @jax.jit
 def _extremes(logs: Gaussian) -> tuple[Gaussian, Array, Array]:
-    largest, widest = logs.mean.max(), logs.sd().max()
-    scale = _runtime.spoil(logs.scale, (largest <= 100) & (widest <= MAX_SD))
-    return eqx.tree_at(lambda logs: logs.scale, logs, scale), largest, widest
+    max_mean, max_sd = logs.mean.max(), logs.sd().max()
+    scale = _runtime.spoil(logs.scale, (max_mean <= 100) & (max_sd <= MAX_SD))
+    return eqx.tree_at(lambda logs: logs.scale, logs, scale), max_mean, max_sd
 
 
 def provision(

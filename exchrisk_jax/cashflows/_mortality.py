@@ -1,4 +1,4 @@
-"""Mortality: the chance of surviving each further year."""
+"""Survival probabilities, from Makeham's law or from a life table."""
 
 import abc
 
@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from exchrisk_jax import _runtime
 from exchrisk_jax.errors import InputError
 
-OLDEST = 200
+MAX_AGE = 200
 
 
 class Mortality(_runtime.Readable):
@@ -19,7 +19,7 @@ class Mortality(_runtime.Readable):
 
     @abc.abstractmethod
     def survival(self, age: float) -> Array:
-        """The chances that a life of this `age` lives 1, 2, ... more years, to the last."""
+        """The probabilities that a life of this `age` lives 1, 2, ... more years, to the last."""
 
 
 class Makeham(Mortality):
@@ -47,10 +47,10 @@ class Makeham(Mortality):
         self.s = _runtime.checked("s", s, "(0, 1]", ndim=0)
         self.g = _runtime.checked("g", g, "(0, 1]", ndim=0)
         self.c = _runtime.checked("c", c, "[1, 10]", ndim=0)
-        self.limiting_age = _runtime.checked_count("limiting_age", limiting_age, 1, OLDEST)
+        self.limiting_age = _runtime.checked_count("limiting_age", limiting_age, 1, MAX_AGE)
 
     def survival(self, age: float) -> Array:
-        """The chances of living 1, 2, ... more years. The `age` need not be whole."""
+        """The probabilities of living 1, 2, ... more years. The `age` need not be whole."""
         if _runtime.is_traced(age):
             raise InputError("`age` fixes a shape, so it cannot be traced: make it static")
         _runtime.checked("age", age, f"[0, {self.limiting_age - 1}]", ndim=0)
@@ -64,7 +64,7 @@ def _makeham(law: Makeham, age: ArrayLike, years: ArrayLike) -> Array:
 
 
 class LifeTable(Mortality):
-    """`qx[i]` is the chance that a life aged `first_age` + i dies within a year.
+    """`qx[i]` is the probability that a life aged `first_age` + i dies within a year.
 
     Every qx is used. If the last is below 1, those who outlive it are paid once more and no
     further.
@@ -78,11 +78,13 @@ class LifeTable(Mortality):
 
     def __init__(self, qx: ArrayLike, *, first_age: int = 0) -> None:
         self.qx = _runtime.checked("qx", qx, "[0, 1]", ndim=1)
-        self.first_age = _runtime.checked_count("first_age", first_age, 0, OLDEST)
-        if self.first_age + self.qx.size > OLDEST + 1:
-            raise InputError(f"`qx` runs to age {self.first_age + self.qx.size - 1}, past {OLDEST}")
+        self.first_age = _runtime.checked_count("first_age", first_age, 0, MAX_AGE)
+        if self.first_age + self.qx.size > MAX_AGE + 1:
+            raise InputError(
+                f"`qx` runs to age {self.first_age + self.qx.size - 1}, past {MAX_AGE}"
+            )
 
     def survival(self, age: float) -> Array:
-        """The chances of living 1, 2, ... more years."""
+        """The probabilities of living 1, 2, ... more years."""
         age = _runtime.checked_count("age", age, self.first_age, self.first_age + self.qx.size - 1)
         return jnp.cumprod(1 - self.qx[age - self.first_age :])

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.cashflows._bounds import PresentValue, second_factor
+from exchrisk_jax.cashflows._bounds import PresentValue, normal_quadrature
 from exchrisk_jax.cashflows._gaussian import Dense, Gaussian, root
 from exchrisk_jax.cashflows._lognormal_sum import provision
 from exchrisk_jax.cashflows._residual import MAX_CONDITIONED, principal
@@ -58,13 +58,13 @@ class NormalPayments(PresentValue):
         growth, means = self._discounted()
         returns = self._logs.scale**2 * jax.vmap(self._logs.row)(jnp.arange(means.size))
         payments = growth @ (self._payments.covariance * jnp.exp(returns)) @ growth
-        return jnp.maximum(self._logs.spread(means) + payments, 0.0)
+        return jnp.maximum(self._logs.sum_variance(means) + payments, 0.0)
 
-    def _explained(self) -> Array:
+    def _lower_loadings(self) -> Array:
         """The payments' loadings in the lower bound."""
         return self._payments.loadings(self._logs.growth()[:, None])[:, 0]
 
-    def _whole(self) -> Array:
+    def _upper_loadings(self) -> Array:
         """The payments' loadings in the upper bound."""
         return self._payments.sd()
 
@@ -73,13 +73,13 @@ class NormalPayments(PresentValue):
         """The mean given one weighted sum of the payments and one of the returns."""
         growth, means = self._discounted()
         loadings = self._logs.loadings(means[:, None])[:, 0]
-        return _two_factor(means, growth * self._explained(), loadings, folded=False)
+        return _two_factor(means, growth * self._lower_loadings(), loadings, folded=False)
 
     @eqx.filter_jit
     def upper(self) -> FactorSums:
         """The payments made comonotonic, and the discounted terms too once those are known."""
         growth, means = self._discounted()
-        return _two_factor(means, growth * self._whole(), self._logs.sd(), folded=True)
+        return _two_factor(means, growth * self._upper_loadings(), self._logs.sd(), folded=True)
 
     def sample(self, key: Array, size: int) -> Array:
         """`size` independent values of S."""
@@ -98,11 +98,11 @@ class NormalPayments(PresentValue):
 
 
 def _two_factor(e: Array, t: Array, b: Array, *, folded: bool) -> FactorSums:
-    """The sum of (e + t G) exp(b N - b^2 / 2), with G and N turned as in `two_factor`."""
+    """The sum of (e + t G) exp(b N - b^2 / 2), with G and N rotated as in `two_factor`."""
     market = jnp.sqrt(e * e + t * t) @ b if folded else e @ b
     angle = lax.stop_gradient(jnp.arctan2(t.sum(), market))
     cos, sin = jnp.cos(angle), jnp.sin(angle)
-    nodes, weights = second_factor(sharp=False)
+    nodes, weights = normal_quadrature(sharp=False)
     y, scale = nodes[None, :], jnp.exp(-((b * sin) ** 2) / 2)[:, None]
     terms = FoldedTerms(
         means=(e[:, None] + t[:, None] * cos * y) * scale,

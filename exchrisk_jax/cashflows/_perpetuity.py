@@ -64,7 +64,7 @@ class Perpetuity(_runtime.Readable):
         return law._with_variance(jnp.where(a < 1, variance, jnp.inf))
 
     def _nodes(self) -> tuple[Array, Array, Array]:
-        """k, a column of Gauss nodes in the root of k t, and the mean that each stands for."""
+        """k, a column of Gauss-Legendre nodes in sqrt(k t), and the mean that each stands for."""
         k = self.returns.mu - self.returns.sigma**2 / 2
         error = InputError("`mu` must be above `sigma` squared over 2, or the mean is infinite")
         k = _runtime.require(k > 0, k, lambda: error)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.cashflows._bounds import blend, second_factor
+from exchrisk_jax.cashflows._bounds import blend, normal_quadrature
 from exchrisk_jax.cashflows._life import Contingent
 from exchrisk_jax.cashflows._residual import GivenResidual
 from exchrisk_jax.distributions import Distribution, FactorSums, LognormalTerms, Terms, cell_edges
@@ -21,7 +21,7 @@ COUNTS = ("binomial", "normal-power")
 
 
 class NormalPower(_runtime.Readable):
-    """The normal-power approximation to a binomial count of `n` trials with chance `p`.
+    """The normal-power approximation to a binomial count of `n` trials with probability `p`.
 
     >>> round(float(NormalPower(1000, 0.5).quantile(0.5)), 9)
     500.0
@@ -36,13 +36,13 @@ class NormalPower(_runtime.Readable):
     def _sd(self) -> Array:
         return jnp.sqrt(self.n * self.p * (1 - self.p))
 
-    def _at_score(self, z: Array) -> Array:
+    def _at_normal_quantile(self, z: Array) -> Array:
         skew = jnp.where(self._sd() > 0, 1 - 2 * self.p, 0.0)
         return self.n * self.p + self._sd() * z + skew * (z * z - 1) / 6
 
     def quantile(self, level: ArrayLike) -> Array:
         """The approximate quantile, which is neither whole nor held within 0 and n."""
-        return self._at_score(numerics.ndtri(_runtime.checked("level", level, "(0, 1)")))
+        return self._at_normal_quantile(numerics.ndtri(_runtime.checked("level", level, "(0, 1)")))
 
     def cdf(self, x: ArrayLike) -> Array:
         """The inverse of `quantile`, for either sign of the skewness.
@@ -73,7 +73,7 @@ class AnnuityPortfolio(Contingent):
     def variance(self) -> Array:
         """The exact variance."""
         n = float(self.policies)
-        return n * self._one_variance() + n * (n - 1) * self.average().variance()
+        return n * self._single_life_variance() + n * (n - 1) * self.average().variance()
 
     def survivors_given(self, payment: int, count: ArrayLike) -> Array:
         """The mean number alive at each payment, given the `count` at one, numbered from 1.
@@ -85,9 +85,9 @@ class AnnuityPortfolio(Contingent):
         return self._given(jnp.array(j), alive.ravel()).T.reshape(*alive.shape, -1)
 
     def _given(self, j: Array, counts: Array) -> Array:
-        p, own, k = self.survival[:, None], self.survival[j], counts[None, :]
-        later = k * p / jnp.where(own > 0, own, 1.0)
-        earlier = k + (self.policies - k) * (p - own) / jnp.where(own < 1, 1 - own, 1.0)
+        p, p_given, k = self.survival[:, None], self.survival[j], counts[None, :]
+        later = k * p / jnp.where(p_given > 0, p_given, 1.0)
+        earlier = k + (self.policies - k) * (p - p_given) / jnp.where(p_given < 1, 1 - p_given, 1.0)
         return jnp.where(jnp.arange(p.size)[:, None] >= j, later, earlier)
 
     def lower(self, *, payment: int = 1, counts: str = "binomial") -> FactorSums:
@@ -134,8 +134,8 @@ def _mixture(
     if counts == "binomial":
         alive, weights = _binomial_cells(book.policies, p)
     else:
-        nodes, weights = map(jnp.asarray, second_factor(sharp=False))
-        alive = NormalPower(book.policies, p[:, None])._at_score(nodes[None, :])
+        nodes, weights = map(jnp.asarray, normal_quadrature(sharp=False))
+        alive = NormalPower(book.policies, p[:, None])._at_normal_quantile(nodes[None, :])
     if given is None:
         loadings = (jnp.where(book.certain.amounts < 0, -1, 1) * book.certain._logs.sd())[:, None]
     else:

@@ -1,4 +1,4 @@
-"""What is left of a normal vector once the lower bound's factor is taken out."""
+"""A normal vector split into one factor and a residual, for conditional simulation."""
 
 from typing import Self
 

@@ -1,4 +1,4 @@
-"""Users' files as plain arrays."""
+"""Readers that turn users' CSV files, workbooks and XML tables into plain arrays."""
 
 from exchrisk_jax.files._book import Obligors, read_book
 from exchrisk_jax.files._columns import Samples, read_losses, read_scenarios

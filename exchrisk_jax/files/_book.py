@@ -1,4 +1,4 @@
-"""Books of obligors."""
+"""Reads a credit portfolio: each obligor's PD, and its loss or its exposure and LGD."""
 
 import os
 import re
@@ -43,7 +43,7 @@ def read_book(
     table = find_table(
         read_sheet(path, sheet=sheet),
         _ROLES,
-        lambda found: "pd" in found and ("loss" in found or "exposure" in found),
+        lambda roles: "pd" in roles and ("loss" in roles or "exposure" in roles),
         "the column pd, and loss or exposure",
     )
     columns, source = table.columns, table.source

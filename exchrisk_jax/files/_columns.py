@@ -1,4 +1,4 @@
-"""Files whose columns are samples: losses, and scenarios with a column for each line."""
+"""Reads samples: one column of losses, or scenarios with a column for each line of business."""
 
 import itertools
 import os
@@ -32,7 +32,7 @@ _FAILED_VALUE = re.compile(
 
 
 class Samples(NamedTuple):
-    """A column of `values` for each name. `weights` are the rows' own, if the file gives any."""
+    """A column of `values` for each name. `weights` are the rows', if the file gives any."""
 
     names: list[str]
     values: np.ndarray
@@ -104,7 +104,7 @@ def read_scenarios(
     if not columns and len(kept := without_total_columns(table, places, values)) < len(names):
         names, values = [names[j] for j in kept], values[:, kept]
     order = np.lexsort(values.T)
-    weights = table.numbers(weighing[0], least=0)[order] if weighing else None
+    weights = table.numbers(weighing[0], minimum=0)[order] if weighing else None
     if weights is not None and not weights.any():
         raise source.error("the weights are all zero")
     return Samples(
@@ -122,14 +122,14 @@ def _table(source: Sheet) -> Table:
         cells, below = lines[j].cells, [c for line in lines[j + 1 : j + 2] for c in line.cells if c]
         headed = bool(below) and all(_is_heading(c) and not is_number(c) for c in below)
         odd = len(cells) != width and not all(map(is_number, cells))
-        return _has_figures(lines[j]) or (any(map(is_number, cells)) and not (odd or headed))
+        return _has_values(lines[j]) or (any(map(is_number, cells)) and not (odd or headed))
 
     first = next(filter(is_data, range(len(lines))), None)
     if first is None:
         raise source.error("no column of numbers was found")
-    figures = [j for j, cell in enumerate(lines[first].cells) if is_number(cell)]
+    numeric = [j for j, cell in enumerate(lines[first].cells) if is_number(cell)]
     named = [
-        sum(_is_heading(line.cell(j)) and not is_number(line.cell(j)) for j in figures)
+        sum(_is_heading(line.cell(j)) and not is_number(line.cell(j)) for j in numeric)
         for line in lines[:first]
     ]
     if not any(named) and not any(all(map(_is_heading, line.cells)) for line in lines[:first]):
@@ -148,14 +148,14 @@ def _table(source: Sheet) -> Table:
     return table
 
 
-def _has_figures(line: Line) -> bool:
+def _has_values(line: Line) -> bool:
     """Whether it has a number that is not a year."""
     return any(is_number(c) and not re.fullmatch(r"(?:19|20)\d\d", c) for c in line.cells)
 
 
 def _table_of_losses(source: Sheet, columns: Sequence[str]) -> Table:
     """Under a heading of two words, spaces that mark thousands look like the cuts of columns."""
-    rows = [row for row in source.lines[:1000] if _has_figures(row) and not is_total(row.cells[0])]
+    rows = [row for row in source.lines[:1000] if _has_values(row) and not is_total(row.cells[0])]
     if source.delimiter != " " or not all(is_number(" ".join(row.cells)) for row in rows):
         return _table(source)
     table = _table(source.uncut())
@@ -182,15 +182,20 @@ def _is_one_column(source: Sheet, header: Line, first: int) -> bool:
 
 def _numeric(table: Table) -> list[int]:
     """Columns of numbers, other than those whose headings call them labels or totals."""
-    found = []
+    candidates = []
     for j, name in enumerate(table.header.cells):
         filled = (cell for line in table.body if not is_missing(cell := line.cell(j)))
         cells = list(itertools.islice(filled, 1000))
         if 2 * sum(map(is_number, cells)) > len(cells):
-            found.append((j, bool(re.fullmatch(_LABELS, words(name)) or is_total(name))))
-    if not found:
+            candidates.append((j, bool(re.fullmatch(_LABELS, words(name)) or is_total(name))))
+    if not candidates:
         raise table.source.error("no column of numbers was found")
     # "Claim" may head the claims' numbers or their amounts.
-    claims = [j for j, _ in found if words(table.header.cell(j)) == "claim"]
-    totals = [j for j, _ in found if is_total(table.header.cell(j))]
-    return [j for j, is_label in found if not is_label] or totals or claims or [j for j, _ in found]
+    claims = [j for j, _ in candidates if words(table.header.cell(j)) == "claim"]
+    totals = [j for j, _ in candidates if is_total(table.header.cell(j))]
+    return (
+        [j for j, is_label in candidates if not is_label]
+        or totals
+        or claims
+        or [j for j, _ in candidates]
+    )

@@ -1,4 +1,4 @@
-"""Whether triangles hold running totals or each period's own claims."""
+"""Decides whether triangles are cumulative or incremental."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -21,21 +21,21 @@ def is_cumulative(
 
     There is a note on each triangle that clearly looks like the other kind.
     """
-    found, steps, falls = _appearance(grids.values())
+    cumulative, steps, falls = _appearance(grids.values())
     if named := _KIND.search(value_name):
-        found = not named[1]
-    if found is None:
+        cumulative = not named[1]
+    if cumulative is None:
         raise source.error(
             f"the rows fall in {falls / steps:.0%} of their steps, which could be either kind of "
             "triangle: give `cumulative` or `incremental`"
         )
     notes, kinds = [], ("incremental", "cumulative")
     for key, grid in grids.items():
-        own, steps, _ = _appearance([grid])
-        if own not in (found, None) and steps >= _ENOUGH_STEPS:
-            cause = f"the rows look {kinds[not found]}, but are read as {kinds[found]}"
+        looks_cumulative, steps, _ = _appearance([grid])
+        if looks_cumulative not in (cumulative, None) and steps >= _ENOUGH_STEPS:
+            cause = f"the rows look {kinds[not cumulative]}, but are read as {kinds[cumulative]}"
             notes.append(f"{key}: {cause}" if key else source.remark(cause))
-    return found, notes
+    return cumulative, notes
 
 
 def _appearance(grids: Iterable[np.ndarray]) -> tuple[bool | None, int, int]:

@@ -1,4 +1,4 @@
-"""Default histories: obligors and defaults by year, for one rating or several."""
+"""Reads default histories: obligors and defaults by year, for one rating or several."""
 
 import os
 import re
@@ -130,17 +130,17 @@ def _role(cell: str) -> tuple[str, str] | None:
             return role, ""
     for role, pattern in (("obligors", _OBLIGORS), ("defaults", _DEFAULTS)):
         for form in (rf"(.+?)[ .:]*(?:{pattern})", rf"(?:{pattern})[ .:(]+(.+?)\)?"):
-            if found := re.fullmatch(form, words, re.IGNORECASE):
-                return role, found[1]
+            if match := re.fullmatch(form, words, re.IGNORECASE):
+                return role, match[1]
     return None
 
 
-def _choose(source: Sheet, found: list[str], rating: str | None) -> str:
+def _choose(source: Sheet, names: list[str], rating: str | None) -> str:
     ratings: dict[str, str] = {}
-    for name in found:
+    for name in names:
         ratings.setdefault(name.casefold(), name)
     if rating is None and len(ratings) == 1:
-        return found[0]
+        return names[0]
     if rating is not None and rating.strip().casefold() in ratings:
         return ratings[rating.strip().casefold()]
     if list(ratings) == [""]:

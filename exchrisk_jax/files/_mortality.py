@@ -1,4 +1,4 @@
-"""Life tables: a column of qx or lx, the Human Mortality Database's files, and XTbML."""
+"""Reads life tables: a column of qx or lx, the Human Mortality Database's files, and XTbML."""
 
 import os
 import re
@@ -21,7 +21,7 @@ _ROLES = {
 
 
 class Rates(NamedTuple):
-    """`qx[i]` is the chance of dying within a year at age `first_age` + i."""
+    """`qx[i]` is the probability of dying within a year at age `first_age` + i."""
 
     first_age: int
     qx: np.ndarray
@@ -49,13 +49,13 @@ def read_mortality(
         for option, value in (("year", year), ("sheet", sheet)):
             if value is not None:
                 raise InputError(f"{name}: `{option}` was given, but this is an XTbML table")
-        first, qx, own_title, notes = read_xtbml(name, data, selected_at)
-        return Rates(first, qx, own_title or title, None, notes)
+        first, qx, table_title, notes = read_xtbml(name, data, selected_at)
+        return Rates(first, qx, table_title or title, None, notes)
 
     table = find_table(
         sheet_of(name, data, sheet),
         _ROLES,
-        lambda found: "age" in found and ("qx" in found or "lx" in found),
+        lambda roles: "age" in roles and ("qx" in roles or "lx" in roles),
         "the column age, and qx or lx",
     )
     year = _keep_one_year(table, year)
@@ -73,9 +73,9 @@ def _keep_one_year(table: Table, year: int | None) -> int | None:
         return None
     years = []
     for line in table.body:
-        if not (found := re.match(r"\d{4}", line.cell(table.columns["year"]))):
+        if not (match := re.match(r"\d{4}", line.cell(table.columns["year"]))):
             raise table.source.error("the year must have four digits", line)
-        years.append(int(found[0]))
+        years.append(int(match[0]))
     ages = [line.cell(table.columns["age"]) for line in table.body]
     if year is None and len(set(years)) == len(set(ages)) == len(years) > 1:
         return None  # A cohort's table, in which each age has its own year.
@@ -84,16 +84,18 @@ def _keep_one_year(table: Table, year: int | None) -> int | None:
         raise table.source.error(
             f"there is no `year` {year}; the file has {min(years)} to {max(years)}"
         )
-    table.body = [line for line, own in zip(table.body, years, strict=True) if own == chosen]
+    table.body = [
+        line for line, row_year in zip(table.body, years, strict=True) if row_year == chosen
+    ]
     return chosen
 
 
 def _sort_by_age(table: Table) -> int:
     def age(line: Line) -> int:
         cell = line.cell(table.columns["age"])
-        if not (found := re.fullmatch(r"(\d{1,3})(?:[.,]0*)?\s*\+?", cell, re.ASCII)):
+        if not (match := re.fullmatch(r"(\d{1,3})(?:[.,]0*)?\s*\+?", cell, re.ASCII)):
             raise table.source.error(f"the age must be one whole year, but is {cell[:40]!r}", line)
-        return int(found[1])
+        return int(match[1])
 
     table.body.sort(key=age)
     for before, line in zip(table.body, table.body[1:], strict=False):
@@ -106,7 +108,7 @@ def _sort_by_age(table: Table) -> int:
 
 def _from_survivors(table: Table) -> np.ndarray:
     """No one outlives the last age."""
-    lx = table.numbers("lx", least=0)
+    lx = table.numbers("lx", minimum=0)
     for place in np.flatnonzero(np.diff(lx) > 0)[:1]:
         raise table.source.error("lx cannot rise with age", table.body[place + 1])
     if not lx[0]:

@@ -1,4 +1,4 @@
-"""Numbers as people write them. One format is chosen for a whole file."""
+"""Parses numbers with thousands marks, currencies and percent signs; finds the decimal mark."""
 
 import math
 import re
@@ -52,8 +52,9 @@ def parse_number(cell: str, decimal: str) -> float | None:
         text, sign = text[:-1], -1.0
     if _EXPONENT.fullmatch(text):
         value = float(text.replace(",", ".")) / (100 if percent else 1)
-    elif (found := _PATTERNS[decimal].fullmatch(text)) and (found[1] or found[2]):
-        value = float(f"{re.sub('[^0-9]', '', found[1])}.{found[2] or ''}{'e-2' * percent}")
+    elif (match := _PATTERNS[decimal].fullmatch(text)) and (match[1] or match[2]):
+        digits, exponent = re.sub("[^0-9]", "", match[1]), "e-2" if percent else ""
+        value = float(f"{digits}.{match[2] or ''}{exponent}")
     else:
         return None
     return sign * value if math.isfinite(value) else None
@@ -81,5 +82,5 @@ def decimal_mark(
         if sheet.delimiter != ",":
             raise sheet.error(f"{doubt}: give `decimal` as '.' or ','")
         read = f"{doubt}, and is read as {parse_number(disputed, '.'):g}; `decimal` settles it"
-        return ".", [sheet.remark(read)] * ("." in disputed)
+        return ".", [sheet.remark(read)] if "." in disputed else []
     return max(votes, key=votes.__getitem__), []

@@ -1,4 +1,4 @@
-"""Payments: a time in years, and an amount."""
+"""Reads a schedule of payments, each with a time in years and an amount."""
 
 import os
 import re
@@ -26,7 +26,7 @@ _IN_YEAR = {
     r"weeks?|wochen|semaines?": 365.25 / 7,
     r"days?|tagen?|jours?|d": 365.25,
 }
-_LATEST = 1000
+_MAX_YEARS = 1000
 
 
 class Payments(NamedTuple):
@@ -48,7 +48,7 @@ def read_payments(
     table = find_table(
         read_sheet(path, sheet=sheet),
         _ROLES,
-        lambda found: "amount" in found,
+        lambda roles: "amount" in roles,
         "the columns time and amount",
         unnamed={1: ["amount"], 2: ["time", "amount"]},
     )
@@ -59,7 +59,7 @@ def read_payments(
     if place is not None:
         heading = table.heading(place).replace("_", " ").casefold()
         units = (n for unit, n in _IN_YEAR.items() if re.search(rf"\b(?:{unit})\b", heading))
-        times = table.numbers(place, least=0) / next(units, 1)
+        times = table.numbers(place, minimum=0) / next(units, 1)
         _refuse_split_times(table, times)
     elif sum(map(bool, table.header.cells)) > 1:
         raise source.error(
@@ -72,10 +72,10 @@ def read_payments(
         )
         if table.body[-1].number - table.body[0].number >= amounts.size:
             table.notes.append(source.remark("an empty row is no year: write 0 for no payment"))
-    if times.max() > _LATEST:
+    if times.max() > _MAX_YEARS:
         raise source.error(
-            f"the time {times.max():g} is past the limit of {_LATEST:,}: times are in years from "
-            "now, not calendar years",
+            f"the time {times.max():g} is past the limit of {_MAX_YEARS:,}: times are in years "
+            "from now, not calendar years",
             table.body[int(times.argmax())],
         )
     order = np.lexsort((amounts, times))

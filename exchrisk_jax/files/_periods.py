@@ -1,4 +1,4 @@
-"""Origins and developments as people label them."""
+"""Parses the labels of a triangle's origins and developments: years, quarters, dates and lags."""
 
 import math
 import re
@@ -37,8 +37,8 @@ def parse_lag(cell: str) -> int | None:
     text = _unformatted(cell)
     if (words := re.fullmatch(r"(\w+) years? later", text)) and words[1] in _COUNTS:
         return _COUNTS.index(words[1]) + 1
-    found = _LAG.fullmatch(text)
-    return int(found[1]) if found else None
+    match = _LAG.fullmatch(text)
+    return int(match[1]) if match else None
 
 
 def named_months(labels: Iterable[str]) -> int:
@@ -55,8 +55,8 @@ def parse_periods(cells: Iterable[str]) -> dict[str, Period] | None:
     """
     labels = set(cells)
     split = {cell: _SPLIT_YEAR.fullmatch(cell) for cell in labels}
-    if all(found and int(found[2]) == (int(found[1]) + 1) % 100 for found in split.values()):
-        return {cell: Period(12 * int(found[1]), 12) for cell, found in split.items() if found}
+    if all(match and int(match[2]) == (int(match[1]) + 1) % 100 for match in split.values()):
+        return {cell: Period(12 * int(match[1]), 12) for cell, match in split.items() if match}
     readings = [{cell: _period(cell, day_first) for cell in labels} for day_first in (True, False)]
     whole = [{c: p for c, p in each.items() if p} for each in readings if None not in each.values()]
     return max(whole, key=lambda each: len(set(each.values())), default=None)
@@ -75,26 +75,30 @@ def _period(cell: str, day_first: bool) -> Period | None:
 
     def part(year: str, number: int, months: int, exact: bool = True) -> Period | None:
         valid = 1 <= number <= 12 // months
-        return Period(12 * int(year) + (number - 1) * months, months * exact) if valid else None
+        return (
+            Period(12 * int(year) + (number - 1) * months, months if exact else 0)
+            if valid
+            else None
+        )
 
-    if found := re.fullmatch(rf"{_YEAR}(?:[.,]0*)?", text):
-        return part(found[1], 1, 12)
-    if found := re.fullmatch(rf"{_YEAR}[ ./-]?([qhs])(\d)", text):
-        return part(found[1], int(found[3]), 3 if found[2] == "q" else 6)
-    if found := re.fullmatch(rf"(?:([qhs])(\d)|(\d)q)[ ./-]?{_YEAR}", text):
-        return part(found[4], int(found[2] or found[3]), 6 if found[1] in ("h", "s") else 3)
-    if found := re.fullmatch(rf"{_YEAR}(?:[/-]| ?m)?(\d\d)|{_YEAR}(?:[/-]| ?m)(\d)", text):
-        return part(found[1] or found[3], int(found[2] or found[4]), 1)
-    if found := re.fullmatch(rf"(\d\d?)[./-]{_YEAR}", text):
-        return part(found[2], int(found[1]), 1)
-    if found := re.fullmatch(rf"{_YEAR}(?:[./-](\d\d?)[./-]\d\d?|(\d\d)\d\d)", text):
-        return part(found[1], int(found[2] or found[3]), 1, exact=False)
-    if found := re.fullmatch(rf"(\d\d?)[./-](\d\d?)[./-]{_YEAR}", text):
-        return part(found[3], int(found[2 if day_first else 1]), 1, exact=False)
-    found = re.fullmatch(rf"(\d\d?[ .-]*)?([a-z]{{3}})[a-z]*[ .,-]*(?:{_YEAR}|(\d\d))", text)
-    if found and found[2] in _MONTHS:
-        year = found[3] or re.sub(r"\d\d", full, found[4])
-        return part(year, _MONTHS.index(found[2]) + 1, 1, exact=not found[1])
+    if match := re.fullmatch(rf"{_YEAR}(?:[.,]0*)?", text):
+        return part(match[1], 1, 12)
+    if match := re.fullmatch(rf"{_YEAR}[ ./-]?([qhs])(\d)", text):
+        return part(match[1], int(match[3]), 3 if match[2] == "q" else 6)
+    if match := re.fullmatch(rf"(?:([qhs])(\d)|(\d)q)[ ./-]?{_YEAR}", text):
+        return part(match[4], int(match[2] or match[3]), 6 if match[1] in ("h", "s") else 3)
+    if match := re.fullmatch(rf"{_YEAR}(?:[/-]| ?m)?(\d\d)|{_YEAR}(?:[/-]| ?m)(\d)", text):
+        return part(match[1] or match[3], int(match[2] or match[4]), 1)
+    if match := re.fullmatch(rf"(\d\d?)[./-]{_YEAR}", text):
+        return part(match[2], int(match[1]), 1)
+    if match := re.fullmatch(rf"{_YEAR}(?:[./-](\d\d?)[./-]\d\d?|(\d\d)\d\d)", text):
+        return part(match[1], int(match[2] or match[3]), 1, exact=False)
+    if match := re.fullmatch(rf"(\d\d?)[./-](\d\d?)[./-]{_YEAR}", text):
+        return part(match[3], int(match[2 if day_first else 1]), 1, exact=False)
+    match = re.fullmatch(rf"(\d\d?[ .-]*)?([a-z]{{3}})[a-z]*[ .,-]*(?:{_YEAR}|(\d\d))", text)
+    if match and match[2] in _MONTHS:
+        year = match[3] or re.sub(r"\d\d", full, match[4])
+        return part(year, _MONTHS.index(match[2]) + 1, 1, exact=not match[1])
     return None
 
 

@@ -1,4 +1,4 @@
-"""A user's file as rows of text cells, however it was saved."""
+"""Reads delimited text in any encoding, or a workbook, as rows of text cells."""
 
 import codecs
 import collections
@@ -120,7 +120,7 @@ def _decode(data: bytes, name: str) -> str:
 
 
 def _decode_code_page(data: bytes) -> str:
-    """Figures read the same in every code page, so a wrong guess can only misspell a name."""
+    """Digits read the same in every code page, so a wrong guess can only misspell a name."""
     import charset_normalizer
 
     # Some other encodings would swallow a digit or a delimiter that follows an accented letter.
@@ -155,9 +155,9 @@ def _check_quotes(text: str, delimiter: str, rows: list[tuple[int, list[str]]], 
     lines = text.split("\n")
     for before, last in itertools.pairwise([0, *(number for number, _ in rows)]):
         if last > before + 1:
-            own = io.StringIO("\n".join(lines[before:last]))
+            row_text = io.StringIO("\n".join(lines[before:last]))
             try:
-                list(csv.reader(own, delimiter=delimiter, skipinitialspace=True, strict=True))
+                list(csv.reader(row_text, delimiter=delimiter, skipinitialspace=True, strict=True))
             except csv.Error:
                 cause = "a quotation mark is not closed"
                 raise InputError(f"{name}, row {before + 1}: {cause}") from None

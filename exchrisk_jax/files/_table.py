@@ -1,4 +1,4 @@
-"""Named columns of numbers, found under whatever a file has above and around them."""
+"""Finds the header and the named columns in a sheet, among titles, units, remarks and totals."""
 
 import dataclasses
 import re
@@ -32,12 +32,12 @@ def words(cell: str) -> str:
 
 
 def _divisor(heading: str, *, fraction: bool) -> int:
-    """What a heading says that its figures are out of. "Loss (100%)" says nothing of that."""
+    """What a heading says that its values are out of. "Loss (100%)" says nothing of that."""
     text = heading.replace("_", " ").casefold()
     if _PERCENT.search(text):
         return 100
-    if fraction and (found := _PER_POWER.search(text)):
-        return 10 ** found[1].count("0")
+    if fraction and (match := _PER_POWER.search(text)):
+        return 10 ** match[1].count("0")
     return next((per for unit, per in _PER.items() if fraction and re.search(unit, text)), 1)
 
 
@@ -94,18 +94,20 @@ class Table:
             raise self.source.error(f"{name} {fault}", line)
         return value
 
-    def numbers(self, column: str | int, least: float = -1e100, most: float = 1e100) -> np.ndarray:
+    def numbers(
+        self, column: str | int, minimum: float = -1e100, maximum: float = 1e100
+    ) -> np.ndarray:
         """A whole column, between two limits. A heading that says % or per mille scales it."""
         index = self.columns[column] if isinstance(column, str) else column
         name = self.header.cell(index)
         values = np.array([self.number(line, index) for line in self.body])
-        if (per := _divisor(self.heading(index), fraction=most == 1)) > 1:
+        if (per := _divisor(self.heading(index), fraction=maximum == 1)) > 1:
             values /= [1 if "%" in line.cell(index) else per for line in self.body]
-        for place in np.flatnonzero((values < least) | (values > most))[:1]:
+        for place in np.flatnonzero((values < minimum) | (values > maximum))[:1]:
             line = self.body[place]
-            allowed = f"{least:g} or more" if values[place] < least and most >= 1e100 else ""
+            allowed = f"{minimum:g} or more" if values[place] < minimum and maximum >= 1e100 else ""
             raise self.source.error(
-                f"{name} must be {allowed or f'between {least:g} and {most:g}'}, "
+                f"{name} must be {allowed or f'between {minimum:g} and {maximum:g}'}, "
                 f"but is {line.cell(index)[:40]}",
                 line,
             )
@@ -128,10 +130,10 @@ def find_table(
     """
     for sheet in (source, source.uncut()):
         for line in sheet.lines[:HEADER_WITHIN]:
-            found = _roles(sheet, line, roles, enough)
+            columns = _roles(sheet, line, roles, enough)
             # One heading over rows of several cells means that the cuts were inside numbers.
-            if found and (len(line.cells) > 1 or sheet is not source or sheet.delimiter == ""):
-                return table_under(sheet, line, found, keys)
+            if columns and (len(line.cells) > 1 or sheet is not source or sheet.delimiter == ""):
+                return table_under(sheet, line, columns, keys)
     first = source.lines[0]
     names = (unnamed or {}).get(len(first.cells))
     if names and all(map(is_number, first.cells)):
@@ -150,21 +152,22 @@ def find_table(
 def _roles(
     source: Sheet, line: Line, roles: Mapping[str, str], enough: Callable[[Collection[str]], bool]
 ) -> dict[str, int]:
-    found, twins, names = {}, [], [words(cell) for cell in line.cells[:10_000]]
+    columns, duplicates, names = {}, [], [words(cell) for cell in line.cells[:10_000]]
     for role, patterns in roles.items():
         for pattern in patterns.split(" > "):
             if places := [j for j, name in enumerate(names) if re.fullmatch(pattern, name)]:
                 # In a life table, lx and Lx are different columns.
                 if survivors := [j for j in places if line.cells[j] == "lx"]:
                     places = survivors
-                found[role] = places[0]
-                twins += [" and ".join(repr(line.cells[j]) for j in places[:2])] * (len(places) > 1)
+                columns[role] = places[0]
+                if len(places) > 1:
+                    duplicates.append(" and ".join(repr(line.cells[j]) for j in places[:2]))
                 break
-    if not enough(found.keys()):
+    if not enough(columns.keys()):
         return {}
-    if twins:
-        raise source.error(f"the columns {twins[0]} mean the same: keep one", line)
-    return found
+    if duplicates:
+        raise source.error(f"the columns {duplicates[0]} mean the same: keep one", line)
+    return columns
 
 
 def table_under(
@@ -182,7 +185,7 @@ def table_under(
         first = next(cell for cell in line.cells if cell)
         keyed = header.cell(line.cells.index(first)).casefold() in keys
         keyed = keyed and all(table.labels(line))
-        if any(map(is_total, table.labels(line)[keyed:])):
+        if any(map(is_total, table.labels(line)[1 if keyed else 0 :])):
             table.notes.append(source.remark("left out, as it is a total", line))
         elif not table.body and all(is_unit(cell) or cell in ("", "-") for cell in line.cells):
             table.notes.append(source.remark("left out, as it gives units", line))

@@ -1,6 +1,6 @@
-"""Rows and columns that add up the others, under labels that do not settle it.
+"""Detects rows and columns that are totals of the others, where their labels do not settle it.
 
-"Total SA" may be an obligor and "Total retail" is not, so the figures decide.
+"Total SA" may be an obligor and "Total retail" is not, so the values decide.
 """
 
 import re
@@ -23,13 +23,15 @@ def _matches(total: np.ndarray, summed: np.ndarray, tolerance: float) -> bool:
     return bool(total.any() and (np.abs(total - summed) <= tolerance * np.abs(total)).all())
 
 
-def without_total_rows(table: Table, amounts: np.ndarray, own: int | None = None) -> np.ndarray:
+def without_total_rows(
+    table: Table, amounts: np.ndarray, key_column: int | None = None
+) -> np.ndarray:
     """Take total rows out of the table, and out of `amounts`, which has a row for each.
 
-    A row with a number in the column `own`, such as a time, is no total.
+    A row with a number in the column `key_column`, such as a time, is no total.
     """
     body, remark = table.body, table.source.remark
-    free = [own is None or not is_number(line.cell(own)) for line in body]
+    free = [key_column is None or not is_number(line.cell(key_column)) for line in body]
     hinted = [
         j
         for j, line in enumerate(body)
@@ -59,19 +61,19 @@ def without_total_rows(table: Table, amounts: np.ndarray, own: int | None = None
 def _named_totals(body: list[Line], amounts: np.ndarray, hinted: list[int]) -> list[int]:
     """Those of the `hinted` rows that add up all the data, or the rows since the last total."""
     running = np.cumsum(amounts, axis=0) - amounts
-    found: list[int] = []
+    totals: list[int] = []
     start, taken, plain = 0, 0.0, np.delete(amounts, hinted, axis=0).sum(axis=0)
     for j in hinted:
         sums = running[j] - running[start], running[j] - taken, plain
         if any(_matches(amounts[j], each, _ROUNDED) for each in sums):
-            found.append(j)
+            totals.append(j)
             start, taken = min(j + 1, len(body) - 1), taken + amounts[j]
-    if len(found) > 1 and 2 * len(found) > len(hinted):
-        return found
-    # A lone match may be chance, unless it stands at an end or leaves a cell blank.
+    if len(totals) > 1 and 2 * len(totals) > len(hinted):
+        return totals
+    # A lone match may be a coincidence, unless it stands at an end or leaves a cell blank.
     return [
         j
-        for j in found
+        for j in totals
         if len(body) > 2
         and len(hinted) < 4
         and (not all(body[j].cells) or (j in (0, len(body) - 1) and _is_whole_sum(amounts, j)))

@@ -1,4 +1,4 @@
-"""The cells of a file of triangles, wide or long, before their labels are understood."""
+"""Finds the cells in a wide or long file of triangles, and groups them by triangle."""
 
 import itertools
 import re
@@ -63,7 +63,7 @@ def read_cells(
             "origins down the side and developments across the top, or the columns origin, "
             "development and value"
         )
-        table = find_table(source, _ROLES, lambda found: len(found) == 2, expected, keys=chosen)
+        table = find_table(source, _ROLES, lambda roles: len(roles) == 2, expected, keys=chosen)
     filters = {table.named("where", name): wanted for name, wanted in where.items()}
     keys = [table.named("by", name) for name in by]
     if developments and value is not None:
@@ -73,24 +73,24 @@ def read_cells(
     for column in sorted({*keys, *(j for j, wanted in filters.items() if wanted)}):
         _fill_down(table, column)
     for column, wanted in filters.items():
-        found = list(dict.fromkeys(line.cell(column) for line in table.body))
+        present = list(dict.fromkeys(line.cell(column) for line in table.body))
         table.body = [
             line
             for line in table.body
             if line.cell(column).casefold() == str(wanted).strip().casefold()
         ]
         if not table.body:
-            listed = ", ".join(found[:20]) + ", ..." * (len(found) > 20)
+            listed = ", ".join(present[:20]) + (", ..." if len(present) > 20 else "")
             raise source.error(f"`where` matches no row: {table.header.cell(column)} has {listed}")
 
     lines: dict[str, list[Line]] = {}
     for line in table.body:
         lines.setdefault("/".join(map(line.cell, keys)), []).append(line)
     groups: dict[str, list[Cell] | InputError] = {}
-    for key, own in lines.items():
+    for key, group in lines.items():
         try:
             groups[key] = [
-                cell for line in own for cell in _cells(table, line, columns, bool(developments))
+                cell for line in group for cell in _cells(table, line, columns, bool(developments))
             ]
         except InputError as error:
             groups[key] = error
@@ -183,7 +183,7 @@ def _origin_column(source: Sheet, header: Line, end: int, chosen: set[str]) -> i
 
 
 def _account_for_others(table: Table, run: list[int], chosen: set[str]) -> None:
-    """Say which columns of figures are left out, and refuse one that may be a development."""
+    """Say which columns of numbers are left out, and refuse one that may be a development."""
     for j in range(table.columns["origin"] + 1, len(table.header.cells)):
         name = table.header.cell(j)
         if j in run or name.casefold() in chosen:
@@ -229,8 +229,8 @@ def _precedes(line: Line, below: Line, column: int) -> bool:
     labels = [line.cell(column), below.cell(column)]
     if periods := parse_periods(labels):
         return abs(periods[labels[0]].start - periods[labels[1]].start) <= 12
-    own, other = map(parse_lag, labels)
-    return own is not None and other is not None and abs(own - other) in (1, 99)
+    lag, lag_below = map(parse_lag, labels)
+    return lag is not None and lag_below is not None and abs(lag - lag_below) in (1, 99)
 
 
 def _are_developments(cells: Sequence[str], *, evenly: bool = False) -> bool:
@@ -254,8 +254,8 @@ def _value_column(table: Table, value: str | None, taken: set[int]) -> int:
         for j, name in enumerate(table.header.cells)
         if name and j not in taken and not re.fullmatch(patterns, words(name))
     ]
-    usual = [j for j in free if re.fullmatch(_DEFAULT_VALUE, words(table.header.cell(j)))]
-    numeric = usual or [
+    default_named = [j for j in free if re.fullmatch(_DEFAULT_VALUE, words(table.header.cell(j)))]
+    numeric = default_named or [
         j for j in free if any(is_number(line.cell(j)) for line in table.body[:200])
     ]
     if len(numeric) == 1:

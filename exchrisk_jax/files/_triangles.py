@@ -1,4 +1,4 @@
-"""Run-off triangles: their cells, set out by origin and age."""
+"""Reads run-off triangles, and arranges their cells by origin and age."""
 
 import itertools
 import math
@@ -59,23 +59,23 @@ def read_triangles(
     table, value_name, groups = read_cells(source, value, where or {}, by, decimal)
     unit = _ORIGIN_UNIT.fullmatch(words(table.header.cell(table.columns["origin"])))
     headed = {"quarter": 3, "month": 1}[unit[1]] if unit else 0
-    found: dict[str, RunOff | InputError] = {}
+    triangles: dict[str, RunOff | InputError] = {}
     for key, cells in groups.items():
         try:
-            found[key] = (
+            triangles[key] = (
                 cells
                 if isinstance(cells, InputError)
                 else _arrange(source, cells, origin_months, headed)
             )
         except InputError as error:
-            found[key] = error
-    grids = {key: each.values for key, each in found.items() if isinstance(each, RunOff)}
+            triangles[key] = error
+    grids = {key: each.values for key, each in triangles.items() if isinstance(each, RunOff)}
     if not grids:
-        raise next(iter(found.values()))  # type: ignore[misc]
+        raise next(iter(triangles.values()))  # type: ignore[misc]
     if cumulative is None:
         cumulative, doubts = is_cumulative(source, grids, value_name)
         table.notes += doubts
-    for key, each in found.items():
+    for key, each in triangles.items():
         if not cumulative and isinstance(each, RunOff):
             steps = np.diff(each.months[0])
             for j in np.flatnonzero(steps > steps.min(initial=10**9))[:1]:
@@ -84,7 +84,7 @@ def read_triangles(
                     "reserve is too low".format(*each.developments[j : j + 2])
                 )
                 table.notes.append(f"{key}: {doubt}" if key else source.remark(doubt))
-    return Triangles(found, cumulative, table.notes)
+    return Triangles(triangles, cumulative, table.notes)
 
 
 def _arrange(source: Sheet, cells: list[Cell], origin_months: int | None, headed: int) -> RunOff:
@@ -149,7 +149,7 @@ def _origins(
             )
         # A date may name either end of its period.
         return (
-            {k: v - (v % length == length - 1) * (length - 1) for k, v in starts.items()},
+            {k: v - (length - 1) if v % length == length - 1 else v for k, v in starts.items()},
             length,
             True,
         )
@@ -173,7 +173,7 @@ def _past_the_century(places: dict[str, int]) -> dict[str, int]:
     gap, last = max(((b - a, a) for a, b in itertools.pairwise(order)), default=(0, 0))
     if order[-1] > 99 or gap <= 100 + order[0] - order[-1] or gap < 30:
         return places
-    return {label: place + 100 * (place <= last) for label, place in places.items()}
+    return {label: place + 100 if place <= last else place for label, place in places.items()}
 
 
 def _ages(
@@ -194,15 +194,11 @@ def _ages(
     for cell in cells:
         if (lag := parse_lag(cell.development)) is None or periods:
             cause = (
-                "the origins are not calendar periods"
+                "is a period, but the origins are not calendar periods"
                 if periods
                 else "is neither a lag nor a period"
             )
-            raise source.error(
-                f"development {cell.development[:40]!r} "
-                f"{'is a period, but ' * bool(periods)}{cause}",
-                cell.line,
-            )
+            raise source.error(f"development {cell.development[:40]!r} {cause}", cell.line)
         lags.append(lag)
     places = [starts[cell.origin] // (length if dated else 1) for cell in cells]
     # Calendar years of two digits run on from 99 to 00, as their origins do.
@@ -231,17 +227,24 @@ def _ages(
 
     # The latest diagonal shows how far the labels run in one origin period.
     open_ends = [(p, b) for p, b in zip(sorted(spans), last, strict=True) if b < max(last)]
-    open_ends = [(max(p for p in spans if spans[p][1] == max(last)), max(last))][
-        : len(open_ends) < 2
-    ] + open_ends
-    slopes = [(b - d) / (q - p) for (p, b), (q, d) in itertools.pairwise(open_ends)]
-    slope, gap = statistics.median(slopes) if slopes else 0, spacing(lags, 1)
-    if gap in (3, 6, 12) or (gap == 1 and slope == 12):
-        length, unit = length or (int(slope) if slope in _NAMES else 12), 1
+    if len(open_ends) < 2:
+        open_ends.insert(0, (max(p for p in spans if spans[p][1] == max(last)), max(last)))
+    diagonal_steps = [(b - d) / (q - p) for (p, b), (q, d) in itertools.pairwise(open_ends)]
+    lags_per_origin, gap = (
+        statistics.median(diagonal_steps) if diagonal_steps else 0,
+        spacing(lags, 1),
+    )
+    if gap in (3, 6, 12) or (gap == 1 and lags_per_origin == 12):
+        length, unit = length or (int(lags_per_origin) if lags_per_origin in _NAMES else 12), 1
     else:
-        spanned = named_months({cell.development for cell in cells}) * slope
+        spanned = named_months({cell.development for cell in cells}) * lags_per_origin
         length = length or (int(spanned) if spanned in _NAMES else 12)
-        unit = length // int(slope) if slope >= 1 and length % slope == 0 else length
-    ages = [unit * (lag + gap * (min(lags) == 0)) for lag in lags]
+        unit = (
+            length // int(lags_per_origin)
+            if lags_per_origin >= 1 and length % lags_per_origin == 0
+            else length
+        )
+    first_age = gap if min(lags) == 0 else 0
+    ages = [unit * (lag + first_age) for lag in lags]
     names = {age: cell.development for age, cell in zip(ages, cells, strict=True)}
     return ages, names, length, "months" if unit == 1 else "lags"

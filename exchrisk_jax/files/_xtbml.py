@@ -1,4 +1,4 @@
-"""The Society of Actuaries' XTbML: an ultimate table by age, perhaps after a select one."""
+"""Reads the Society of Actuaries' XTbML: an ultimate table by age, perhaps after a select one."""
 
 import math
 from typing import Any

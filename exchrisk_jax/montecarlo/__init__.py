@@ -1,4 +1,4 @@
-"""Simulation of any model, with a standard error for every figure."""
+"""Monte Carlo simulation of any model, with a standard error for every estimate."""
 
 from exchrisk_jax.montecarlo._driver import (
     MAX_PATHS as MAX_PATHS,

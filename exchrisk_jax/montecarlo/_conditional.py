@@ -1,8 +1,9 @@
-"""Conditional simulation on scrambled Sobol points.
+"""Conditional Monte Carlo on scrambled Sobol points.
 
-Each path gives a whole law, whose tail probability and stop-loss premium are exact. A pilot finds
-each quantile roughly. The paths then give the tail probability there with its first two slopes, and
-one Taylor step finishes the quantile. Errors come from the spread of independent replicates.
+Each path draws everything but one normal factor, and so gives a conditional distribution whose tail
+probability and stop-loss premium are exact. A pilot run locates each quantile roughly. The paths
+then give the tail probability there with its first two derivatives, and one second-order Taylor
+step gives the quantile. Standard errors come from independently scrambled replicates.
 """
 
 import contextlib
@@ -23,11 +24,11 @@ from exchrisk_jax.montecarlo._run import Estimate, Request, Run, thin_premiums, 
 
 REPLICATES = 32
 MIN_IN_TAIL = 5
-_PILOT = 1024
+_PILOT_POINTS = 1024
 _PILOT_STEPS = 4
 _ATTEMPTS = 3
 _FIRST_CHECK = 256
-_TURNS = 3
+_MAX_TURNING_POINTS = 3
 
 
 class Anchors(NamedTuple):
@@ -41,15 +42,18 @@ class Sums(NamedTuple):
     """Weighted sums over paths. At each anchor there is a row of `local`, and a premium."""
 
     moments: Array
-    local: Array  # P(X > x) less its target, the density, its slope, and P(X = x).
+    local: Array  # P(X > x) less its target, the density, its derivative, and P(X = x).
     premiums: Array
 
 
 class _Paths(eqx.Module):
-    """The law on each path. Sums that `turn` cost several times as much."""
+    """The conditional distribution on each path.
+
+    With `non_monotone`, each sum's turning points are located, which costs several times as much.
+    """
 
     model: Conditioned
-    turn: bool = eqx.field(static=True)
+    non_monotone: bool = eqx.field(static=True)
 
     def laws(self, points: Array, key: Array, replicate: Array, start: Array) -> FactorSums:
         stream = jax.random.fold_in(key, replicate)
@@ -57,37 +61,42 @@ class _Paths(eqx.Module):
         rest = jax.random.fold_in(jax.random.fold_in(stream, 1), start)
         uniforms = lax.optimization_barrier(sobol.scrambled(points, scramble))
         terms, weights = self.model.given(uniforms, rest)
-        known = self.turn or self.model.rising
-        stretches = (
-            monotone_intervals(terms, _TURNS * self.turn) if known else single_interval(terms)
+        max_turning_points = _MAX_TURNING_POINTS if self.non_monotone else 0
+        known = self.non_monotone or self.model.rising
+        intervals = (
+            monotone_intervals(terms, max_turning_points) if known else single_interval(terms)
         )
         return FactorSums(
-            terms, jnp.ones(points.shape[1]) if weights is None else weights, stretches
+            terms, jnp.ones(points.shape[1]) if weights is None else weights, intervals
         )
 
 
 @_runtime.stored_kernel
-def _guess(paths: _Paths, key: Array, levels: Array) -> Anchors:
-    """Quantiles of a small sample, in which the factor is spread evenly and weighted."""
-    points = sobol.unscrambled(paths.model.dimension, jnp.arange(_PILOT))
+def _initial_anchors(paths: _Paths, key: Array, levels: Array) -> Anchors:
+    """Quantiles of a small sample, in which the factor lies on an even grid, with weights."""
+    points = sobol.unscrambled(paths.model.dimension, jnp.arange(_PILOT_POINTS))
     law = paths.laws(points, key, jnp.array(REPLICATES), jnp.array(0))
-    z = np.random.default_rng(0).permutation(np.linspace(-6, 6, _PILOT))
+    z = np.random.default_rng(0).permutation(np.linspace(-6, 6, _PILOT_POINTS))
     values = law._on_atoms(law.terms.at(jnp.asarray(z)))
     values, weights = lax.sort((values, law.weights * np.exp(-z * z / 2)), num_keys=1)
-    reached = jnp.cumsum(weights)
-    places = jnp.sum(reached[None, :-1] < levels[:, None] * reached[-1], axis=1)
+    cumulative_weights = jnp.cumsum(weights)
+    places = jnp.sum(
+        cumulative_weights[None, :-1] < levels[:, None] * cumulative_weights[-1], axis=1
+    )
     return Anchors(law.terms.mean()[0], values[places])
 
 
 def _refined(sums: Sums, count: Any, at: Anchors, levels: Any, xp: Any) -> Anchors:
     """A Newton step on the log of each tail, but for a quantile that lies on an atom."""
-    miss, density, _, mass = sums.local.sum(axis=0).T / count
+    residual, density, _, mass = sums.local.sum(axis=0).T / count
     target, sign = xp.minimum(levels, 1 - levels), xp.where(levels > 0.5, 1, -1)
-    tail = xp.maximum(target + sign * miss, 1e-300)
+    tail = xp.maximum(target + sign * residual, 1e-300)
     step = (
         sign * xp.clip(xp.log(tail / target), -3, 3) * tail / xp.where(density > 0, density, xp.inf)
     )
-    return at._replace(quantiles=at.quantiles + xp.where((miss <= 0) & (miss + mass > 0), 0, step))
+    return at._replace(
+        quantiles=at.quantiles + xp.where((residual <= 0) & (residual + mass > 0), 0, step)
+    )
 
 
 @_runtime.stored_kernel
@@ -112,10 +121,12 @@ def _sums(
 
         def near_quantile(point: tuple[Array, Array]) -> tuple[Array, Array]:
             x, level = point
-            found, tail, density, slope = law._local(x, level)
-            miss = jnp.where(level > 0.5, tail - (1 - level), level - tail)
-            premium = law._side(found, x, above=True)[1]
-            return jnp.stack([miss, density, slope, law._atom_mass(x)]) @ weights, premium @ weights
+            roots, tail, density, density_derivative = law._local(x, level)
+            residual = jnp.where(level > 0.5, tail - (1 - level), level - tail)
+            premium = law._side(roots, x, above=True)[1]
+            return jnp.stack(
+                [residual, density, density_derivative, law._atom_mass(x)]
+            ) @ weights, premium @ weights
 
         local, tails = lax.map(near_quantile, (at.quantiles, levels))
         premiums = lax.map(lambda d: law._sides(d, above=True)[1] @ weights, retentions)
@@ -130,49 +141,51 @@ def _sums(
         jnp.zeros(2), jnp.zeros((levels.size, 4)), jnp.zeros(levels.size + retentions.size)
     )
 
-    def some(rows: Array) -> Sums:
+    def on_one_device(rows: Array) -> Sums:
         return lax.map(lambda row: lax.cond(row[2] > 0, block, lambda _: zeros, row), rows)
 
-    return across_devices(some, blocks, shared)
+    return across_devices(on_one_device, blocks, shared)
 
 
 def _estimates(means: Sums, at: Anchors, levels: Any, xp: Any) -> tuple[list[Estimate], Any]:
     """The measures from each replicate's means, and whether the Taylor step can be trusted."""
 
     def error(replicates: Any) -> Any:
-        spread = xp.std(replicates, axis=0, ddof=1) / REPLICATES**0.5
-        return spread if xp is np else lax.stop_gradient(spread)
+        stderr = xp.std(replicates, axis=0, ddof=1) / REPLICATES**0.5
+        return stderr if xp is np else lax.stop_gradient(stderr)
 
     first, second = means.moments.mean(axis=0)
     variance = second - first**2
     sd = xp.sqrt(xp.where(variance > 0, variance, 1.0))
     sd_error = error(means.moments[:, 1] - 2 * first * means.moments[:, 0]) / (2 * sd)
 
-    misses, densities = means.local[..., 0], means.local[..., 1]
-    miss, density, slope, mass = means.local.mean(axis=0).T
-    margin = 3 * error(misses)
-    on_atom = (miss + margin <= 1e-14) & (miss + mass - margin > 0) & (mass > 0)
+    residuals, densities = means.local[..., 0], means.local[..., 1]
+    residual, density, density_derivative, mass = means.local.mean(axis=0).T
+    margin = 3 * error(residuals)
+    on_atom = (residual + margin <= 1e-14) & (residual + mass - margin > 0) & (mass > 0)
     density = xp.where(on_atom | (density <= 0), xp.inf, density)
-    newton = miss / density
-    bend = newton * slope / density
-    step = newton * (1 - bend / 2)
+    newton = residual / density
+    curvature = newton * density_derivative / density
+    step = newton * (1 - curvature / 2)
     premium = means.premiums[:, : levels.size]
-    tvar = at.quantiles + (premium.mean(axis=0) - miss * newton * (1 / 2 - bend / 6)) / (1 - levels)
-    step_error = error(misses - step * densities) / (density * (1 + bend))
-    smooth = (error(densities) < 0.25 * density) & (density < xp.inf)
-    # The next term is of order newton bend^2, and must vanish beside the error.
-    small = (xp.abs(bend) < 0.2) & (
-        xp.abs(newton) * bend**2 <= 0.1 * step_error + 1e-14 * xp.abs(tvar)
+    tvar = at.quantiles + (premium.mean(axis=0) - residual * newton * (1 / 2 - curvature / 6)) / (
+        1 - levels
     )
-    asked = means.premiums[:, levels.size :]
+    step_error = error(residuals - step * densities) / (density * (1 + curvature))
+    smooth = (error(densities) < 0.25 * density) & (density < xp.inf)
+    # The next term is of order newton curvature^2, and must vanish beside the error.
+    small = (xp.abs(curvature) < 0.2) & (
+        xp.abs(newton) * curvature**2 <= 0.1 * step_error + 1e-14 * xp.abs(tvar)
+    )
+    stop_losses = means.premiums[:, levels.size :]
     estimates = [
         Estimate(at.centre + first, error(means.moments[:, 0])),
         Estimate(xp.where(variance > 0, sd, 0.0), sd_error),
         Estimate(at.quantiles + step, step_error),
-        Estimate(tvar, error(premium - step * misses + step**2 * densities / 2) / (1 - levels)),
-        Estimate(asked.mean(axis=0), error(asked)),
+        Estimate(tvar, error(premium - step * residuals + step**2 * densities / 2) / (1 - levels)),
+        Estimate(stop_losses.mean(axis=0), error(stop_losses)),
     ]
-    finite = xp.isfinite(tvar).all() & xp.isfinite(asked).all() & xp.isfinite(first)
+    finite = xp.isfinite(tvar).all() & xp.isfinite(stop_losses).all() & xp.isfinite(first)
     return estimates, xp.all(on_atom | (smooth & small)) & finite
 
 
@@ -187,20 +200,29 @@ def _blocks(first: int, last: int, size: int) -> np.ndarray:
 def _pilot_blocks(size: int) -> np.ndarray:
     """As many rows as a batch has, so that one kernel serves, but most of them are empty."""
     starts = np.arange(REPLICATES // 2) * size
-    return np.stack([np.full(starts.size, REPLICATES), starts, size * (starts < _PILOT)], axis=1)
+    return np.stack(
+        [np.full(starts.size, REPLICATES), starts, np.where(starts < _PILOT_POINTS, size, 0)],
+        axis=1,
+    )
 
 
 def _plan(model: Conditioned, paths: int) -> tuple[int, int]:
     """The points in a replicate and in a block."""
     points = -(-paths // REPLICATES)
-    size = block_size(4 * model.dimension, min(_PILOT, max(64, 1 << (points - 1).bit_length())))
+    size = block_size(
+        4 * model.dimension, min(_PILOT_POINTS, max(64, 1 << (points - 1).bit_length()))
+    )
     return points, size
 
 
 def streamed(model: Conditioned, asked: Request) -> Run | None:
     """Simulate a batch at a time. None if the laws are too sharp for the Taylor step."""
-    run = _streamed(_Paths(model, turn=False), asked)
-    return run if run is not None or model.rising else _streamed(_Paths(model, turn=True), asked)
+    run = _streamed(_Paths(model, non_monotone=False), asked)
+    return (
+        run
+        if run is not None or model.rising
+        else _streamed(_Paths(model, non_monotone=True), asked)
+    )
 
 
 def _streamed(paths: _Paths, asked: Request) -> Run | None:
@@ -209,9 +231,9 @@ def _streamed(paths: _Paths, asked: Request) -> Run | None:
     if earlier := asked.earlier:
         at = Anchors(earlier.mean.value, earlier.quantile.value)
     else:
-        at = jax.device_get(_guess(paths, asked.key, asked.levels))
+        at = jax.device_get(_initial_anchors(paths, asked.key, asked.levels))
     pilot = _pilot_blocks(size)
-    for _ in range(_PILOT_STEPS * (asked.levels.size > 0 and not earlier)):
+    for _ in range(_PILOT_STEPS if asked.levels.size and not earlier else 0):
         sums = jax.device_get(_sums(paths, inputs, at, pilot, size, True))
         if np.isnan(sums.local).any():
             return None
@@ -259,13 +281,15 @@ def _one_pass(
             )
             if done == points or balanced or failed:
                 with np.errstate(all="ignore"):
-                    found, trusted = _estimates(
+                    estimates, trusted = _estimates(
                         Sums(*(x / done for x in total)), at, asked.levels, np
                     )
-                count, (premium, error) = done * REPLICATES, found[-1]
-                warnings = thin_tails(count, asked.levels, MIN_IN_TAIL) if found[1].value else []
+                count, (premium, error) = done * REPLICATES, estimates[-1]
+                warnings = (
+                    thin_tails(count, asked.levels, MIN_IN_TAIL) if estimates[1].value else []
+                )
                 warnings += thin_premiums(asked.retentions[error > 0.2 * premium])
-                run = Run._of(found, count, "conditional", *warnings)
+                run = Run._of(estimates, count, "conditional", *warnings)
                 if asked.is_met(run) if trusted else failed or done >= 16 * _FIRST_CHECK:
                     break
     return run, bool(trusted)
@@ -275,8 +299,10 @@ def traced(model: Conditioned, asked: Request) -> Run:
     """The same paths and estimates as `streamed`, in pure JAX. NaN where that would give None."""
     points, size = _plan(model, asked.paths)
     inputs = asked.key, asked.levels, asked.retentions
-    found = _traced(_Paths(model, not model.rising), inputs, _blocks(0, points, size), points, size)
-    return Run._of(found, points * REPLICATES, "conditional")
+    estimates = _traced(
+        _Paths(model, not model.rising), inputs, _blocks(0, points, size), points, size
+    )
+    return Run._of(estimates, points * REPLICATES, "conditional")
 
 
 @eqx.filter_jit
@@ -288,17 +314,17 @@ def _traced(
     size: int,
 ) -> list[Estimate]:
     key, levels, _ = asked
-    still = lax.stop_gradient((paths, (key, levels, jnp.zeros(0))))
+    frozen = lax.stop_gradient((paths, (key, levels, jnp.zeros(0))))
     rounds = len(blocks) // REPLICATES
 
     # Derivatives need the anchors at the quantiles themselves, so the last step takes every path.
     def refine(step: Array, at: Anchors) -> Anchors:
         pilot = jnp.zeros_like(blocks).at[: REPLICATES // 2].set(_pilot_blocks(size))
         rows = jnp.where(step < _PILOT_STEPS, pilot, blocks)
-        sums = _sums(still[0], still[1], at, rows, size)
-        return _refined(sums, rows[:, 2].sum(), at, still[1][1], jnp)
+        sums = _sums(frozen[0], frozen[1], at, rows, size)
+        return _refined(sums, rows[:, 2].sum(), at, frozen[1][1], jnp)
 
-    at = lax.fori_loop(0, _PILOT_STEPS + 1, refine, _guess(still[0], *still[1][:2]))
+    at = lax.fori_loop(0, _PILOT_STEPS + 1, refine, _initial_anchors(frozen[0], *frozen[1][:2]))
     sums = _sums(paths, asked, at, blocks, size)
     means = (x.reshape(rounds, REPLICATES, *x.shape[1:]).sum(axis=0) / points for x in sums)
     return _runtime.spoil(*_estimates(Sums(*means), at, levels, jnp))

@@ -1,4 +1,4 @@
-"""`simulate`: one driver for every model."""
+"""`simulate`: checks its arguments, and chooses conditional or plain Monte Carlo for a model."""
 
 import dataclasses
 import warnings
@@ -41,8 +41,8 @@ def simulate(
     allows it, and is otherwise "plain". The key and the `paths`, 65,536 by default, fix the result.
 
     With a `precision`, the run stops once each TVaR's standard error is that fraction of it or
-    less, and `paths` is the most that it may take. `progress(done, paths)` is called as it goes.
-    A figure whose error is not reliable gives a `SimulationWarning`, which the run also keeps.
+    less, and `paths` is the maximum it may take. `progress(done, paths)` is called as it goes.
+    An estimate whose error is not reliable gives a `SimulationWarning`, which the run also keeps.
 
     >>> import jax
     >>> run = simulate(jax.random.normal, jax.random.key(0), levels=[0.975])
@@ -66,34 +66,36 @@ def quiet_run(
     progress: Callable[[int, int], None] | None,
     earlier: Run | None = None,
 ) -> Run:
-    """`simulate`, with its warnings only in the run, and figures that stay on the host."""
+    """`simulate`, with its warnings only in the run, and estimates that stay on the host."""
     if method not in METHODS:
         raise InputError(f"`method` must be auto or plain, but is {method!r:.60}")
     asked = _request(key, paths, levels, retentions, precision, progress)._replace(earlier=earlier)
-    model, hidden = as_model(model, asked.key)
+    model, closes_over_tracers = as_model(model, asked.key)
     conditioned = model._conditioned() if method == "auto" else None
-    if hidden or _runtime.is_traced(
+    if closes_over_tracers or _runtime.is_traced(
         model, asked.key, asked.levels, asked.retentions, jax.device_put(0.0)
     ):
         if precision is not None:
             raise InputError("`precision` cannot be used under jit, vmap or grad: give `paths`")
         if conditioned is None:
-            run, fewest = _plain.traced(model, asked), _plain.MIN_IN_TAIL
+            run, min_in_tail = _plain.traced(model, asked), _plain.MIN_IN_TAIL
         else:
-            run, fewest = _conditional.traced(conditioned, asked), _conditional.MIN_IN_TAIL
+            run, min_in_tail = _conditional.traced(conditioned, asked), _conditional.MIN_IN_TAIL
         if _runtime.is_traced(levels):
             return run
-        return dataclasses.replace(run, warnings=tuple(thin_tails(run.paths, asked.levels, fewest)))
+        return dataclasses.replace(
+            run, warnings=tuple(thin_tails(run.paths, asked.levels, min_in_tail))
+        )
 
-    found = None if conditioned is None else _conditional.streamed(conditioned, asked)
-    run = _plain.streamed(model, asked) if found is None else found
+    conditional_run = None if conditioned is None else _conditional.streamed(conditioned, asked)
+    run = _plain.streamed(model, asked) if conditional_run is None else conditional_run
     asked.report(asked.paths)
     if asked.precision is not None and asked.error(run) > asked.precision:
-        missed = (
+        shortfall = (
             f"after {run.paths:,} paths the relative error is {asked.error(run):.2g}, which is "
             f"above the `precision` of {asked.precision:g}: raise `paths`"
         )
-        run = dataclasses.replace(run, warnings=(*run.warnings, missed))
+        run = dataclasses.replace(run, warnings=(*run.warnings, shortfall))
     return jax.tree.map(np.asarray, run)
 
 

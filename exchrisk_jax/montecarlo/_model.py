@@ -1,4 +1,4 @@
-"""What the engine asks of a model."""
+"""The interface of a model that can be simulated, and adapters for distributions and functions."""
 
 import abc
 from collections.abc import Callable
@@ -85,14 +85,14 @@ class _Inverted(Model):
             first, last = (
                 jnp.searchsorted(values, losses, side=side) for side in ("left", "right")
             )
-            reached = jnp.append(0.0, jnp.cumsum(law.probs))
-            return jnp.log(reached[last] - reached[first])
+            cdf = jnp.append(0.0, jnp.cumsum(law.probs))
+            return jnp.log(cdf[last] - cdf[first])
 
         return Draws(losses, score_weights(log_mass, self.law, losses))
 
 
 def _draw_by_component(law: Mixture, key: Array, size: int) -> Draws:
-    """The quantile jumps between components, so paths alone would miss the weights' slopes."""
+    """The quantile jumps between components, so the weights need a score-function term."""
     for_choice, for_loss = jax.random.split(key)
     choices = _runtime.assemble(
         Discrete, probs=law.weights, values=jnp.arange(law.weights.size) * 1.0
@@ -100,9 +100,11 @@ def _draw_by_component(law: Mixture, key: Array, size: int) -> Draws:
     chosen, scores = _Inverted(choices)._draw(for_choice, size)
     losses, weights = jnp.zeros(size), jnp.asarray(scores)
     for j, part in enumerate(law.components):
-        own = _Inverted(part)._draw(for_loss, size)
-        losses = jnp.where(chosen == j, own.losses, losses)
-        weights *= jnp.where(chosen == j, 1.0 if own.weights is None else own.weights, 1.0)
+        component_draws = _Inverted(part)._draw(for_loss, size)
+        losses = jnp.where(chosen == j, component_draws.losses, losses)
+        weights *= jnp.where(
+            chosen == j, 1.0 if component_draws.weights is None else component_draws.weights, 1.0
+        )
     return Draws(losses, weights)
 
 
@@ -153,7 +155,7 @@ def score_weights(log_probability: Callable[[Any, Array], Array], model: Any, da
         return jnp.ones(data.shape[-1])
 
     @ones.defjvp
-    def slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
         arrays, others, data = primals
         value = ones(*primals)
         _, change = jax.jvp(

@@ -57,8 +57,8 @@ def streamed(model: Model, asked: Request) -> Run:
     tally = Tally(asked.levels, asked.retentions)
     batches = in_order(losses, range(0, asked.paths, batch))
     with contextlib.closing(batches):
-        for found in batches:
-            tally.add(found)
+        for sorted_losses in batches:
+            tally.add(sorted_losses)
             asked.report(tally.paths)
             if asked.precision is not None and asked.is_met(tally.run()):
                 break
@@ -93,15 +93,15 @@ class Tally:
         self.paths += losses.size
 
     def run(self) -> Run:
-        paths, found = self.paths, [window.estimates() for window in self.windows]
-        var, error, own = (np.array([each[j] for each in found]) for j in range(3))
-        tails = np.reshape([each[3] for each in found], (-1, 3))
+        paths, by_level = self.paths, [window.estimates() for window in self.windows]
+        var, error, order_statistics = (np.array([each[j] for each in by_level]) for j in range(3))
+        tails = np.reshape([each[3] for each in by_level], (-1, 3))
         warnings = thin_tails(paths, self.levels, MIN_IN_TAIL, self.option)
         warnings += thin_premiums(self.retentions[self.premiums[:, 0] < MIN_IN_TAIL], self.option)
         return Run(
             *_moments(self.centre, self.unit, self.powers / paths, paths, np),
             Estimate._make((var, error)),
-            _tvar(own, _premium(tails[:, 1:].T / paths, paths, np), self.levels),
+            _tvar(order_statistics, _premium(tails[:, 1:].T / paths, paths, np), self.levels),
             _premium(self.premiums[:, 1:].T / paths, paths, np),
             paths,
             "plain",
@@ -137,25 +137,31 @@ def _sample_estimates(draws: Draws, levels: Array, retentions: Array) -> tuple[E
 
     def quantile(level: Array) -> tuple[Array, Array, Array]:
         at, place = ranks(paths, level, jnp), jnp.arange(paths)
-        own, first, last = (ordered[rank] for rank in at[:3])
+        order_statistic, first, last = (ordered[rank] for rank in at[:3])
         repeats = jnp.pad(ordered[1:] == ordered[:-1], 1)
         tied = jnp.any((repeats[1:] | repeats[:-1]) & (place >= at.first) & (place <= at.last))
-        average = jnp.mean(ordered, where=jnp.abs(place - at.own) <= at.half)
+        average = jnp.mean(ordered, where=jnp.abs(place - at.quantile) <= at.half_width)
         # The weights move the tail's mass, and so the quantile by that over the density.
         sparsity = lax.stop_gradient(paths * (last - first) / jnp.maximum(at.last - at.first, 1))
-        mass = weights @ (losses > own)
-        value = jnp.where(tied, own, average + sparsity * (mass - lax.stop_gradient(mass)))
-        return value, quantile_error(paths, level, at, (own, first, last), tied, jnp), own
+        mass = weights @ (losses > order_statistic)
+        value = jnp.where(
+            tied, order_statistic, average + sparsity * (mass - lax.stop_gradient(mass))
+        )
+        return (
+            value,
+            quantile_error(paths, level, at, (order_statistic, first, last), tied, jnp),
+            order_statistic,
+        )
 
-    var, error, own = lax.map(quantile, levels)
+    var, error, order_statistic = lax.map(quantile, levels)
     estimates = (
         *_moments(centre, unit, powers, paths, jnp),
         Estimate(var, error),
-        _tvar(own, _premium(lax.map(excess, own).T, paths, jnp), levels),
+        _tvar(order_statistic, _premium(lax.map(excess, order_statistic).T, paths, jnp), levels),
         _premium(lax.map(excess, retentions).T, paths, jnp),
     )
-    steady = tuple(Estimate(value, lax.stop_gradient(stderr)) for value, stderr in estimates)
-    return _runtime.spoil(steady, jnp.isfinite(losses).all())
+    detached = tuple(Estimate(value, lax.stop_gradient(stderr)) for value, stderr in estimates)
+    return _runtime.spoil(detached, jnp.isfinite(losses).all())
 
 
 def _moments(centre: Any, unit: Any, powers: Any, paths: int, xp: Any) -> tuple[Estimate, Estimate]:

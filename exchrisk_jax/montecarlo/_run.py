@@ -1,4 +1,4 @@
-"""What a simulation is asked, and what it gives."""
+"""The request and the result of a simulation, and its warnings about thinly sampled tails."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
@@ -14,7 +14,7 @@ MIN_IN_TAIL = 100
 
 
 class Estimate(NamedTuple):
-    """A simulated figure and its standard error."""
+    """A simulated value and its standard error."""
 
     value: Array
     stderr: Array
@@ -52,7 +52,7 @@ class Request(NamedTuple):
     precision: float | None
     progress: Callable[[int, int], None] | None
     earlier: Run | None = None
-    """A run of the same model and levels, whose figures save a pilot."""
+    """A run of the same model and levels, whose estimates save a pilot."""
 
     def error(self, run: Run) -> float:
         """The largest relative error of the TVaRs, or else of the mean."""
@@ -68,13 +68,15 @@ class Request(NamedTuple):
             self.progress(min(done, self.paths), self.paths)
 
 
-def thin_tails(paths: int, levels: np.ndarray, fewest: int, option: str = "paths") -> list[str]:
+def thin_tails(
+    paths: int, levels: np.ndarray, min_in_tail: int, option: str = "paths"
+) -> list[str]:
     """A warning for the levels that have too few paths beyond them."""
     tails = np.minimum(levels, 1 - levels)
-    thin = paths * tails < fewest * (1 - 1e-9)
+    thin = paths * tails < min_in_tail * (1 - 1e-9)
     if not thin.any():
         return []
-    needed = np.ceil(fewest / tails.min() - 1e-6)
+    needed = np.ceil(min_in_tail / tails.min() - 1e-6)
     return [
         f"too few paths lie in the tail at level {_listed(levels[thin])} for a reliable standard "
         f"error: raise `{option}` from {paths:,} to {needed:,.0f} or more"
@@ -92,4 +94,5 @@ def thin_premiums(retentions: np.ndarray, option: str = "paths") -> list[str]:
 
 
 def _listed(points: np.ndarray) -> str:
-    return ", ".join(f"{x:.12g}" for x in points[:5]) + ", ..." * (points.size > 5)
+    listed = ", ".join(f"{x:.12g}" for x in points[:5])
+    return f"{listed}, ..." if points.size > 5 else listed

@@ -1,7 +1,7 @@
-"""A summary of any number of losses from which their measures follow exactly.
+"""Exact sample quantiles and tail sums of any number of losses, without keeping them all.
 
-A quantile of all the paths lies, but for a chance below 1e-14, among the few values whose ranks
-were near it earlier. Only those are kept, so memory grows as the root of the paths.
+Except with probability below 1e-14, a quantile of all the paths is among the few values whose ranks
+were near it earlier. Only those are kept, so memory grows as the square root of the paths.
 """
 
 import math
@@ -11,38 +11,43 @@ import numpy as np
 
 from exchrisk_jax.errors import AccuracyError
 
-_KEPT = 10.0
+_KEPT_SDS = 10.0  # The window's half-width, in standard deviations of the quantile's rank.
 _Z95 = 1.959963984540054
 
 
 class Ranks(NamedTuple):
     """Ranks from 0: the quantile's, the ends of its 95% interval, and a half-width to average."""
 
-    own: Any
+    quantile: Any
     first: Any
     last: Any
-    half: Any
+    half_width: Any
 
 
 def ranks(paths: int, level: Any, xp: Any = np) -> Ranks:
     """The order statistics that estimate a quantile and its error."""
-    own = xp.clip(xp.ceil(paths * level * (1 - 1e-14)) - 1, 0, paths - 1)
-    spread = xp.sqrt(paths * level * (1 - level))
-    reach = xp.ceil(_Z95 * spread)
-    half = xp.minimum(xp.floor(spread / 2), xp.minimum(own, paths - 1 - own))
-    found = own, xp.maximum(own - reach, 0), xp.minimum(own + reach, paths - 1), half
-    return Ranks(*(rank.astype(int) for rank in found))
+    quantile = xp.clip(xp.ceil(paths * level * (1 - 1e-14)) - 1, 0, paths - 1)
+    rank_sd = xp.sqrt(paths * level * (1 - level))
+    reach = xp.ceil(_Z95 * rank_sd)
+    half_width = xp.minimum(xp.floor(rank_sd / 2), xp.minimum(quantile, paths - 1 - quantile))
+    as_floats = (
+        quantile,
+        xp.maximum(quantile - reach, 0),
+        xp.minimum(quantile + reach, paths - 1),
+        half_width,
+    )
+    return Ranks(*(rank.astype(int) for rank in as_floats))
 
 
 def quantile_error(
     paths: int, level: Any, at: Ranks, values: tuple[Any, Any, Any], tied: Any, xp: Any = np
 ) -> Any:
-    """The standard error of a quantile, from the `values` at its own, first and last ranks."""
-    own, first, last = values
-    slope = (last - first) / xp.maximum(at.last - at.first, 1)
+    """The standard error of a quantile, from the `values` at the first three ranks of `at`."""
+    quantile, first, last = values
+    gap_per_rank = (last - first) / xp.maximum(at.last - at.first, 1)
     # On a lattice the interval must reach the next value on either side.
-    stepped = xp.maximum(last - own, own - first) / _Z95 * (1 + 1e-4)
-    return xp.where(tied, stepped, slope * xp.sqrt(paths * level * (1 - level)))
+    stepped = xp.maximum(last - quantile, quantile - first) / _Z95 * (1 + 1e-4)
+    return xp.where(tied, stepped, gap_per_rank * xp.sqrt(paths * level * (1 - level)))
 
 
 def excess_sums(losses: np.ndarray, point: float) -> np.ndarray:
@@ -81,9 +86,11 @@ class Window:
         kept = (values >= lower) & (values <= upper)
         self.values, self.counts = values[kept], counts[kept]
 
-    def _span(self, values: np.ndarray, reached: np.ndarray, paths: int) -> tuple[float, float]:
-        reach = _KEPT * math.sqrt(paths * self.level * (1 - self.level)) + 50
-        first, last = reached.searchsorted(paths * self.level + np.array([-reach, reach]))
+    def _span(
+        self, values: np.ndarray, cumulative_counts: np.ndarray, paths: int
+    ) -> tuple[float, float]:
+        reach = _KEPT_SDS * math.sqrt(paths * self.level * (1 - self.level)) + 50
+        first, last = cumulative_counts.searchsorted(paths * self.level + np.array([-reach, reach]))
         return (
             values[first] if first else self.lower,
             values[last] if last < values.size else self.upper,
@@ -105,11 +112,18 @@ class Window:
 
     def estimates(self) -> tuple[float, float, float, np.ndarray]:
         """The quantile, its error, the order statistic, and the excess sums over that."""
-        at, reached = ranks(self.paths, np.float64(self.level)), self.below + self.counts.cumsum()
-        if not self.below <= at.first <= at.last < reached[-1]:
+        at, cumulative_counts = (
+            ranks(self.paths, np.float64(self.level)),
+            self.below + self.counts.cumsum(),
+        )
+        if not self.below <= at.first <= at.last < cumulative_counts[-1]:
             raise AccuracyError("the quantile drifted: are the model's paths independent?")
-        own, first, last = places = reached.searchsorted(at[:3], side="right")
+        middle, first, last = places = cumulative_counts.searchsorted(at[:3], side="right")
         tied = self.counts[first : last + 1].max() > 1
-        value = self.values[own] if tied else self.values[own - at.half : own + at.half + 1].mean()
+        value = (
+            self.values[middle]
+            if tied
+            else self.values[middle - at.half_width : middle + at.half_width + 1].mean()
+        )
         error = quantile_error(self.paths, self.level, at, tuple(self.values[places]), tied)
-        return value, error, self.values[own], self._excess(self.values[own])
+        return value, error, self.values[middle], self._excess(self.values[middle])

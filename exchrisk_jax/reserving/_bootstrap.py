@@ -1,4 +1,7 @@
-"""Two bootstraps of the residuals. Each refits all its replicates together on the device."""
+"""The predictive bootstrap of a reserve, and the bootstrap of its lower bound's quantile.
+
+Each resamples the Pearson residuals, and refits all its replicates together on the device.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -22,34 +25,34 @@ MAX_REPLICATES = 10_000_000
 _NUMBERS_AT_ONCE = 1 << 22
 
 
-class _Pool(NamedTuple):
-    """Each cell's centre and spread, and sorted `residuals`, some of them `real`."""
+class _ResidualPool(NamedTuple):
+    """Each cell's mean and scale, and sorted `residuals`, which are padding after `size`."""
 
     centres: Array
-    spreads: Array
+    scales: Array
     residuals: Array
-    real: Array
+    size: Array
 
     @staticmethod
-    def of(fit: GlmFit) -> "_Pool":
+    def of(fit: GlmFit) -> "_ResidualPool":
         weights = np.reshape(fit._problem.weights, fit.triangle.shape)
         used = weights > 0
         centres = np.where(fit.triangle._unknown, fit.means, np.nan_to_num(fit.fitted))
-        spreads = np.sqrt(used * np.abs(centres) ** fit._family.power / np.where(used, weights, 1))
-        residuals = (fit.triangle.observed - centres)[used] / spreads[used] * (fit.dispersion > 0)
+        scales = np.sqrt(used * np.abs(centres) ** fit._family.power / np.where(used, weights, 1))
+        residuals = (fit.triangle.observed - centres)[used] / scales[used] * (fit.dispersion > 0)
         residuals *= np.sqrt(used.sum() / max(used.sum() - fit.parameters, 1))
         padded = np.pad(np.sort(residuals), (0, used.size - residuals.size), constant_values=np.inf)
         pool = (
             centres,
-            spreads,
+            scales,
             padded if residuals.size else np.zeros(used.size),
             np.maximum(residuals.size, 1),
         )
-        return _Pool(*jax.device_put(pool))
+        return _ResidualPool(*jax.device_put(pool))
 
     def draw(self, uniforms: Array, first: Any = 0) -> Array:
         """Residuals, from the `first` on."""
-        return self.residuals[first + (uniforms * (self.real - first)).astype(jnp.int32)]
+        return self.residuals[first + (uniforms * (self.size - first)).astype(jnp.int32)]
 
 
 class PredictiveBootstrap(Model):
@@ -66,7 +69,7 @@ class PredictiveBootstrap(Model):
     (3, 100)
     """
 
-    _pool: _Pool
+    _pool: _ResidualPool
     _pairs: Array
     _future: Array
     _period: Array
@@ -79,7 +82,7 @@ class PredictiveBootstrap(Model):
         triangle, times = fit.triangle, fit.triangle.times(timing)
         returns = Brownian(0, 0) if returns is None else returns
         self._logs = provision(np.ones(times.size), returns, times=times)._logs
-        self._pool, self._dispersion = _Pool.of(fit), jnp.array(fit.dispersion)
+        self._pool, self._dispersion = _ResidualPool.of(fit), jnp.array(fit.dispersion)
         pairs = np.pad(develop(triangle).pairs, ((0, 0), (1, 0))).astype(float)
         self._pairs, self._future, self._period = jax.device_put(
             (pairs, triangle.future, triangle._period)
@@ -91,21 +94,27 @@ class PredictiveBootstrap(Model):
         for_returns, for_cells = jax.random.split(key)
         market = self._logs.walk(numerics.sample_normal(for_returns, self._logs.dimension, size))
         discounts = numerics.vector_exp(self._logs.mean[:, None] + self._logs.scale * market)
-        f = jnp.where(self._dispersion > 0, self._dispersion, 1.0)
+        dispersion = jnp.where(self._dispersion > 0, self._dispersion, 1.0)
 
         def development(state: tuple[Array, Array], column: Any) -> tuple[Any, None]:
-            (old, total), (key, centres, spreads, pairs, future, period) = state, column
+            (cumulative, total), (key, centres, scales, pairs, future, period) = state, column
             for_past, for_future = jax.random.split(key)
-            residuals = self._pool.draw(numerics.sample_uniform(for_past, old.shape))
-            rises = lax.optimization_barrier(centres[:, None] + spreads[:, None] * residuals)
-            base = pairs @ old
-            growth = jnp.where(base == 0, 0.0, (pairs @ rises) / jnp.where(base == 0, 1.0, base))
-            means = jnp.where(future[:, None], old * growth[None, :], 0.0)
-            paid = jnp.sign(means) * f * numerics.sample_gamma(for_future, jnp.abs(means) / f)
+            residuals = self._pool.draw(numerics.sample_uniform(for_past, cumulative.shape))
+            increments = lax.optimization_barrier(centres[:, None] + scales[:, None] * residuals)
+            base = pairs @ cumulative
+            growth = jnp.where(
+                base == 0, 0.0, (pairs @ increments) / jnp.where(base == 0, 1.0, base)
+            )
+            means = jnp.where(future[:, None], cumulative * growth[None, :], 0.0)
+            paid = (
+                jnp.sign(means)
+                * dispersion
+                * numerics.sample_gamma(for_future, jnp.abs(means) / dispersion)
+            )
             paid = jnp.where(self._dispersion > 0, paid, means)
-            return (old + rises + means, total + paid * discounts[period]), None
+            return (cumulative + increments + means, total + paid * discounts[period]), None
 
-        grids = self._pool.centres, self._pool.spreads, self._pairs, self._future, self._period
+        grids = self._pool.centres, self._pool.scales, self._pairs, self._future, self._period
         columns = jax.random.split(for_cells, self._future.shape[1]), *(grid.T for grid in grids)
         zeros = jnp.zeros((len(self._future), size))
         return lax.scan(development, (zeros, zeros), columns)[0][1]
@@ -129,7 +138,7 @@ def quantile_bootstrap(
 ) -> Array:
     """The published bootstrap: the lower bound's quantile at `levels`, for each refitted replicate.
 
-    Their spread shows how uncertain that quantile is. The bound is the "hoedemakers" variant's.
+    Their scatter shows how uncertain that quantile is. The bound is the "hoedemakers" variant's.
     Every cell is resampled among the residuals that keep it positive, so each replicate has a fit.
 
     >>> import jax
@@ -141,9 +150,9 @@ def quantile_bootstrap(
     """
     if not isinstance(fit, GlmFit):
         raise InputError("the published bootstrap needs a generalised linear model")
-    triangle, pool = fit.triangle, _Pool.of(fit)
+    triangle, pool = fit.triangle, _ResidualPool.of(fit)
     count = _runtime.checked_count("replicates", replicates, 1, MAX_REPLICATES)
-    scores = numerics.ndtri(_runtime.checked("levels", levels, "(0, 1)"))
+    normal_quantiles = numerics.ndtri(_runtime.checked("levels", levels, "(0, 1)"))
     for i, j in np.argwhere(fit.means < 0)[:1]:
         raise InputError(
             f"the published bootstrap needs positive means, unlike that of {triangle._place(i, j)}"
@@ -157,10 +166,12 @@ def quantile_bootstrap(
     by_deviance = fit._published_dispersion() == fit.deviance_dispersion
     # A refit's steps skip the future, unless an `owner` refers to cells by their places.
     seen = np.flatnonzero(~triangle.future.ravel() | (fit._problem.owner is not None))
-    inputs = fit._problem, seen, pool, start, periods, logs, scores.ravel()
-    found, converged = _refits(inputs, key, fit._family, count, by_deviance)
+    inputs = fit._problem, seen, pool, start, periods, logs, normal_quantiles.ravel()
+    quantiles, converged = _refits(inputs, key, fit._family, count, by_deviance)
     error = AccuracyError(f"a replicate of the {fit.model} model did not converge")
-    return _runtime.require(converged.all(), found.reshape(count, *scores.shape), lambda: error)
+    return _runtime.require(
+        converged.all(), quantiles.reshape(count, *normal_quantiles.shape), lambda: error
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
@@ -168,25 +179,25 @@ def _refits(
     inputs: Any, key: Array, family: Family, count: int, by_deviance: bool
 ) -> tuple[Array, Array]:
     problem: Problem
-    problem, seen, pool, start, periods, logs, scores = inputs
+    problem, seen, pool, start, periods, logs, normal_quantiles = inputs
     observed = problem._replace(design=problem.design[seen], weights=problem.weights[seen])
-    centres, spreads = pool.centres.ravel(), pool.spreads.ravel()
-    lowest = -centres / jnp.where(spreads > 0, spreads, 1.0)
-    first = jnp.minimum(jnp.searchsorted(pool.residuals, lowest, side="right"), pool.real - 1)
-    freedom = jnp.sum(problem.weights > 0) - jnp.sum(problem.idle == 0)
+    centres, scales = pool.centres.ravel(), pool.scales.ravel()
+    lowest = -centres / jnp.where(scales > 0, scales, 1.0)
+    first = jnp.minimum(jnp.searchsorted(pool.residuals, lowest, side="right"), pool.size - 1)
+    degrees_of_freedom = jnp.sum(problem.weights > 0) - jnp.sum(problem.idle == 0)
 
     def replicate(key: Array) -> tuple[Array, Array]:
-        y = centres + spreads * pool.draw(numerics.sample_uniform(key, centres.shape), first)
+        y = centres + scales * pool.draw(numerics.sample_uniform(key, centres.shape), first)
         beta, converged = solve(observed, family, lax.optimization_barrier(y[seen]), start)
         m = family.means(problem.design @ beta)
-        found = summarise(problem, family, y, m)
-        dispersion = (found.deviance if by_deviance else found.pearson) / freedom
-        means = (periods @ (m + dispersion * found.bias) * logs.growth())[:, None]
+        summary = summarise(problem, family, y, m)
+        dispersion = (summary.deviance if by_deviance else summary.pearson) / degrees_of_freedom
+        means = (periods @ (m + dispersion * summary.bias) * logs.growth())[:, None]
         bound = LognormalTerms(means, logs.loadings(means))
-        return bound.on_grid(scores)[:, 0], converged
+        return bound.on_grid(normal_quantiles)[:, 0], converged
 
-    work = len(centres) if problem.is_steady(family) else problem.design.size
+    work = len(centres) if problem.has_fixed_information(family) else problem.design.size
     batches = -(-count * work // _NUMBERS_AT_ONCE)
     keys = jax.random.split(key, (min(batches, count), -(-count // batches)))
-    found, converged = lax.map(jax.vmap(replicate), keys)
-    return found.reshape(-1, scores.size)[:count], converged.ravel()[:count]
+    quantiles, converged = lax.map(jax.vmap(replicate), keys)
+    return quantiles.reshape(-1, normal_quantiles.size)[:count], converged.ravel()[:count]

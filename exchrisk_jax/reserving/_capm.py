@@ -10,7 +10,7 @@ from exchrisk_jax.cashflows import LognormalSum
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import InputError
 
-_SPREAD = "[0, inf)"
+_NON_NEGATIVE = "[0, inf)"
 
 
 class CapmReserve(_runtime.Readable):
@@ -42,37 +42,37 @@ class CapmReserve(_runtime.Readable):
         liability_vol: ArrayLike = 0.0,
         correlation: ArrayLike | None = None,
     ) -> None:
-        centres = _runtime.checked("nu", nu, ndim=1)
-        spreads = _runtime.checked("tau", tau, _SPREAD, ndim=1)
-        n = centres.size
+        log_means = _runtime.checked("nu", nu, ndim=1)
+        log_sds = _runtime.checked("tau", tau, _NON_NEGATIVE, ndim=1)
+        n = log_means.size
         kappa = _runtime.checked(
             "correlation", np.eye(n) if correlation is None else correlation, "[-1, 1]"
         )
-        if spreads.size != n or kappa.shape != (n, n):
+        if log_sds.size != n or kappa.shape != (n, n):
             raise InputError(f"`tau` and `correlation` must match the {n} entries of `nu`")
-        free = _runtime.checked("rate", rate, ndim=0)
+        risk_free = _runtime.checked("rate", rate, ndim=0)
         excess = _runtime.checked("premium", premium, ndim=0)
-        market = _runtime.checked("market_vol", market_vol, _SPREAD, ndim=0)
+        market = _runtime.checked("market_vol", market_vol, _NON_NEGATIVE, ndim=0)
 
         def side(name: str, beta: ArrayLike, vol: ArrayLike) -> tuple[Array, Array, Array]:
-            slope = _runtime.checked(f"{name}_beta", beta, ndim=0)
-            own = _runtime.checked(f"{name}_vol", vol, _SPREAD, ndim=0)
-            mean = 1 + free + slope * excess
+            checked_beta = _runtime.checked(f"{name}_beta", beta, ndim=0)
+            specific_vol = _runtime.checked(f"{name}_vol", vol, _NON_NEGATIVE, ndim=0)
+            mean = 1 + risk_free + checked_beta * excess
             error = InputError(f"1 + `rate` + `{name}_beta` times `premium` must be above 0")
             mean = _runtime.require(mean > 0, mean, lambda: error)
             return (
                 jnp.log(mean),
-                jnp.log1p(((slope * market) ** 2 + own**2) / mean**2),
-                slope * market / mean,
+                jnp.log1p(((checked_beta * market) ** 2 + specific_vol**2) / mean**2),
+                checked_beta * market / mean,
             )
 
         assets = side("asset", asset_beta, asset_vol)
         claims = side("liability", liability_beta, liability_vol)
         variance = assets[1] + claims[1] - 2 * jnp.log1p(assets[2] * claims[2])
         drift, years = claims[0] - assets[0] + (assets[1] - claims[1]) / 2, np.arange(1, n + 1)
-        covariance = variance * np.minimum.outer(years, years) + kappa * jnp.outer(spreads, spreads)
-        self.present_value = LognormalSum(np.ones(n), centres + years * drift, covariance)
-        self.economic_value = jnp.exp(centres + spreads**2 / 2).sum()
+        covariance = variance * np.minimum.outer(years, years) + kappa * jnp.outer(log_sds, log_sds)
+        self.present_value = LognormalSum(np.ones(n), log_means + years * drift, covariance)
+        self.economic_value = jnp.exp(log_means + log_sds**2 / 2).sum()
 
     def security_margin(self, level: ArrayLike, law: Distribution | None = None) -> Array:
         """How far the quantile of `law`, or of the lower bound, exceeds the mean, relatively."""

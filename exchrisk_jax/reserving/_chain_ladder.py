@@ -11,7 +11,7 @@ from exchrisk_jax.reserving._triangle import Triangle, checked_triangle
 class ChainLadder(NamedTuple):
     """Undiscounted reserves and Mack's standard errors, by origin and in total.
 
-    A figure that the data leave infinite or undefined is not finite, and `notes` gives the cause.
+    A value that the data leave infinite or undefined is not finite, and `notes` gives the cause.
     """
 
     factors: np.ndarray
@@ -43,32 +43,44 @@ def chain_ladder(triangle: Triangle) -> ChainLadder:
     pairs = pairs & ~triangle._unknown[:, 1:]  # A filled cell fits, and so shows no variation.
     before, after = (np.where(pairs, x, 0.0) for x in (cumulative[:, :-1], cumulative[:, 1:]))
     value = cumulative[np.arange(len(cumulative)), triangle._latest]
-    latest, process, estimation, shared = value, np.zeros(value.size), np.zeros(value.size), 0.0
+    latest, process, estimation, total_estimation = (
+        value,
+        np.zeros(value.size),
+        np.zeros(value.size),
+        0.0,
+    )
     with np.errstate(all="ignore"):
         variances = _variances(before, after, factors)
-        doubts = _product(variances, np.abs(before).sum(axis=0) / before.sum(axis=0) ** 2)
-        for j, (factor, variance, doubt) in enumerate(zip(factors, variances, doubts, strict=True)):
-            moving = triangle._latest <= j
+        factor_variances = _product(variances, np.abs(before).sum(axis=0) / before.sum(axis=0) ** 2)
+        for j, (factor, variance, factor_variance) in enumerate(
+            zip(factors, variances, factor_variances, strict=True)
+        ):
+            developing = triangle._latest <= j
             # A zero may grow, where others have.
-            own = (
+            step_variance = (
                 np.abs(value) * variance
                 if np.isfinite(variance)
                 else np.where(value == 0, variance if variance > 0 else 0.0, variance)
             )
-            process = np.where(moving, _product(process, factor**2) + own, process)
+            process = np.where(developing, _product(process, factor**2) + step_variance, process)
             estimation = np.where(
-                moving, _product(estimation, factor**2) + _product(value**2, doubt), estimation
+                developing,
+                _product(estimation, factor**2) + _product(value**2, factor_variance),
+                estimation,
             )
-            shared = float(_product(shared, factor**2) + _product(value[moving].sum() ** 2, doubt))
-            value = np.where(moving, _product(value, factor), value)
+            total_estimation = float(
+                _product(total_estimation, factor**2)
+                + _product(value[developing].sum() ** 2, factor_variance)
+            )
+            value = np.where(developing, _product(value, factor), value)
         reserves, errors = value - latest, np.sqrt(process + estimation)
-        total, total_error = float(reserves.sum()), float(np.sqrt(process.sum() + shared))
+        total, total_error = float(reserves.sum()), float(np.sqrt(process.sum() + total_estimation))
     notes = _causes(triangle, before, after, factors, variances, total, total_error)
     return ChainLadder(factors, np.sqrt(variances), reserves, errors, total, total_error, notes)
 
 
 def _product(x: np.ndarray | float, y: np.ndarray | float) -> np.ndarray:
-    """x y, where nothing times anything is nothing."""
+    """x y, which is 0 where x is 0, even if y is infinite or NaN."""
     return np.where(np.equal(x, 0), 0.0, np.multiply(x, y))
 
 
@@ -136,12 +148,12 @@ def develop(triangle: Triangle) -> Development:
         old, new = (np.sum(x, axis=0, where=pairs) for x in (cumulative[:, :-1], cumulative[:, 1:]))
         with np.errstate(all="ignore"):
             factors = np.where(np.abs(new - old) <= 1e-13 * np.abs(new), 1.0, new / old)
-        found = Development(cumulative, pairs, np.where(pairs.any(axis=0), factors, np.nan))
+        development = Development(cumulative, pairs, np.where(pairs.any(axis=0), factors, np.nan))
         if not triangle._unknown.any():
-            return found
-        filled = np.where(triangle._unknown, fitted_cells(triangle, found), increments)
+            return development
+        filled = np.where(triangle._unknown, fitted_cells(triangle, development), increments)
         if np.abs(filled - increments).max() <= 1e-14 * np.abs(filled).max():
-            return found
+            return development
         increments = filled
     raise AccuracyError("the unknown increments could not be estimated from the others")
 

@@ -1,4 +1,4 @@
-"""What every fitted model of a triangle gives."""
+"""`Fit`, the base class of a triangle's fitted models: their reserve and goodness of fit."""
 
 import abc
 import dataclasses
@@ -87,13 +87,13 @@ class Fit(abc.ABC):
         r_squared = 1 - np.mean((y - fitted) ** 2) / y.var() if y.var() > 0 else math.nan
         residuals, count = self.residuals[np.isfinite(self.residuals)], self.parameters + 1
         misfit = -2 * self._log_likelihood() if self.dispersion > 0 else math.nan
-        figures = (
+        statistics = (
             r_squared,
             misfit + 2 * count,
             misfit + count * math.log(y.size),
             _shapiro_wilk_p(residuals),
         )
-        return Diagnostics(*map(float, figures))
+        return Diagnostics(*map(float, statistics))
 
     def __repr__(self) -> str:
         return f"<the {self.model} model of {self.triangle!r}, dispersion {self.dispersion:.6g}>"

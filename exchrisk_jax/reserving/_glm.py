@@ -32,7 +32,7 @@ class GlmFit(Fit):
     _family: Family
     _problem: Problem
     _coefficients: np.ndarray | None  # None where the chain ladder gave the fit.
-    _asked: str | None
+    _dispersion_method: str | None
     _unit_bias: np.ndarray
     _unit_loadings: np.ndarray  # Each cell's estimate on independent normals, at dispersion 1.
 
@@ -42,15 +42,15 @@ class GlmFit(Fit):
         return self.dispersion * self._unit_bias
 
     def _published_dispersion(self) -> float:
-        usable = self._asked != "pearson" and math.isfinite(self.deviance_dispersion)
+        usable = self._dispersion_method != "pearson" and math.isfinite(self.deviance_dispersion)
         return self.deviance_dispersion if usable else self.pearson_dispersion
 
     def _reserve(
         self, returns: Returns, cells: np.ndarray, times: np.ndarray, *, published: bool
     ) -> NormalPayments:
-        triangle, own = self.triangle, self._unit_loadings[cells.ravel()]
-        loadings = np.zeros((times.size, own.shape[1]))
-        np.add.at(loadings, triangle._period[cells], own)
+        triangle, cell_loadings = self.triangle, self._unit_loadings[cells.ravel()]
+        loadings = np.zeros((times.size, cell_loadings.shape[1]))
+        np.add.at(loadings, triangle._period[cells], cell_loadings)
         covariance = loadings @ loadings.T
         if not published:
             process = triangle._by_period(np.abs(self.means) ** self._family.power * cells)
@@ -60,10 +60,10 @@ class GlmFit(Fit):
             )
         f = self._published_dispersion()
         means = triangle._by_period((self.means + f * self._unit_bias) * cells)
-        spreads = np.bincount(
-            triangle._period[cells], np.sqrt(f * np.sum(own**2, axis=1)), times.size
+        summed_sds = np.bincount(
+            triangle._period[cells], np.sqrt(f * np.sum(cell_loadings**2, axis=1)), times.size
         )
-        return _Published(means, f * covariance, returns, times, spreads)
+        return _Published(means, f * covariance, returns, times, summed_sds)
 
     def _log_likelihood(self) -> float:
         used = np.reshape(self._problem.weights, self.triangle.shape) > 0
@@ -72,38 +72,38 @@ class GlmFit(Fit):
         if self.model == "odp" or deviance <= 0:
             return math.nan
         if self.model != "gamma":
-            spread = 2 * math.pi * deviance / y.size * y**self._family.power / w
-            return -0.5 * float(np.sum(np.log(spread) + 1))
+            scaled_variances = 2 * math.pi * deviance / y.size * y**self._family.power / w
+            return -0.5 * float(np.sum(np.log(scaled_variances) + 1))
 
         from scipy import optimize, special  # A slow import.
 
-        def misfit(log_shape: float) -> float:
+        def negative_log_likelihood(log_shape: float) -> float:
             k = w * math.exp(log_shape)
-            own = k * np.log(k) - k - special.gammaln(k) - np.log(y)
-            return math.exp(log_shape) * deviance / 2 - own.sum()
+            log_terms = k * np.log(k) - k - special.gammaln(k) - np.log(y)
+            return math.exp(log_shape) * deviance / 2 - log_terms.sum()
 
         guess = math.log(y.size / deviance)
         return -optimize.minimize_scalar(
-            misfit, bounds=(guess - 3, guess + 3), options={"xatol": 1e-9}
+            negative_log_likelihood, bounds=(guess - 3, guess + 3), options={"xatol": 1e-9}
         ).fun
 
 
 class _Published(NormalPayments):
     """The lower bound conditions on the returns alone, and the upper aligns the cells."""
 
-    _spreads: Array
+    _summed_sds: Array
 
     def __init__(
-        self, mean: Any, covariance: Any, returns: Returns, times: Any, spreads: Any
+        self, mean: Any, covariance: Any, returns: Returns, times: Any, summed_sds: Any
     ) -> None:
         super().__init__(mean, covariance, returns, times=times)
-        self._spreads = jnp.asarray(spreads, float)
+        self._summed_sds = jnp.asarray(summed_sds, float)
 
-    def _explained(self) -> Array:
-        return 0 * self._spreads
+    def _lower_loadings(self) -> Array:
+        return 0 * self._summed_sds
 
-    def _whole(self) -> Array:
-        return self._spreads
+    def _upper_loadings(self) -> Array:
+        return self._summed_sds
 
 
 def glm(
@@ -154,8 +154,8 @@ def glm(
                 "add up to zero or less, which only odp with the chain-ladder predictor allows"
             )
 
-    found = jax.device_get(summarise(problem, family, y, means.ravel()))
-    if not np.isfinite(found.covariance).all():
+    summary = jax.device_get(summarise(problem, family, y, means.ravel()))
+    if not np.isfinite(summary.covariance).all():
         raise AccuracyError(f"the estimates of the {model} model have no finite variance")
     parameters = int(np.sum(problem.idle == 0))
     settled = not means[triangle.future].any() and (prior > 0).sum() <= parameters
@@ -163,7 +163,7 @@ def glm(
     fitted = np.where(np.isnan(triangle.observed), np.nan, triangle._gather(means))
     # A perfect fit leaves rounding, which is no dispersion.
     perfect = np.allclose(fitted[prior > 0], triangle.observed[prior > 0], 1e-11, 0)
-    pearson, deviance = (0.0 if perfect else max(float(s), 0.0) / freedom for s in found[:2])
+    pearson, deviance = (0.0 if perfect else max(float(s), 0.0) / freedom for s in summary[:2])
     if family.power == 1 and ((y < 0) & (prior.ravel() > 0)).any():
         deviance = math.nan
     if dispersion == "deviance" and math.isnan(deviance):
@@ -188,9 +188,11 @@ def glm(
         _family=family,
         _problem=problem,
         _coefficients=coefficients,
-        _asked=dispersion,
-        _unit_bias=found.bias.reshape(triangle.shape),
-        _unit_loadings=found.slopes[:, None] * problem.design @ covariance_root(found.covariance),
+        _dispersion_method=dispersion,
+        _unit_bias=summary.bias.reshape(triangle.shape),
+        _unit_loadings=summary.derivatives[:, None]
+        * problem.design
+        @ covariance_root(summary.covariance),
     )
 
 

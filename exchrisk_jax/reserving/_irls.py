@@ -1,4 +1,4 @@
-"""Quasi-likelihood fits with a power variance and a power link, in pure JAX for batches."""
+"""Iteratively reweighted least squares for a power variance and a power link, in pure JAX."""
 
 import functools
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ class Family(NamedTuple):
     def means(self, eta: Array) -> Array:
         return vector_exp(eta) if self.link == 0 else eta ** (1 / self.link)
 
-    def slopes(self, m: Array) -> tuple[Array, Array]:
+    def derivatives(self, m: Array) -> tuple[Array, Array]:
         """The first two derivatives of the mean in the predictor."""
         if self.link == 0:
             return m, m
@@ -54,18 +54,18 @@ class Problem(NamedTuple):
         scales = jnp.outer(scale, scale)
         return jnp.linalg.inv(matrix * scales) * scales
 
-    def is_steady(self, family: Family) -> bool:
+    def has_fixed_information(self, family: Family) -> bool:
         """Whether the information is the same at every fit, so that a batch can share it."""
         return family == (2, 0) and self.owner is None
 
     def linearised(self, family: Family, m: Array) -> tuple[Array, Array, Array]:
-        """The observations' means, the slopes of their logs, and their information."""
+        """The observations' means, the derivatives of their logs, and their information."""
         used, mu = self.weights > 0, self.gather(m)
         mu = jnp.where(used, mu, 1.0)
-        if self.is_steady(family):
+        if self.has_fixed_information(family):
             return mu, self.design, self.weights
-        slopes = jnp.where(m == 0, 0.0, family.slopes(m)[0])
-        rows = self.gather(slopes[:, None] * self.design) / mu[:, None]
+        derivatives = jnp.where(m == 0, 0.0, family.derivatives(m)[0])
+        rows = self.gather(derivatives[:, None] * self.design) / mu[:, None]
         return mu, jnp.where(used[:, None], rows, 0.0), self.weights * mu ** (2 - family.power)
 
 
@@ -82,9 +82,9 @@ def starting_point(problem: Problem, family: Family, y: Array) -> Array:
 
 def solve(problem: Problem, family: Family, y: Array, start: Array) -> tuple[Array, Array]:
     """Fisher scoring with halved steps: the coefficients, and whether they converged."""
-    used, steady = problem.weights > 0, problem.is_steady(family)
+    used, fixed_information = problem.weights > 0, problem.has_fixed_information(family)
     y = jnp.where(used, y, 1.0)
-    shared = problem.inverse(problem.design, problem.weights) if steady else None
+    shared = problem.inverse(problem.design, problem.weights) if fixed_information else None
 
     def step(state: Any) -> Any:
         beta, best, move, change, steps = state
@@ -131,7 +131,7 @@ class Summary(NamedTuple):
     deviance: Array
     covariance: Array
     bias: Array
-    slopes: Array
+    derivatives: Array
     leverage: Array
 
 
@@ -144,7 +144,7 @@ def summarise(problem: Problem, family: Family, y: Array, m: Array) -> Summary:
     if family.power == 1:  # A negative mean has the variance of its size.
         covariance = inverse @ (rows.T @ (jnp.abs(information)[:, None] * rows)) @ inverse
     leverage = jnp.sum((problem.design @ covariance) * problem.design, axis=1)
-    first, second = family.slopes(m)
+    first, second = family.derivatives(m)
     curvature = jnp.where(used, problem.gather(second * leverage) / mu, 0.0)
     drift = -inverse @ ((information * curvature) @ rows) / 2
     return Summary(

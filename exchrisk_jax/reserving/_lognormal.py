@@ -90,7 +90,9 @@ class LognormalFit(Fit):
         )
         amounts = jnp.asarray(self._medians.ravel()[places] * wanted)
         kind = _Published if published else LognormalSum
-        return kind._of(amounts, within_range(logs, spread="the lognormal model"), one_sign=False)
+        return kind._of(
+            amounts, within_range(logs, sd_source="the lognormal model"), one_sign=False
+        )
 
 
 class _Cells(Gaussian):
@@ -128,9 +130,9 @@ class _Cells(Gaussian):
         return (self.estimation @ self.estimation[i] + market[self.period]).at[i].add(self.noise**2)
 
     def walk(self, normals: Array) -> Array:
-        own, shared, market = jnp.split(normals, np.cumsum(self.estimation.shape))
+        cell_noise, shared, market = jnp.split(normals, np.cumsum(self.estimation.shape))
         market = self.discounts.scale * self.discounts.walk(market)
-        return self.estimation @ shared + self.noise * own + market[self.period]
+        return self.estimation @ shared + self.noise * cell_noise + market[self.period]
 
 
 class _Published(LognormalSum):

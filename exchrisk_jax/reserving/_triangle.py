@@ -22,8 +22,8 @@ class Triangle:
     `months` gives the calendar month in which each cell ends, from any starting point. By default
     origins and developments are years.
 
-    An observation is the rise of a cumulative row since its last known cell, so one that follows a
-    gap stands for several cells. A gap in incremental data is simply unknown.
+    An observation is the increase of a cumulative row since its last known cell, so one that
+    follows a gap stands for several cells. A gap in incremental data is simply unknown.
 
     >>> Triangle([[10, 15], [20]], cumulative=True).observed.tolist()
     [[10.0, 5.0], [20.0, nan]]
@@ -91,7 +91,7 @@ class Triangle:
         """Years from the latest diagonal to the "end" or the "mid" of each future period."""
         if timing not in TIMINGS:
             raise InputError(f"`timing` must be end or mid, but is {timing!r:.60}")
-        return (self._ahead - (timing == "mid") * self._width / 2) / 12
+        return (self._ahead - (self._width / 2 if timing == "mid" else 0)) / 12
 
     def _by_period(self, cells: np.ndarray) -> np.ndarray:
         return np.bincount(self._period[self.future], cells[self.future], self._ahead.size)
