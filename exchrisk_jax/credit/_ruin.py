@@ -10,7 +10,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.credit._mixing._discretised import theta_measure
+from exchrisk_jax.credit._mixing._quadrature import theta_measure
 from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS, MixingLaw, checked_law
 from exchrisk_jax.distributions import Discrete, Lattice
 from exchrisk_jax.errors import InputError

@@ -12,7 +12,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.credit._mixing._discretised import theta_measure
+from exchrisk_jax.credit._mixing._quadrature import theta_measure
 from exchrisk_jax.credit._mixing._families._gamma import GammaHazard
 from exchrisk_jax.credit._mixing._families._stable import StableHazard
 from exchrisk_jax.credit._mixing._links import ExponentialLink, Link, NormalLink
