@@ -26,7 +26,7 @@ def _solved(moment, target, start):
 
 
 def joint_probabilities(name, law, pd, rho):
-    """z_k for an Archimedean law, or the chance that k obligors survive under a hazard law."""
+    """z_k for an Archimedean law, or the probability that k obligors survive under a hazard law."""
     q = 1 - mp.mpf(pd) if name.endswith("hazard") else mp.mpf(pd)
     z2 = q * (q + rho * (1 - q))
     if name.startswith("stable"):
@@ -68,7 +68,7 @@ def normal_pattern(name, law, k, m):
     def integrand(z):
         return link(mu + sigma * z) ** k * link(-mu - sigma * z) ** m * mp.npdf(z)
 
-    turns = [(x / 2 - mu) / sigma for x in (-80, -32, -16, *range(-10, 11), 16, 32, 80)]
-    edges = sorted([*range(-16, 17, 2), *(z for z in turns if abs(z) < 16)])
+    breakpoints = [(x / 2 - mu) / sigma for x in (-80, -32, -16, *range(-10, 11), 16, 32, 80)]
+    edges = sorted([*range(-16, 17, 2), *(z for z in breakpoints if abs(z) < 16)])
     scale = max(map(integrand, edges))
     return scale * mp.quad(lambda z: integrand(z) / scale, edges, method="gauss-legendre")

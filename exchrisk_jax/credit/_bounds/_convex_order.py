@@ -80,7 +80,7 @@ def extreme_laws(
         "A mixture",
     )
     if grid is None and np.size(higher_moments) == 0:
-        values, weights = _least_spread(p, r)
+        values, weights = _lower_atoms(p, r)
         lower = _runtime.assemble(Discrete, values=values, weights=weights)
         return (lower, UpperEnvelope.calibrate(p, r)), None
     if _runtime.is_traced(pd, rho, higher_moments):
@@ -94,32 +94,34 @@ def extreme_laws(
 
 
 @_runtime.small_kernel
-def _least_spread(pd: Array, rho: Array) -> tuple[Array, Array]:
-    """Theta is the chance of default given one obligor's fate."""
+def _lower_atoms(pd: Array, rho: Array) -> tuple[Array, Array]:
+    """The lower law: Theta is the default probability given whether one obligor defaults."""
     return jnp.stack([pd * (1 - rho), pd + rho * (1 - pd)]), jnp.stack([1 - pd, pd])
 
 
 class _Upper(SmoothMember):
     """Atoms at 0 and 1, and Student's density with two degrees of freedom between d_1 and d_2.
 
-    The spread is rho / (1 - rho), for the rho that is being bounded.
+    The dependence is rho / (1 - rho), for the rho that is being bounded.
     """
 
     normalised: ClassVar[bool] = True
 
     def _geometry(self) -> tuple[Array, Array, Array]:
         """The variance that is bounded, 2 d_1, and 2 (1 - d_2)."""
-        (p, q), rho = self.pivot(), self.spread / (1 + self.spread)
+        (p, q), rho = self.pivot(), self.dependence / (1 + self.dependence)
         return rho * p * q, p + rho * q, q + rho * p
 
     def width(self) -> Array:
-        return jnp.sqrt(self.spread / (self.pd * (1 - self.pd)))
+        return jnp.sqrt(self.dependence / (self.pd * (1 - self.pd)))
 
-    def edges(self, usual: Array) -> Array:
+    def edges(self, default_edges: Array) -> Array:
         _, left, right = self._geometry()
         first, last = numerics.logit(left / 2), -numerics.logit(right / 2)
         first, last = first - self.pivot().logit, last - self.pivot().logit
-        return jnp.where(usual < first, first, jnp.where(usual > last, last, usual))
+        return jnp.where(
+            default_edges < first, first, jnp.where(default_edges > last, last, default_edges)
+        )
 
     def end_masses(self) -> Array:
         (p, q), (variance, left, right) = self.pivot(), self._geometry()
@@ -128,11 +130,11 @@ class _Upper(SmoothMember):
     def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
         variance, pivot = self._geometry()[0], self.pivot()
         log_density = jnp.log(variance / 2) - 1.5 * jnp.log(variance + pivot.offset(u) ** 2)
-        return log_density, pivot.log_slope(u)
+        return log_density, pivot.log_jacobian(u)
 
     def correlation(self) -> tuple[Array, Array]:
         # Integrating the stop-loss curve gives Var Theta = v (1 - log(rho) / 2).
-        rho = self.spread / (1 + self.spread) * (1 + jnp.log1p(1 / self.spread) / 2)
+        rho = self.dependence / (1 + self.dependence) * (1 + jnp.log1p(1 / self.dependence) / 2)
         return rho, 1 - rho
 
     @classmethod
@@ -149,7 +151,7 @@ class _Upper(SmoothMember):
 
 
 class UpperEnvelope(Family):
-    """The least law above, in convex order, every Theta with the calibrated pd and rho."""
+    """The smallest law above, in convex order, every Theta with the calibrated pd and rho."""
 
     _member: ClassVar[type[Member]] = _Upper
 
@@ -158,8 +160,8 @@ def _on_grid(
     pd: float, rho: float, higher: list[float], size: int, name: str
 ) -> tuple[Discrete, Discrete]:
     # The decimals that the user wrote are exact, so a pd of 0.05 lies on a grid of 20.
-    p, r, *rest = (Fraction(repr(x)) for x in (pd, rho, *higher))
-    moments = [Fraction(1), p, p * (p + r * (1 - p)), *rest]
+    p, r, *exact_higher = (Fraction(repr(x)) for x in (pd, rho, *higher))
+    moments = [Fraction(1), p, p * (p + r * (1 - p)), *exact_higher]
     scaled = [z * size**k for k, z in enumerate(moments)]
     problem = numerics.GridMoments(scaled, size)
     start = problem.feasible_basis()
@@ -182,10 +184,10 @@ def _infeasible(moments: list[Fraction], size: int, name: str) -> InputError:
             f"{float(z2 - (p - z2) ** 2 / (1 - p)):.6g}"
         )
     f = p * size % 1
-    least = f * (1 - f) / (size * size * p * (1 - p))
-    if z2 < p * (p + least * (1 - p)):
+    min_rho = f * (1 - f) / (size * size * p * (1 - p))
+    if z2 < p * (p + min_rho * (1 - p)):
         return InputError(
-            f"on a `grid` of {size:,} steps this pd needs a rho of at least {float(least):.3g}: "
+            f"on a `grid` of {size:,} steps this pd needs a rho of at least {float(min_rho):.3g}: "
             f"choose a finer grid, of up to {MAX_GRID:,}"
         )
     return InputError(

@@ -10,7 +10,7 @@ import numpy as np
 from exchrisk_jax import _runtime, distributions, numerics
 from exchrisk_jax.credit._bounds._convex_order import MAX_GRID
 from exchrisk_jax.credit._bounds._sharp_components import Binomials, Counts, Uniforms
-from exchrisk_jax.credit._bounds._sharp_programs import Extremes, Infeasible
+from exchrisk_jax.credit._bounds._sharp_programs import Extremes, InfeasibleMomentsError
 from exchrisk_jax.credit._count._defaults import defaults
 from exchrisk_jax.credit._mixing._atomic import Discrete, Frechet
 from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS
@@ -51,12 +51,14 @@ class SharpBound(NamedTuple):
 
 
 class SharpBounds(NamedTuple):
+    """The best case and the worst case of one risk measure."""
+
     lower: SharpBound
     upper: SharpBound
 
 
 def least_rho(pd: float, n: int) -> float:
-    """The least correlation that n exchangeable obligors can have.
+    """The minimum correlation that n exchangeable obligors can have.
 
     >>> least_rho(0.5, 2)
     -1.0
@@ -68,10 +70,11 @@ def least_rho(pd: float, n: int) -> float:
 
 
 def require_feasible(pd: float, rho: float, n: int, name: str = "`rho`") -> None:
-    if rho < (least := least_rho(pd, n)) * (1 + 1e-14):
+    """Refuse a correlation that n exchangeable obligors cannot have."""
+    if rho < (min_rho := least_rho(pd, n)) * (1 + 1e-14):
         raise InputError(
             f"{name} gives a correlation of {rho:.6g}, but the least feasible rho for "
-            f"{max(n, 2):,} obligors with this pd is {least:.6g}"
+            f"{max(n, 2):,} obligors with this pd is {min_rho:.6g}"
         )
 
 
@@ -101,7 +104,7 @@ def sharp_bounds(
     grid: int | None = None,
     unimodal: bool = False,
 ) -> SharpBounds:
-    """The least and greatest TVaR or VaR of N, over all mixtures with this pd and rho.
+    """The minimum and maximum TVaR or VaR of N, over all mixtures with this pd and rho.
 
     Theta may also have a given `third_moment`, lie on a `grid` of steps, or be `unimodal`.
 
@@ -143,7 +146,7 @@ def sharp_bounds(
 def exchangeable_bounds(
     pd: float, rho: float, n: int, level: float, *, measure: str = "TVaR"
 ) -> SharpBounds:
-    """The least and greatest TVaR or VaR of N, over all exchangeable vectors. rho may be negative.
+    """The minimum and maximum TVaR or VaR of N, over all exchangeable vectors. rho may be negative.
 
     >>> [round(bound.value, 3) for bound in exchangeable_bounds(0.5, -1, 2, 0.9)]
     [1.0, 1.0]
@@ -157,19 +160,24 @@ def exchangeable_bounds(
 def _bounds(
     family: Callable[[np.ndarray], Any], scanned: int, level: float, measure: str, n: int | None
 ) -> SharpBounds:
-    def side(name: str, sign: int) -> SharpBound:
+    """Both bounds over the components `family(u)`, with u in a cube of dimension `scanned`."""
+
+    def side(sign: int) -> SharpBound:
         best = [SharpBound(-sign * math.inf, np.zeros(0), np.zeros(0), n)]
 
         gaps: list[float] = []
 
-        def score(u: np.ndarray) -> float:
+        def objective(u: np.ndarray) -> float:
             components = family(u)
+            extremes = Extremes(components, level)
+            if measure == "VaR":
+                solve = extremes.max_var if sign > 0 else extremes.min_var
+            else:
+                solve = extremes.max_tvar if sign > 0 else extremes.min_tvar
             try:
-                value, law = getattr(Extremes(components, level), f"{name}_{measure.lower()}")(
-                    best[0].value
-                )
-            except Infeasible as error:
-                return float(error.args[0]) - 1e9
+                value, law = solve(best[0].value)
+            except InfeasibleMomentsError as error:
+                return error.value - 1e9  # Below every feasible case, but still ranked.
             if sign * value > sign * best[0].value:
                 gaps.append(law.gap / max(abs(law.value), 1))
                 points = law.points if n is None else components.theta(law.points)
@@ -178,7 +186,7 @@ def _bounds(
                 )
             return sign * value
 
-        numerics.search_cube(score, scanned, tolerance=1e-5 if measure == "TVaR" else 1e-4)
+        numerics.search_cube(objective, scanned, tolerance=1e-5 if measure == "TVaR" else 1e-4)
         if math.isinf(best[0].value):
             raise InputError("no mixture of this kind has these moments")
         if gaps[-1] > 1e-5:
@@ -187,4 +195,4 @@ def _bounds(
             best[0]._replace(value=float(math.ceil(best[0].value))) if measure == "VaR" else best[0]
         )
 
-    return SharpBounds(side("least", -1), side("greatest", 1))
+    return SharpBounds(side(-1), side(1))

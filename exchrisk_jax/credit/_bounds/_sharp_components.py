@@ -1,4 +1,4 @@
-"""The laws of the default count that sharp bounds mix, each named by one number."""
+"""The component laws that sharp bounds mix. Each is one column of a linear program."""
 
 import abc
 import math
@@ -27,11 +27,11 @@ class Components(abc.ABC):
     def __init__(self, n: int, moments: list[float]) -> None:
         self.n, self.pd = n, moments[0]
         self.sd = max(math.sqrt(moments[1]), 1e-3 / n)
-        wanted = np.array([0, *moments[1:]]) / self.sd ** np.arange(1, len(moments) + 1)
-        self._scales = np.maximum(np.abs(wanted), 1)[:, None]
-        wanted /= self._scales[:, 0]
+        targets = np.array([0, *moments[1:]]) / self.sd ** np.arange(1, len(moments) + 1)
+        self._scales = np.maximum(np.abs(targets), 1)[:, None]
+        targets /= self._scales[:, 0]
         self.program = numerics.Program(
-            lambda x: self._powers(x) / self._scales, wanted, wanted, bool(self.steps)
+            lambda x: self._powers(x) / self._scales, targets, targets, bool(self.steps)
         )
 
     def theta(self, points: np.ndarray) -> np.ndarray:
@@ -47,7 +47,7 @@ class Components(abc.ABC):
         """P(N > k). A column of counts gives a row for each."""
 
     @abc.abstractmethod
-    def premium(self, points: np.ndarray, k: int) -> np.ndarray:
+    def stop_loss(self, points: np.ndarray, k: int) -> np.ndarray:
         """E(N - k)+."""
 
     def near(self, k: int) -> np.ndarray:
@@ -57,8 +57,8 @@ class Components(abc.ABC):
 
     def grid(self, k: int) -> np.ndarray:
         p, v = self.pd, self.sd**2
-        spread = p + self.sd * np.sinh(np.linspace(-1, 1, 61) * math.asinh(1 / self.sd))
-        theta = np.concatenate([spread, np.linspace(0, 1, 9), [p + v / p, p - v / (1 - p)]])
+        around_pd = p + self.sd * np.sinh(np.linspace(-1, 1, 61) * math.asinh(1 / self.sd))
+        theta = np.concatenate([around_pd, np.linspace(0, 1, 9), [p + v / p, p - v / (1 - p)]])
         return np.append(self._points(theta), self.near(k))
 
     def _points(self, theta: np.ndarray) -> np.ndarray:
@@ -80,7 +80,7 @@ class Counts(Components):
     def tail(self, points: np.ndarray, k: Count) -> np.ndarray:
         return (points > k).astype(float)
 
-    def premium(self, points: np.ndarray, k: int) -> np.ndarray:
+    def stop_loss(self, points: np.ndarray, k: int) -> np.ndarray:
         return np.maximum(points - k, 0)
 
     def near(self, k: int) -> np.ndarray:
@@ -96,12 +96,12 @@ def excess_kernel(n: Array, k: Array, theta: Array) -> tuple[Array, Array, Array
 
 
 def _excesses(n: int, theta: np.ndarray, k: Count, order: int) -> np.ndarray:
-    """One figure of `excess_kernel`, in blocks of one size so that it is compiled once."""
+    """One output of `excess_kernel`, in blocks of one size so that it is compiled once."""
     theta, k = np.broadcast_arrays(theta, k)
     blocks = np.zeros((2, theta.size // _BLOCK + 1, _BLOCK))
     blocks[0].flat[: k.size], blocks[1].flat[: k.size] = k, theta
-    found = [excess_kernel(np.float64(n), *block)[order] for block in blocks.swapaxes(0, 1)]
-    return np.concatenate(found)[: k.size].reshape(k.shape)
+    outputs = [excess_kernel(np.float64(n), *block)[order] for block in blocks.swapaxes(0, 1)]
+    return np.concatenate(outputs)[: k.size].reshape(k.shape)
 
 
 class Binomials(Components):
@@ -114,7 +114,7 @@ class Binomials(Components):
     def tail(self, points: np.ndarray, k: Count) -> np.ndarray:
         return _excesses(self.n, self.theta(points), k, 0)
 
-    def premium(self, points: np.ndarray, k: int) -> np.ndarray:
+    def stop_loss(self, points: np.ndarray, k: int) -> np.ndarray:
         return _excesses(self.n, self.theta(points), k, 1)
 
 
@@ -134,7 +134,7 @@ class Uniforms(Components):
         return np.stack([sum(z**i * m ** (j - i) for i in range(j + 1)) / (j + 1) for j in orders])
 
     def _average(self, points: np.ndarray, k: Count, order: int) -> np.ndarray:
-        """By the closed form of the integral, or by Gauss's rule where that would cancel."""
+        """By the closed form of the integral, or by quadrature where that would cancel."""
         n, widths = self.n, points - self.mode
         areas = _excesses(n + 1, np.append(points, self.mode), k + 1 - order, order + 1) / (n + 1)
         short = np.abs(widths) * n < 0.02 * math.sqrt(1 + n * self.mode * (1 - self.mode))
@@ -147,7 +147,7 @@ class Uniforms(Components):
     def tail(self, points: np.ndarray, k: Count) -> np.ndarray:
         return self._average(points, k, 0)
 
-    def premium(self, points: np.ndarray, k: int) -> np.ndarray:
+    def stop_loss(self, points: np.ndarray, k: int) -> np.ndarray:
         return self._average(points, k, 1)
 
     def grid(self, k: int) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""The least and greatest TVaR and VaR of the default count, over mixtures of given components."""
+"""The minimum and maximum TVaR and VaR of the default count, over mixtures of given components.
+
+Each is a sequence of linear programs in the mixing weights, solved by column generation. TVaR
+enters through Rockafellar and Uryasev's form, the minimum over d of d + E(N - d)+ / (1 - level).
+"""
 
 import heapq
 import math
@@ -13,8 +17,12 @@ from exchrisk_jax.numerics import Mixture
 _TOLERANCE = 1e-7
 
 
-class Infeasible(Exception):
-    """No mixture of these components has the moments."""
+class InfeasibleMomentsError(Exception):
+    """No mixture of these components has the moments. `value` ranks the near misses."""
+
+    def __init__(self, value: float) -> None:
+        super().__init__(value)
+        self.value = float(value)
 
 
 class Extremes:
@@ -32,19 +40,23 @@ class Extremes:
 
     def _solve(self, objectives: list[Any], k: int, **options: Any) -> Mixture:
         grid = np.append(self.family.grid(max(k, 0)), self._known)
-        found = self.family.program.maximise(objectives, grid, tolerance=_TOLERANCE / 4, **options)
-        if not found.feasible:
-            raise Infeasible(found.value)
-        self._known = np.append(self._known[-12:], found.points)
-        return found
+        solution = self.family.program.maximise(
+            objectives, grid, tolerance=_TOLERANCE / 4, **options
+        )
+        if not solution.feasible:
+            raise InfeasibleMomentsError(solution.value)
+        self._known = np.append(self._known[-12:], solution.points)
+        return solution
 
     def _cost(self, d: int, anchor: int | None = None) -> Callable[[np.ndarray], np.ndarray]:
         """d + E(N - d)+ / (1 - level), or the tangent to that from a later `anchor`."""
         k, family = d if anchor is None else anchor, self.family
 
         def cost(points: np.ndarray) -> np.ndarray:
-            premium = family.premium(points, k) + ((k - d) * family.tail(points, k) if k > d else 0)
-            return (d + premium / self.tail) / self.unit
+            stop_loss = family.stop_loss(points, k) + (
+                (k - d) * family.tail(points, k) if k > d else 0
+            )
+            return (d + stop_loss / self.tail) / self.unit
 
         return cost
 
@@ -58,8 +70,8 @@ class Extremes:
             below, above = int(counts[j]), int(counts[j + 1])
         return above
 
-    def greatest_tvar(self, best: float) -> tuple[float, Mixture]:
-        """TVaR is the least cost over d, so each d is a cut."""
+    def max_tvar(self, best: float) -> tuple[float, Mixture]:
+        """TVaR is the minimum cost over d, so each d gives a cutting plane."""
 
         def cut(law: Mixture) -> tuple[float, list[Any], np.ndarray]:
             d = self._var(law)
@@ -73,39 +85,39 @@ class Extremes:
             )
 
         tried = np.unique(np.linspace(max(self.first, 0), self.last, 9).astype(int)).tolist()
-        found = self._solve(list(map(self._cost, tried)), tried[len(tried) // 2], cut=cut)
-        return found.value * self.unit, found
+        solution = self._solve(list(map(self._cost, tried)), tried[len(tried) // 2], cut=cut)
+        return solution.value * self.unit, solution
 
-    def least_tvar(self, best: float) -> tuple[float, Mixture]:
-        """Branch and bound over d, in which the least cost need not be convex."""
+    def min_tvar(self, best: float) -> tuple[float, Mixture]:
+        """Branch and bound over d, in which the minimum cost need not be convex."""
 
-        def least(d: int, anchor: int) -> tuple[float, Mixture]:
+        def min_cost(d: int, anchor: int) -> tuple[float, Mixture]:
             cost = self._cost(d, anchor)
-            found = self._solve([lambda points: -cost(points)], anchor)
-            return -found.value * self.unit, found
+            solution = self._solve([lambda points: -cost(points)], anchor)
+            return -solution.value * self.unit, solution
 
         def improved(d: int) -> tuple[float, Mixture]:
-            law = least(d, d)[1]
+            law = min_cost(d, d)[1]
             return self.unit * self._cost(self._var(law))(law.points) @ law.weights, law
 
-        first, winner = max(self.first, 0), improved(round(self.family.n * self.family.pd))
-        last = min(self.last, math.floor(winner[0]))
-        winner = min(winner, improved(last), key=lambda pair: pair[0])
-        queue = [(-math.inf, first, last)] * (first < last)
+        first, incumbent = max(self.first, 0), improved(round(self.family.n * self.family.pd))
+        last = min(self.last, math.floor(incumbent[0]))
+        incumbent = min(incumbent, improved(last), key=lambda pair: pair[0])
+        queue = [(-math.inf, first, last)] if first < last else []
         # Against a `best` from elsewhere, a poor family need only be ranked roughly.
-        while queue and queue[0][0] < max(min(winner[0], best), 0.999 * winner[0]) * (
+        while queue and queue[0][0] < max(min(incumbent[0], best), 0.999 * incumbent[0]) * (
             1 - _TOLERANCE
         ):
             _, lower, upper = heapq.heappop(queue)
             middle = (lower + upper) // 2
-            winner = min(winner, improved(middle), key=lambda pair: pair[0])
+            incumbent = min(incumbent, improved(middle), key=lambda pair: pair[0])
             for start, end in ((lower, middle), (middle + 1, upper)):
                 if start < end:
-                    heapq.heappush(queue, (least(start, end)[0], start, end))
-        return winner
+                    heapq.heappush(queue, (min_cost(start, end)[0], start, end))
+        return incumbent
 
     def _crossing(self, sign: int, guess: float) -> tuple[float, Mixture]:
-        """The least k with a small enough extreme tail, less a fraction that ranks ties."""
+        """The smallest k with a small enough extreme tail, less a fraction that ranks ties."""
         seen: dict[int, Mixture] = {}
 
         def excess(k: int) -> float:
@@ -123,10 +135,10 @@ class Extremes:
         before, after = max(excess(k - 1), 1e-300), min(excess(k), 0)
         return k + max(after / (before - after), -0.999999), seen[k - 1 if sign > 0 else k]
 
-    def greatest_var(self, best: float) -> tuple[float, Mixture]:
+    def max_var(self, best: float) -> tuple[float, Mixture]:
         return self._crossing(1, best)
 
-    def least_var(self, best: float) -> tuple[float, Mixture]:
+    def min_var(self, best: float) -> tuple[float, Mixture]:
         return self._crossing(-1, best)
 
 

@@ -14,7 +14,7 @@ MAX_EXACT = 1000
 
 
 def exact_pmf(z: Iterable[Any]) -> list[Fraction]:
-    """P(N = k) for k = 0..n, from z_0..z_n, where z_k is the chance that k given obligors default.
+    """P(N = k) for k = 0..n, from z_0..z_n, where z_k = P(k given obligors all default).
 
     P(N = k) = C(n, k) sum_j (-1)^j C(n - k, j) z_(k + j). The sum cancels so badly that it is done
     in fractions, for n up to 1,000. Entries may be fractions, decimals or text such as "1/3"; a

@@ -43,7 +43,7 @@ def _power(x: Array, complement: Array, exponent: Array) -> Array:
 def _binomial_band(start: Array, size: int, n: float, theta: Array, complement: Array) -> Array:
     """The binomial at `size` counts from `start`: one in each run directly, the rest by ratios.
 
-    Runs count the rarer outcome, so none can climb from an underflow to a figure that matters.
+    Runs count the rarer outcome, so none can climb from an underflow to a value that matters.
     """
     flip = theta > 0.5
     p, q = jnp.where(flip, complement, theta), jnp.where(flip, theta, complement)

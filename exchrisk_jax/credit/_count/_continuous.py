@@ -1,7 +1,7 @@
 """The pmf under a continuous law: interpolate log P(N = k) in k, then exponentiate.
 
 Counts are grouped in tiles of `TILE`. A piece covers whole tiles and is halved until a polynomial
-fits it. A piece of one tile holds its own values, so every piece can be finished.
+fits it. A piece of one tile holds the values themselves, so every piece can be finished.
 """
 
 import functools
@@ -52,39 +52,43 @@ def fit_curve(samples: Samples, weight: Array, n: Any, edges: Any, count: Any) -
     """Find the pieces. This is the costly step to compile, and it is the same for every n."""
     table = arrange(samples, weight)
     # Where the table has a narrow piece the pmf may have a spike, which no piece may step over.
-    still = lax.stop_gradient(table)
-    theta = numerics.logistic(0.5 * (still.lower + still.upper) + still.pivot.logit)
+    constant_table = lax.stop_gradient(table)
+    theta = numerics.logistic(
+        0.5 * (constant_table.lower + constant_table.upper) + constant_table.pivot.logit
+    )
     variance = n * theta * (1 - theta)
-    widest = 16 * (variance * (still.upper - still.lower) + jnp.sqrt(variance) + 1)
-    widest = jnp.where(still.values[:, 0] > -EXACT_DEPTH, widest, jnp.inf)[None, :]
+    widest = 16 * (
+        variance * (constant_table.upper - constant_table.lower) + jnp.sqrt(variance) + 1
+    )
+    widest = jnp.where(constant_table.values[:, 0] > -EXACT_DEPTH, widest, jnp.inf)[None, :]
 
     def evaluate(lower: Array, upper: Array) -> Array:
         size = (upper - lower)[:, None]
-        own = jnp.minimum(_COUNTS[None, :], n - lower[:, None])
-        part = jnp.where(size > TILE, size * pieces.FRACTIONS[None, :], own)
+        tile_counts = jnp.minimum(_COUNTS[None, :], n - lower[:, None])
+        part = jnp.where(size > TILE, size * pieces.FRACTIONS[None, :], tile_counts)
         whole, wanted = (
             jnp.broadcast_to(x, part.shape).ravel() for x in (lower[:, None], size > 0)
         )
         return log_pmf(table, whole, part.ravel(), n, wanted).reshape(part.shape)
 
-    def judge(
-        values: Array, lower: Array, upper: Array, before: Array, peak: Array
+    def check_pieces(
+        values: Array, lower: Array, upper: Array, previous_error: Array, peak: Array
     ) -> pieces.Verdict:
         top, size = values.max(axis=1), upper - lower
         error = pieces.truncation_error(pieces.chebyshev_coefficients(values))
         smooth = error < eased(1e-12 - 5e-14 * top, -top - 75)
-        noisy = (error < 2e-11) & (error > 0.25 * before)
+        noisy = (error < 2e-11) & (error > 0.25 * previous_error)
         covered = (n * theta[None, :] > lower[:, None]) & (n * theta[None, :] < upper[:, None])
         steps_over = jnp.any(covered & (size[:, None] > widest), axis=1)
         split = (size > TILE) & (steps_over | ((top > _UNDERFLOW) & ~smooth & ~noisy))
         return pieces.Verdict(split, lower + TILE * jnp.floor(size / (2 * TILE)), error, peak)
 
-    found = pieces.refine(evaluate, judge, edges, count=count, capacity=_CAPACITY, batch=8)
-    tiles = jnp.where(found.live, (found.upper - found.lower) / TILE, 0.0)
-    vanishes = found.values.max(axis=1, keepdims=True) <= _UNDERFLOW
-    rows = jnp.where(vanishes, -1e3 * np.eye(TILE)[:1], pieces.power_coefficients(found.values))
-    rows = jnp.where(tiles[:, None] == 1, found.values, rows)
-    return Curve(found.lower / TILE, tiles, rows, table.ok & found.finished)
+    refined = pieces.refine(evaluate, check_pieces, edges, count=count, capacity=_CAPACITY, batch=8)
+    tiles = jnp.where(refined.live, (refined.upper - refined.lower) / TILE, 0.0)
+    vanishes = refined.values.max(axis=1, keepdims=True) <= _UNDERFLOW
+    rows = jnp.where(vanishes, -1e3 * np.eye(TILE)[:1], pieces.power_coefficients(refined.values))
+    rows = jnp.where(tiles[:, None] == 1, refined.values, rows)
+    return Curve(refined.lower / TILE, tiles, rows, table.ok & refined.finished)
 
 
 def _piece_of_tiles(curve: Curve, count: int) -> Array:

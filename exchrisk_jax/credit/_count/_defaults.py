@@ -43,8 +43,10 @@ def defaults(law: MixingLaw, n: int, *, loss: ArrayLike = 1.0) -> Lattice:
             "{:.1e}, {:.1e} and {:.1e}".format(law, size, *errors.tolist())
         )
 
-    worst = errors if _runtime.is_traced(errors) else jax.device_get(errors)
-    return Lattice._trusted(_runtime.require((worst < _TOLERANCE).all(), probs, failure), unit)
+    host_errors = errors if _runtime.is_traced(errors) else jax.device_get(errors)
+    return Lattice._trusted(
+        _runtime.require((host_errors < _TOLERANCE).all(), probs, failure), unit
+    )
 
 
 def _pmf(law: MixingLaw, n: int) -> Array:
@@ -60,19 +62,21 @@ def moment_errors(probs: Array, pd: Array, rho: Array) -> Array:
     """The relative errors of a pmf's mass, mean and variance."""
     probs, pd, rho = jax.lax.stop_gradient((probs, pd, rho))
     n = probs.size - 1
-    # One pass takes the moments of each row about its own start, without a copy of the pmf.
+    # One pass takes the moments of each row about its start, without a copy of the pmf.
     rows = probs.size // _ROW
     place = jnp.arange(_ROW, dtype=float)
     powers = jnp.stack([jnp.ones(_ROW), place, place * place], axis=1)
-    rest = jnp.pad(probs[rows * _ROW :], (0, (rows + 1) * _ROW - probs.size))
-    sums = jnp.concatenate([probs[: rows * _ROW].reshape(rows, _ROW) @ powers, rest[None] @ powers])
+    last_row = jnp.pad(probs[rows * _ROW :], (0, (rows + 1) * _ROW - probs.size))
+    sums = jnp.concatenate(
+        [probs[: rows * _ROW].reshape(rows, _ROW) @ powers, last_row[None] @ powers]
+    )
     start = _ROW * jnp.arange(rows + 1, dtype=float) - n * pd
     mass, first, second = sums.T
     drift = jnp.sum(start * mass + first)
-    spread = jnp.sum(start * (start * mass + 2 * first) + second)
+    pmf_variance = jnp.sum(start * (start * mass + 2 * first) + second)
     variance = n * pd * (1 - pd) * (1 + (n - 1) * rho)
     # The last terms allow for rounding in pd and in the rows, which matters only near pd = 1.
     scales = jnp.stack(
         [1.0, n * pd + 1e-300, variance + 1e-6 * pd * (n + min(n, _ROW) ** 2) + 1e-300]
     )
-    return jnp.abs(jnp.stack([mass.sum() - 1, drift, spread - variance])) / scales
+    return jnp.abs(jnp.stack([mass.sum() - 1, drift, pmf_variance - variance])) / scales

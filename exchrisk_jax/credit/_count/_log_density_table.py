@@ -14,7 +14,7 @@ from exchrisk_jax.credit._mixing._density import REACH, Density, Pivot
 from exchrisk_jax.numerics import pieces
 
 NODES, WEIGHTS = numerics.gauss_legendre(24)
-"""The rule for every integral over a piece."""
+"""The Gauss-Legendre quadrature for every integral over a piece."""
 
 EXACT_DEPTH = 110.0
 """Mass above exp(-EXACT_DEPTH) is resolved in full. Below it the tolerances ease."""
@@ -30,7 +30,7 @@ _ORDERS_SQUARED = np.arange(pieces.TERMS) ** 2.0
 class Samples(NamedTuple):
     """The log-density on unsorted pieces, as `tabulate` leaves it."""
 
-    found: pieces.Pieces
+    refined: pieces.Pieces
     pivot: Pivot
     end_masses: Array
     normalised: Array
@@ -56,8 +56,8 @@ class Table(NamedTuple):
     def quantile(self, level: Array) -> Array:
         """theta at which the cdf reaches `level`."""
         masses = self.node_masses()[1].sum(axis=1)
-        reached = self.end_masses[0] + jnp.cumsum(masses)
-        piece = jnp.minimum(jnp.searchsorted(reached, level.ravel()), len(masses) - 1)
+        cdf = self.end_masses[0] + jnp.cumsum(masses)
+        piece = jnp.minimum(jnp.searchsorted(cdf, level.ravel()), len(masses) - 1)
         width = (self.upper - self.lower)[piece]
 
         def share(fraction: Array, args: tuple[Array, Array, Array]) -> Array:
@@ -66,11 +66,11 @@ class Table(NamedTuple):
             return scale * fraction * (jnp.exp(logs) @ WEIGHTS) - target
 
         mass = jnp.maximum(masses[piece], 1e-300)
-        target = jnp.clip(1 - (reached[piece] - level.ravel()) / mass, 1e-9, 1 - 1e-9)
+        target = jnp.clip(1 - (cdf[piece] - level.ravel()) / mass, 1e-9, 1 - 1e-9)
         args = self.coefficients[piece], width / mass, target
         fraction = numerics.find_root(share, args, target, jnp.zeros(()), jnp.ones(()))
         theta = numerics.logistic(self.lower[piece] + width * fraction + self.pivot.logit)
-        theta = jnp.where(level > reached[-1], 1.0, theta.reshape(level.shape))
+        theta = jnp.where(level > cdf[-1], 1.0, theta.reshape(level.shape))
         return jnp.where(level < self.end_masses[0], 0.0, theta)
 
 
@@ -83,8 +83,8 @@ def _reach(pivot: Pivot) -> tuple[Array, Array]:
     return -REACH - pivot.logit, REACH - pivot.logit
 
 
-def _steepness(coefficients: Array) -> Array:
-    """A bound on the slope of a Chebyshev series on [-1, 1]."""
+def _max_derivative(coefficients: Array) -> Array:
+    """A bound on the derivative of a Chebyshev series on [-1, 1]."""
     return jnp.abs(coefficients) @ _ORDERS_SQUARED
 
 
@@ -95,7 +95,7 @@ def tabulate(density: Density) -> Samples:
     first, last = _reach(pivot)
     width = jnp.minimum(density.width(), 1.0)
     left, right = (width * (end / width) ** _GRADES for end in (-first, last))
-    usual = jnp.concatenate([first - _OUTER[::-1], -left[::-1], right, last + _OUTER])
+    default_edges = jnp.concatenate([first - _OUTER[::-1], -left[::-1], right, last + _OUTER])
     blur = float(density.rounds_theta)
     finest = lax.stop_gradient(1e-16 * width)
 
@@ -104,12 +104,12 @@ def tabulate(density: Density) -> Samples:
         middle = 0.5 * (lower + upper)[:, None]
         inside = (middle > first) & (middle < last)
         u = jnp.where(inside, y, jnp.where(middle < 0, first, last))
-        log_density, log_slope = density.log_density(u, y - u)
-        values = log_density + jnp.where(inside, log_slope, 0.0)
+        log_density, log_jacobian = density.log_density(u, y - u)
+        values = log_density + jnp.where(inside, log_jacobian, 0.0)
         return jnp.where(values < _FLOOR, _FLOOR, values)
 
-    def judge(
-        values: Array, lower: Array, upper: Array, before: Array, peak: Array
+    def check_pieces(
+        values: Array, lower: Array, upper: Array, previous_error: Array, peak: Array
     ) -> pieces.Verdict:
         size, far = upper - lower, jnp.maximum(-lower, upper)
         values = jnp.where(jnp.isnan(values), _FLOOR, values)
@@ -123,31 +123,31 @@ def tabulate(density: Density) -> Samples:
         error = pieces.truncation_error(series)
         noise = 4e-16 * ((far + blur) * (top - bottom) / size + blur * far)
         tolerance = eased(2e-13 + 3e-14 * depth, depth - EXACT_DEPTH) + noise
-        smooth = (error < tolerance) | ((error < 1e-9) & (error > 0.25 * before))
-        gentle = _steepness(series) < 14 + 0.06 * jnp.maximum(depth - EXACT_DEPTH, 0.0)
+        smooth = (error < tolerance) | ((error < 1e-9) & (error > 0.25 * previous_error))
+        gentle = _max_derivative(series) < 14 + 0.06 * jnp.maximum(depth - EXACT_DEPTH, 0.0)
         matters = (depth - hidden < _LAST_DEPTH) & (top > _FLOOR) & (size > 1e-15 * far + finest)
         return pieces.Verdict(matters & ~(smooth & gentle), 0.5 * (lower + upper), error, peak)
 
-    found = pieces.refine(
+    refined = pieces.refine(
         evaluate,
-        judge,
-        density.edges(usual),
+        check_pieces,
+        density.edges(default_edges),
         capacity=density.capacity,
         batch=20,
         peak=-4.0 if density.normalised else _FLOOR,
     )
-    return Samples(found, pivot, density.end_masses(), jnp.array(density.normalised))
+    return Samples(refined, pivot, density.end_masses(), jnp.array(density.normalised))
 
 
 def arrange(samples: Samples, weight: Array | float = 1.0) -> Table:
     """Sort the pieces, gather the far ones into the end masses, and scale the law to `weight`."""
-    found, (first, last) = samples.found, _reach(samples.pivot)
-    size, middle = found.upper - found.lower, 0.5 * (found.lower + found.upper)
-    origin = jnp.where(samples.normalised, 0.0, found.peak)
-    values = found.values - origin
+    refined, (first, last) = samples.refined, _reach(samples.pivot)
+    size, middle = refined.upper - refined.lower, 0.5 * (refined.lower + refined.upper)
+    origin = jnp.where(samples.normalised, 0.0, refined.peak)
+    values = refined.values - origin
     rough_mass = jnp.where(values > _FLOOR, values, _FLOOR).max(axis=1) + jnp.log(size)
-    resolved = _steepness(pieces.chebyshev_coefficients(values)) < 60
-    kept = found.live & resolved & (rough_mass > -_LAST_DEPTH - 20)
+    resolved = _max_derivative(pieces.chebyshev_coefficients(values)) < 60
+    kept = refined.live & resolved & (rough_mass > -_LAST_DEPTH - 20)
     coefficients = pieces.power_coefficients(values)
     masses = size * (jnp.exp(pieces.polynomial(coefficients, 2 * NODES[None, :] - 1)) @ WEIGHTS)
     sides = jnp.stack([middle < first, middle > last, jnp.ones_like(kept)])
@@ -155,22 +155,22 @@ def arrange(samples: Samples, weight: Array | float = 1.0) -> Table:
     total = jnp.where(samples.normalised, 1.0, sums[2])
 
     # What is dropped, or may go on past the last piece, must be too small to matter.
-    doubtful = found.live & (~kept | (jnp.abs(middle) > _FARTHEST / 4))
+    doubtful = refined.live & (~kept | (jnp.abs(middle) > _FARTHEST / 4))
     lost = jnp.where(doubtful, jnp.exp(rough_mass), 0.0).sum()
     undefined = (
-        found.live & jnp.isnan(values).any(axis=1) & (~sides[:2].any(axis=0) | (rough_mass > -60))
+        refined.live & jnp.isnan(values).any(axis=1) & (~sides[:2].any(axis=0) | (rough_mass > -60))
     )
     inside = kept & ~sides[0] & ~sides[1]
     slots = len(kept) // 2
-    ok = found.finished & (lost < 1e-12 * total) & ~undefined.any() & (inside.sum() <= slots)
+    ok = refined.finished & (lost < 1e-12 * total) & ~undefined.any() & (inside.sum() <= slots)
 
-    order = jnp.argsort(lax.stop_gradient(jnp.where(inside, found.lower, jnp.inf)))[:slots]
+    order = jnp.argsort(lax.stop_gradient(jnp.where(inside, refined.lower, jnp.inf)))[:slots]
     used = inside[order] & (weight > 0)
     shift = jnp.log(jnp.where(weight > 0, weight, 1.0) / total)
     constant = np.eye(pieces.TERMS)[:1]
     return Table(
-        lower=jnp.where(used, found.lower[order], 1e3),
-        upper=jnp.where(used, found.upper[order], 1e3 + 1),
+        lower=jnp.where(used, refined.lower[order], 1e3),
+        upper=jnp.where(used, refined.upper[order], 1e3 + 1),
         coefficients=jnp.where(
             used[:, None], coefficients[order] + shift * constant, -1e9 * constant
         ),

@@ -1,7 +1,7 @@
 """log P(N = k) for a tabulated law, at any real k, by one integral over u.
 
 The integral is confined to where the binomial and the law together have mass. It is taken in
-steps that end at the law's own edges and are short enough for the binomial. n is only data here,
+steps that end at the table's edges and are short enough for the binomial. n is only data here,
 so one compiled kernel serves every law and every n.
 """
 
@@ -40,7 +40,7 @@ class _Binomial(NamedTuple):
         return self.centre + sign * jnp.where(sign * self.tilt < 0, jnp.inf, v)
 
     def stride(self, u: Array) -> Array:
-        """The longest step from u that the Gauss rule resolves."""
+        """The longest step from u that Gauss-Legendre quadrature resolves."""
         gap = Pivot(self.p, self.q).offset(u - self.centre)
         variance = self.n * (self.p + gap) * (self.q - gap) + 1e-9
         by_curvature = 2 * jnp.log1p(3.5 * lax.rsqrt(variance))
@@ -64,17 +64,21 @@ def _window(table: Table, k: Array, m: Array, binomial: _Binomial) -> _Window:
     mode = jnp.where(at_end, -2e3 * binomial.tilt, binomial.centre)[:, None]
     entropy = jnp.where(at_end, 0.0, k * jnp.log(binomial.p) + m * jnp.log(binomial.q))
 
-    def fall(u: Array) -> Array:
+    def log_binomial_ratio(u: Array) -> Array:
         x = (u + table.pivot.logit)[None, :]
         minus_log_q = numerics.softplus(x)
         return k[:, None] * (x - minus_log_q) - m[:, None] * minus_log_q - entropy[:, None]
 
     lower, upper = table.lower[None, :], table.upper[None, :]
     nearest = jnp.where(
-        mode < lower, fall(table.lower), jnp.where(mode > upper, fall(table.upper), 0)
+        mode < lower,
+        log_binomial_ratio(table.lower),
+        jnp.where(mode > upper, log_binomial_ratio(table.upper), 0),
     )
-    log_spread = jnp.where(at_end, jnp.inf, 1 - 0.5 * jnp.log(binomial.n * binomial.p * binomial.q))
-    log_span = jnp.minimum(jnp.log(upper - lower), log_spread[:, None])
+    log_peak_width = jnp.where(
+        at_end, jnp.inf, 1 - 0.5 * jnp.log(binomial.n * binomial.p * binomial.q)
+    )
+    log_span = jnp.minimum(jnp.log(upper - lower), log_peak_width[:, None])
     left, right = table.values[None, :, 0], table.values[None, :, -1]
     chord = left + (jnp.clip(mode, lower, upper) - lower) * ((right - left) / (upper - lower))
     size = jnp.max(chord + nearest + log_span, axis=1)
@@ -105,8 +109,8 @@ def log_pmf(table: Table, whole: Array, part: Array, n: Array, wanted: Array) ->
         jnp.where(gap > 0, gap / above, -gap / below)
     )
     binomial = _Binomial(n, (k + tilt) / n, (m - tilt) / n, centre, tilt)
-    still_table, still = lax.stop_gradient((table, binomial))
-    window = _window(still_table, k, m, still)
+    constant_table, constant_binomial = lax.stop_gradient((table, binomial))
+    window = _window(constant_table, k, m, constant_binomial)
 
     def active(piece: Array, at: Array) -> Array:
         return wanted & (piece <= window.last) & (at < window.end)
@@ -115,7 +119,7 @@ def log_pmf(table: Table, whole: Array, part: Array, n: Array, wanted: Array) ->
         piece, at, total = state
         lower, upper = table.lower[piece], table.upper[piece]
         start = jnp.where(at > lower, at, lower)
-        stop = lax.stop_gradient(jnp.minimum(start + still.stride(start), window.end))
+        stop = lax.stop_gradient(jnp.minimum(start + constant_binomial.stride(start), window.end))
         stop = jnp.where(stop < upper, stop, upper)
         along = (stop - start)[:, None] * NODES[None, :]
         within = ((start - lower)[:, None] + along) * (2 / (upper - lower))[:, None] - 1

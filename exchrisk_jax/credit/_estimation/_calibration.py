@@ -44,23 +44,23 @@ def calibrate_to(
     >>> from exchrisk_jax import credit
     >>> def measures(law):
     ...     return law.pd, credit.defaults(law, n=1000).tvar(0.99)
-    >>> found = credit.calibrate_to(credit.Beta, measures, [0.049, 151.28831562])
-    >>> bool(found.converged), round(float(found.law.rho), 8)
+    >>> calibration = credit.calibrate_to(credit.Beta, measures, [0.049, 151.28831562])
+    >>> bool(calibration.converged), round(float(calibration.law.rho), 8)
     (True, 0.0156)
     """
     import optax
 
     if not (isinstance(family, type) and issubclass(family, MixingLaw)):
         raise InputError(f"`family` must be a class of mixing law, but is {family!r:.60}")
-    wanted = _runtime.checked("targets", targets, ndim=1)
+    target_values = _runtime.checked("targets", targets, ndim=1)
     first = _runtime.checked("start", start, "(0, 1)", ndim=1)
     if first.size != 2:
         raise InputError(f"`start` must be a pair (pd, rho), but is {start!r:.60}")
     family.calibrate(*first)  # A family that cannot start there says why.
     limit = _runtime.checked("tolerance", tolerance, _runtime.POSITIVE, ndim=0)
-    most = _runtime.checked_count("max_steps", max_steps, 1, 10**7)
+    max_steps = _runtime.checked_count("max_steps", max_steps, 1, 10**7)
     solver = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
-    scale = lax.stop_gradient(jnp.where(wanted == 0, 1.0, 1e-6 * jnp.abs(wanted)))
+    scale = lax.stop_gradient(jnp.where(target_values == 0, 1.0, 1e-6 * jnp.abs(target_values)))
 
     def build(x: Array) -> MixingLaw:
         return family.calibrate(*numerics.logistic(jnp.clip(x, -_LOGIT_LIMIT, _LOGIT_LIMIT)))
@@ -68,46 +68,52 @@ def calibrate_to(
     @jax.jit
     def values_at(x: Array) -> Array:
         values = jnp.hstack(jax.tree.leaves(measures(build(x))))
-        if values.shape != wanted.shape:
-            raise InputError(f"`measures` gives {values.size} figures for {wanted.size} `targets`")
+        if values.shape != target_values.shape:
+            raise InputError(
+                f"`measures` gives {values.size} figures for {target_values.size} `targets`"
+            )
         return values
 
     def gaps(x: Array) -> Array:
         # A log ratio, except that it passes smoothly through zero.
-        return jnp.arcsinh(values_at(x) / scale) - jnp.arcsinh(wanted / scale)
+        return jnp.arcsinh(values_at(x) / scale) - jnp.arcsinh(target_values / scale)
 
     def loss(x: Array) -> Array:
         return jnp.sum(gaps(x) ** 2)
 
-    x, steps = _minimise(solver, loss, numerics.logit(first), (limit / 4) ** 2, most)
+    x, steps = _minimise(solver, loss, numerics.logit(first), (limit / 4) ** 2, max_steps)
     values = values_at(x)
-    if _runtime.is_traced(wanted, values):
-        miss, slopes = gaps(x), lax.stop_gradient(jax.jacfwd(gaps)(x))
-        x -= jnp.linalg.pinv(slopes) @ (miss - lax.stop_gradient(miss))
+    if _runtime.is_traced(target_values, values):
+        residuals, jacobian = gaps(x), lax.stop_gradient(jax.jacfwd(gaps)(x))
+        x -= jnp.linalg.pinv(jacobian) @ (residuals - lax.stop_gradient(residuals))
         values = values_at(x)
-    error = jnp.max(jnp.abs(values - wanted) / jnp.where(wanted == 0, 1.0, jnp.abs(wanted)))
+    error = jnp.max(
+        jnp.abs(values - target_values) / jnp.where(target_values == 0, 1.0, jnp.abs(target_values))
+    )
     return Calibration(build(x), values, error, steps, error <= limit)
 
 
 def _minimise(
-    solver: Any, loss: Callable[[Array], Array], start: Array, enough: Array, most: int
+    solver: Any, loss: Callable[[Array], Array], start: Array, loss_tolerance: Array, max_steps: int
 ) -> tuple[Array, Array]:
     """The best point that `solver` visits, with no derivative, and the number of steps."""
     closed, constants = jax.closure_convert(loss, start)
     constants, start = lax.stop_gradient((constants, start))
 
-    def still(x: Array) -> Array:
+    def constant_loss(x: Array) -> Array:
         return closed(x, *constants)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, memory, best, least, _, steps = state
-        value, slope = jax.value_and_grad(still)(x)
-        move, memory = solver.update(slope, memory, x, value=value, grad=slope, value_fn=still)
-        best, least = jnp.where(value < least, x, best), jnp.fmin(value, least)
-        return x + move, memory, best, least, jnp.max(jnp.abs(move)) > 1e-14, steps + 1
+        x, solver_state, best, min_loss, _, steps = state
+        value, gradient = jax.value_and_grad(constant_loss)(x)
+        move, solver_state = solver.update(
+            gradient, solver_state, x, value=value, grad=gradient, value_fn=constant_loss
+        )
+        best, min_loss = jnp.where(value < min_loss, x, best), jnp.fmin(value, min_loss)
+        return x + move, solver_state, best, min_loss, jnp.max(jnp.abs(move)) > 1e-14, steps + 1
 
     _, _, best, _, _, steps = lax.while_loop(
-        lambda state: (state[3] > enough) & state[4] & (state[5] < most),
+        lambda state: (state[3] > loss_tolerance) & state[4] & (state[5] < max_steps),
         step,
         (start, solver.init(start), start, jnp.array(jnp.inf), jnp.array(True), jnp.array(0)),
     )

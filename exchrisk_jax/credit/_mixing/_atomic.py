@@ -152,6 +152,10 @@ class Discrete(_AtomicLaw):
 def _summarise(values: Array, weights: Array) -> tuple[Array, Array, Atoms]:
     pd = jnp.sum(weights * values, axis=-1)
     variance = jnp.sum(weights * (values - pd[..., None]) ** 2, axis=-1)
-    most = variance + jnp.sum(weights * values * (1 - values), axis=-1)
+    max_variance = variance + jnp.sum(weights * values * (1 - values), axis=-1)
     # With pd at 0 or 1 nothing varies, and rho is taken as 0.
-    return pd, variance / jnp.where(most > 0, most, 1.0), Atoms(values, 1 - values, weights)
+    return (
+        pd,
+        variance / jnp.where(max_variance > 0, max_variance, 1.0),
+        Atoms(values, 1 - values, weights),
+    )

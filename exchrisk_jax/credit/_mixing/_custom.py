@@ -20,7 +20,7 @@ from exchrisk_jax.credit._mixing._density import REACH, Density, Pivot, factor_l
 from exchrisk_jax.credit._mixing._law import MixingLaw, Parts, checked_targets, over_batch
 from exchrisk_jax.errors import AccuracyError, InputError
 
-# Edges this close together let the table's own rule integrate powers of theta.
+# Edges this close together let the table's quadrature integrate powers of theta.
 _MOMENT_EDGES = np.arange(-42.0, 43.0, 4.0)
 
 
@@ -108,20 +108,20 @@ class _UserLaw(MixingLaw):
                 f"pd and rho determine two parameters, but {cls.__name__} has {len(free)} free: "
                 "fix the others by name"
             )
-        held = {
+        fixed_values = {
             name: _runtime.checked(name, value, domains[name], ndim=0) if name in domains else value
             for name, value in fixed.items()
         }
-        law, reached = _calibrate(cls, p, r, held)
+        law, reached = _calibrate(cls, p, r, fixed_values)
 
         def unreachable() -> InputError:
             where = np.unravel_index(np.argmin(np.asarray(reached)), p.shape)
             nearest = jax.tree.map(lambda leaf: leaf[where], law)
-            mean, _, between, within = _moments(nearest)
+            mean, _, variance, binomial_variance = _moments(nearest)
             return InputError(
                 f"{cls.__name__} cannot reach `pd` = {p[where]:.6g} with `rho` = {r[where]:.6g}: "
                 f"the search ended at pd = {mean:.12g} and "
-                f"rho = {between / (between + within):.12g}"
+                f"rho = {variance / (variance + binomial_variance):.12g}"
             )
 
         return _runtime.require(reached, law, unreachable)
@@ -197,8 +197,8 @@ class FactorLaw(_UserLaw):
         """The log-density of log Y, up to a constant: log(y f(y)), where f is the density of Y."""
 
     def _log_density_in(self, pivot: Pivot, u: Array, beyond: Array) -> tuple[Array, Array]:
-        s, log_slope = factor_link(pivot, jnp.array(self.link == "survival"), u, beyond)
-        return self.log_density(s + (math.log(math.log(2)) - self.log_rate)), log_slope
+        s, log_jacobian = factor_link(pivot, jnp.array(self.link == "survival"), u, beyond)
+        return self.log_density(s + (math.log(math.log(2)) - self.log_rate)), log_jacobian
 
     def _logit_of(self, point: Array) -> Array:
         h = jnp.exp(self.log_rate) * point
@@ -220,10 +220,10 @@ class _UserDensity(Density):
     def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
         return self.law._log_density_in(self.pivot(), u, beyond)
 
-    def edges(self, usual: Array) -> Array:
-        own = self.law._logit_of(jnp.asarray(self.law.breaks(), dtype=float))
-        own = jnp.where(jnp.abs(own) < REACH, own, REACH)
-        return jnp.sort(jnp.concatenate([usual, _MOMENT_EDGES, own]))
+    def edges(self, default_edges: Array) -> Array:
+        breaks = self.law._logit_of(jnp.asarray(self.law.breaks(), dtype=float))
+        breaks = jnp.where(jnp.abs(breaks) < REACH, breaks, REACH)
+        return jnp.sort(jnp.concatenate([default_edges, _MOMENT_EDGES, breaks]))
 
 
 @jax.jit
@@ -234,10 +234,10 @@ def _moments(law: _UserLaw) -> Array:
     masses = jnp.append(masses, table.end_masses)
     theta = jnp.append(numerics.logistic(u), np.array([0.0, 1.0]))
     complement = jnp.append(numerics.logistic(-u), np.array([1.0, 0.0]))
-    mean, rest = jnp.sum(masses * theta), jnp.sum(masses * complement)
-    gaps = jnp.where(mean < 0.5, theta - mean, rest - complement)
+    mean, mean_complement = jnp.sum(masses * theta), jnp.sum(masses * complement)
+    gaps = jnp.where(mean < 0.5, theta - mean, mean_complement - complement)
     moments = jnp.stack(
-        [mean, rest, jnp.sum(masses * gaps**2), jnp.sum(masses * theta * complement)]
+        [mean, mean_complement, jnp.sum(masses * gaps**2), jnp.sum(masses * theta * complement)]
     )
     return _runtime.spoil(moments, table.ok)
 
@@ -247,21 +247,32 @@ def _calibrate(
     family: type[_UserLaw], pd: Array, rho: Array, fixed: dict[str, Any]
 ) -> tuple[_UserLaw, Array]:
     domains = {k: _runtime.interval(v) for k, v in family._domains().items() if k not in fixed}
-    held, static = eqx.partition(fixed, eqx.is_array)
+    fixed_values, static = eqx.partition(fixed, eqx.is_array)
 
-    def build(x: Array, held: dict[str, Any]) -> _UserLaw:
+    def build(x: Array, fixed_values: dict[str, Any]) -> _UserLaw:
         free = {name: domain.from_real(x[j]) for j, (name, domain) in enumerate(domains.items())}
-        return family(**free, **eqx.combine(held, static))
+        return family(**free, **eqx.combine(fixed_values, static))
 
     def residuals(x: Array, args: tuple[Array, Array, dict[str, Any]]) -> Array:
-        pd, rho, held = args
-        mean, rest, between, within = build(x, held)._evaluate(_moments)
-        return jnp.log(jnp.stack([mean / rest * (1 - pd) / pd, between / within * (1 - rho) / rho]))
+        pd, rho, fixed_values = args
+        mean, mean_complement, variance, binomial_variance = build(x, fixed_values)._evaluate(
+            _moments
+        )
+        return jnp.log(
+            jnp.stack(
+                [
+                    mean / mean_complement * (1 - pd) / pd,
+                    variance / binomial_variance * (1 - rho) / rho,
+                ]
+            )
+        )
 
     def solve(pd: Array, rho: Array) -> tuple[_UserLaw, Array]:
         given = family.start(*jax.lax.stop_gradient((pd, rho)))
         start = [d.to_real(given[name]) if name in given else 0.0 for name, d in domains.items()]
-        x, miss = numerics.find_root_pair(residuals, (pd, rho, held), jnp.array(start, dtype=float))
-        return build(x, held), miss < 1e-10
+        x, residual = numerics.find_root_pair(
+            residuals, (pd, rho, fixed_values), jnp.array(start, dtype=float)
+        )
+        return build(x, fixed_values), residual < 1e-10
 
     return over_batch(solve, pd.ndim)(pd, rho)

@@ -1,9 +1,9 @@
-"""What the pmf needs to know of a continuous mixing law, and the coordinates that it uses.
+"""The interface of a continuous mixing law, and the coordinate in which it is tabulated.
 
 A law is described in u = logit(theta) - logit(p), the offset from a pivot p that is usually its
 pd. A law as narrow as 1e-9 then loses nothing to the rounding of theta. Past |logit(theta)| =
-`REACH`, theta is 0 or 1 to any n, and only the mass out there matters. The law then goes on in a
-variable of its own, in which its tail is gentle.
+`REACH`, theta is 0 or 1 for any n, and only the total mass out there matters. There the law is
+integrated in its natural variable, such as the log of its factor, in which its tail is smooth.
 """
 
 import abc
@@ -45,7 +45,7 @@ class Pivot(NamedTuple):
             jnp.where(u < 0, 1.0, -1.0) * near * far * change / (far + near * jnp.exp(-jnp.abs(u)))
         )
 
-    def log_slope(self, u: Array) -> Array:
+    def log_jacobian(self, u: Array) -> Array:
         """log(d theta / d u), which is log(theta (1 - theta))."""
         x = u + self.logit
         return x - 2 * numerics.softplus(x)
@@ -73,14 +73,14 @@ class Density(eqx.Module):
 
     @abc.abstractmethod
     def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
-        """The log-density of the law's own variable s at s(u) + `beyond`, and log(ds / du).
+        """The log-density of the law's natural variable s at s(u) + `beyond`, and log(ds / du).
 
         s rises with u. `beyond` is zero unless u is at the end of its reach.
         """
 
-    def edges(self, usual: Array) -> Array:
+    def edges(self, default_edges: Array) -> Array:
         """The sorted points at which tabulation starts. They must include every jump."""
-        return usual
+        return default_edges
 
     def end_masses(self) -> Array:
         """Atoms at theta = 0 and theta = 1, for a normalised density."""
@@ -88,7 +88,7 @@ class Density(eqx.Module):
 
 
 def factor_link(pivot: Pivot, survival: Array, u: Array, beyond: Array) -> tuple[Array, Array]:
-    """log(h / h0) and the log of its slope in u, for a law that is driven by a positive factor.
+    """log(h / h0) and the log of its derivative in u, for a law driven by a positive factor.
 
     Under the default link theta = exp(-h), and under the survival link 1 - theta = exp(-h).
     h0 is h at the pivot.

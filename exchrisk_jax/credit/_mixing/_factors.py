@@ -1,4 +1,9 @@
-"""Common factors for a book of unlike obligors."""
+"""The common factors of a heterogeneous portfolio.
+
+A factor gives each obligor's default threshold, the covariances of the conditional default
+probabilities, and a quadrature of itself. For a positive factor Y the first two follow from its
+Laplace exponent, -log E exp(-r Y).
+"""
 
 import abc
 import math
@@ -12,10 +17,10 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.credit._mixing._quadrature import theta_measure
 from exchrisk_jax.credit._mixing._families._gamma import GammaHazard
 from exchrisk_jax.credit._mixing._families._stable import StableHazard
 from exchrisk_jax.credit._mixing._links import ExponentialLink, Link, NormalLink
+from exchrisk_jax.credit._mixing._quadrature import theta_quadrature
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.numerics import Rule
 
@@ -29,7 +34,7 @@ def _number(name: str, value: Any, domain: str) -> float:
 
 
 class Factor(abc.ABC):
-    """What obligors share. Given it, they default independently, each with its own chance."""
+    """The systematic risk that obligors share. Given it, they default independently."""
 
     _link: Link
     _has_mean: bool = True
@@ -37,20 +42,20 @@ class Factor(abc.ABC):
     """The interval of the dependence parameter, for a factor that has one."""
 
     @abc.abstractmethod
-    def _scores(self, pd: np.ndarray) -> np.ndarray:
-        """The score that gives each pd in (0, 1)."""
+    def _thresholds(self, pd: np.ndarray) -> np.ndarray:
+        """The default threshold that gives each pd in (0, 1)."""
 
     @abc.abstractmethod
-    def _covariance(self, scores: np.ndarray) -> np.ndarray:
-        """The covariance matrix of the chances of default, in closed form."""
+    def _covariance(self, thresholds: np.ndarray) -> np.ndarray:
+        """The covariance matrix of the conditional default probabilities, in closed form."""
 
     @abc.abstractmethod
-    def _measure(self, edges: np.ndarray) -> Rule:
-        """A fine measure, exact for what is smooth between `edges` and flat outside."""
+    def _quadrature(self, edges: np.ndarray) -> Rule:
+        """Nodes and weights, exact for functions smooth between `edges` and constant outside."""
 
     def _sampler(self, edges: np.ndarray) -> Any:
         """A pytree that maps a key and a size to draws of the factor."""
-        values, weights = self._measure(edges)
+        values, weights = self._quadrature(edges)
         return jax.tree_util.Partial(_draw_atoms, values.ravel(), np.cumsum(weights))
 
     def __repr__(self) -> str:
@@ -58,8 +63,8 @@ class Factor(abc.ABC):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def _draw_atoms(values: Array, reached: Array, key: Array, size: int) -> Array:
-    return values[jnp.searchsorted(reached[:-1], numerics.sample_uniform(key, (size,)))]
+def _draw_atoms(values: Array, cdf: Array, key: Array, size: int) -> Array:
+    return values[jnp.searchsorted(cdf[:-1], numerics.sample_uniform(key, (size,)))]
 
 
 class ProbitFactor(Factor):
@@ -71,23 +76,23 @@ class ProbitFactor(Factor):
         self.asset_correlation = _number("asset_correlation", asset_correlation, self._domain)
         self._sigma = math.sqrt(self.asset_correlation / (1 - self.asset_correlation))
 
-    def _scores(self, pd: np.ndarray) -> np.ndarray:
+    def _thresholds(self, pd: np.ndarray) -> np.ndarray:
         from scipy.special import ndtri
 
         return ndtri(pd) * math.hypot(1, self._sigma)
 
-    def _covariance(self, scores: np.ndarray) -> np.ndarray:
-        z, total = scores / math.hypot(1, self._sigma), np.zeros((scores.size,) * 2)
+    def _covariance(self, thresholds: np.ndarray) -> np.ndarray:
+        z, total = thresholds / math.hypot(1, self._sigma), np.zeros((thresholds.size,) * 2)
         squares, products = np.add.outer(z * z, z * z) / 2, np.outer(z, z)
         edges = math.asin(self.asset_correlation) * np.array([0, 0.7, 0.95, 1])
         for angle, weight in zip(*map(np.ravel, numerics.panel_rule(edges)), strict=True):
             total += weight * np.exp((products * math.sin(angle) - squares) / math.cos(angle) ** 2)
         return total / (2 * math.pi)
 
-    def _measure(self, edges: np.ndarray) -> Rule:
+    def _quadrature(self, edges: np.ndarray) -> Rule:
         cuts = np.clip(edges / (self._sigma or 1e-300), -9, 9)
         z, widths = numerics.panel_rule(np.union1d(cuts, np.arange(-9.0, 10)))
-        return self._sigma * z, widths * self._link.slope(z)
+        return self._sigma * z, widths * self._link.derivative(z)
 
     def _sampler(self, edges: np.ndarray) -> Any:
         return jax.tree_util.Partial(_draw_normal, np.float64(self._sigma))
@@ -108,23 +113,26 @@ class PositiveFactor(Factor):
         self.link, self._link = link, ExponentialLink(survival=link == "survival")
 
     @abc.abstractmethod
-    def _exponent(self, log_rate: np.ndarray) -> np.ndarray:
-        """-log E exp(-r Y)."""
+    def _laplace_exponent(self, log_rate: np.ndarray) -> np.ndarray:
+        """The Laplace exponent, -log E exp(-r Y), at r = exp(`log_rate`)."""
 
     def _log_rate(self, exponent: np.ndarray) -> np.ndarray:
-        """The inverse of `_exponent`, by bisection."""
-        wanted, places = np.unique(exponent, return_inverse=True)
-        lower, step = np.full(wanted.size, -512.0), 512.0
+        """The inverse of `_laplace_exponent`, by bisection."""
+        targets, places = np.unique(exponent, return_inverse=True)
+        lower, step = np.full(targets.size, -512.0), 512.0
         while step > 1e-14:
-            lower, step = lower + step * (self._exponent(lower + step) < wanted), step / 2
+            lower, step = lower + step * (self._laplace_exponent(lower + step) < targets), step / 2
         return lower[places]
 
-    def _scores(self, pd: np.ndarray) -> np.ndarray:
+    def _thresholds(self, pd: np.ndarray) -> np.ndarray:
         return self._log_rate(-np.log1p(-pd) if self._link.survival else -np.log(pd))
 
-    def _covariance(self, scores: np.ndarray) -> np.ndarray:
-        own, joint = self._exponent(scores), self._exponent(np.logaddexp.outer(scores, scores))
-        return -np.exp(-joint) * np.expm1(joint - np.add.outer(own, own))
+    def _covariance(self, thresholds: np.ndarray) -> np.ndarray:
+        marginal, joint = (
+            self._laplace_exponent(thresholds),
+            self._laplace_exponent(np.logaddexp.outer(thresholds, thresholds)),
+        )
+        return -np.exp(-joint) * np.expm1(joint - np.add.outer(marginal, marginal))
 
 
 class _TabulatedFactor(PositiveFactor):
@@ -138,14 +146,16 @@ class _TabulatedFactor(PositiveFactor):
 
     def _law(self, edges: np.ndarray) -> tuple[Any, float]:
         log_rate = min(self._link.reach[1] - edges[-1], float(self._log_rate(np.ones(1))[0]))
-        return self._family(-np.expm1(-self._exponent(np.float64(log_rate))), self.alpha), log_rate  # type: ignore[arg-type]
+        return self._family(
+            -np.expm1(-self._laplace_exponent(np.float64(log_rate))), self.alpha
+        ), log_rate  # type: ignore[arg-type]
 
-    def _measure(self, edges: np.ndarray) -> Rule:
+    def _quadrature(self, edges: np.ndarray) -> Rule:
         law, log_rate = self._law(edges)
         h = np.exp(np.maximum(edges + log_rate, -700))
-        theta, rest, weights = theta_measure(law, h + np.log(-np.expm1(-h)), 1)
+        theta, complement, weights = theta_quadrature(law, h + np.log(-np.expm1(-h)), 1)
         with np.errstate(divide="ignore"):
-            logs = np.log(np.where(theta < 0.5, -np.log1p(-theta), -np.log(rest))) - log_rate
+            logs = np.log(np.where(theta < 0.5, -np.log1p(-theta), -np.log(complement))) - log_rate
         return np.nan_to_num(logs, neginf=edges[0], posinf=edges[-1] + 1), weights
 
     def _sampler(self, edges: np.ndarray) -> Any:
@@ -161,7 +171,7 @@ class GammaFactor(_TabulatedFactor):
 
     _family, _domain = GammaHazard, "[0, 100]"
 
-    def _exponent(self, log_rate: np.ndarray) -> np.ndarray:
+    def _laplace_exponent(self, log_rate: np.ndarray) -> np.ndarray:
         alpha = max(self.alpha, 1e-30)
         return np.logaddexp(0, log_rate + math.log(alpha)) / alpha
 
@@ -179,7 +189,7 @@ class StableFactor(_TabulatedFactor):
     def _has_mean(self) -> bool:  # type: ignore[override]
         return self.alpha == 1
 
-    def _exponent(self, log_rate: np.ndarray) -> np.ndarray:
+    def _laplace_exponent(self, log_rate: np.ndarray) -> np.ndarray:
         return np.exp(log_rate / self.alpha)
 
     def _log_rate(self, exponent: np.ndarray) -> np.ndarray:
@@ -199,20 +209,22 @@ class NegativeBinomialFactor(PositiveFactor):
         self._param, self._c = max(self.param, 1e-30), min(self.c, -1e-30)
         super().__init__(link)
 
-    def _exponent(self, log_rate: np.ndarray) -> np.ndarray:
+    def _laplace_exponent(self, log_rate: np.ndarray) -> np.ndarray:
         param, c, rate = self._param, self._c, np.exp(np.minimum(log_rate, 6))
         rise = np.log1p(-np.expm1(-rate) * math.expm1(param))  # log((1 - g t) / (1 - g))
-        missed = np.expm1(-c * rise) / math.expm1(-c * param)
+        complement = np.expm1(-c * rise) / math.expm1(-c * param)
         with np.errstate(divide="ignore", invalid="ignore"):
-            kept = np.expm1(c * (param - rise)) / math.expm1(c * param)
+            transform = np.expm1(c * (param - rise)) / math.expm1(c * param)
             small = np.expm1(-c * np.log1p(math.expm1(-param) * np.exp(-rate))) / math.expm1(
                 c * param
             )
             return np.where(
-                missed < 0.5, -np.log1p(-missed), -np.log(np.where(rate > 1, small, kept))
+                complement < 0.5,
+                -np.log1p(-complement),
+                -np.log(np.where(rate > 1, small, transform)),
             )
 
-    def _measure(self, edges: np.ndarray) -> Rule:
+    def _quadrature(self, edges: np.ndarray) -> Rule:
         from scipy.special import gamma, poch
 
         param, c = self._param, self._c
@@ -243,14 +255,16 @@ class DiscreteFactor(PositiveFactor):
         self.weights = np.asarray(_runtime.checked_weights("weights", weights, self.values.size))
         super().__init__(link)
 
-    def _exponent(self, log_rate: np.ndarray) -> np.ndarray:
-        rate, kept, missed = np.exp(np.minimum(log_rate, 400)), 0.0, 0.0
+    def _laplace_exponent(self, log_rate: np.ndarray) -> np.ndarray:
+        rate, transform, complement = np.exp(np.minimum(log_rate, 400)), 0.0, 0.0
         for value, weight in zip(self.values, self.weights, strict=True):
-            kept = kept + weight * np.exp(-rate * value)
-            missed = missed - weight * np.expm1(-rate * value)
-        return np.where(missed < 0.5, -np.log1p(-np.minimum(missed, 0.5)), -np.log(kept + 1e-308))
+            transform = transform + weight * np.exp(-rate * value)
+            complement = complement - weight * np.expm1(-rate * value)
+        return np.where(
+            complement < 0.5, -np.log1p(-np.minimum(complement, 0.5)), -np.log(transform + 1e-308)
+        )
 
-    def _measure(self, edges: np.ndarray) -> Rule:
+    def _quadrature(self, edges: np.ndarray) -> Rule:
         return np.log(self.values), self.weights
 
 
@@ -272,13 +286,15 @@ class FactorSum(PositiveFactor):
         self._terms = list(zip(self.factors, np.log(self.weights), strict=True))
         super().__init__(link)
 
-    def _exponent(self, log_rate: np.ndarray) -> np.ndarray:
-        return np.sum([factor._exponent(log_rate + shift) for factor, shift in self._terms], axis=0)
+    def _laplace_exponent(self, log_rate: np.ndarray) -> np.ndarray:
+        return np.sum(
+            [factor._laplace_exponent(log_rate + shift) for factor, shift in self._terms], axis=0
+        )
 
-    def _measure(self, edges: np.ndarray) -> Rule:
+    def _quadrature(self, edges: np.ndarray) -> Rule:
         total: Rule = np.array([-np.inf]), np.ones(1)
         for factor, shift in self._terms:
-            logs, weights = factor._measure(edges - shift)
+            logs, weights = factor._quadrature(edges - shift)
             logs, weights = numerics.condensed((logs + shift, weights), edges, lambda _: 16)
             total = np.logaddexp.outer(total[0], logs), np.outer(total[1], weights)
             total = numerics.condensed(total, edges, lambda _: 16)

@@ -32,7 +32,7 @@ class Parts(NamedTuple):
 
 
 class MixingLaw(eqx.Module):
-    """The law of Theta, the chance of default that all obligors share.
+    """The law of Theta, the default probability that all obligors share.
 
     Given Theta the obligors default independently, so their count N is Binomial(n, Theta).
     """
@@ -52,7 +52,7 @@ class MixingLaw(eqx.Module):
     @property
     @abc.abstractmethod
     def parameters(self) -> dict[str, Array]:
-        """The law's own parameters, by name."""
+        """The law's parameters, by name."""
 
     @classmethod
     def calibrate(cls, pd: ArrayLike, rho: ArrayLike) -> Self:
@@ -162,9 +162,9 @@ def checked_targets(pd: ArrayLike, rho: ArrayLike, family: str) -> tuple[Array, 
     p, r = _runtime.checked("pd", pd, "(0, 1)"), _runtime.checked("rho", rho, "[-1, 1]")
     if _runtime.is_traced(r):
         r = _runtime.spoil(r, r >= 0)
-    elif (least := np.min(np.asarray(r), initial=0)) < 0:
+    elif (min_rho := np.min(np.asarray(r), initial=0)) < 0:
         raise InputError(
-            f"{family} cannot reach `rho` = {least:.6g}: every mixture has rho in [0, 1]"
+            f"{family} cannot reach `rho` = {min_rho:.6g}: every mixture has rho in [0, 1]"
         )
     shape = _runtime.broadcast_shape(pd=p, rho=r)
     return (

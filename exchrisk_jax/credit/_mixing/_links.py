@@ -1,4 +1,7 @@
-"""Links: an obligor with score a defaults with chance D(a + x) when the common factor is x."""
+"""Links, which turn a common factor into default probabilities, for mixing laws and books alike.
+
+Given the factor x, an obligor with default threshold a defaults with probability D(a + x).
+"""
 
 import abc
 from typing import Any
@@ -11,14 +14,14 @@ from exchrisk_jax import numerics
 
 class Link(abc.ABC):
     reach: tuple[float, float]
-    """Outside this range, D is 0 or 1 to any book."""
+    """Outside this range, D is 0 or 1 for the purposes of any book."""
 
     @abc.abstractmethod
-    def chances(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """D and 1 - D."""
+    def probabilities(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """D and 1 - D, each to full relative accuracy."""
 
     @abc.abstractmethod
-    def slope(self, t: np.ndarray) -> np.ndarray:
+    def derivative(self, t: np.ndarray) -> np.ndarray:
         """The derivative of D."""
 
     @abc.abstractmethod
@@ -27,20 +30,24 @@ class Link(abc.ABC):
 
     def hazard(self, t: np.ndarray) -> np.ndarray:
         """-log(1 - D)."""
-        d, rest = self.chances(t)
-        return np.where(d < 0.5, -np.log1p(-np.minimum(d, 0.5)), -np.log(np.maximum(rest, 1e-300)))
+        default_probs, survival_probs = self.probabilities(t)
+        return np.where(
+            default_probs < 0.5,
+            -np.log1p(-np.minimum(default_probs, 0.5)),
+            -np.log(np.maximum(survival_probs, 1e-300)),
+        )
 
 
 class NormalLink(Link):
     reach = (-9.0, 9.0)
 
-    def chances(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def probabilities(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from scipy.special import ndtr
 
         small = ndtr(-np.abs(t))
         return np.where(t < 0, small, 1 - small), np.where(t < 0, 1 - small, small)
 
-    def slope(self, t: np.ndarray) -> np.ndarray:
+    def derivative(self, t: np.ndarray) -> np.ndarray:
         return np.exp(-t * t / 2 - numerics.LOG_ROOT_TWO_PI)
 
     def traced(self, t: Any) -> Any:
@@ -55,11 +62,11 @@ class ExponentialLink(Link):
     def __init__(self, *, survival: bool) -> None:
         self.survival = survival
 
-    def chances(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def probabilities(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         h = np.exp(np.minimum(t, 700))
         return (-np.expm1(-h), np.exp(-h)) if self.survival else (np.exp(-h), -np.expm1(-h))
 
-    def slope(self, t: np.ndarray) -> np.ndarray:
+    def derivative(self, t: np.ndarray) -> np.ndarray:
         return np.exp(t - np.exp(np.minimum(t, 700))) * (1 if self.survival else -1)
 
     def traced(self, t: Any) -> Any:

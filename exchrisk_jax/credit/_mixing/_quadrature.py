@@ -11,7 +11,7 @@ from exchrisk_jax.errors import InputError
 _arranged = _runtime.small_kernel(arrange)
 
 
-def theta_measure(
+def theta_quadrature(
     law: MixingLaw, cuts: np.ndarray, n: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """theta, 1 - theta and their weights, exact for what is smooth between `cuts` in logit(theta).

@@ -1,4 +1,4 @@
-"""A book of unlike obligors, and its simulation."""
+"""A heterogeneous portfolio of obligors, and its Monte Carlo simulation."""
 
 from typing import Any
 
@@ -35,7 +35,9 @@ class Book:
                 "a book is computed on the host: `pd` may be under grad, but not jit or vmap"
             )
         if _runtime.is_traced(loss):
-            raise InputError("`loss` cannot be traced: `contributions` gives the slopes in it")
+            raise InputError(
+                "`loss` cannot be traced: `contributions` gives the sensitivities to it"
+            )
         arrays: dict[str, Any] = {
             "pd": _runtime.checked("pd", pd, "[0, 1]"),
             "loss": _runtime.checked("loss", loss, "[0, 1e50]"),
@@ -95,12 +97,12 @@ class BookModel(Model):
 
     factor: Any
     link: Link = eqx.field(static=True)
-    rows: tuple[Array, Array, Array, Array]  # Scores, losses, counts and laws, in blocks.
-    reached: Array | None
+    rows: tuple[Array, Array, Array, Array]  # Thresholds, losses, counts and laws, in blocks.
+    severity_cdf: Array | None
     kind: str = eqx.field(static=True)
 
-    def __init__(self, book: Book, scores: np.ndarray, link: Link, factor: Any) -> None:
-        rows = [scores, book.loss, book.count, book._law_of]
+    def __init__(self, book: Book, thresholds: np.ndarray, link: Link, factor: Any) -> None:
+        rows = [thresholds, book.loss, book.count, book._law_of]
         if book._laws is not None:
             if book.count.sum() > MAX_ROWS:
                 raise InputError(
@@ -108,13 +110,13 @@ class BookModel(Model):
                 )
             rows = [
                 np.repeat(x, book.count.astype(int))
-                for x in (*rows[:2], np.ones(scores.size), rows[3])
+                for x in (*rows[:2], np.ones(thresholds.size), rows[3])
             ]
         padded = (
             np.pad(x, (0, -x.size % _ROWS_AT_ONCE)).reshape(-1, _ROWS_AT_ONCE, 1) for x in rows
         )
         self.factor, self.link, self.rows = factor, link, jax.device_put(tuple(padded))
-        self.reached = None if book._laws is None else jnp.cumsum(book._laws, axis=1)[:, :-1]
+        self.severity_cdf = None if book._laws is None else jnp.cumsum(book._laws, axis=1)[:, :-1]
         self.kind = (
             "exponential" if book.exponential else "single" if rows[2].max() <= 1 else "classes"
         )
@@ -125,18 +127,20 @@ class BookModel(Model):
         x = lax.optimization_barrier(self.factor(for_factor, size))[None, :]
 
         def add(total: Array, block: Any) -> tuple[Array, None]:
-            key, (scores, losses, counts, laws) = block
+            key, (thresholds, losses, counts, laws) = block
             for_defaults, for_costs = jax.random.split(key)
-            chances = self.link.traced(scores + x)
+            default_probs = self.link.traced(thresholds + x)
             if self.kind == "single":
-                costs = counts * (numerics.sample_uniform(for_defaults, chances.shape) < chances)
+                costs = counts * (
+                    numerics.sample_uniform(for_defaults, default_probs.shape) < default_probs
+                )
             else:
-                costs = numerics.sample_binomial(for_defaults, counts, chances)
+                costs = numerics.sample_binomial(for_defaults, counts, default_probs)
             if self.kind == "exponential":
                 costs = numerics.sample_gamma(for_costs, costs)
-            if self.reached is not None:
-                u = numerics.sample_uniform(for_costs, chances.shape)
-                costs *= jax.vmap(jnp.searchsorted)(self.reached[laws[:, 0]], u)
+            if self.severity_cdf is not None:
+                u = numerics.sample_uniform(for_costs, default_probs.shape)
+                costs *= jax.vmap(jnp.searchsorted)(self.severity_cdf[laws[:, 0]], u)
             return total + losses[:, 0] @ costs, None
 
         keys = jax.random.split(for_rows, len(self.rows[0]))

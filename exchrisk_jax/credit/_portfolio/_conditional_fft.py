@@ -1,9 +1,11 @@
-"""The law of a book's loss given the factor, by one small Fourier transform.
+"""The distribution of a book's loss given the factor, by one small FFT.
 
-The transform wraps around a window that a tail inequality shows to hold the law. The log of
-each obligor's generating function is a series in its odds, and all the series add up before they
-are transformed. Obligors with odds near 1 are multiplied in directly, at the frequencies that a
-bound shows to matter. The sizes of all these follow the data, so the work is done on the host.
+Given the factor, obligors are independent, so the loss has the generating function
+prod_i (1 - p_i + p_i E z^cost_i). It is inverted on a window that holds all but a negligible mass,
+by Bernstein's or Chernoff's inequality. The log of each term is a power series in the obligor's
+odds of default, and the series are summed before they are transformed. Obligors with odds near 1,
+whose series converge slowly, are multiplied in directly, at the frequencies that are not
+negligible. All these sizes depend on the data, so the work is done in NumPy on the host.
 """
 
 import math
@@ -32,7 +34,7 @@ class Costs(NamedTuple):
         return self.laws is None and not self.geometric
 
     def moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each row's mean, mean square and greatest cost."""
+        """Each row's mean, mean square and maximum cost."""
         b = self.rows.steps
         if self.laws is None:
             return b, b * (2 * b - 1) if self.geometric else b * b, b
@@ -46,18 +48,19 @@ class Costs(NamedTuple):
     def changes(self, rows: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
         """E z^cost - 1 for some rows, at the roots of unity with these `places` among `size`."""
 
-        def turned(steps: np.ndarray) -> np.ndarray:
+        def powers_less_one(steps: np.ndarray) -> np.ndarray:
             distinct, back = np.unique(steps.astype(np.int64), return_inverse=True)
             return np.expm1(-2j * np.pi / size * (np.outer(distinct, places) % size))[back]
 
         b = self.rows.steps[rows]
         if self.geometric:
-            step = turned(np.ones(1))
+            step = powers_less_one(np.ones(1))
             return b[:, None] * step / (1 - (b[:, None] - 1) * step)
         if self.laws is None:
-            return turned(b)
+            return powers_less_one(b)
         return sum(
-            p[:, None] * turned(k * b) for k, p in enumerate(self.laws[self.rows.laws[rows]].T)
+            p[:, None] * powers_less_one(k * b)
+            for k, p in enumerate(self.laws[self.rows.laws[rows]].T)
         )  # type: ignore[return-value]
 
     def sums(self, rates: np.ndarray, size: int) -> np.ndarray:
@@ -79,8 +82,8 @@ def _batches(rows: np.ndarray, width: int) -> Iterator[np.ndarray]:
     return (rows[start : start + step] for start in range(0, rows.size, step))
 
 
-class Node:
-    """One value of the factor.
+class ConditionalLoss:
+    """The conditional loss distribution at one quadrature node `x` of the factor.
 
     `kind` is "exact", or "mean" or "zero" for a Poisson approximation.
     """
@@ -88,23 +91,21 @@ class Node:
     def __init__(self, costs: Costs, link: Link, x: float, weight: float, kind: str) -> None:
         self.costs, self.link, self.x, self.weight, self.kind = costs, link, x, weight, kind
         self.depth = max(36 + math.log(weight), 6.0)
-        t, counts = costs.rows.scores + x, costs.rows.counts
-        self.chances, self.rests = link.chances(t)
-        self.rates = counts * (link.hazard(t) if kind == "zero" else self.chances)
-        first, second, greatest = costs.moments()
+        t, counts = costs.rows.thresholds + x, costs.rows.counts
+        self.default_probs, self.survival_probs = link.probabilities(t)
+        self.rates = counts * (link.hazard(t) if kind == "zero" else self.default_probs)
+        first, second, max_cost = costs.moments()
         mean, squares = self.rates @ first, self.rates @ second
-        variance = (
-            squares
-            - (kind == "exact" and not costs.geometric) * (self.rates * self.chances) @ first**2
-        )
-        jump = greatest.max() * self.depth * (1.0 if costs.geometric else 2 / 3)
+        bounded = kind == "exact" and not costs.geometric
+        variance = squares - (self.rates * self.default_probs) @ first**2 if bounded else squares
+        jump = max_cost.max() * self.depth * (1.0 if costs.geometric else 2 / 3)
         above = math.sqrt(2 * max(variance, 0) * self.depth) + jump
         self.start = max(
             0, math.floor(mean - min(above, math.sqrt(2 * max(squares, 0) * self.depth)))
         )
         if costs.fixed and 4 * jump > above > 8 * counts.size:
             above = min(above, self._chernoff() - mean)
-        top = counts @ greatest if kind == "exact" and not costs.geometric else math.inf
+        top = counts @ max_cost if bounded else math.inf
         self.end = math.ceil(min(mean + above, top - 1e-3)) + 1
         self.work = self.width = self.end - self.start
 
@@ -114,21 +115,21 @@ class Node:
         tilts = np.geomspace(0.25, 32, 8) / steps.max()
         growth = np.expm1(np.outer(tilts, steps))
         exact = self.kind == "exact"
-        logs = np.log1p(growth * self.chances) @ counts if exact else growth @ self.rates
+        logs = np.log1p(growth * self.default_probs) @ counts if exact else growth @ self.rates
         # Interpolated counts may be negative, so a row's sum can be out by a part of its size.
-        doubt = 1e-6 * growth @ np.abs(self.rates) * (counts.min() < 0)
-        return float(np.min((logs + doubt + self.depth) / tilts))
+        allowance = 1e-6 * growth @ np.abs(self.rates) if counts.min() < 0 else 0.0
+        return float(np.min((logs + allowance + self.depth) / tilts))
 
     def _groups(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows that are expanded about survival, those about default, and the rest."""
         if not self.costs.fixed:
-            return np.zeros(0, int), np.zeros(0, int), np.arange(self.chances.size)
+            return np.zeros(0, int), np.zeros(0, int), np.arange(self.default_probs.size)
         ends = self.costs.rows.ends + self.x
         grid = np.linspace(*self.link.reach, 2001)
-        chances = self.link.chances(grid)[0]
-        middle = grid[np.abs(chances - 0.5) < 0.5 - _SERIES_BELOW]
+        default_probs = self.link.probabilities(grid)[0]
+        middle = grid[np.abs(default_probs - 0.5) < 0.5 - _SERIES_BELOW]
         direct = (ends[1] >= middle[0]) & (ends[0] <= middle[-1])
-        low = self.chances < 0.5
+        low = self.default_probs < 0.5
         return np.flatnonzero(~direct & low), np.flatnonzero(~direct & ~low), np.flatnonzero(direct)
 
     def _terms(self, odds: np.ndarray, total: float) -> int:
@@ -142,16 +143,16 @@ class Node:
             logs = costs.sums(self.rates, size)
             places = np.flatnonzero(logs.real > -self.depth)
             return places, np.exp(logs[places])
-        ceiling = costs.sums(self.rates * self.rests, size).real
+        ceiling = costs.sums(self.rates * self.survival_probs, size).real
         places = np.flatnonzero(ceiling > -self.depth - 1)
         low, high, direct = self._groups()
         series, shift = np.zeros(size), 0
         for rows, sign in ((low, 1), (high, -1)):
             if rows.size:
                 odds = (
-                    (self.chances[rows] / self.rests[rows])
+                    (self.default_probs[rows] / self.survival_probs[rows])
                     if sign > 0
-                    else self.rests[rows] / self.chances[rows]
+                    else self.survival_probs[rows] / self.default_probs[rows]
                 )
                 steps = costs.rows.steps[rows].astype(np.int64)
                 starts = np.flatnonzero(np.diff(steps, prepend=-1))
@@ -162,7 +163,8 @@ class Node:
                 series += np.bincount(
                     (sign * k * steps[starts] % size).ravel(), (sums / k).ravel(), size
                 )
-                shift += round(counts[rows] @ steps) * (sign < 0)
+                if sign < 0:
+                    shift += round(counts[rows] @ steps)
         whole = fft.rfft(series)
         logs = whole[places] - whole[0] - 2j * np.pi / size * (places * (shift % size) % size)
         for rows in _batches(direct, places.size):
@@ -180,8 +182,8 @@ class Node:
         return places, np.exp(np.minimum(logs.real, ceiling[places] + 1e-6) + 1j * logs.imag)
 
     def _direct(self, rows: np.ndarray) -> np.ndarray:
-        """A chance of exactly 1/2 would let a factor vanish, and `responses` divides by it."""
-        return np.where(self.chances[rows] == 0.5, 0.5 + 1e-13, self.chances[rows])
+        """Default probabilities, moved off 1/2: there a term could vanish, and we divide by it."""
+        return np.where(self.default_probs[rows] == 0.5, 0.5 + 1e-13, self.default_probs[rows])
 
     def pieces(self) -> list[tuple[int, np.ndarray]]:
         """The weighted probabilities, as runs of values and where each starts."""
@@ -191,11 +193,11 @@ class Node:
         spectrum[places] = self.weight * values
         return [(self.start, np.roll(fft.irfft(spectrum, size), -self.start)[: self.width])]
 
-    def responses(self, payoff: np.ndarray) -> np.ndarray:
+    def conditional_payoffs(self, payoff: np.ndarray) -> np.ndarray:
         """The weighted mean of `payoff[loss]` if a row's obligor survives, and if it defaults."""
-        first, _, greatest = self.costs.moments()
-        # Forcing an obligor's fate can move the loss out of the window by that obligor's cost.
-        reach = int(greatest.max() * (self.depth if self.costs.geometric else 1))
+        first, _, max_cost = self.costs.moments()
+        # Conditioning on one obligor can move the loss out of the window by that obligor's cost.
+        reach = int(max_cost.max() * (self.depth if self.costs.geometric else 1))
         start = max(self.start - reach, 0)
         size = fft.next_fast_len(self.width + 2 * reach + 1, real=True)
         window = payoff[np.minimum(np.arange(start, start + size), payoff.size - 1)]
@@ -204,22 +206,22 @@ class Node:
         places, values = self._spectrum(size)
         spectrum = np.zeros(size // 2 + 1, complex)
         spectrum[places] = self.weight * fft.rfft(np.roll(window, start))[places] * values.conj()
-        shifted, found = fft.irfft(spectrum, size), np.zeros((2, first.size))  # E payoff(S + j)
+        shifted, payoffs = fft.irfft(spectrum, size), np.zeros((2, first.size))  # E payoff(S + j)
         low, high, direct = self._groups()
         for rows, sign in ((low, 1), (high, -1)):
-            likely, other = (self.rests, self.chances)[::sign]
+            likely, other = (self.survival_probs, self.default_probs)[::sign]
             odds = other[rows] / likely[rows]
             steps = sign * self.costs.rows.steps[rows].astype(np.int64)
             unlikely = np.zeros(rows.size)
             for k in range(self._terms(odds, 0), 0, -1):
                 unlikely = shifted[k * steps % size] - odds * unlikely
             pair = (shifted[0] - odds * unlikely) / likely[rows], unlikely / likely[rows]
-            found[:, rows] = pair[::sign]
+            payoffs[:, rows] = pair[::sign]
         doubled = (
             np.where((places == 0) | (2 * places == size), 1, 2) * spectrum[places].conj() / size
         )
         for rows in _batches(direct, places.size):
             change = self.costs.changes(rows, places, size)
             inverse = 1 / (1 + self._direct(rows)[:, None] * change)
-            found[:, rows] = (inverse @ doubled).real, ((inverse * (1 + change)) @ doubled).real
-        return found
+            payoffs[:, rows] = (inverse @ doubled).real, ((inverse * (1 + change)) @ doubled).real
+        return payoffs

@@ -23,16 +23,16 @@ def sector_tier(lattice: LatticeBook, variance: float) -> Tier:
         reach = _reach(lattice, v)
     size = fft.next_fast_len(math.ceil(reach) + 2, real=True)
     rates = book.count * lattice.pd
-    spread = lattice._spread
+    row_map = lattice._row_map
     z = -v * lattice.costs.sums(
-        np.bincount(spread.places, spread.weights * rates[spread.owners]), size
+        np.bincount(row_map.places, row_map.weights * rates[row_map.owners]), size
     )
     logs = np.log1p(z.real * (2 + z.real) + z.imag**2) / 2 + 1j * np.arctan2(z.imag, 1 + z.real)
     probs, mean = fft.irfft(np.exp((logs[0] - logs) / v), size), rates @ lattice.sizes(1)
     # The transform's noise is the same at every loss, and would outweigh the far tail.
     probs[probs < -2 * probs.min()] = 0
-    spread_out = rates @ lattice.sizes(2) + v * mean**2
-    checked = lattice.checked(probs, mean, spread_out, math.exp(-_DEPTH))
+    loss_variance = rates @ lattice.sizes(2) + v * mean**2
+    checked = lattice.checked(probs, mean, loss_variance, math.exp(-_DEPTH))
     return Tier(lattice, *checked, lattice.excess())
 
 

@@ -1,4 +1,4 @@
-"""A book with its losses on one lattice: its checked pmf, and how that responds to each obligor."""
+"""A book with its losses on one lattice: its checked pmf, and the sensitivities to each obligor."""
 
 import functools
 import math
@@ -10,20 +10,23 @@ import numpy as np
 from exchrisk_jax._runtime import in_order
 from exchrisk_jax.credit._mixing._factors import Factor
 from exchrisk_jax.credit._portfolio._book import Book
-from exchrisk_jax.credit._portfolio._conditional_fft import Costs, Node
+from exchrisk_jax.credit._portfolio._conditional_fft import ConditionalLoss, Costs
 from exchrisk_jax.credit._portfolio._factor_quadrature import (
-    by_score,
+    by_threshold,
     condense,
+    default_thresholds,
     factor_nodes,
     panel_edges,
-    scores_of,
     systematic_variance,
 )
-from exchrisk_jax.credit._portfolio._large_exposures import NodeWithGiants, count_giants
+from exchrisk_jax.credit._portfolio._large_exposures import (
+    LossWithLargeExposures,
+    count_large_exposures,
+)
 from exchrisk_jax.errors import AccuracyError
 
 _TOLERANCE = 1e-6
-_CROWD = 5000
+_MIN_TO_DITHER = 5000  # With fewer obligors or units, the rounding errors would not average out.
 
 
 class Checks(NamedTuple):
@@ -37,7 +40,7 @@ class Checks(NamedTuple):
 
 def nodes_for(factor: Factor, pd: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The factor's nodes and weights that resolve the law of any loss on these obligors."""
-    return factor_nodes(factor, panel_edges(factor._link, scores_of(factor, pd), count))
+    return factor_nodes(factor, panel_edges(factor._link, default_thresholds(factor, pd), count))
 
 
 class LatticeBook:
@@ -71,24 +74,26 @@ class LatticeBook:
             self.steps += book.pd * exact > self.steps * (1 + 1e-13)
         self.ratios = np.where(np.abs(exact - self.steps) <= 1e-13 * exact, 1.0, exact / self.steps)
         self.dithered = (book.count == 1) & (book.pd < 0.9) & (book.pd * exact > 0) & dither
-        if min(self.dithered.sum(), exact[self.dithered].sum()) < _CROWD:
+        if min(self.dithered.sum(), exact[self.dithered].sum()) < _MIN_TO_DITHER:
             self.dithered[:] = False
         else:
             rows = np.flatnonzero(self.dithered)[np.argsort(book.pd[self.dithered], kind="stable")]
             self.steps[rows] = np.diff(np.round(np.cumsum(exact[rows])), prepend=0)
             self.ratios[rows] = book.pd[rows] @ exact[rows] / (book.pd[rows] @ self.steps[rows])
         self.pd = book.pd * self.ratios
-        self.scores = scores_of(factor, self.pd)
-        merged, self._spread = condense(self.scores, self.steps, book._law_of, book.count)
+        self.thresholds = default_thresholds(factor, self.pd)
+        merged, self._row_map = condense(self.thresholds, self.steps, book._law_of, book.count)
         self.costs = Costs(merged, book._laws, book.exponential)
-        giants = count_giants(self.costs)
-        self._node: Any = functools.partial(NodeWithGiants, giants=giants) if giants else Node
+        large = count_large_exposures(self.costs)
+        self._node: Any = (
+            functools.partial(LossWithLargeExposures, large=large) if large else ConditionalLoss
+        )
         self.nodes = nodes_for(factor, self.pd, book.count) if nodes is None else nodes
 
     def changed(self, **changes: Any) -> "LatticeBook":
         """The same book, with some of the other arguments changed."""
-        own = {name: getattr(self, name) for name in ("unit", "factor", "nodes", "cap")}
-        return LatticeBook(self.book, **own | {"dither": self.dithered.any()} | changes)
+        arguments = {name: getattr(self, name) for name in ("unit", "factor", "nodes", "cap")}
+        return LatticeBook(self.book, **arguments | {"dither": self.dithered.any()} | changes)
 
     def excess(self, kind: str = "exact") -> float:
         """The mean loss that the cap leaves out."""
@@ -96,12 +101,12 @@ class LatticeBook:
         amounts, pd = (self.book.count * self.beyond)[rows], self.book.pd[rows]
         if kind != "zero" or not rows.size:
             return float(amounts @ pd)
-        scores, amounts = by_score(scores_of(self.factor, pd), amounts)
+        thresholds, amounts = by_threshold(default_thresholds(self.factor, pd), amounts)
         x, weights = self.nodes
-        return float(weights @ self.factor._link.hazard(np.add.outer(x, scores)) @ amounts)
+        return float(weights @ self.factor._link.hazard(np.add.outer(x, thresholds)) @ amounts)
 
     def reach(self) -> int:
-        """The most units that one default can cost, unless it is exponential."""
+        """The maximum cost of one default in units, unless it is exponential."""
         return math.ceil(self.costs.moments()[2].max())
 
     @property
@@ -115,8 +120,8 @@ class LatticeBook:
         short = np.maximum(1 - self.book.loss / self.unit, 0) * ~self.dithered
         return float(np.sum(self.book.count * self.pd * short))
 
-    def each(
-        self, task: Callable[[Node], Any], kind: str = "exact", stride: int = 1
+    def map_nodes(
+        self, task: Callable[[ConditionalLoss], Any], kind: str = "exact", stride: int = 1
     ) -> Iterator[Any]:
         pairs = list(zip(*self.nodes, strict=True))[::-stride]
         return in_order(
@@ -127,19 +132,21 @@ class LatticeBook:
     def size(self, kind: str = "exact") -> tuple[float, float]:
         """About how many points the lattice needs, and all the windows together."""
         stride = max(1, self.nodes[0].size // 24)
-        spans = np.array(list(self.each(lambda node: (node.end, node.work), kind, stride)), float)
+        spans = np.array(
+            list(self.map_nodes(lambda node: (node.end, node.work), kind, stride)), float
+        )
         return spans[:, 0].max(), spans[:, 1].mean() * self.nodes[0].size
 
     def pmf(self, kind: str = "exact") -> tuple[np.ndarray, Checks]:
         """The probability of each number of units."""
         probs, aliasing = np.zeros(1), 0.0
-        for end, pieces, lost in self.each(
+        for end, pieces, lost in self.map_nodes(
             lambda n: (n.end, n.pieces(), n.weight * math.exp(-n.depth)), kind
         ):
             if end > probs.size:
-                probs = np.pad(probs, (0, end - probs.size + (probs.size > 1) * probs.size // 8))
-            for start, own in pieces:
-                probs[start : start + own.size] += own
+                probs = np.pad(probs, (0, end - probs.size + probs.size // 8))
+            for start, piece in pieces:
+                probs[start : start + piece.size] += piece
             aliasing += 2 * lost
         mean, variance = self._moments(kind)
         return self.checked(probs, mean, variance, aliasing)
@@ -154,11 +161,13 @@ class LatticeBook:
         if kind == "zero":
             return None, None
         weights = self.book.count * self.pd
-        shared, own = systematic_variance(self.factor, self.book, self.scores, self.sizes(1))
-        variance = shared + weights @ self.sizes(2)
-        return weights @ self.sizes(1), variance - (
-            own + (weights * self.pd) @ self.sizes(1) ** 2
-        ) * (kind == "exact")
+        systematic, diagonal = systematic_variance(
+            self.factor, self.book, self.thresholds, self.sizes(1)
+        )
+        variance = systematic + weights @ self.sizes(2)
+        if kind == "exact":  # An obligor defaults at most once, unlike a Poisson count.
+            variance -= diagonal + (weights * self.pd) @ self.sizes(1) ** 2
+        return weights @ self.sizes(1), variance
 
     def checked(
         self, probs: np.ndarray, mean: float | None, variance: float | None, aliasing: float
@@ -166,15 +175,15 @@ class LatticeBook:
         """`probs` without the noise of the transform, once it has the right moments."""
         probs = np.maximum(probs, 0.0, out=probs)
         gaps, mass = np.arange(probs.size, dtype=float), probs.sum()
-        found = probs @ gaps
-        gaps -= found
-        spread, noise = (probs * gaps) @ gaps, 1e-9 * self.sizes(2).max()
+        pmf_mean = probs @ gaps
+        gaps -= pmf_mean
+        pmf_variance, noise = (probs * gaps) @ gaps, 1e-9 * self.sizes(2).max()
         checks = Checks(
             abs(mass - 1),
-            0.0 if mean is None else abs(found - mean) / (mean + 1e-9 * probs.size),
+            0.0 if mean is None else abs(pmf_mean - mean) / (mean + 1e-9 * probs.size),
             0.0
             if variance is None
-            else abs(spread - variance) / (variance + noise + 1e-9 * probs.size**2),
+            else abs(pmf_variance - variance) / (variance + noise + 1e-9 * probs.size**2),
             aliasing,
         )
         if not max(checks) < _TOLERANCE:
@@ -185,18 +194,28 @@ class LatticeBook:
         probs /= mass
         return probs, Checks(*map(float, checks))
 
-    def responses(self, payoff: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For an obligor of each row: E[payoff; it defaults], and E payoff's slope in pd."""
-        link, scores = self.factor._link, self.costs.rows.scores
+    def sensitivities(self, payoff: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For an obligor of each row: E[payoff; it defaults], and d E[payoff] / d pd."""
+        link, thresholds = self.factor._link, self.costs.rows.thresholds
 
-        def task(node: Node) -> np.ndarray:
-            (survives, defaults), slopes = node.responses(payoff), link.slope(scores + node.x)
+        def task(node: ConditionalLoss) -> np.ndarray:
+            (survives, defaults), derivatives = (
+                node.conditional_payoffs(payoff),
+                link.derivative(thresholds + node.x),
+            )
             change = defaults - survives
             return np.stack(
-                [node.chances * defaults, slopes * change, node.weight * slopes, change]
+                [
+                    node.default_probs * defaults,
+                    derivatives * change,
+                    node.weight * derivatives,
+                    change,
+                ]
             )
 
-        totals = functools.reduce(np.add, self.each(task))
-        joint, moved, slopes, plain = map(self._spread.back, totals)
-        # A pd of 0 or 1 has no score to move, and is moved without regard to the factor.
-        return joint, self.ratios * np.divide(moved, slopes, out=plain, where=slopes != 0)
+        totals = functools.reduce(np.add, self.map_nodes(task))
+        joint, payoff_derivatives, derivatives, mean_change = map(self._row_map.to_book, totals)
+        # A pd of 0 or 1 has no threshold to move, and is moved without regard to the factor.
+        return joint, self.ratios * np.divide(
+            payoff_derivatives, derivatives, out=mean_change, where=derivatives != 0
+        )

@@ -1,4 +1,4 @@
-"""The exact loss distribution of a book of unlike obligors, and its approximations."""
+"""The exact loss distribution of a heterogeneous portfolio, and its approximations."""
 
 import math
 from collections.abc import Sequence
@@ -13,12 +13,12 @@ from exchrisk_jax.credit._mixing._factors import Factor, GammaFactor, ProbitFact
 from exchrisk_jax.credit._portfolio._book import Book, BookModel
 from exchrisk_jax.credit._portfolio._factor_quadrature import (
     MAX_POINTS,
-    by_score,
+    by_threshold,
+    default_thresholds,
     panel_edges,
-    scores_of,
     systematic_variance,
 )
-from exchrisk_jax.credit._portfolio._tiers import MAX_WORK, Tier, above, joined, slopes
+from exchrisk_jax.credit._portfolio._tiers import MAX_WORK, Tier, joined, pd_gradient, tail_probs
 from exchrisk_jax.distributions import Discrete, Distribution, ErlangMixture, Lattice
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.montecarlo import Model
@@ -70,26 +70,28 @@ class Portfolio:
     def _law(self, tiers: Sequence[Tier], traced_pd: Any = None) -> Distribution:
         unit = tiers[0].lattice.unit
         values, probs = joined(tiers) if len(tiers) > 1 else (None, tiers[0].probs)
-        # Few lengths, so that laws share their kernels.
+        # Pad to one of a few lengths, so that distributions share their compiled kernels.
         size = max(64 if self.book.exponential else 1024, 4 ** math.ceil(math.log(probs.size, 4)))
-        spare = max(size - probs.size, 0) * (probs.size < 2**22)
-        probs = np.pad(probs, (0, spare))
+        padding = max(size - probs.size, 0) if probs.size < 2**22 else 0
+        probs = np.pad(probs, (0, padding))
         if values is not None:
-            values = np.append(values, values[-1] + unit * np.arange(1, spare + 1))
+            values = np.append(values, values[-1] + unit * np.arange(1, padding + 1))
 
         def backward(_: None, payoff: Any) -> tuple[Any]:
             if values is not None:
-                return (jnp.asarray(slopes(tiers, values, np.asarray(payoff))),)
-            return (jnp.asarray(self.book.count * self._lattice.responses(np.asarray(payoff))[1]),)
+                return (jnp.asarray(pd_gradient(tiers, values, np.asarray(payoff))),)
+            return (
+                jnp.asarray(self.book.count * self._lattice.sensitivities(np.asarray(payoff))[1]),
+            )
 
-        own = jnp.asarray(probs)
+        pmf = jnp.asarray(probs)
         if traced_pd is not None:
             of_pd = jax.custom_vjp(lambda pd: jnp.asarray(probs))
             of_pd.defvjp(lambda pd: (jnp.asarray(probs), None), backward)
-            own = of_pd(jnp.broadcast_to(jnp.asarray(traced_pd), self.book.pd.shape))
+            pmf = of_pd(jnp.broadcast_to(jnp.asarray(traced_pd), self.book.pd.shape))
         if values is not None:
-            return _runtime.assemble(Discrete, probs=own, values=jnp.asarray(values))
-        lattice = Lattice._trusted(own, jnp.asarray(np.float64(unit)))
+            return _runtime.assemble(Discrete, probs=pmf, values=jnp.asarray(values))
+        lattice = Lattice._trusted(pmf, jnp.asarray(np.float64(unit)))
         return ErlangMixture(lattice) if self.book.exponential else lattice
 
     @property
@@ -98,30 +100,30 @@ class Portfolio:
         return self._law(self._tiers, self.book._traced_pd)
 
     def contributions(self, level: float) -> np.ndarray:
-        """Each row's share of TVaR: its mean loss over the worst outcomes.
+        """Each row's Euler contribution to TVaR: its mean loss over the worst outcomes.
 
-        The shares sum to TVaR.
+        The contributions sum to TVaR.
         """
         level = float(_runtime.checked("level", level, "(0, 1)", ndim=0))
         if not self.book.fixed:
             raise InputError("`contributions` need fixed losses")
         for tier in self._tiers[::-1]:
-            lattice, tails = tier.lattice, above(tier.probs)
+            lattice, tails = tier.lattice, tail_probs(tier.probs)
             var = int(np.argmax(tails <= 1 - level))
             if var * lattice.unit < tier.end:
                 break
         payoff = (np.arange(tier.probs.size + 1) > var) / (1 - level)
         payoff[var] = (1 - tails[var] / (1 - level)) / tier.probs[var]
-        shares = np.maximum(lattice.responses(payoff)[0], 0)
-        found = self.book.count * lattice.steps * lattice.unit * shares
-        if (own := lattice.dithered).any():
-            # Those rows are charged on their own losses, and not on the dithered ones.
-            fair = np.minimum(self.book.loss[own], lattice.cap) * shares[own]
-            found[own] = fair * found[own].sum() / fair.sum()
-        found += self.book.count * self.book.pd * lattice.beyond / (1 - level)
-        if tier is not self._tiers[-1]:  # Joining the tiers stretched this one a little.
-            found *= float(self._law(self._tiers).tvar(level)) / found.sum()
-        return found
+        shares = np.maximum(lattice.sensitivities(payoff)[0], 0)
+        contributions = self.book.count * lattice.steps * lattice.unit * shares
+        if (dithered := lattice.dithered).any():
+            # Those rows are charged on their true losses, and not on the dithered ones.
+            fair = np.minimum(self.book.loss[dithered], lattice.cap) * shares[dithered]
+            contributions[dithered] = fair * contributions[dithered].sum() / fair.sum()
+        contributions += self.book.count * self.book.pd * lattice.beyond / (1 - level)
+        if tier is not self._tiers[-1]:  # Joining the tiers rescaled this one a little.
+            contributions *= float(self._law(self._tiers).tvar(level)) / contributions.sum()
+        return contributions
 
     def _poisson(self, kind: str) -> Distribution:
         if kind == "zero" and math.isinf(self.poisson_errors()["zero"].stop_loss):
@@ -146,27 +148,49 @@ class Portfolio:
         return self._poisson("mean")
 
     def poisson_zero(self) -> Distribution:
-        """Each default replaced by a Poisson number with the same chance of none. It is larger."""
+        """Each default replaced by a Poisson number with the same probability of no default.
+
+        It is stochastically larger.
+        """
         return self._poisson("zero")
 
     def poisson_errors(self) -> dict[str, PoissonErrors]:
         """The corrected bounds of Cossette and others (2002), under "mean" and "zero"."""
         lattice, book, link = self._lattice, self.book, self.factor._link
         sizes = book.count * self._costs()
-        scores, counts = by_score(lattice.scores, book.count)
-        amounts = by_score(lattice.scores, sizes)[1]
-        t, weights = np.add.outer(lattice.nodes[0], scores), lattice.nodes[1]
-        (d, rest), hazard, sure = link.chances(t), link.hazard(t), lattice.pd == 1
-        by_mean = PoissonErrors(
-            min(1.0, float(weights @ (-d * np.expm1(-d)) @ counts + book.count[sure].sum())),
-            float(weights @ (np.expm1(-d) + d) @ amounts + sizes[sure].sum() / math.e),
+        thresholds, counts = by_threshold(lattice.thresholds, book.count)
+        amounts = by_threshold(lattice.thresholds, sizes)[1]
+        t, weights = np.add.outer(lattice.nodes[0], thresholds), lattice.nodes[1]
+        (default_probs, survival_probs), hazard, sure = (
+            link.probabilities(t),
+            link.hazard(t),
+            lattice.pd == 1,
         )
-        endless = sizes[sure].any() or (
+        by_mean = PoissonErrors(
+            min(
+                1.0,
+                float(
+                    weights @ (-default_probs * np.expm1(-default_probs)) @ counts
+                    + book.count[sure].sum()
+                ),
+            ),
+            float(
+                weights @ (np.expm1(-default_probs) + default_probs) @ amounts
+                + sizes[sure].sum() / math.e
+            ),
+        )
+        infinite_mean = sizes[sure].any() or (
             not self.factor._has_mean and getattr(link, "survival", False)
         )
         by_zero = PoissonErrors(
-            min(1.0, float(weights @ (d - rest * hazard) @ counts + book.count[sure].sum())),
-            math.inf if endless else float(weights @ (hazard - d) @ amounts),
+            min(
+                1.0,
+                float(
+                    weights @ (default_probs - survival_probs * hazard) @ counts
+                    + book.count[sure].sum()
+                ),
+            ),
+            math.inf if infinite_mean else float(weights @ (hazard - default_probs) @ amounts),
         )
         return {"mean": by_mean, "zero": by_zero}
 
@@ -175,8 +199,10 @@ class Portfolio:
         if isinstance(self.factor, GammaFactor) and self.factor.link == "survival":
             return self.factor.alpha
         lattice = self._lattice
-        shared = systematic_variance(self.factor, self.book, lattice.scores, self._costs())[0]
-        return max(shared, 0) / (self.book.mean() or 1) ** 2
+        systematic = systematic_variance(self.factor, self.book, lattice.thresholds, self._costs())[
+            0
+        ]
+        return max(systematic, 0) / (self.book.mean() or 1) ** 2
 
     def _costs(self) -> np.ndarray:
         """The mean cost of a default in each row, as it was rounded."""
@@ -198,7 +224,7 @@ class Portfolio:
         return self._law(list(map(Tier.of, alone)))
 
     def comonotonic(self) -> Distribution:
-        """Obligors default in order of pd, which gives the greatest stop-loss premiums."""
+        """Obligors default in order of pd, which gives the largest stop-loss premiums."""
         if not self.book.fixed:
             raise InputError("the comonotonic book needs fixed losses")
         pds, places = np.unique(self.book.pd, return_inverse=True)
@@ -207,10 +233,10 @@ class Portfolio:
 
     def model(self) -> Model:
         """The same book for `montecarlo.simulate`, with its losses as they were given."""
-        scores, link = scores_of(self.factor, self.book.pd), self.factor._link
+        thresholds, link = default_thresholds(self.factor, self.book.pd), self.factor._link
         return BookModel(
             self.book,
-            scores,
+            thresholds,
             link,
-            self.factor._sampler(panel_edges(link, scores, self.book.count)),
+            self.factor._sampler(panel_edges(link, thresholds, self.book.count)),
         )

@@ -1,4 +1,8 @@
-"""One law from tiers: pmfs of the same book, each on a finer lattice and under a lower cap."""
+"""One loss distribution joined from tiers.
+
+A tier is the pmf of the book with each loss cut to a cap. Later tiers have a lower cap and a finer
+lattice, and each is exact below its cap.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +17,7 @@ ACCURACY = 1e-4
 """The relative error in TVaR that chosen units are meant to stay within."""
 
 MAX_WORK = 2.0**30
-"""The most points in all the windows of one lattice."""
+"""The maximum number of points in all the windows of one lattice."""
 
 
 class Tier(NamedTuple):
@@ -34,7 +38,7 @@ class Tier(NamedTuple):
         return 0.9 * self.lattice.cap
 
 
-def above(probs: np.ndarray) -> np.ndarray:
+def tail_probs(probs: np.ndarray) -> np.ndarray:
     """The probability of passing each atom."""
     return np.append(np.cumsum(probs[:0:-1])[::-1], 0)
 
@@ -48,15 +52,17 @@ def joined(tiers: Sequence[Tier]) -> tuple[np.ndarray, np.ndarray]:
     probs = tiers[0].probs
     values = tiers[0].lattice.unit * np.arange(probs.size)
     for tier in tiers[1:]:
-        own, kept = tier.lattice.unit * np.arange(tier.probs.size), _kept(tier)
-        mass, mean = tier.probs[kept:].sum(), tier.probs[kept:] @ own[kept:] + tier.excess
-        probs = np.clip(mass - above(probs), 0, probs)
+        tier_values, kept = tier.lattice.unit * np.arange(tier.probs.size), _kept(tier)
+        mass, mean = tier.probs[kept:].sum(), tier.probs[kept:] @ tier_values[kept:] + tier.excess
+        probs = np.clip(mass - tail_probs(probs), 0, probs)
         start = min(int(np.argmax(probs > 0)), int(np.searchsorted(values, tier.end)))
         values, probs = values[start:], probs[start:]
         floor = kept * tier.lattice.unit
         gaps = np.maximum(values - floor, 0)
-        stretch = (mean - mass * floor) / found if (found := probs @ gaps) > 0 else 1.0
-        values = np.append(own[:kept], floor + max(stretch, 0) * gaps)
+        scale = (
+            (mean - mass * floor) / coarse_excess if (coarse_excess := probs @ gaps) > 0 else 1.0
+        )
+        values = np.append(tier_values[:kept], floor + max(scale, 0) * gaps)
         probs = np.append(tier.probs[:kept], probs)
     return values, probs
 
@@ -65,11 +71,11 @@ def _kept(tier: Tier) -> int:
     return min(math.ceil(tier.end / tier.lattice.unit), tier.probs.size)
 
 
-def slopes(tiers: Sequence[Tier], values: np.ndarray, payoff: np.ndarray) -> np.ndarray:
-    """The slope of the mean of a `payoff` on the joined `values`, in the pd of each row.
+def pd_gradient(tiers: Sequence[Tier], values: np.ndarray, payoff: np.ndarray) -> np.ndarray:
+    """The derivative of the mean of a `payoff` on the joined `values`, in the pd of each row.
 
-    Each tier takes the payoff up to its end. A straight line, whose slopes are known, is taken out
-    first, so that a premium which the tier can give alone leaves nothing for the coarser ones.
+    Each tier takes the payoff up to its end. A straight line, whose gradient is known, is taken
+    out first, so that a premium which the tier can give alone leaves nothing for the coarser ones.
     """
     book, total = tiers[0].lattice.book, 0.0
     for tier in tiers[::-1]:
@@ -80,6 +86,6 @@ def slopes(tiers: Sequence[Tier], values: np.ndarray, payoff: np.ndarray) -> np.
             line = (far - near) / (lattice.cap - tier.end)
             total += line * book.loss * book._multiples(1)
             payoff = payoff - line * values
-        total += lattice.responses(np.interp(np.minimum(points, tier.end), values, payoff))[1]
+        total += lattice.sensitivities(np.interp(np.minimum(points, tier.end), values, payoff))[1]
         payoff = np.interp(np.maximum(values, min(tier.end, values[-1])), values, payoff)
     return book.count * total

@@ -38,8 +38,8 @@ def test_mixtures(entry, case, n, options):
         [right["tvar_min"], right["tvar_max"]],
         1e-6,
     )
-    found = table(credit.sharp_bounds, RHO, n, measure="VaR", **options)
-    close(found, right["var_min_max"], 0, "grid" not in options)
+    bounds = table(credit.sharp_bounds, RHO, n, measure="VaR", **options)
+    close(bounds, right["var_min_max"], 0, "grid" not in options)
 
 
 @pytest.mark.parametrize("case", ["n1000_pos", "n1000_neg", "n100_pos", "n100_neg"])
@@ -70,18 +70,18 @@ def test_unimodal_theta(place):
 def test_the_laws_attain_bounds_that_lie_within_the_envelope(pd, rho, n):
     envelope, beta = credit.envelope(pd, rho, n), credit.defaults(credit.Beta.calibrate(pd, rho), n)
     for measure, name in (("VaR", "quantile"), ("TVaR", "tvar")):
-        found = credit.sharp_bounds(pd, rho, n, 0.99, measure=measure)
-        for bound in found:
+        bounds = credit.sharp_bounds(pd, rho, n, 0.99, measure=measure)
+        for bound in bounds:
             close(
                 [getattr(bound.law(), name)(0.99), bound.law().sd()], [bound.value, beta.sd()], 1e-6
             )
         assert (
-            found.lower.value
+            bounds.lower.value
             <= getattr(beta, name)(0.99) * (1 + 1e-9)
-            <= found.upper.value * (1 + 1e-6)
+            <= bounds.upper.value * (1 + 1e-6)
         )
-    assert envelope.lower.tvar(0.99) * (1 - 1e-6) <= found.lower.value
-    assert found.upper.value <= envelope.upper.tvar(0.99) * (1 + 1e-6)
+    assert envelope.lower.tvar(0.99) * (1 - 1e-6) <= bounds.lower.value
+    assert bounds.upper.value <= envelope.upper.tvar(0.99) * (1 + 1e-6)
 
 
 def test_the_least_feasible_rho():
@@ -98,8 +98,8 @@ def test_the_least_feasible_rho():
 
 @pytest.mark.parametrize(("rho", "n"), [(1e-10, 1000), (1e-12, 10**6), (1e-18, 1000)])
 def test_a_tiny_rho_gives_the_binomial_quantile(rho, n):
-    found = credit.sharp_bounds(0.05, rho, n, 0.99, measure="VaR")
-    assert [bound.value for bound in found] == [stats.binom.ppf(0.99, n, 0.05)] * 2
+    bounds = credit.sharp_bounds(0.05, rho, n, 0.99, measure="VaR")
+    assert [bound.value for bound in bounds] == [stats.binom.ppf(0.99, n, 0.05)] * 2
 
 
 @pytest.mark.parametrize("measure", ["VaR", "TVaR"])

@@ -19,8 +19,8 @@ def tail(family, x, n=200):
 @pytest.mark.slow
 def test_gradient_of_tvar(name):
     x = np.array([0.049, 0.0156])
-    slopes = jax.grad(lambda x: tail(FAMILIES[name], x))(x)
-    close(slopes, finite_differences(lambda x: tail(FAMILIES[name], x), x, 1e-5), 1e-7)
+    gradient = jax.grad(lambda x: tail(FAMILIES[name], x))(x)
+    close(gradient, finite_differences(lambda x: tail(FAMILIES[name], x), x, 1e-5), 1e-7)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -57,9 +57,9 @@ def test_a_batch_with_limits_and_a_bad_member():
 def test_calibration_of_arrays_and_its_second_derivative():
     pd, rho = np.geomspace(1e-6, 0.999, 50)[:, None], np.geomspace(1e-8, 0.99, 40)[None, :]
     close(credit.Gamma.calibrate(pd, rho).rho, np.broadcast_to(rho, (50, 40)), 1e-13)
-    slope = jax.jit(jax.grad(lambda x: credit.Gamma.calibrate(x[0], x[1]).alpha))
+    alpha_gradient = jax.jit(jax.grad(lambda x: credit.Gamma.calibrate(x[0], x[1]).alpha))
     x = np.array([0.049, 0.0156])
-    close(jax.jit(jax.jacfwd(slope))(x), finite_differences(slope, x), 1e-8)
+    close(jax.jit(jax.jacfwd(alpha_gradient))(x), finite_differences(alpha_gradient, x), 1e-8)
 
 
 @pytest.mark.slow
@@ -67,10 +67,10 @@ def test_calibration_to_targets_reports_its_failure():
     def measures(law):
         return law.pd, credit.defaults(law, n=50).tvar(0.99)
 
-    wanted = measures(credit.Frechet(0.1, 0.03))
-    found = credit.calibrate_to(credit.Frechet, measures, wanted)
-    assert found.converged
-    close([found.law.pd, found.law.rho], [0.1, 0.03], 1e-7)
+    targets = measures(credit.Frechet(0.1, 0.03))
+    calibration = credit.calibrate_to(credit.Frechet, measures, targets)
+    assert calibration.converged
+    close([calibration.law.pd, calibration.law.rho], [0.1, 0.03], 1e-7)
     beyond = credit.calibrate_to(credit.Frechet, measures, [0.1, 80], max_steps=20)
     assert not beyond.converged
     assert beyond.error > 0.3

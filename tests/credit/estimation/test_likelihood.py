@@ -22,17 +22,17 @@ def beta_binomial(x, n=N, k=K):
 @pytest.mark.parametrize("scale", [1, 20_000])
 def test_beta_against_its_closed_form(scale):
     n, k = N * scale, K * scale + (N > 0) * (scale - 1)
-    found = credit.fit(credit.Beta, n, k)
-    x = np.array([found.values["pd"], found.values["rho"]])
+    estimate = credit.fit(credit.Beta, n, k)
+    x = np.array([estimate.values["pd"], estimate.values["rho"]])
 
-    def slopes(x):
+    def gradient(x):
         return finite_differences(lambda x: beta_binomial(x, n, k), x, 1e-3)
 
-    close(found.loglik, beta_binomial(x, n, k), 1e-10)
-    close(slopes(x) * x, 0, atol=1e-7)
-    errors = np.sqrt(np.diag(np.linalg.inv(-finite_differences(slopes, x, 1e-3))))
-    close([found.stderr["pd"], found.stderr["rho"]], errors, 1e-6)
-    assert found.aic == 4 - 2 * found.loglik
+    close(estimate.loglik, beta_binomial(x, n, k), 1e-10)
+    close(gradient(x) * x, 0, atol=1e-7)
+    errors = np.sqrt(np.diag(np.linalg.inv(-finite_differences(gradient, x, 1e-3))))
+    close([estimate.stderr["pd"], estimate.stderr["rho"]], errors, 1e-6)
+    assert estimate.aic == 4 - 2 * estimate.loglik
 
 
 @pytest.mark.parametrize(
@@ -50,13 +50,13 @@ def test_each_fit_is_the_maximum_of_the_pmfs(family):
         return np.log(np.asarray(credit.defaults(law, 400).probs)[defaults]).sum()
 
     defaults = np.array([0, 9, 31, 12, 26, 8, 14])
-    found = credit.fit(family, [400] * 7, defaults)
-    x = np.array([found.values["pd"], found.values["rho"]])
-    close(found.loglik, loglik(x), 1e-10)
+    estimate = credit.fit(family, [400] * 7, defaults)
+    x = np.array([estimate.values["pd"], estimate.values["rho"]])
+    close(estimate.loglik, loglik(x), 1e-10)
     close(finite_differences(loglik, x, 1e-3) * x, 0, atol=1e-6)
     curvature = finite_differences(lambda x: finite_differences(loglik, x, 1e-3), x, 1e-3)
     errors = np.sqrt(np.diag(np.linalg.inv(-curvature)))
-    close([found.stderr["pd"], found.stderr["rho"]], errors, 1e-5)
+    close([estimate.stderr["pd"], estimate.stderr["rho"]], errors, 1e-5)
 
 
 @pytest.mark.slow
@@ -68,16 +68,20 @@ def test_a_law_of_ones_own():
         def log_density(self, log_theta, log_complement):
             return (self.a - 1) * log_theta + (self.b - 1) * log_complement
 
-    own, known = credit.fit(OwnBeta, N, K), credit.fit(credit.Beta, N, K)
+    custom, known = credit.fit(OwnBeta, N, K), credit.fit(credit.Beta, N, K)
     for name in ("pd", "rho", "a", "b"):
-        close([own.values[name], own.stderr[name]], [known.values[name], known.stderr[name]], 1e-6)
+        close(
+            [custom.values[name], custom.stderr[name]],
+            [known.values[name], known.stderr[name]],
+            1e-6,
+        )
 
 
 @pytest.mark.parametrize(("defaults", "rho"), [([5, 5, 6, 4], 0), ([0, 100, 0, 0], 1)])
 def test_a_maximum_on_the_boundary(defaults, rho):
-    found = credit.fit(credit.Beta, [100] * 4, defaults)
-    assert (found.boundary, found.values["rho"], list(found.stderr)) == (True, rho, ["pd"])
-    close(found.values["pd"], sum(defaults) / 400)
+    estimate = credit.fit(credit.Beta, [100] * 4, defaults)
+    assert (estimate.boundary, estimate.values["rho"], list(estimate.stderr)) == (True, rho, ["pd"])
+    close(estimate.values["pd"], sum(defaults) / 400)
 
 
 def test_a_history_with_no_default():
@@ -95,13 +99,13 @@ def test_a_history_with_no_default():
 def test_class_b(family):
     history = files.read_history(public_data("credit/sp_defaults_1981_2000_wide.csv"), rating="B")
     entry = reference("real-data")["sp_class_B_likelihood"]
-    found = credit.fit(family, history.obligors, history.defaults)
+    estimate = credit.fit(family, history.obligors, history.defaults)
     right = entry[family.__name__.lower()]
-    close(found.loglik, right["loglik"], 1e-8)
-    close([found.values["pd"], found.values["rho"]], [right["pd"], right["rho"]], 1e-5)
+    close(estimate.loglik, right["loglik"], 1e-8)
+    close([estimate.values["pd"], estimate.values["rho"]], [right["pd"], right["rho"]], 1e-5)
     if family is credit.Probit:
         close(
-            [found.stderr["mu"], found.stderr["sigma"]],
+            [estimate.stderr["mu"], estimate.stderr["sigma"]],
             entry["probit_mu_sigma_and_standard_errors"][1],
             0,
             5e-5,

@@ -33,9 +33,12 @@ class Uniform(credit.DensityLaw):
 
 
 def test_a_factor_calibrates_like_the_built_in_law():
-    own, built_in = OwnGamma.calibrate(0.049, 0.0156), credit.GammaHazard.calibrate(0.049, 0.0156)
-    close(own.shape, 1 / built_in.alpha, 1e-11)
-    close(credit.defaults(own, 1000).probs, credit.defaults(built_in, 1000).probs, 1e-10, 1e-40)
+    custom, built_in = (
+        OwnGamma.calibrate(0.049, 0.0156),
+        credit.GammaHazard.calibrate(0.049, 0.0156),
+    )
+    close(custom.shape, 1 / built_in.alpha, 1e-11)
+    close(credit.defaults(custom, 1000).probs, credit.defaults(built_in, 1000).probs, 1e-10, 1e-40)
     with pytest.raises(InputError, match="cannot reach `rho`"):
         OwnGamma.calibrate(0.049, -0.01)
 

@@ -24,8 +24,8 @@ def test_marceau_2019_calibration():
 @pytest.mark.parametrize("name", FAMILIES)
 def test_parameters_rebuild_the_law(name):
     law = FAMILIES[name].calibrate(0.2, 0.1)
-    own = {key: value for key, value in law.parameters.items() if key != "asset-correlation"}
-    rebuilt = type(law)(**own) if len(own) == 2 else type(law)(pd=0.2, **own)
+    arguments = {key: value for key, value in law.parameters.items() if key != "asset-correlation"}
+    rebuilt = type(law)(**arguments) if len(arguments) == 2 else type(law)(pd=0.2, **arguments)
     close([rebuilt.pd, rebuilt.rho], [0.2, 0.1])
 
 

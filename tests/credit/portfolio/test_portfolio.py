@@ -27,11 +27,11 @@ def logarithmic(g):
 
 def test_the_published_table():
     entry = TABLES["cossette2002_table2"]
-    found = {"comonotonic": Portfolio(CLASSES, logarithmic(0)).comonotonic()}
+    computed = {"comonotonic": Portfolio(CLASSES, logarithmic(0)).comonotonic()}
     for name, g in (("independent", 0), ("gamma0.5", 0.5), ("gamma0.9", 0.9)):
         book = Portfolio(CLASSES, logarithmic(g))
-        found |= {f"{name}_exact": book.exact, f"{name}_cp1": book.poisson_mean()}
-    for name, law in found.items():
+        computed |= {f"{name}_exact": book.exact, f"{name}_cp1": book.poisson_mean()}
+    for name, law in computed.items():
         premiums, right = law.stop_loss(entry["inputs"]["d"]), entry["sub"][name]
         close(premiums, right["recomputed"], 0, 1e-8)
         close(premiums, right["printed"], 0, right["tolerance"])
@@ -84,9 +84,9 @@ def test_one_risk_attains_the_bounds():
     ids=repr,
 )
 def test_identical_obligors_give_the_default_count(law, factor):
-    found = Portfolio(Book(law.pd, 2.5, count=5000), factor).exact
+    computed = Portfolio(Book(law.pd, 2.5, count=5000), factor).exact
     right = credit.defaults(law, 5000, loss=2.5)
-    close(found.sf(right.values), right.sf(right.values), 1e-7, 1e-11)
+    close(computed.sf(right.values), right.sf(right.values), 1e-7, 1e-11)
 
 
 def convolved(pd, losses, values, weights):
@@ -97,8 +97,8 @@ def convolved(pd, losses, values, weights):
     total = 0
     for y, weight in zip(values, weights, strict=True):
         probs = np.ones(1)
-        for d, own in zip(-np.expm1(-rates * y), losses, strict=True):
-            probs = np.convolve(probs, d * own + (1 - d) * (np.arange(own.size) == 0))
+        for d, cost_pmf in zip(-np.expm1(-rates * y), losses, strict=True):
+            probs = np.convolve(probs, d * cost_pmf + (1 - d) * (np.arange(cost_pmf.size) == 0))
         total = total + weight * probs
     return total
 
@@ -112,10 +112,10 @@ def test_against_convolution(seed, n, fixed):
     loss[0], severity = 57, np.array([0, 1.0] if fixed else [0.1, 0.6, 0.3])
     values, weights = [1, 2, 30], [0.7, 0.25, 0.05]
     book = Book(pd, loss, severity="fixed" if fixed else severity)
-    found = Portfolio(book, credit.DiscreteFactor(values, weights), unit=1).exact
+    computed = Portfolio(book, credit.DiscreteFactor(values, weights), unit=1).exact
     costs = [np.bincount(b * np.arange(severity.size), severity) for b in loss]
     right = Lattice(convolved(pd, costs, values, weights))
-    close(found.cdf(right.values), right.cdf(right.values), 0, 1e-9)
+    close(computed.cdf(right.values), right.cdf(right.values), 0, 1e-9)
 
 
 @pytest.mark.parametrize("name", slow_but(FACTORS, "probit", "gamma"))
@@ -133,14 +133,14 @@ def test_simulation_and_contributions(name):
 
 def test_contributions_by_enumeration_and_gradients_by_differences():
     pd, loss = np.array([0.02, 0.5, 0.1, 0.9]), np.array([9, 2, 5, 1])
-    fates = (np.arange(16)[:, None] >> np.arange(4)) & 1
-    chances, totals = np.prod(np.where(fates, pd, 1 - pd), axis=1), fates @ loss
+    outcomes = (np.arange(16)[:, None] >> np.arange(4)) & 1
+    probs, totals = np.prod(np.where(outcomes, pd, 1 - pd), axis=1), outcomes @ loss
     book = Portfolio(Book(pd, loss), credit.ProbitFactor(0))
     var = float(book.exact.quantile(0.95))
-    share = (totals > var) + (totals == var) * (0.05 - chances @ (totals > var)) / (
-        chances @ (totals == var)
+    share = (totals > var) + (totals == var) * (0.05 - probs @ (totals > var)) / (
+        probs @ (totals == var)
     )
-    close(book.contributions(0.95), (chances * share) @ fates * loss / 0.05, 1e-9)
+    close(book.contributions(0.95), (probs * share) @ outcomes * loss / 0.05, 1e-9)
 
     def premium(pd):
         return Portfolio(Book(pd, loss, count=[1, 3, 50, 2]), FACTORS["probit"]).exact.stop_loss(60)
@@ -151,7 +151,7 @@ def test_contributions_by_enumeration_and_gradients_by_differences():
 
 
 @pytest.mark.slow
-def test_unlike_exponential_losses():
+def test_heterogeneous_exponential_losses():
     law = Portfolio(Book([1, 0.5], [1, 3], severity="exponential"), credit.ProbitFactor(0)).exact
     close(law.sf(4), 0.5 * np.exp(-4) + 0.5 * (3 * np.exp(-4 / 3) - np.exp(-4)) / 2, 1e-10)
     check_conformance(
@@ -201,7 +201,7 @@ def test_a_large_book_is_dithered_and_stays_accurate():
     close(rounded.independent().mean(), rounded.book.mean(), 1e-9)
 
 
-def test_giant_obligors_by_convolution_and_differences():
+def test_large_exposures_by_convolution_and_differences():
     pd, loss = np.array([0.1, 0.3, 0.004, 0.02]), np.array([1, 3, 2000, 4500])
     count, values, weights = [4, 2, 2, 1], [1, 2, 30], [0.7, 0.25, 0.05]
 
@@ -234,8 +234,8 @@ def test_a_loss_that_dwarfs_the_rest_leaves_them_their_own_lattice():
     pd, loss, count = np.array([0.1, 0.3, 0.02, 1e-7]), np.array([1, 3, 7, 1e9]), [40, 20, 5, 1]
     factor, levels = FACTORS["probit"], np.array([0.5, 0.9, 0.99, 0.9999])
 
-    def solved(pd, giant=1e9):
-        return Portfolio(Book(pd, [*loss[:3], giant], count=count), factor)
+    def solved(pd, largest=1e9):
+        return Portfolio(Book(pd, [*loss[:3], largest], count=count), factor)
 
     # Once a loss is past the VaR, more of it adds its mean to the tail and moves nothing else.
     book, small, more = solved(pd), solved(pd, 1000), 1e-7 * (1e9 - 1000) / (1 - levels)
@@ -254,10 +254,10 @@ def test_a_loss_that_dwarfs_the_rest_leaves_them_their_own_lattice():
     close(book.contributions(0.99), small.contributions(0.99) + np.eye(4)[3] * more[2], 1e-7)
     close(book.contributions(1 - 5e-8).sum(), book.exact.tvar(1 - 5e-8), 1e-9)
 
-    slopes, right = (
+    gradient, right = (
         jax.grad(lambda pd, b=b: solved(pd, b).exact.tvar(0.99))(pd) for b in (1e9, 1000)
     )
-    close(slopes, right + np.array([0, 0, 0, (1e9 - 1000) / 0.01]), 1e-6)
+    close(gradient, right + np.array([0, 0, 0, (1e9 - 1000) / 0.01]), 1e-6)
     far = jax.grad(lambda pd: solved(pd).exact.stop_loss(4e8))(pd)
     close(far[3], 6e8, 1e-4)
 
@@ -266,13 +266,13 @@ def test_a_loss_that_dwarfs_the_rest_leaves_them_their_own_lattice():
 def test_losses_over_six_decades_against_enumeration():
     random, values, weights = np.random.default_rng(3), np.array([0.5, 3]), np.array([0.8, 0.2])
     pd, loss = np.geomspace(0.2, 2e-6, 14), np.geomspace(1, 1e6, 14) * random.uniform(1, 2, 14)
-    fates = (np.arange(2**14)[:, None] >> np.arange(14)) & 1
+    outcomes = (np.arange(2**14)[:, None] >> np.arange(14)) & 1
     rates = [
         optimize.brentq(lambda r, p=p: weights @ -np.expm1(-r * values) - p, 0, 9, xtol=1e-300)
         for p in pd
     ]
-    chances = -np.expm1(-np.outer(values, rates))[:, None]
-    right = Discrete(fates @ loss, weights @ np.where(fates, chances, 1 - chances).prod(axis=2))
+    probs = -np.expm1(-np.outer(values, rates))[:, None]
+    right = Discrete(outcomes @ loss, weights @ np.where(outcomes, probs, 1 - probs).prod(axis=2))
 
     book = Portfolio(Book(pd, loss), credit.DiscreteFactor(values, weights))
     levels = 1 - np.geomspace(0.5, 1e-5, 40)

@@ -12,25 +12,25 @@ from exchrisk_jax.credit._mixing._families._family import Family, Member, Smooth
 
 
 class _Beta(SmoothMember):
-    """The spread is 1 / (a + b)."""
+    """The dependence is 1 / (a + b)."""
 
     def width(self) -> Array:
-        return jnp.sqrt(self.spread / (self.pd * (1 - self.pd)))
+        return jnp.sqrt(self.dependence / (self.pd * (1 - self.pd)))
 
     def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
         p, q = self.pivot()
-        fall = numerics.logit_deviance(p, q, u) + beyond * jnp.where(u < 0, -p, q)
-        return -fall / self.spread, jnp.zeros(())
+        deviance = numerics.logit_deviance(p, q, u) + beyond * jnp.where(u < 0, -p, q)
+        return -deviance / self.dependence, jnp.zeros(())
 
     def correlation(self) -> tuple[Array, Array]:
-        return self.spread / (1 + self.spread), 1 / (1 + self.spread)
+        return self.dependence / (1 + self.dependence), 1 / (1 + self.dependence)
 
     @classmethod
     def solve(cls, pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
         return (rho / (1 - rho),)
 
     def parameters(self) -> dict[str, Array]:
-        return {"a": self.pd / self.spread, "b": (1 - self.pd) / self.spread}
+        return {"a": self.pd / self.dependence, "b": (1 - self.pd) / self.dependence}
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         a, b = self.parameters().values()

@@ -21,14 +21,15 @@ from exchrisk_jax.errors import AccuracyError
 
 
 class Member(eqx.Module):
-    """The mathematics of one family, for one pd and a `spread` strictly between 0 and infinity.
+    """The mathematics of one family, for one pd and a `dependence` strictly inside (0, inf).
 
+    `dependence` is the parameter that rises with rho. Each family says which that is.
     `survival` chooses the link of a factor. It is data, so mirror images share compiled code.
     """
 
     pd: Array
     survival: Array
-    spread: Array
+    dependence: Array
 
     def pivot(self) -> Pivot:
         return Pivot(self.pd, 1 - self.pd)
@@ -39,7 +40,7 @@ class Member(eqx.Module):
 
     @abc.abstractmethod
     def parameters(self) -> dict[str, Array]:
-        """The parameters that users know. This one must also hold for a spread of 0 or infinity."""
+        """The public parameters. They must also hold for a dependence of 0 or infinity."""
 
     @abc.abstractmethod
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
@@ -48,18 +49,18 @@ class Member(eqx.Module):
     @classmethod
     @abc.abstractmethod
     def solve(cls, pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
-        """The spread that gives rho, and then any further fields."""
+        """The dependence that gives rho, and then any further fields."""
 
     @classmethod
     def newton(
         cls, pd: Array, survival: Array, rho: Array, guess: Array, *fields: Array
     ) -> tuple[Array, ...]:
-        """`solve`, by Newton's method on the odds of rho and the log of the spread."""
+        """`solve`, by Newton's method on the odds of rho and the log of the dependence."""
 
         def residual(x: Array, args: tuple[Array, ...]) -> Array:
             pd, survival, rho, guess, *fields = args
-            reached, rest = cls(pd, survival, guess * jnp.exp(x), *fields).correlation()
-            return numerics.vector_log(reached / rho * ((1 - rho) / rest))
+            reached, complement = cls(pd, survival, guess * jnp.exp(x), *fields).correlation()
+            return numerics.vector_log(reached / rho * ((1 - rho) / complement))
 
         guess = jax.lax.stop_gradient(guess)
         ends = jnp.array(-30.0), jnp.array(30.0)
@@ -79,7 +80,7 @@ class SmoothMember(Member, Density):
 
 
 class Family(MixingLaw):
-    """A law that is fixed by pd and a spread, which is 0 at rho = 0 and infinite at rho = 1."""
+    """A law fixed by pd and a dependence parameter: 0 at rho = 0, and infinite at rho = 1."""
 
     _member: ClassVar[type[Member]]
     _survival: ClassVar[bool] = False
@@ -98,7 +99,8 @@ class Family(MixingLaw):
         """The member of this family with the given default probability and correlation.
 
         It is solved to rounding and differentiated implicitly. Arrays give a batch of laws.
-        rho = 0 and rho = 1 give the independent and comonotonic laws, where slopes in rho are NaN.
+        rho = 0 and rho = 1 give the independent and comonotonic laws, where derivatives in rho are
+        NaN.
 
         >>> from exchrisk_jax import credit
         >>> round(float(credit.Gamma.calibrate(pd=0.049, rho=0.0156).alpha), 12)
@@ -126,15 +128,17 @@ class Family(MixingLaw):
         return dict(self._described()[1])
 
     def _parts(self, n: int) -> Parts:
-        spread, survival = self._solution[0], np.bool_(self._survival)
+        dependence, survival = self._solution[0], np.bool_(self._survival)
         if _runtime.is_traced(self):
             return _parts_or_limit(self._member, self._pd, survival, self._solution, n)
-        if float(spread) in (0, np.inf):
-            return Parts(atoms=frechet_atoms(self._pd, np.float64(float(spread) > 0)))
+        if float(dependence) in (0, np.inf):
+            return Parts(atoms=frechet_atoms(self._pd, np.float64(float(dependence) > 0)))
         return Parts(*self._member(self._pd, survival, *self._solution).parts(n))  # type: ignore[arg-type]
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        member, at_limit = _inner(self._member, self._pd, jnp.array(self._survival), self._solution)
+        member, at_limit = _interior_member(
+            self._member, self._pd, jnp.array(self._survival), self._solution
+        )
         limit = frechet_atoms(self._pd, (self._solution[0] > 0).astype(float))
         return jnp.where(at_limit, sample_atoms(limit, key, shape), member.sample(key, shape))
 
@@ -142,10 +146,10 @@ class Family(MixingLaw):
         return _runtime.described(self, pd=self.pd, **self.parameters)
 
 
-def _inner(
+def _interior_member(
     member: type[Member], pd: Array, survival: Array, solution: tuple[Array, ...]
 ) -> tuple[Member, Array]:
-    """The member, with a harmless spread in place of a limit, and whether it is at a limit."""
+    """The member, with a dependence of 1 in place of 0 or infinity, and whether it was either."""
     at_limit = (solution[0] == 0) | (solution[0] == jnp.inf)
     return member(pd, survival, jnp.where(at_limit, 1.0, solution[0]), *solution[1:]), at_limit
 
@@ -154,9 +158,11 @@ def _inner(
 def _calibrate(member: type[Member], pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
     def solve(pd: Array, rho: Array) -> tuple[Array, ...]:
         at_limit = (rho == 0) | (rho == 1)
-        spread, *rest = member.solve(pd, survival, jnp.where(at_limit, 0.5, rho))
+        dependence, *fields = member.solve(pd, survival, jnp.where(at_limit, 0.5, rho))
         limit = jnp.where(at_limit, rho, 0.0) + jnp.where(rho == 1, jnp.inf, 0.0)
-        return _runtime.spoil((jnp.where(at_limit, limit, spread), *rest), ~jnp.isnan(pd + rho))
+        return _runtime.spoil(
+            (jnp.where(at_limit, limit, dependence), *fields), ~jnp.isnan(pd + rho)
+        )
 
     return over_batch(solve, pd.ndim)(pd, rho)
 
@@ -166,10 +172,10 @@ def _describe(
     member: type[Member], pd: Array, survival: Array, solution: tuple[Array, ...]
 ) -> tuple[Array, dict[str, Array]]:
     def describe(pd: Array, solution: tuple[Array, ...]) -> tuple[Array, dict[str, Array]]:
-        inner, at_limit = _inner(member, pd, survival, solution)
-        limit = (solution[0] > 0) + _no_slope(solution[0], at_limit)
+        interior, at_limit = _interior_member(member, pd, survival, solution)
+        limit = (solution[0] > 0) + _nan_derivative_at_limit(solution[0], at_limit)
         named = collections.OrderedDict(member(pd, survival, *solution).parameters())
-        return jnp.where(at_limit, limit, inner.correlation()[0]), named
+        return jnp.where(at_limit, limit, interior.correlation()[0]), named
 
     return over_batch(describe, pd.ndim)(pd, solution)
 
@@ -179,26 +185,27 @@ def _parts_or_limit(
     member: type[Member], pd: Array, survival: Any, solution: tuple[Array, ...], n: int
 ) -> Parts:
     """The parts of a traced law, which may or may not be at a limit."""
-    inner, at_limit = _inner(member, pd, survival, solution)
-    density, own = inner.parts(n)
-    atoms = frechet_atoms(pd, (solution[0] > 0) + _no_slope(solution[0], at_limit))
-    if own is not None:
+    interior, at_limit = _interior_member(member, pd, survival, solution)
+    density, member_atoms = interior.parts(n)
+    atoms = frechet_atoms(pd, (solution[0] > 0) + _nan_derivative_at_limit(solution[0], at_limit))
+    if member_atoms is not None:
         spliced = (
-            jnp.where(at_limit, x.at[:3].set(y), x) for x, y in zip(own[:3], atoms[:3], strict=True)
+            jnp.where(at_limit, x.at[:3].set(y), x)
+            for x, y in zip(member_atoms[:3], atoms[:3], strict=True)
         )
         atoms = Atoms(*spliced)
-    count = jnp.where(at_limit, 3, 0 if own is None else own.used)  # type: ignore[arg-type]
+    count = jnp.where(at_limit, 3, 0 if member_atoms is None else member_atoms.used)  # type: ignore[arg-type]
     return Parts(density, atoms._replace(used=count), jnp.where(at_limit, 0.0, 1.0))
 
 
 @jax.custom_jvp
-def _no_slope(spread: Array, at_limit: Array) -> Array:
-    """Zero. At a limit its slope is NaN, since the limit law has forgotten the way there."""
-    return jnp.zeros_like(spread)
+def _nan_derivative_at_limit(dependence: Array, at_limit: Array) -> Array:
+    """Zero, with a NaN derivative at a limit: the limit law does not depend on the parameter."""
+    return jnp.zeros_like(dependence)
 
 
-@_no_slope.defjvp
-def _no_slope_rule(
+@_nan_derivative_at_limit.defjvp
+def _nan_derivative_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    return _no_slope(*primals), tangents[0] * jnp.where(primals[1], jnp.nan, 0.0)
+    return _nan_derivative_at_limit(*primals), tangents[0] * jnp.where(primals[1], jnp.nan, 0.0)

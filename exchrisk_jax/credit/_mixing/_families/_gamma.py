@@ -13,11 +13,11 @@ from exchrisk_jax.credit._mixing._families._family import Family, Member, Smooth
 
 
 class _Gamma(SmoothMember):
-    """The spread is alpha, the variance of the factor when it is scaled to mean 1."""
+    """The dependence is alpha, the variance of the factor when it is scaled to mean 1."""
 
     def _log_mean(self) -> Array:
         """log(E h / h0), where h = r Y and exp(-h0) = E exp(-h)."""
-        x = self.spread * self.pivot().flipped(self.survival).hazard
+        x = self.dependence * self.pivot().flipped(self.survival).hazard
         small = jnp.minimum(x, 1.0)
         return jnp.where(
             x < 1, jnp.log1p(numerics.exp_remainder(small) / small), x + jnp.log(-jnp.expm1(-x) / x)
@@ -25,20 +25,20 @@ class _Gamma(SmoothMember):
 
     def width(self) -> Array:
         pivot = self.pivot().flipped(self.survival)
-        return jnp.sqrt(self.spread) * pivot.hazard / pivot.q
+        return jnp.sqrt(self.dependence) * pivot.hazard / pivot.q
 
     def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
-        s, log_slope = factor_link(self.pivot(), self.survival, u, beyond)
-        return -numerics.exp_remainder(s - self._log_mean()) / self.spread, log_slope
+        s, log_jacobian = factor_link(self.pivot(), self.survival, u, beyond)
+        return -numerics.exp_remainder(s - self._log_mean()) / self.dependence, log_jacobian
 
     def correlation(self) -> tuple[Array, Array]:
         pivot = self.pivot().flipped(self.survival)
-        g = -numerics.vector_expm1(-self.spread * pivot.hazard)
-        fall = numerics.vector_log1p(g) / self.spread  # log(z_1 / z_2)
-        near = -numerics.vector_log1p(-jnp.minimum(g * g, 0.5)) / self.spread
-        lift = jnp.where(g < 0.7, near, pivot.hazard - fall)  # log(z_2 / z_1^2)
-        rho = numerics.vector_expm1(lift) * pivot.p / pivot.q
-        return rho, -numerics.vector_expm1(-fall) / pivot.q
+        g = -numerics.vector_expm1(-self.dependence * pivot.hazard)
+        log_z1_over_z2 = numerics.vector_log1p(g) / self.dependence
+        near = -numerics.vector_log1p(-jnp.minimum(g * g, 0.5)) / self.dependence
+        log_z2_over_z1_squared = jnp.where(g < 0.7, near, pivot.hazard - log_z1_over_z2)
+        rho = numerics.vector_expm1(log_z2_over_z1_squared) * pivot.p / pivot.q
+        return rho, -numerics.vector_expm1(-log_z1_over_z2) / pivot.q
 
     @classmethod
     def solve(cls, pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
@@ -47,10 +47,10 @@ class _Gamma(SmoothMember):
         return cls.newton(pd, survival, rho, guess)
 
     def parameters(self) -> dict[str, Array]:
-        return {"alpha": self.spread}
+        return {"alpha": self.dependence}
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        log_factor = jax.random.loggamma(key, 1 / self.spread, shape) + jnp.log(self.spread)
+        log_factor = jax.random.loggamma(key, 1 / self.dependence, shape) + jnp.log(self.dependence)
         log_h0 = jnp.log(self.pivot().flipped(self.survival).hazard)
         return theta_from_factor(log_h0 + self._log_mean() + log_factor, self.survival)
 

@@ -48,42 +48,42 @@ class _Remainder(Density):
         return jnp.stack([self.at_zero, 0.0])
 
     def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
-        s, log_slope = factor_link(self.pivot(), jnp.array(True), u, beyond)
+        s, log_jacobian = factor_link(self.pivot(), jnp.array(True), u, beyond)
         log_y = s + (jnp.log(-numerics.log1p(-self.pd)) - self.log_rate)
         share = numerics.log_ndtr((log_y - self.log_handover) / self.softness)
-        return share - jnp.exp(self.log_decay + log_y) - jnp.log(self.param), log_slope
+        return share - jnp.exp(self.log_decay + log_y) - jnp.log(self.param), log_jacobian
 
 
 class _Logarithmic(Member):
-    """The spread is lambda."""
+    """The dependence is lambda."""
 
     def _rate(self, p: Array, q: Array) -> tuple[Array, Array]:
         """r for a default probability p = 1 - q, and log(r) + lambda q, which cannot underflow."""
-        odds = jnp.expm1(-self.spread * p) / jnp.expm1(-self.spread * q)
-        small = jnp.exp(-jnp.minimum(self.spread * q, 100.0))
-        rate = jnp.log1p(odds * jnp.exp(-self.spread * q))
+        odds = jnp.expm1(-self.dependence * p) / jnp.expm1(-self.dependence * q)
+        small = jnp.exp(-jnp.minimum(self.dependence * q, 100.0))
+        rate = jnp.log1p(odds * jnp.exp(-self.dependence * q))
         return rate, jnp.log(jnp.log1p(odds * small) / small)
 
     def correlation(self) -> tuple[Array, Array]:
         # Frank's copula is symmetric, so the smaller of pd and 1 - pd can stand for pd.
-        (p, q), param = self.pivot().flipped(self.pd > 0.5), self.spread
+        (p, q), param = self.pivot().flipped(self.pd > 0.5), self.dependence
         g, hit, missed = -jnp.expm1(-param), -jnp.expm1(-param * p), -jnp.expm1(-param * q)
-        rest = jnp.log1p(hit * missed / g) / (param * p * q)
+        complement = jnp.log1p(hit * missed / g) / (param * p * q)
         joint = -numerics.log1p(-jnp.minimum(hit * hit / g, 0.5)) / param
-        closed = jnp.where(hit * hit / g < 0.5, (joint - p * p) / (p * q), 1 - rest)
+        closed = jnp.where(hit * hit / g < 0.5, (joint - p * p) / (p * q), 1 - complement)
         # Near independence the closed form cancels, but there few atoms matter.
         rate = self._rate(p, q)[0]
         weights = jnp.exp(_SERIES * jnp.log(g)) / (_SERIES * param)
         above_first = -jnp.exp(-rate) * jnp.expm1(-rate * (_SERIES - 1))
         variance = weights @ above_first**2 - (weights @ above_first) ** 2
-        return jnp.where(param < 1, variance / (p * q), closed), rest
+        return jnp.where(param < 1, variance / (p * q), closed), complement
 
     @classmethod
     def solve(cls, pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
         return cls.newton(pd, survival, rho, rho / ((1 - rho) * pd * (1 - pd)))
 
     def parameters(self) -> dict[str, Array]:
-        return {"param": self.spread}
+        return {"param": self.dependence}
 
     def parts(self, n: int) -> tuple[Density, Atoms | None]:
         return _split(self, np.float64(n), math.ceil(1.6 * math.sqrt(n)) + 100)
@@ -91,10 +91,10 @@ class _Logarithmic(Member):
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         # Y is geometric, given a uniform U, with ratio 1 - exp(-lambda U) (Kemp, 1981).
         for_ratio, for_wait = jax.random.split(key)
-        x = self.spread * jax.random.uniform(for_ratio, shape, minval=2.0**-53)
+        x = self.dependence * jax.random.uniform(for_ratio, shape, minval=2.0**-53)
         log_wait = -jax.random.gumbel(for_wait, shape) - _log_decay(x)
         whole = jnp.log1p(jnp.floor(jnp.exp(jnp.minimum(log_wait, 40.0))))
-        log_rate = self._rate(*self.pivot())[1] - self.spread * (1 - self.pd)
+        log_rate = self._rate(*self.pivot())[1] - self.dependence * (1 - self.pd)
         return theta_from_factor(
             log_rate + jnp.where(log_wait < 40, whole, log_wait), self.survival
         )
@@ -108,14 +108,14 @@ def _log_decay(param: Array) -> Array:
 
 @functools.partial(_runtime.small_kernel, static=(2,))
 def _split(member: _Logarithmic, n: Array, capacity: int) -> tuple[_Remainder, Atoms]:
-    (p, q), param = member.pivot(), member.spread
-    rate, lifted = member._rate(p, q)
-    log_rate, log_decay = lifted - param * q, _log_decay(param)
+    (p, q), param = member.pivot(), member.dependence
+    rate, shifted_log_rate = member._rate(p, q)
+    log_rate, log_decay = shifted_log_rate - param * q, _log_decay(param)
     # With r below exp(-200) the factor is log-uniform for a long way, all of it at theta = 0.
-    # Cutting that stretch out leaves the same law, with numbers that float64 can hold.
+    # Cutting that interval out leaves the same law, with numbers that float64 can hold.
     cut = log_rate < _MIN_LOG_RATE
     at_zero = jnp.where(cut, (_MIN_LOG_RATE - log_rate) / param, 0.0)
-    log_decay = jnp.where(cut, _MIN_LOG_RATE - lifted - param * p, log_decay)
+    log_decay = jnp.where(cut, _MIN_LOG_RATE - shifted_log_rate - param * p, log_decay)
     log_rate = jnp.where(cut, _MIN_LOG_RATE, log_rate)
     rate = jnp.where(cut, math.exp(_MIN_LOG_RATE), rate)
 

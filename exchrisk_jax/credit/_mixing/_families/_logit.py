@@ -13,10 +13,10 @@ from exchrisk_jax.credit._mixing._density import Pivot
 from exchrisk_jax.credit._mixing._families._family import Family, Member, SmoothMember
 from exchrisk_jax.credit._mixing._law import over_batch
 
-# Trapezoid rules: over the normal score for a narrow law, and over logit(theta) for a wide one.
+# Trapezoid rules: over the normal factor for a narrow law, and over logit(theta) for a wide one.
 _WIDE = 2.0
-_SCORES = 0.1 * np.arange(-144, 144)
-_SCORE_WEIGHTS = 0.1 * np.exp(-0.5 * _SCORES**2 - numerics.LOG_ROOT_TWO_PI)
+_NORMAL_NODES = 0.1 * np.arange(-144, 144)
+_NORMAL_WEIGHTS = 0.1 * np.exp(-0.5 * _NORMAL_NODES**2 - numerics.LOG_ROOT_TWO_PI)
 _LOGITS = 0.45 * np.arange(-192, 96)
 _LOGIT_WEIGHTS = 0.45 / (4 * np.cosh(_LOGITS / 2) ** 2)
 
@@ -27,18 +27,18 @@ def _moments(pivot: Pivot, shift: Array, sigma: Array) -> tuple[Array, Array]:
     The law's mean should be at most about 1/2.
     """
     narrow, wide = jnp.minimum(sigma, 2 * _WIDE), jnp.maximum(sigma, _WIDE / 2)
-    offsets = pivot.offset(shift + narrow * _SCORES)
-    drift = offsets @ _SCORE_WEIGHTS
-    variance = (offsets - drift) ** 2 @ _SCORE_WEIGHTS
-    within = ((pivot.p + offsets) * (pivot.q - offsets)) @ _SCORE_WEIGHTS
-    # Theta^k is the chance that k logistic variables all lie below logit(Theta).
-    scores = (pivot.logit + shift - _LOGITS) / wide
-    above = numerics.ndtr(scores) * _LOGIT_WEIGHTS
+    offsets = pivot.offset(shift + narrow * _NORMAL_NODES)
+    drift = offsets @ _NORMAL_WEIGHTS
+    variance = (offsets - drift) ** 2 @ _NORMAL_WEIGHTS
+    binomial_variance = ((pivot.p + offsets) * (pivot.q - offsets)) @ _NORMAL_WEIGHTS
+    # Theta^k is the probability that k logistic variables all lie below logit(Theta).
+    thresholds = (pivot.logit + shift - _LOGITS) / wide
+    above = numerics.ndtr(thresholds) * _LOGIT_WEIGHTS
     mean, joint = above.sum(), above @ (2 / (1 + np.exp(-_LOGITS)))
-    wide_odds = (joint - mean**2) * wide / (numerics.normal_density(scores) @ _LOGIT_WEIGHTS)
+    wide_odds = (joint - mean**2) * wide / (numerics.normal_density(thresholds) @ _LOGIT_WEIGHTS)
     return (
         jnp.where(sigma < _WIDE, jnp.log1p(drift / pivot.p), jnp.log(mean / pivot.p)),
-        jnp.where(sigma < _WIDE, variance / within, wide_odds),
+        jnp.where(sigma < _WIDE, variance / binomial_variance, wide_odds),
     )
 
 
@@ -55,19 +55,19 @@ def _residuals(x: Array, args: tuple[Pivot, Array, Array]) -> Array:
 
 
 class _Logit(SmoothMember):
-    """The spread is sigma."""
+    """The dependence is sigma."""
 
     shift: Array  # mu - logit(pd)
 
     def width(self) -> Array:
-        return self.spread
+        return self.dependence
 
     def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
-        return -0.5 * ((u + beyond - self.shift) / self.spread) ** 2, jnp.zeros(())
+        return -0.5 * ((u + beyond - self.shift) / self.dependence) ** 2, jnp.zeros(())
 
     def correlation(self) -> tuple[Array, Array]:
         pivot, sign = _lower_half(self.pd)
-        odds = _moments(pivot, sign * self.shift, self.spread)[1]
+        odds = _moments(pivot, sign * self.shift, self.dependence)[1]
         return odds / (1 + odds), 1 / (1 + odds)
 
     @classmethod
@@ -76,21 +76,21 @@ class _Logit(SmoothMember):
         (p, q), r = jax.lax.stop_gradient((pivot, rho))
         # The start is right for a narrow law, which is lognormal, and near for a wide one.
         guess = jnp.sqrt(jnp.log1p(r * q / p)) / (q * (1 - r))
-        most = 0.9 * jnp.sqrt(-2 * jnp.log(2 * p))
-        start = jnp.stack([-jnp.minimum(guess * (q - p) / 2, most), 0.0])
-        x, miss = numerics.find_root_pair(_residuals, (pivot, rho, guess), start)
-        sigma = _runtime.spoil(guess * jnp.exp(x[1]), miss < 1e-12)
+        max_shift = 0.9 * jnp.sqrt(-2 * jnp.log(2 * p))
+        start = jnp.stack([-jnp.minimum(guess * (q - p) / 2, max_shift), 0.0])
+        x, residual = numerics.find_root_pair(_residuals, (pivot, rho, guess), start)
+        sigma = _runtime.spoil(guess * jnp.exp(x[1]), residual < 1e-12)
         return sigma, sign * x[0] * sigma
 
     def parameters(self) -> dict[str, Array]:
         centre = self.pivot().logit
-        at_limit = jnp.where(self.spread == 0, 0.0, jnp.sign(centre) * jnp.inf)
-        inner = (self.spread > 0) & (self.spread < jnp.inf)
-        return {"mu": centre + jnp.where(inner, self.shift, at_limit), "sigma": self.spread}
+        at_limit = jnp.where(self.dependence == 0, 0.0, jnp.sign(centre) * jnp.inf)
+        inner = (self.dependence > 0) & (self.dependence < jnp.inf)
+        return {"mu": centre + jnp.where(inner, self.shift, at_limit), "sigma": self.dependence}
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         mu = self.pivot().logit + self.shift
-        return numerics.logistic(mu + self.spread * jax.random.normal(key, shape))
+        return numerics.logistic(mu + self.dependence * jax.random.normal(key, shape))
 
 
 @jax.jit
@@ -99,8 +99,8 @@ def _pd_and_shift(mu: Array, sigma: Array) -> tuple[Array, Array]:
         sign = jnp.where(mu > 0, -1.0, 1.0)
         centre = jnp.where(sigma < _WIDE, sign * mu, 0.0)
         pivot = Pivot(numerics.logistic(centre), numerics.logistic(-centre))
-        least = pivot.p * jnp.exp(_moments(pivot, sign * mu - centre, sigma)[0])
-        pd = jnp.where(mu > 0, 1 - least, least)
+        smaller_pd = pivot.p * jnp.exp(_moments(pivot, sign * mu - centre, sigma)[0])
+        pd = jnp.where(mu > 0, 1 - smaller_pd, smaller_pd)
         return pd, mu - numerics.logit(pd)
 
     return over_batch(one, mu.ndim)(mu, sigma)

@@ -12,15 +12,15 @@ from exchrisk_jax.credit._mixing._families._family import Family, Member, Smooth
 
 
 class _Probit(SmoothMember):
-    """The spread is sigma."""
+    """The dependence is sigma."""
 
     threshold: Array  # Phi^-1(pd)
 
     def width(self) -> Array:
-        return 2 * self.spread
+        return 2 * self.dependence
 
     def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
-        pivot, z0, sigma = self.pivot(), self.threshold, self.spread
+        pivot, z0, sigma = self.pivot(), self.threshold, self.dependence
         x = u + pivot.logit
         z = jnp.where(x < 0, 1.0, -1.0) * numerics.ndtri(numerics.logistic(-jnp.abs(x)))
         # z - z0 cancels for a narrow law. A Newton step on theta - pd restores its digits.
@@ -29,36 +29,37 @@ class _Probit(SmoothMember):
         rise = s * (numerics.normal_density(z0 + s[..., None] * nodes[None, None, :]) @ weights)
         s -= jnp.where(jnp.abs(u) < 0.1, (rise - pivot.offset(u)) / numerics.normal_density(z), 0.0)
         shift = z0 * sigma**2 / (1 + jnp.sqrt(1 + sigma**2))
-        return -0.5 * ((s + beyond - shift) / sigma) ** 2, pivot.log_slope(
-            u
-        ) + 0.5 * z * z + numerics.LOG_ROOT_TWO_PI
+        log_jacobian = pivot.log_jacobian(u) + 0.5 * z * z + numerics.LOG_ROOT_TWO_PI
+        return -0.5 * ((s + beyond - shift) / sigma) ** 2, log_jacobian
 
     def correlation(self) -> tuple[Array, Array]:
         # The covariance is an integral over the arcsine of the asset correlation (Sheppard).
         nodes, weights = numerics.gauss_legendre(40)
-        sine, cosine = self.spread**2, jnp.sqrt(1 + 2 * self.spread**2)
-        done, left = jnp.arctan2(sine, cosine), jnp.arctan2(cosine, sine)
-        angles = jnp.stack([done * nodes, done + left * nodes])
+        sine, cosine = self.dependence**2, jnp.sqrt(1 + 2 * self.dependence**2)
+        angle, remaining_angle = jnp.arctan2(sine, cosine), jnp.arctan2(cosine, sine)
+        angles = jnp.stack([angle * nodes, angle + remaining_angle * nodes])
         below, above = jnp.exp(-(self.threshold**2) / (1 + jnp.sin(angles))) @ weights
-        total = done * below + left * above
-        return done * below / total, left * above / total
+        total = angle * below + remaining_angle * above
+        return angle * below / total, remaining_angle * above / total
 
     @classmethod
     def solve(cls, pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
         z = numerics.ndtri(pd)
-        slope = pd * (1 - pd) / numerics.normal_density(z) ** 2
-        guess = jnp.sqrt(jnp.log1p(rho * slope * (1 + z * z)) / (1 + z * z)) / (1 - rho)
+        variance_ratio = pd * (1 - pd) / numerics.normal_density(z) ** 2
+        guess = jnp.sqrt(jnp.log1p(rho * variance_ratio * (1 + z * z)) / (1 + z * z)) / (1 - rho)
         return cls.newton(pd, survival, rho, guess, z)
 
     def parameters(self) -> dict[str, Array]:
         return {
-            "mu": self.threshold * jnp.sqrt(1 + self.spread**2),
-            "sigma": self.spread,
-            "asset-correlation": 1 / (1 + 1 / self.spread**2),
+            "mu": self.threshold * jnp.sqrt(1 + self.dependence**2),
+            "sigma": self.dependence,
+            "asset-correlation": 1 / (1 + 1 / self.dependence**2),
         }
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        return numerics.ndtr(self.parameters()["mu"] + self.spread * jax.random.normal(key, shape))
+        return numerics.ndtr(
+            self.parameters()["mu"] + self.dependence * jax.random.normal(key, shape)
+        )
 
 
 class Probit(Family):

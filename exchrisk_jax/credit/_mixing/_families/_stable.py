@@ -28,33 +28,35 @@ _T_WEIGHTS = _STEP * (1 + np.exp(-_V))
 
 
 class _Stable(SmoothMember):
-    """The spread is alpha - 1, which alpha itself would round."""
+    """The dependence is alpha - 1, which alpha itself would round."""
 
     def _exponents(self) -> tuple[Array, Array]:
-        return 1 / (1 + self.spread), self.spread / (1 + self.spread)
+        return 1 / (1 + self.dependence), self.dependence / (1 + self.dependence)
 
     def _log_a_at_zero(self) -> Array:
-        return jnp.log(self._exponents()[1]) - jnp.log1p(self.spread) / self.spread
+        return jnp.log(self._exponents()[1]) - jnp.log1p(self.dependence) / self.dependence
 
-    def _log_a(self, u: Array, rest: Array) -> Array:
-        """log(A(u) / A(0)), where rest = pi - u."""
+    def _log_a(self, u: Array, supplement: Array) -> Array:
+        """log(A(u) / A(0)), where supplement = pi - u."""
         a, b = self._exponents()
-        sin_u = jnp.sin(jnp.minimum(u, rest))
-        sin_au = jnp.sin(jnp.minimum(a * u, rest + b * u))
-        sin_bu = jnp.sin(jnp.minimum(b * u, rest + a * u))
+        sin_u = jnp.sin(jnp.minimum(u, supplement))
+        sin_au = jnp.sin(jnp.minimum(a * u, supplement + b * u))
+        sin_bu = jnp.sin(jnp.minimum(b * u, supplement + a * u))
         change = -2 * jnp.sin(b * u / 2) ** 2 - jnp.cos(u) * sin_bu / sin_u
         log_ratio = jnp.where(b < 0.5, numerics.log1p(change), jnp.log(sin_au / sin_u))
-        return (log_ratio + jnp.log1p(self.spread)) / self.spread + jnp.log(sin_bu / (b * sin_u))
+        return (log_ratio + jnp.log1p(self.dependence)) / self.dependence + jnp.log(
+            sin_bu / (b * sin_u)
+        )
 
     def _log_body(self, x: Array) -> Array:
         """The log-density of x up to `_SWITCH`, by the midpoint rule over U = pi tanh(t)."""
         a, b = self._exponents()
         odds = jnp.expm1(b * (_SWITCH + 5)) * jnp.pi / jnp.sin(jnp.pi * jnp.minimum(a, b))
         end = jax.lax.stop_gradient(0.5 * jnp.log1p(2 * odds))
-        rest = 2 * jnp.pi / (1 + jnp.exp(2 * end * _MIDPOINTS))
+        supplement = 2 * jnp.pi / (1 + jnp.exp(2 * end * _MIDPOINTS))
         u = jnp.pi * jnp.tanh(end * _MIDPOINTS)
-        rise = jnp.expm1(self._log_a(u, rest))
-        weights = (1 + rise) * rest * (jnp.pi + u) * end / (jnp.pi**2 * _MIDPOINTS.size)
+        rise = jnp.expm1(self._log_a(u, supplement))
+        weights = (1 + rise) * supplement * (jnp.pi + u) * end / (jnp.pi**2 * _MIDPOINTS.size)
         rate = jnp.exp(-jnp.maximum(x, -600.0))
         return jnp.log(jnp.exp(-rate[:, None] * rise[None, :]) @ weights) - x - rate
 
@@ -72,45 +74,49 @@ class _Stable(SmoothMember):
         damping = t * (jnp.expm1(log_ratio) - 2 * jnp.sin(jnp.pi * b / 2) ** 2 * ratio)
         angle = jnp.maximum(t * ratio * sine, 1e-100)
         terms = jnp.exp((1 + a) * log_t + damping) * (jnp.sin(angle) / angle)
-        return jnp.log((terms @ _T_WEIGHTS) * (sine * self.spread / jnp.pi)) - decay
+        return jnp.log((terms @ _T_WEIGHTS) * (sine * self.dependence / jnp.pi)) - decay
 
     def width(self) -> Array:
         pivot = self.pivot().flipped(self.survival)
-        return 4 * self.spread * pivot.hazard / pivot.q
+        return 4 * self.dependence * pivot.hazard / pivot.q
 
     def _origin(self) -> Array:
-        """log(h / h0) / spread at x = 0."""
+        """log(h / h0) / dependence at x = 0."""
         return jnp.log(self.pivot().flipped(self.survival).hazard) + self._log_a_at_zero()
 
     def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
-        s, log_slope = factor_link(self.pivot(), self.survival, u, beyond)
-        x = s.ravel() / self.spread - self._origin()
-        return jnp.where(x < _SWITCH, self._log_body(x), self._log_tail(x)).reshape(
-            s.shape
-        ), log_slope
+        s, log_jacobian = factor_link(self.pivot(), self.survival, u, beyond)
+        x = s.ravel() / self.dependence - self._origin()
+        log_density = jnp.where(x < _SWITCH, self._log_body(x), self._log_tail(x))
+        return log_density.reshape(s.shape), log_jacobian
 
     def correlation(self) -> tuple[Array, Array]:
         pivot, (a, b) = self.pivot().flipped(self.survival), self._exponents()
-        lift = -2 * pivot.hazard * jnp.expm1(-b * math.log(2))  # log(z_2 / z_1^2)
-        fall = pivot.hazard * jnp.expm1(a * math.log(2))  # log(z_1 / z_2)
-        return jnp.expm1(lift) * pivot.p / pivot.q, -jnp.expm1(-fall) / pivot.q
+        log_z2_over_z1_squared = -2 * pivot.hazard * jnp.expm1(-b * math.log(2))
+        log_z1_over_z2 = pivot.hazard * jnp.expm1(a * math.log(2))
+        return jnp.expm1(log_z2_over_z1_squared) * pivot.p / pivot.q, -jnp.expm1(
+            -log_z1_over_z2
+        ) / pivot.q
 
     @classmethod
     def solve(cls, pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
         pivot = cls(pd, survival, rho).pivot().flipped(survival)
-        lift = jnp.log1p(rho * pivot.q / pivot.p)
-        fall = pivot._replace(p=pivot.p + rho * pivot.q, q=(1 - rho) * pivot.q).hazard
-        return (-numerics.log1p(-lift / (2 * pivot.hazard)) / jnp.log1p(fall / pivot.hazard),)
+        log_z2_over_z1_squared = jnp.log1p(rho * pivot.q / pivot.p)
+        log_z1_over_z2 = pivot._replace(p=pivot.p + rho * pivot.q, q=(1 - rho) * pivot.q).hazard
+        return (
+            -numerics.log1p(-log_z2_over_z1_squared / (2 * pivot.hazard))
+            / jnp.log1p(log_z1_over_z2 / pivot.hazard),
+        )
 
     def parameters(self) -> dict[str, Array]:
-        return {"alpha": 1 + self.spread}
+        return {"alpha": 1 + self.dependence}
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         for_angle, for_gumbel = jax.random.split(key)
         v = jax.random.uniform(for_angle, shape, minval=2.0**-53)
         x = self._log_a(jnp.pi * v, jnp.pi * (1 - v)) + jax.random.gumbel(for_gumbel, shape)
         log_h0 = jnp.log(self.pivot().flipped(self.survival).hazard)
-        return theta_from_factor(log_h0 + self.spread * (x + self._origin()), self.survival)
+        return theta_from_factor(log_h0 + self.dependence * (x + self._origin()), self.survival)
 
 
 class _StableFamily(Family):
