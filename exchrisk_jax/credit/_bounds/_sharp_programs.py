@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from exchrisk_jax import numerics
 from exchrisk_jax.credit._bounds._sharp_components import Components
 from exchrisk_jax.numerics import Mixture
 
@@ -131,7 +132,7 @@ class Extremes:
             while lower < k < upper:
                 lower, upper, k = (lower, k, k - step) if excess(k) <= 0 else (k, upper, k + step)
                 step *= 4
-        k = _first(lambda k: excess(k) <= 0, lower, upper)
+        k = numerics.bisect(lambda k: excess(k) <= 0, lower, upper).above
         before, after = max(excess(k - 1), 1e-300), min(excess(k), 0)
         return k + max(after / (before - after), -0.999999), seen[k - 1 if sign > 0 else k]
 
@@ -140,11 +141,3 @@ class Extremes:
 
     def min_var(self, best: float) -> tuple[float, Mixture]:
         return self._crossing(-1, best)
-
-
-def _first(holds: Callable[[int], Any], below: int, above: int) -> int:
-    """The least whole number past `below` for which a test holds. It holds at `above`."""
-    while above - below > 1:
-        middle = (below + above) // 2
-        below, above = (below, middle) if holds(middle) else (middle, above)
-    return above

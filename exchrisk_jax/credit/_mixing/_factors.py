@@ -34,7 +34,10 @@ def _number(name: str, value: Any, domain: str) -> float:
 
 
 class Factor(abc.ABC):
-    """The systematic risk that obligors share. Given it, they default independently."""
+    """The systematic risk that obligors share. Given it, they default independently.
+
+    A factor is a plain Python object, not a pytree, and its parameters cannot be traced.
+    """
 
     _link: Link
     _has_mean: bool = True
@@ -119,10 +122,11 @@ class PositiveFactor(Factor):
     def _log_rate(self, exponent: np.ndarray) -> np.ndarray:
         """The inverse of `_laplace_exponent`, by bisection."""
         targets, places = np.unique(exponent, return_inverse=True)
-        lower, step = np.full(targets.size, -512.0), 512.0
-        while step > 1e-14:
-            lower, step = lower + step * (self._laplace_exponent(lower + step) < targets), step / 2
-        return lower[places]
+        limit = np.full(targets.size, 512.0)  # 56 halvings leave a bracket of 1.4e-14.
+        bracket = numerics.bisect(
+            lambda log_rate: ~(self._laplace_exponent(log_rate) < targets), -limit, limit, steps=56
+        )
+        return bracket.below[places]
 
     def _thresholds(self, pd: np.ndarray) -> np.ndarray:
         return self._log_rate(-np.log1p(-pd) if self._link.survival else -np.log(pd))
