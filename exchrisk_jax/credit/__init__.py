@@ -30,6 +30,7 @@ from exchrisk_jax.credit._mixing._factors import (
     GammaFactor,
     LogarithmicFactor,
     NegativeBinomialFactor,
+    PositiveFactor,
     ProbitFactor,
     StableFactor,
 )
@@ -73,6 +74,7 @@ __all__ = [
     "NegativeBinomialFactor",
     "PoissonErrors",
     "Portfolio",
+    "PositiveFactor",
     "Probit",
     "ProbitFactor",
     "Ruin",

@@ -172,6 +172,7 @@ class FactorLaw(_UserLaw):
     """A mixing law of your own, from a positive factor Y and a rate r = exp(`log_rate`).
 
     Under `link = "default"` Theta = exp(-r Y), and under `link = "survival"` Theta = 1 - exp(-r Y).
+    The law can also be the factor of a `Portfolio`, which solves for each obligor's rate.
 
     >>> from exchrisk_jax import credit
     >>> class LognormalHazard(credit.FactorLaw):

@@ -1,10 +1,13 @@
-"""The built-in models by their command-line names: each one's mixing law and its book factor."""
+"""The built-in models by their command-line names, and the book factor of any mixing law."""
 
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+from exchrisk_jax import _runtime
 from exchrisk_jax.credit._mixing._atomic import Comonotonic, Frechet, Independent
+from exchrisk_jax.credit._mixing._custom import FactorLaw
+from exchrisk_jax.credit._mixing._custom_factor import CustomFactor
 from exchrisk_jax.credit._mixing._factors import (
     Factor,
     GammaFactor,
@@ -19,6 +22,7 @@ from exchrisk_jax.credit._mixing._families._logit import Logit
 from exchrisk_jax.credit._mixing._families._probit import Probit
 from exchrisk_jax.credit._mixing._families._stable import Stable, StableHazard
 from exchrisk_jax.credit._mixing._law import MixingLaw
+from exchrisk_jax.errors import InputError
 
 
 class Entry(NamedTuple):
@@ -64,3 +68,24 @@ REGISTRY: dict[str, Entry] = {
     "logit": Entry(Logit),
     "comonotonic": Entry(Comonotonic),
 }
+
+
+def as_factor(model: Factor | MixingLaw) -> Factor:
+    """A factor as it is, or the factor and link of a mixing law. The law's pd plays no part."""
+    if isinstance(model, Factor):
+        return model
+    if isinstance(model, MixingLaw):
+        if _runtime.is_traced(model):
+            raise InputError("`factor` cannot be traced: a book is differentiated in its pds only")
+        if model._batch_shape():
+            raise InputError(f"`factor` must be one law, not a batch of {model._batch_shape()}")
+    if isinstance(model, FactorLaw):
+        return CustomFactor(model)
+    for entry in REGISTRY.values():
+        if entry.factor is not None and isinstance(model, entry.law):
+            return entry.factor(float(model.parameters[entry.key]))
+    names = ", ".join(entry.law.__name__ for entry in REGISTRY.values() if entry.factor)
+    raise InputError(
+        f"`factor` must be a factor such as ProbitFactor(0.15), or a law that has one ({names} or "
+        f"a FactorLaw), but is {model!r:.60}"
+    )

@@ -24,6 +24,7 @@ class Book:
 
     The `severity` says what a default costs: "fixed" at the loss, "exponential" with the loss as
     its mean, or the probabilities of 0, 1, 2, ... times the loss, shared or with a row for each.
+    A book holds NumPy arrays, and is not a pytree.
     """
 
     def __init__(

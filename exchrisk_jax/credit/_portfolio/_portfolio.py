@@ -10,6 +10,8 @@ import numpy as np
 
 from exchrisk_jax import _runtime
 from exchrisk_jax.credit._mixing._factors import Factor, GammaFactor, ProbitFactor
+from exchrisk_jax.credit._mixing._law import MixingLaw
+from exchrisk_jax.credit._mixing._registry import as_factor
 from exchrisk_jax.credit._portfolio._book import Book, BookModel
 from exchrisk_jax.credit._portfolio._factor_quadrature import (
     MAX_POINTS,
@@ -34,12 +36,16 @@ class PoissonErrors(NamedTuple):
 class Portfolio:
     """The loss on a `book` whose obligors share a `factor`. `exact` is its distribution.
 
+    The `factor` may also be a mixing law that has one, such as `Probit` or your own `FactorLaw`.
+    The law gives the factor and the link, and each obligor keeps the pd that the book gives it.
+
     Whole-number losses are kept as they are where their lattice fits. Otherwise, unless a `unit`
     is given, one is chosen that puts TVaR within 1e-4. Where a few losses dwarf the rest, large
     totals get a coarser `tail_unit`. `rounding_error` estimates what was reached, as the largest
     relative change in TVaR from 70% to 99.999% when the units are doubled.
 
-    The work is done on the host. `exact` can be differentiated in the book's pds by `jax.grad`.
+    This is a plain Python object, not a pytree, and the work is done on the host. `exact` can be
+    differentiated in the book's pds by `jax.grad`.
 
     >>> from exchrisk_jax import credit
     >>> book = credit.Book(pd=[0.01, 0.05], loss=[10, 3], count=[200, 800])
@@ -47,12 +53,15 @@ class Portfolio:
     140.0
     """
 
-    def __init__(self, book: Book, factor: Factor, *, unit: float | None = None) -> None:
+    def __init__(
+        self, book: Book, factor: Factor | MixingLaw, *, unit: float | None = None
+    ) -> None:
         from exchrisk_jax.credit._portfolio import _discretisation  # SciPy is a slow import.
         from exchrisk_jax.credit._portfolio._lattice_book import Checks
 
-        if not (isinstance(book, Book) and isinstance(factor, Factor)):
+        if not isinstance(book, Book):
             raise InputError("a portfolio takes a Book and a factor, such as ProbitFactor(0.15)")
+        factor = as_factor(factor)
         if unit is not None and book.exponential:
             raise InputError("exponential losses are not rounded, so they take no `unit`")
         self.book, self.factor = book, factor
