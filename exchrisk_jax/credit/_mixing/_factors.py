@@ -150,9 +150,8 @@ class _TabulatedFactor(PositiveFactor):
 
     def _law(self, edges: np.ndarray) -> tuple[Any, float]:
         log_rate = min(self._link.reach[1] - edges[-1], float(self._log_rate(np.ones(1))[0]))
-        return self._family(
-            -np.expm1(-self._laplace_exponent(np.float64(log_rate))), self.alpha
-        ), log_rate  # type: ignore[arg-type]
+        pd = -np.expm1(-self._laplace_exponent(np.asarray(log_rate)))
+        return self._family(pd, self.alpha), log_rate
 
     def _quadrature(self, edges: np.ndarray) -> Rule:
         law, log_rate = self._law(edges)

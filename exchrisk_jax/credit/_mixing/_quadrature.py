@@ -30,7 +30,7 @@ def theta_quadrature(
         logits, weights = logit_quadrature(table, cuts)
         odds = np.exp(logits)
         parts.append((odds / (1 + odds), 1 / (1 + odds), weights))
-        parts.append((np.array([0.0, 1.0]), np.array([1.0, 0.0]), table.end_masses))
+        parts.append((np.array([0.0, 1.0]), np.array([1.0, 0.0]), np.asarray(table.end_masses)))
     theta, complement, weights = map(np.concatenate, zip(*parts, strict=True))
     return theta, complement, weights
 
