@@ -171,18 +171,19 @@ def _estimates(means: Sums, at: Anchors, levels: Any, xp: Any) -> tuple[list[Est
     tvar = at.quantiles + (premium.mean(axis=0) - residual * newton * (1 / 2 - curvature / 6)) / (
         1 - levels
     )
-    step_error = error(residuals - step * densities) / (density * (1 + curvature))
+    step_error = error(residuals - step[None, :] * densities) / (density * (1 + curvature))
     smooth = (error(densities) < 0.25 * density) & (density < xp.inf)
     # The next term is of order newton curvature^2, and must vanish beside the error.
     small = (xp.abs(curvature) < 0.2) & (
         xp.abs(newton) * curvature**2 <= 0.1 * step_error + 1e-14 * xp.abs(tvar)
     )
+    replicate_premiums = premium - step[None, :] * residuals + step[None, :] ** 2 * densities / 2
     stop_losses = means.premiums[:, levels.size :]
     estimates = [
         Estimate(at.centre + first, error(means.moments[:, 0])),
         Estimate(xp.where(variance > 0, sd, 0.0), sd_error),
         Estimate(at.quantiles + step, step_error),
-        Estimate(tvar, error(premium - step * residuals + step**2 * densities / 2) / (1 - levels)),
+        Estimate(tvar, error(replicate_premiums) / (1 - levels)),
         Estimate(stop_losses.mean(axis=0), error(stop_losses)),
     ]
     finite = xp.isfinite(tvar).all() & xp.isfinite(stop_losses).all() & xp.isfinite(first)
