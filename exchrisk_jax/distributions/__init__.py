@@ -49,7 +49,7 @@ from exchrisk_jax.distributions._one_factor._normal_amounts import (
     FoldedTerms as FoldedTerms,
     TiltedTerms as TiltedTerms,
 )
-from exchrisk_jax.distributions._one_factor._sums import FactorSums as FactorSums
+from exchrisk_jax.distributions._one_factor._sums import FactorSums
 from exchrisk_jax.distributions._one_factor._terms import (
     LognormalTerms as LognormalTerms,
     Terms as Terms,
@@ -73,6 +73,7 @@ __all__ = [
     "Elliptical",
     "Empirical",
     "ExponentialPowerGenerator",
+    "FactorSums",
     "GeneralisedStudentGenerator",
     "Generator",
     "InverseGamma",

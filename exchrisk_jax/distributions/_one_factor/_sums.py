@@ -43,7 +43,11 @@ def _weight_and_mean(terms: Terms) -> tuple[Array, Array]:
 
 
 class FactorSums(Distribution):
-    """With probability `weights[j]`, column j of `terms` at a standard normal."""
+    """With probability `weights[j]`, column j of `terms` at a standard normal.
+
+    The bounds of `cashflows` and `reserving` are of this type. Get one from their `lower` or
+    `upper`, and use it as any other `Distribution`.
+    """
 
     terms: Terms
     weights: Array
