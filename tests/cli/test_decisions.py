@@ -15,6 +15,35 @@ def rows(found):
     return {(row["method"], row["measure"], row["at"], row["part"]): row for row in found["rows"]}
 
 
+def wealth_quantile(share, level, pairs=50_000):
+    """A quantile of INVEST's final wealth and its standard error, by NumPy alone.
+
+    The 40 annual shocks are split into one normal z and an independent rest. Wealth rises with z,
+    so given the rest P(wealth <= x) is Phi at a root. The rest is drawn in antithetic pairs.
+    """
+    weights = share * np.array([5, 4]) / 9  # The tangency portfolio at a correlation of 0.5.
+    variance = weights @ np.array([[0.01, 0.01], [0.01, 0.04]]) @ weights
+    drift = 0.03 + weights @ np.array([0.03, 0.07])
+    years = np.arange(1, 41)
+    direction = np.cumsum(np.exp(drift * years)[::-1])[::-1]
+    direction /= np.linalg.norm(direction)
+    shocks = np.random.default_rng(0).standard_normal((pairs, 40))
+    rest = np.cumsum(shocks - np.outer(shocks @ direction, direction), axis=1) * variance**0.5
+    logs = (drift - variance / 2) * years + np.stack([rest, -rest])
+    loadings = np.cumsum(direction) * variance**0.5
+
+    z = np.full((2, pairs), stats.norm.ppf(level))
+    log_x = np.log(np.exp(logs + z[..., None] * loadings).sum(axis=-1)).mean()
+    for _ in range(6):  # Newton's method, for each root and for the quantile in turn.
+        terms = np.exp(logs + z[..., None] * loadings)
+        wealth = terms.sum(axis=-1)
+        derivative = terms @ loadings / wealth
+        z += (log_x - np.log(wealth)) / derivative
+        cdf, density = stats.norm.cdf(z).mean(axis=0), np.mean(stats.norm.pdf(z) / derivative)
+        log_x -= (cdf.mean() - level) / density
+    return np.exp(log_x), np.exp(log_x) * stats.sem(cdf) / density
+
+
 @pytest.mark.optimised
 @pytest.mark.slow
 def test_invest(tmp_path):
@@ -35,7 +64,15 @@ def test_invest(tmp_path):
     close(found["lower", "saving", 0.95, None]["value"], 11.138096408551394, 1e-10)
     assert found["simulated", "risky-share", 0.99, None]["value"] == 0
     checked = found["simulated", "optimum", 0.95, None]
-    assert abs(checked["value"] - 89.6693) < 4 * 0.11 and 0 < checked["stderr"] < 0.01
+    share = found["simulated", "risky-share", 0.95, None]["value"]
+    expected, stderr = wealth_quantile(share, 0.05)
+    tolerance = 4 * np.hypot(stderr, checked["stderr"])
+    close(checked["value"], expected, 0, tolerance)
+    assert checked["stderr"] > 0
+    # The lower bound's own value would not pass.
+    assert found["lower", "optimum", 0.95, None]["value"] > expected + tolerance
+    # On the same draws, the share beats its neighbours, one of which is about the lower bound's.
+    assert all(expected > wealth_quantile(share + step, 0.05)[0] for step in (-0.03, 0.03))
 
 
 def test_a_probability_that_rounds_to_one_singles_out_no_share():

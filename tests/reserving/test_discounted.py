@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 
-from exchrisk_jax.cashflows import Brownian, LognormalSum, NormalPayments
+from exchrisk_jax.cashflows import Brownian, LognormalSum, NormalPayments, provision
 from exchrisk_jax.montecarlo import simulate
 from exchrisk_jax.reserving import (
     CapmReserve,
@@ -108,13 +108,10 @@ def test_the_predictive_bootstrap():
     fit = glm(PUBLISHED)
     total, model = fit.reserve(RETURNS), PredictiveBootstrap(fit, RETURNS)
     run = simulate(model, KEY, 2**16)
-    # With so little dispersion, the delta method is close to exact.
-    close(
-        run.mean.value,
-        total.mean() + 0.8 * fit.bias[PUBLISHED.future].sum(),
-        0,
-        4 * run.mean.stderr,
-    )
+    # With so little dispersion, the delta method is close to exact. Refitting adds each period's
+    # first-order bias to its payment, which is discounted like the rest.
+    bias = provision(PUBLISHED._by_period(fit.bias), RETURNS, times=PUBLISHED.times())
+    close(run.mean.value, total.mean() + bias.mean(), 0, 4 * run.mean.stderr)
     close(run.sd.value, total.sd(), 0, 4 * run.sd.stderr)
     check_lowers_for_cuda(lambda key: model.sample(key, 64), KEY)
 
