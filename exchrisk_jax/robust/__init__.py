@@ -9,7 +9,7 @@ from exchrisk_jax.robust._closed_forms import (
     var_range,
     window_range,
 )
-from exchrisk_jax.robust._general import Bound, Bounds, bounds
+from exchrisk_jax.robust._numerical_bounds import Bound, Bounds, bounds
 from exchrisk_jax.robust._objectives import (
     Expectation,
     Probability,

@@ -12,9 +12,9 @@ import numpy as np
 from exchrisk_jax import _runtime
 from exchrisk_jax.numerics import Mixture
 from exchrisk_jax.robust._assumptions import levels_apart, span
-from exchrisk_jax.robust._frame import Frame
-from exchrisk_jax.robust._pieces import Pieces
-from exchrisk_jax.robust._setting import Figure, Setting
+from exchrisk_jax.robust._constraints import Figure, Setting
+from exchrisk_jax.robust._loss_scale import Frame
+from exchrisk_jax.robust._piecewise_uniform import Pieces
 
 
 class Objective(abc.ABC):

@@ -12,11 +12,11 @@ from exchrisk_jax import numerics
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import AccuracyError, InfeasibleError, InputError
 from exchrisk_jax.robust._assumptions import Assumptions, Transform, span
-from exchrisk_jax.robust._frame import Frame
+from exchrisk_jax.robust._constraints import Setting
+from exchrisk_jax.robust._loss_scale import Frame
 from exchrisk_jax.robust._objectives import Expectation, Objective, RVaR, VaR
-from exchrisk_jax.robust._pieces import PiecewiseUniform
-from exchrisk_jax.robust._restated import centred, on_transformed_scale
-from exchrisk_jax.robust._setting import Setting
+from exchrisk_jax.robust._piecewise_uniform import PiecewiseUniform
+from exchrisk_jax.robust._rescaling import centred, on_transformed_scale
 
 _REACH = 1e5
 _MAX_SCANNED = 4

@@ -10,8 +10,8 @@ import numpy as np
 
 from exchrisk_jax import numerics
 from exchrisk_jax.robust._assumptions import IDENTITY, Transform, span
-from exchrisk_jax.robust._frame import Frame
-from exchrisk_jax.robust._pieces import Pieces
+from exchrisk_jax.robust._loss_scale import Frame
+from exchrisk_jax.robust._piecewise_uniform import Pieces
 
 Figure = Callable[[Pieces], np.ndarray]
 """A mean under each of some pieces."""
