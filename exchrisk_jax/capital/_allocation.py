@@ -1,4 +1,4 @@
-"""Four rules for sharing TVaR."""
+"""Four rules that allocate the TVaR of a total to its lines."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""Whether a rule is fair on one's own figures."""
+"""Checks of each allocation rule for no undercut, symmetry and consistency."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -36,7 +36,7 @@ def fairness(model: Any, level: float) -> dict[str, Fairness]:
     """
     lines = as_lines(model)
     whole, n = allocate(lines, level), lines.size
-    noise, groups = 1e-9 * np.abs(whole.standalone).sum(), _groups(lines)
+    tolerance, groups = 1e-9 * np.abs(whole.standalone).sum(), _groups(lines)
     alone = np.concatenate(
         [
             lines.grouped(part).standalone(level)
@@ -44,9 +44,9 @@ def fairness(model: Any, level: float) -> dict[str, Fairness]:
         ]
     )
     near = np.argwhere(
-        np.triu(np.abs(np.subtract.outer(whole.standalone, whole.standalone)) <= noise, 1)
+        np.triu(np.abs(np.subtract.outer(whole.standalone, whole.standalone)) <= tolerance, 1)
     )
-    twins = [(int(i), int(j)) for i, j in near[:100] if lines.interchangeable(i, j)]
+    interchangeable_pairs = [(int(i), int(j)) for i, j in near[:100] if lines.interchangeable(i, j)]
     pairs = list(
         itertools.islice(
             itertools.combinations(range(n), 2),
@@ -55,21 +55,29 @@ def fairness(model: Any, level: float) -> dict[str, Fairness]:
     )
     merged = [allocate(lines.grouped(_merging(n, pair)), level).shares for pair in pairs]
 
-    found = {}
+    checks = {}
     for rule, shares in whole.shares.items():
         excess = groups @ shares - alone
         changes = [
-            abs(own[rule][0] - shares[list(pair)].sum()) if rule in own else 0
-            for pair, own in zip(pairs, merged, strict=True)
+            abs(merged_shares[rule][0] - shares[list(pair)].sum()) if rule in merged_shares else 0
+            for pair, merged_shares in zip(pairs, merged, strict=True)
         ]
-        found[rule] = Fairness(
-            tuple(np.flatnonzero(groups[excess.argmax()]).tolist()) * bool(excess.max() > noise),
-            float(excess.max()) if excess.max() > noise else 0.0,
-            next((pair for pair in twins if abs(shares[pair[0]] - shares[pair[1]]) > noise), ()),
-            pairs[int(np.argmax(changes))] if max(changes, default=0) > noise else (),
+        undercut = excess.max() > tolerance
+        checks[rule] = Fairness(
+            tuple(np.flatnonzero(groups[excess.argmax()]).tolist()) if undercut else (),
+            float(excess.max()) if undercut else 0.0,
+            next(
+                (
+                    pair
+                    for pair in interchangeable_pairs
+                    if abs(shares[pair[0]] - shares[pair[1]]) > tolerance
+                ),
+                (),
+            ),
+            pairs[int(np.argmax(changes))] if max(changes, default=0) > tolerance else (),
             len(groups) >= 2**n - 1,
         )
-    return found
+    return checks
 
 
 def _groups(lines: Lines) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exchrisk_jax import _runtime
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.distributions import Elliptical, MultivariateElliptical
 from exchrisk_jax.errors import InputError
 
@@ -18,6 +18,8 @@ _tilted = jax.jit(jax.value_and_grad(lambda t, law: law.log_mgf(t)))
 
 
 class Lines(abc.ABC):
+    """What the allocation rules need of the joint law of `size` lines."""
+
     size: int
     work: int
     """About how many numbers the TVaR of one group takes."""
@@ -100,8 +102,13 @@ class Scenarios(Lines):
         limits = np.quantile(sample, 1 - share, axis=0) - 2 * noise
         rows, columns = np.divmod(np.flatnonzero(values >= limits), values.shape[1])
         order = np.argsort(columns.astype(np.int16), kind="stable")
-        found = np.split(rows[order], np.cumsum(np.bincount(columns, minlength=limits.size))[:-1])
-        return [own if self._mass(own).sum() > 1 - level else np.arange(self.work) for own in found]
+        rows_by_column = np.split(
+            rows[order], np.cumsum(np.bincount(columns, minlength=limits.size))[:-1]
+        )
+        return [
+            kept if self._mass(kept).sum() > 1 - level else np.arange(self.work)
+            for kept in rows_by_column
+        ]
 
     def standalone(self, level: float) -> np.ndarray:
         tails = (
@@ -124,7 +131,7 @@ class Scenarios(Lines):
         tail = self._tail(totals[rows], rows, level, noise) @ self.losses[rows]
         gaps = totals - np.average(totals, weights=self.weights)
         gaps -= np.average(gaps, weights=self.weights)
-        covariances = (mass * gaps) @ self.losses * (np.ptp(gaps) > noise)
+        covariances = (mass * gaps) @ self.losses if np.ptp(gaps) > noise else np.zeros(self.size)
         top = np.max(totals, where=mass > 0, initial=-np.inf)
         if tail.sum() >= top - 10 * noise - 1e-13 * np.ptp(totals):
             return tail, covariances, None, None
@@ -135,10 +142,10 @@ class Scenarios(Lines):
         first, second = self.losses[:, i], self.losses[:, j]
         if first.max() != second.max() or first.min() != second.min():
             return False
-        own = np.column_stack([self.losses, self._mass()])
-        swapped = own.copy()
-        swapped[:, [i, j]] = own[:, [j, i]]
-        return np.array_equal(own[np.lexsort(own.T)], swapped[np.lexsort(swapped.T)])
+        table = np.column_stack([self.losses, self._mass()])
+        swapped = table.copy()
+        swapped[:, [i, j]] = table[:, [j, i]]
+        return np.array_equal(table[np.lexsort(table.T)], swapped[np.lexsort(swapped.T)])
 
 
 def _tilt(values: np.ndarray, mass: np.ndarray, target: float) -> tuple[float, np.ndarray]:
@@ -192,12 +199,12 @@ class EllipticalLines(Lines):
 
         Any tilt shares as the tail does.
         """
-        lower, upper = 0.0, 1e3
-        for _ in range(60):
-            value, mean = _tilted(middle := (lower + upper) / 2, self.unit)
-            lower, upper = (
-                (middle, upper) if np.isfinite(value) and mean < excess else (lower, middle)
-            )
+
+        def overshoots(rate: float) -> bool:
+            log_mgf, mean = _tilted(rate, self.unit)
+            return not (np.isfinite(log_mgf) and mean < excess)
+
+        lower = numerics.bisect(overshoots, 0.0, 1e3, steps=60).below
         return lower if abs(_tilted(lower, self.unit)[1] - excess) < 1e-6 * excess else None
 
     def interchangeable(self, i: int, j: int) -> bool:

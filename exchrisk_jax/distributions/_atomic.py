@@ -20,10 +20,10 @@ from exchrisk_jax.distributions._base import (
 )
 from exchrisk_jax.distributions._distortions import Distortion
 
-# Running sums are kept for blocks of atoms and finished within one block for each question. That
+# Running sums are kept for blocks of atoms and finished within one block for each query. That
 # is several times as fast as a full cumulative sum, and needs almost no memory.
 _BLOCK = 32
-_STRETCH = 1 << 21
+_CHUNK = 1 << 21
 _OFFSETS = np.arange(_BLOCK)
 
 
@@ -49,7 +49,7 @@ class _Atomic(Distribution):
         """The index of the last atom at or below x, or -1."""
 
     def _block_sums(self, g: Callable[[Array, Array], Array] | None = None) -> Array:
-        """The sum of p g(x, block) over each block. A long pmf is taken a stretch at a time."""
+        """The sum of p g(x, block) over each block. A long pmf is taken a chunk at a time."""
         require_single(self.probs, 1)
 
         def sums(probs: Array, start: Array | int) -> Array:
@@ -58,13 +58,13 @@ class _Atomic(Distribution):
             factor = 1.0 if g is None else g(self._value(index), index[:, :1] // _BLOCK)
             return jnp.sum(probs * factor, axis=1)
 
-        done = (self.probs.size - 1) // _STRETCH * _STRETCH
+        done = (self.probs.size - 1) // _CHUNK * _CHUNK
         last = sums(self.probs[done:], done)
         if not done:
             return last
         first = lax.map(
-            lambda start: sums(lax.dynamic_slice_in_dim(self.probs, start, _STRETCH), start),
-            jnp.arange(0, done, _STRETCH),
+            lambda start: sums(lax.dynamic_slice_in_dim(self.probs, start, _CHUNK), start),
+            jnp.arange(0, done, _CHUNK),
         )
         return jnp.append(first, last)
 
@@ -88,7 +88,7 @@ class _Atomic(Distribution):
         masses = self._block_sums()
         outside = (_sums_after if above else _sums_before)(masses)[block]
         total = outside + jnp.sum(probs * (~reached if above else reached), axis=1)
-        # Rounding can carry the sum past 1. The slope of the sum is kept.
+        # Rounding can carry the sum past 1. The derivative of the sum is kept.
         return (total - lax.stop_gradient(jnp.maximum(total - 1, 0.0))).reshape(x.shape)
 
     def _side_excess(self, x: Array, *, above: bool) -> Array:
@@ -98,8 +98,8 @@ class _Atomic(Distribution):
         # Each block is measured from the far end of its neighbour on the side of x.
         anchor = self._value(jnp.arange(outside.size) * _BLOCK + _OFFSETS[end])
         previous = jnp.roll(anchor, sign).at[0 if above else -1].set(0.0)
-        own = self._block_sums(lambda values, block: values - previous[block])
-        carried = sums(sign * (own + outside * (anchor - previous)))
+        block_excess = self._block_sums(lambda values, block: values - previous[block])
+        carried = sums(sign * (block_excess + outside * (anchor - previous)))
         inside = jnp.sum(probs * jnp.where(sign * gaps > 0, sign * gaps, 0.0), axis=1)
         return (carried[block] + outside[block] * sign * gaps[:, end] + inside).reshape(x.shape)
 
@@ -123,18 +123,18 @@ class _Atomic(Distribution):
 
     @measure("[0, 1]")
     def quantile(self, level: Array) -> Array:
-        """The least value at which the cdf reaches `level`."""
+        """The smallest value at which the cdf reaches `level`."""
         masses = lax.stop_gradient(self._block_sums())
         before, after = _sums_before(masses), _sums_after(masses)
         high = level.ravel() > 0.5
-        least, most = tie_thresholds(level.ravel())
+        min_cdf, max_sf = tie_thresholds(level.ravel())
         block = jnp.where(
-            high, jnp.searchsorted(-after, -most), jnp.searchsorted(before, least) - 1
+            high, jnp.searchsorted(-after, -max_sf), jnp.searchsorted(before, min_cdf) - 1
         )
         probs = lax.stop_gradient(self._probs_in(block))
         cdf = before[block][:, None] + jnp.cumsum(probs, axis=1)
         sf = after[block][:, None] + probs @ (_OFFSETS[:, None] > _OFFSETS[None, :]).astype(float)
-        short = jnp.where(high[:, None], sf > most[:, None], cdf < least[:, None])
+        short = jnp.where(high[:, None], sf > max_sf[:, None], cdf < min_cdf[:, None])
         index = block * _BLOCK + jnp.minimum(short.sum(axis=1), _BLOCK - 1)
         return _runtime.spoil(self._value(index), ~jnp.isnan(after[0] + masses[0])).reshape(
             level.shape

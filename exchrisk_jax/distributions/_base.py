@@ -45,7 +45,7 @@ def measure(domain: str) -> Callable[[Callable[..., Array]], Callable[..., Array
 
 
 def tie_thresholds(level: Array) -> tuple[Array, Array]:
-    """The least cdf, and the greatest sf, that count as reaching `level`.
+    """The smallest cdf, and the largest sf, that count as reaching `level`.
 
     0.9 is not nine tenths in binary, and a sum of ten 0.1s is not 1. The slack covers both, so
     that a level that was meant to fall on the edge of an atom does.
@@ -196,18 +196,18 @@ class Distribution(_runtime.Readable):
         tail = numerics.ndtr(-jnp.maximum(z, 4.0))
         frozen, target = lax.stop_gradient((self, tail))
         x = numerics.first_float(lambda x: frozen.sf(x) <= target, z.shape)
-        x = self._follow(jnp.minimum(x, 1e300), 1 - tail, tail)
+        x = self._implicit_quantile(jnp.minimum(x, 1e300), 1 - tail, tail)
         return jnp.where(far, x, self.quantile(numerics.ndtr(jnp.minimum(z, 4.0))))
 
-    def _follow(self, x: Array, level: Array, tail: Array) -> Array:
+    def _implicit_quantile(self, x: Array, level: Array, tail: Array) -> Array:
         """Give x, a quantile found by search, its implicit derivative."""
         arrays, rest = eqx.partition(self, eqx.is_array)
 
-        def miss(x: Array, args: Any) -> Array:
+        def residual(x: Array, args: Any) -> Array:
             law, (level, tail) = eqx.combine(args[0], rest), args[1:]
             return jnp.where(level > 0.5, tail - law.sf(x), law.cdf(x) - level)
 
-        return numerics.as_root(miss, (arrays, level, tail), lax.stop_gradient(x))
+        return numerics.as_root(residual, (arrays, level, tail), lax.stop_gradient(x))
 
     def _expect(self, g: Callable[[Array], Array]) -> tuple[Array, Array]:
         return expect_by_score(self, g, jnp.asarray(SCORES))
@@ -225,17 +225,17 @@ class Distribution(_runtime.Readable):
         beyond = ends + (ends - centre) / 16
         edges = jnp.sort(jnp.concatenate([landmarks, centre[None], beyond]))
         value, converged = numerics.integrate(integrand, (self, g), edges)
-        return centre + value + self._atom_slopes(g), converged
+        return centre + value + self._atom_derivatives(g), converged
 
-    def _atom_slopes(self, g: Distortion) -> Array:
+    def _atom_derivatives(self, g: Distortion) -> Array:
         """Zero, with the derivative that moving atoms give to the distorted mean."""
         atoms = jnp.sort(self._atoms())
         if atoms.size == 0:
             return jnp.zeros(())
-        law, g, still = lax.stop_gradient((self, g, atoms))
-        first = jnp.concatenate([jnp.ones(1, bool), still[1:] > still[:-1]])
-        jumps = g(law.sf(just_below(still))) - g(law.sf(still))
-        return jnp.sum(first * jumps * (atoms - still))
+        law, g, fixed_atoms = lax.stop_gradient((self, g, atoms))
+        first = jnp.concatenate([jnp.ones(1, bool), fixed_atoms[1:] > fixed_atoms[:-1]])
+        jumps = g(law.sf(just_below(fixed_atoms))) - g(law.sf(fixed_atoms))
+        return jnp.sum(first * jumps * (atoms - fixed_atoms))
 
     def _atoms(self) -> Array:
         """The points that may hold mass."""
@@ -318,11 +318,11 @@ def _without_mean(law: Distribution, value: Array, a: Array, b: Array) -> Array:
     """`_range_mean` subtracts two premiums. Where both are infinite, integrate the quantiles."""
     if _runtime.is_traced(value) or not np.isnan(value).any():
         return value
-    mended, (lower, upper) = np.array(value), np.broadcast_arrays(a, b)
-    for place in map(tuple, np.argwhere(np.isnan(mended))):
-        found = _mean_quantile(law, jnp.array([lower[place], upper[place]]))
-        mended[place] = require_defined(*found, _unconverged("mean of these quantiles"))
-    return jnp.asarray(mended)
+    values, (lower, upper) = np.array(value), np.broadcast_arrays(a, b)
+    for place in map(tuple, np.argwhere(np.isnan(values))):
+        mean, converged = _mean_quantile(law, jnp.array([lower[place], upper[place]]))
+        values[place] = require_defined(mean, converged, _unconverged("mean of these quantiles"))
+    return jnp.asarray(values)
 
 
 @eqx.filter_jit

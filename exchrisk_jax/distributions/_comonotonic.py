@@ -26,7 +26,7 @@ _REACH = 37.0
 
 
 class ComonotonicSum(Distribution):
-    """The sum of risks that all rise with one uniform: the greatest sum in convex order.
+    """The sum of risks that all rise with one uniform: the largest sum in convex order.
 
     Its quantiles, TVaRs and distorted means are the sums of the `components`' own.
 
@@ -67,8 +67,12 @@ class ComonotonicSum(Distribution):
         jumper = jnp.argmax(jumps, axis=0)[None]
 
         def side(name: str, smooth: Array, ends: tuple[float, float]) -> Array:
-            own = [getattr(part, name)(d) for part, d in zip(self.components, points, strict=True)]
-            value = jnp.where(jumped, jnp.take_along_axis(jnp.stack(own), jumper, 0)[0], smooth)
+            probabilities = [
+                getattr(part, name)(d) for part, d in zip(self.components, points, strict=True)
+            ]
+            value = jnp.where(
+                jumped, jnp.take_along_axis(jnp.stack(probabilities), jumper, 0)[0], smooth
+            )
             return jnp.where(below, ends[0], jnp.where(above, ends[1], value))
 
         return points, side("cdf", numerics.ndtr(z), (0, 1)), side("sf", numerics.ndtr(-z), (1, 0))
@@ -92,13 +96,15 @@ class ComonotonicSum(Distribution):
     def stop_loss(self, retention: Array) -> Array:
         """E(X - d)+."""
         points, _, sf = self._split(retention)
-        own = sum(part.stop_loss(d) for part, d in zip(self.components, points, strict=True))
-        return own - sf * (retention - points.sum(axis=0))
+        premiums = sum(part.stop_loss(d) for part, d in zip(self.components, points, strict=True))
+        return premiums - sf * (retention - points.sum(axis=0))
 
     def _shortfall(self, x: Array) -> Array:
         points, cdf, _ = self._split(x)
-        own = sum(part._shortfall(d) for part, d in zip(self.components, points, strict=True))
-        return own + cdf * (x - points.sum(axis=0))
+        shortfalls = sum(
+            part._shortfall(d) for part, d in zip(self.components, points, strict=True)
+        )
+        return shortfalls + cdf * (x - points.sum(axis=0))
 
     @eqx.filter_jit
     def mean(self) -> Array:
@@ -111,11 +117,11 @@ class ComonotonicSum(Distribution):
         mean = lax.stop_gradient(self.mean())  # The variance about a point is flat at the mean.
         value, converged = self._expect(lambda x: (x - mean) ** 2)
         value -= (self.mean() - mean) ** 2
-        own = self._each(lambda part: part.variance()).sum()
-        return jnp.where(jnp.isinf(own), own, _runtime.spoil(value, converged))
+        variances = self._each(lambda part: part.variance()).sum()
+        return jnp.where(jnp.isinf(variances), variances, _runtime.spoil(value, converged))
 
     def _edges(self) -> Array:
-        """The usual scores, and those at which a component leaves an atom."""
+        """The default normal scores, and those at which a component leaves an atom."""
         scores = [jnp.asarray(SCORES)]
         for part in self.components:
             cdf, sf = part.cdf(part._atoms()), part.sf(part._atoms())
@@ -176,10 +182,10 @@ def scalar_product_bounds(
     (4.0, 8.0)
     """
     size = len(checked_laws("x", x))
-    own = [_cells(name, laws, size) for name, laws in (("x", x), ("y", y))]
+    comonotonic = [_cells(name, laws, size) for name, laws in (("x", x), ("y", y))]
     conditioned = []
     for name, laws, (values, weights) in zip(
-        ("x_given", "y_given"), (x_given, y_given), own, strict=True
+        ("x_given", "y_given"), (x_given, y_given), comonotonic, strict=True
     ):
         means = values @ weights
         cells = (means[:, None], jnp.ones(1)) if laws is None else _cells(name, laws, size)
@@ -188,7 +194,7 @@ def scalar_product_bounds(
         conditioned.append(_runtime.require(same.all(), cells, lambda error=error: error))  # type: ignore[misc]
     lower, upper = (
         Discrete((a.T @ b).ravel(), jnp.outer(p, q).ravel())
-        for (a, p), (b, q) in (conditioned, own)
+        for (a, p), (b, q) in (conditioned, comonotonic)
     )
     return Bounds(lower, upper)
 
@@ -205,18 +211,18 @@ def _cells(name: str, laws: Sequence[Distribution], size: int) -> tuple[Array, A
     laws = checked_laws(name, laws)
     if len(laws) != size:
         raise InputError(f"`{name}` must have {size} entries, as `x` has, but has {len(laws)}")
-    own = [jnp.sort(law._steps()) for law in laws]
-    steps = jnp.concatenate(own)
+    steps_by_law = [jnp.sort(law._steps()) for law in laws]
+    steps = jnp.concatenate(steps_by_law)
     if all(hasattr(law, "probs") for law in laws) and steps.size < MAX_CELLS:
         edges = cell_edges(steps)
     else:
         # No cell should straddle one of the longest jumps.
-        jumps = jnp.concatenate([_jumps(*pair) for pair in zip(laws, own, strict=True)])
+        jumps = jnp.concatenate([_jumps(*pair) for pair in zip(laws, steps_by_law, strict=True)])
         longest = lax.top_k(lax.stop_gradient(jumps), min(steps.size, MAX_CELLS // 2))[1]
         edges = jnp.sort(jnp.append(cell_edges(None), jnp.clip(steps[longest], 0, 1)))
     widths = jnp.diff(edges)
     lower, upper = jnp.where(widths > 0, edges[:-1], 0.0), jnp.where(widths > 0, edges[1:], 1.0)
     values = jnp.stack([law.rvar(lower, upper) for law in laws])
-    least = jnp.stack([law.quantile(np.float64(0)) for law in laws])
+    minima = jnp.stack([law.quantile(np.float64(0)) for law in laws])
     error = InputError(f"`{name}` must hold laws that are never negative")
-    return _runtime.require((least >= 0).all(), values, lambda: error), widths
+    return _runtime.require((minima >= 0).all(), values, lambda: error), widths

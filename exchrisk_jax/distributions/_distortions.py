@@ -34,7 +34,7 @@ class Distortion(_runtime.Readable):
 
 
 def _with_ends(g: Callable[[Array], Array], x: Array) -> Array:
-    """Keep g away from 0 and 1, where its slope may be infinite."""
+    """Keep g away from 0 and 1, where its derivative may be infinite."""
     at_end = (x <= 0) | (x >= 1)
     return jnp.where(at_end, jnp.round(x), g(jnp.where(at_end, 0.5, x)))
 

@@ -1,4 +1,4 @@
-"""A random number of exponential phases."""
+"""Erlang mixtures: the sum of a random number of exponential phases."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -51,12 +51,13 @@ class ErlangMixture(Distribution):
 
     @measure("[0, 1]")
     def quantile(self, level: Array) -> Array:
-        """The least value at which the cdf reaches `level`."""
-        law, (least, most) = lax.stop_gradient((self, tie_thresholds(level)))
+        """The smallest value at which the cdf reaches `level`."""
+        law, (min_cdf, max_sf) = lax.stop_gradient((self, tie_thresholds(level)))
         x = numerics.first_float(
-            lambda x: jnp.where(level > 0.5, law.sf(x) <= most, law.cdf(x) >= least), level.shape
+            lambda x: jnp.where(level > 0.5, law.sf(x) <= max_sf, law.cdf(x) >= min_cdf),
+            level.shape,
         )
-        x = jnp.where(x > 0, self._follow(x, level, 1 - level), 0.0)
+        x = jnp.where(x > 0, self._implicit_quantile(x, level, 1 - level), 0.0)
         return jnp.where(level == 1, jnp.inf, x)
 
     def mean(self) -> Array:

@@ -52,7 +52,7 @@ class InverseGamma(Distribution):
             lambda x: jnp.where(p > 0.5, law.sf(x) <= 1 - p, law.cdf(x) >= p), level.shape
         )
         end = jnp.where(level == 0, 0.0, jnp.inf)
-        x = jnp.where(at_end, end, self._follow(x, inner, 1 - inner))
+        x = jnp.where(at_end, end, self._implicit_quantile(x, inner, 1 - inner))
         return _runtime.spoil(x, ~jnp.isnan(self.shape + self.scale))
 
     @measure(_runtime.REAL)

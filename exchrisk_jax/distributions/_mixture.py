@@ -69,15 +69,15 @@ class Mixture(Distribution):
 
     @measure("[0, 1]")
     def quantile(self, level: Array) -> Array:
-        """The least value at which the cdf reaches `level`."""
+        """The smallest value at which the cdf reaches `level`."""
         at_end = (level == 0) | (level == 1)
         inner = jnp.where(at_end, 0.5, level)
-        frozen, (least, most) = lax.stop_gradient((self, tie_thresholds(inner)))
+        frozen, (min_cdf, max_sf) = lax.stop_gradient((self, tie_thresholds(inner)))
         x = numerics.first_float(
-            lambda x: jnp.where(inner > 0.5, frozen.sf(x) <= most, frozen.cdf(x) >= least),
+            lambda x: jnp.where(inner > 0.5, frozen.sf(x) <= max_sf, frozen.cdf(x) >= min_cdf),
             level.shape,
         )
-        x = self._on_atom(x, self._follow(x, inner, 1 - inner))
+        x = self._on_atom(x, self._implicit_quantile(x, inner, 1 - inner))
         ends = frozen._each(lambda part: part.quantile(jnp.array([0.0, 1.0])))
         first = jnp.min(ends[:, 0], where=self.weights > 0, initial=jnp.inf)
         last = jnp.max(ends[:, 1], where=self.weights > 0, initial=-jnp.inf)

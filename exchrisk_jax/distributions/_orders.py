@@ -16,7 +16,7 @@ _STEPS = 8
 class OrderCheck(NamedTuple):
     """The outcome of a check. It is true in an `if` when the order holds.
 
-    `excess` is the largest breach, relative to the size of the figures that are compared, and
+    `excess` is the largest breach, relative to the size of the values that are compared, and
     `at` is the point or retention where it occurs. A mean that differs has `at` = -inf.
     """
 
@@ -76,7 +76,7 @@ def _points(law: Distribution) -> Array:
 
 
 def _breach(smaller: Array, larger: Array) -> Array:
-    # Figures that no model computes to relative accuracy cannot make a breach.
+    # Values that no model computes to relative accuracy cannot make a breach.
     return (smaller - larger) / (jnp.maximum(smaller, larger) + 1e-20 * jnp.max(larger) + 1e-300)
 
 

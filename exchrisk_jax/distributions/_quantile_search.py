@@ -29,10 +29,10 @@ def search_quantile(
     remains is continuous.
     """
     high = level > 0.5
-    least, most = tie_thresholds(level)
-    most = jnp.where(tail < 1e-14, tail, most)
+    min_cdf, max_sf = tie_thresholds(level)
+    max_sf = jnp.where(tail < 1e-14, tail, max_sf)
 
-    def following(lower: Array, upper: Array, newton: Array) -> Array:
+    def next_point(lower: Array, upper: Array, newton: Array) -> Array:
         middle = jnp.where(
             lower * upper > 0,
             jnp.sign(upper) * jnp.sqrt(jnp.abs(lower)) * jnp.sqrt(jnp.abs(upper)),
@@ -44,20 +44,20 @@ def search_quantile(
 
     def step(state: Any) -> Any:
         x, lower, upper, _, steps = state
-        near, density, mass = probe(x)
-        reached = jnp.where(high, near <= most, near >= least)
-        on_atom = reached & jnp.where(high, near + mass > most, near - mass < least)
+        near_tail, density, mass = probe(x)
+        reached = jnp.where(high, near_tail <= max_sf, near_tail >= min_cdf)
+        on_atom = reached & jnp.where(high, near_tail + mass > max_sf, near_tail - mass < min_cdf)
         lower, upper = jnp.where(reached, lower, x), jnp.where(reached, x, upper)
-        miss = jnp.log(jnp.where(high, tail / near, near / level))
-        move = miss * near / density
+        log_residual = jnp.log(jnp.where(high, tail / near_tail, near_tail / level))
+        move = log_residual * near_tail / density
         size = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
-        settled = (jnp.abs(miss) < 1e-8) & (jnp.abs(move) < 1e-8 * size) & (mass == 0)
+        settled = (jnp.abs(log_residual) < 1e-8) & (jnp.abs(move) < 1e-8 * size) & (mass == 0)
         closed = upper - lower <= 1e-15 * size + 10 * TINY
         newton = jnp.where(steps < _NEWTON_STEPS, x - move, jnp.nan)
         smooth = jnp.where(
-            settled, x - move, jnp.where(closed, upper, following(lower, upper, newton))
+            settled, x - move, jnp.where(closed, upper, next_point(lower, upper, newton))
         )
-        x = jnp.where(on_atom, x, smooth) + 0 * near
+        x = jnp.where(on_atom, x, smooth) + 0 * near_tail
         return x, lower, upper, on_atom | settled | closed | jnp.isnan(x), steps + 1
 
     lower, upper = jnp.clip(lower, -1e300, 1e300), jnp.clip(upper, -1e300, 1e300)
@@ -65,6 +65,6 @@ def search_quantile(
     x, _, _, done, _ = lax.while_loop(
         lambda state: ~state[3] & (state[4] < _MAX_STEPS),
         step,
-        (following(lower, upper, start), lower, upper, jnp.array(False), jnp.array(0)),
+        (next_point(lower, upper, start), lower, upper, jnp.array(False), jnp.array(0)),
     )
     return jnp.where(done, x, jnp.nan)

@@ -3,20 +3,22 @@
 from exchrisk_jax.investing._market import Market
 from exchrisk_jax.investing._objectives import (
     Distorted,
-    Objective as Objective,
+    Objective,
     Probability,
     Quantile,
     TailMean,
     Utility,
 )
-from exchrisk_jax.investing._plans import Plan as Plan, Provision, Saving
+from exchrisk_jax.investing._plans import Plan, Provision, Saving
 from exchrisk_jax.investing._share import BOUNDS as BOUNDS, Optimum, best_share, least_saving
 from exchrisk_jax.investing._weights import best_weights
 
 __all__ = [
     "Distorted",
     "Market",
+    "Objective",
     "Optimum",
+    "Plan",
     "Probability",
     "Provision",
     "Quantile",

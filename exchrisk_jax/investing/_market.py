@@ -32,27 +32,30 @@ class Market(_runtime.Readable):
     ) -> None:
         self.rate = _runtime.checked("rate", rate, "[-1, 1]", ndim=0)
         self.drifts = _runtime.checked("drifts", drifts, "[-10, 10]", ndim=1)
-        spreads, n = _runtime.checked("vols", vols, "[1e-6, 10]", ndim=1), self.drifts.size
-        if spreads.size != n:
-            raise InputError(f"`drifts` has {n} entries, but `vols` has {spreads.size}")
+        volatilities, n = _runtime.checked("vols", vols, "[1e-6, 10]", ndim=1), self.drifts.size
+        if volatilities.size != n:
+            raise InputError(f"`drifts` has {n} entries, but `vols` has {volatilities.size}")
         if n > MAX_ASSETS:
             raise InputError(f"`drifts` may have {MAX_ASSETS:,} entries, but has {n:,}")
         matrix = _runtime.checked("correlation", correlation, "[-1, 1]")
         if matrix.shape not in ((), (n, n)):
             raise InputError(f"`correlation` must be one number or {n} by {n}, not {matrix.shape}")
-        covariance, proper, least = _covariance(spreads, matrix)
+        covariance, is_correlation, min_eigenvalue = _covariance(volatilities, matrix)
         _runtime.require(
-            proper,
+            is_correlation,
             (),
             lambda: InputError("`correlation` must be symmetric, with ones on its diagonal"),
         )
 
         def indefinite() -> InputError:
             return InputError(
-                f"`correlation` must be positive definite, but has the eigenvalue {least:.3g}"
+                "`correlation` must be positive definite, but has the eigenvalue "
+                f"{min_eigenvalue:.3g}"
             )
 
-        self.covariance = _runtime.require(proper & (least > 1e-12), covariance, indefinite)
+        self.covariance = _runtime.require(
+            is_correlation & (min_eigenvalue > 1e-12), covariance, indefinite
+        )
 
     def moments(self, weights: ArrayLike) -> tuple[Array, Array]:
         """The drift and the volatility of a mix. What the `weights` leave is held risk-free."""
@@ -71,24 +74,26 @@ class Market(_runtime.Readable):
         return _runtime.require(exists, weights, lambda: error)
 
     def frontier(self, drift: ArrayLike) -> Array:
-        """The weights of least variance among the risky assets alone, for each `drift`."""
-        wanted = _runtime.checked("drift", drift)
-        rows = jnp.stack([jnp.ones_like(self.drifts), self.drifts])
-        solved = jnp.linalg.solve(self.covariance, rows.T)
+        """The minimum-variance weights among the risky assets alone, for each `drift`."""
+        target = _runtime.checked("drift", drift)
+        constraints = jnp.stack([jnp.ones_like(self.drifts), self.drifts])
+        solved = jnp.linalg.solve(self.covariance, constraints.T)
         error = InputError("there is no frontier, as all the `drifts` are equal")
         basis = _runtime.require(
-            jnp.ptp(self.drifts) > 0, solved @ jnp.linalg.inv(rows @ solved), lambda: error
+            jnp.ptp(self.drifts) > 0, solved @ jnp.linalg.inv(constraints @ solved), lambda: error
         )
-        return jnp.stack([jnp.ones_like(wanted), wanted], axis=-1) @ basis.T
+        return jnp.stack([jnp.ones_like(target), target], axis=-1) @ basis.T
 
 
 @jax.jit
 def _covariance(vols: Array, given: Array) -> tuple[Array, Array, Array]:
     matrix = given if given.ndim else jnp.where(np.eye(vols.size, dtype=bool), 1.0, given)
-    proper = jnp.allclose(matrix, matrix.T, 0, 1e-9) & jnp.allclose(jnp.diag(matrix), 1, 0, 1e-9)
+    is_correlation = jnp.allclose(matrix, matrix.T, 0, 1e-9) & jnp.allclose(
+        jnp.diag(matrix), 1, 0, 1e-9
+    )
     return (
         matrix * jnp.outer(vols, vols),
-        proper,
+        is_correlation,
         jnp.linalg.eigvalsh(jax.lax.stop_gradient(matrix))[0],
     )
 

@@ -1,4 +1,4 @@
-"""What an investor optimises: the most wealth from a saving, or the least fund for a provision."""
+"""What an investor optimises: the wealth from a saving, or the fund that a provision needs."""
 
 import abc
 from collections.abc import Callable
@@ -13,13 +13,14 @@ from exchrisk_jax.distributions import Distortion, Distribution, as_distortion, 
 
 
 class Objective(_runtime.Readable):
-    """A figure of the outcome. Its `sign` is 1 for wealth, and -1 for a fund that is needed."""
+    """The base of `Quantile`, `TailMean`, `Distorted`, `Probability` and `Utility`."""
 
     _is_amount: ClassVar[bool] = True
-    """Whether the figure is in the outcome's own terms. If not, more is always better."""
+    """Whether the value is in the outcome's own terms. If not, more is always better."""
 
     @abc.abstractmethod
-    def _value(self, law: Distribution, sign: int) -> Array: ...
+    def _value(self, law: Distribution, sign: int) -> Array:
+        """The objective for this outcome: wealth if `sign` is 1, a fund that is needed if -1."""
 
 
 class Quantile(Objective):

@@ -1,4 +1,4 @@
-"""What is paid in or out, and when."""
+"""Plans of saving and of provision: what is paid in or out, and when."""
 
 from typing import ClassVar
 
@@ -22,7 +22,7 @@ from exchrisk_jax.errors import InputError
 
 
 class Plan(_runtime.Readable):
-    """Amounts that grow, or are discounted, over their `spans` of years."""
+    """The base of `Saving` and `Provision`: amounts that grow or are discounted over `spans`."""
 
     _sign: ClassVar[int]
     """1 if more is better."""

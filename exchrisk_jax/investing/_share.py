@@ -1,4 +1,4 @@
-"""The best share of the tangency portfolio."""
+"""The best share of the tangency portfolio, by a grid and then a search of each peak."""
 
 from typing import Any, NamedTuple
 
@@ -50,13 +50,13 @@ class Problem(eqx.Module):
     def sign(self) -> int:
         return self.plan._sign if self.objective._is_amount else 1
 
-    def score(self, drift: Array, vol: Array) -> Array:
+    def gain(self, drift: Array, vol: Array) -> Array:
         """The objective, signed so that more is better."""
         law = getattr(self.plan.outcome(drift, vol), self.bound)()
         return self.sign * self.objective._value(law, self.plan._sign)
 
-    def widest(self) -> Array:
-        """The greatest volatility whose outcome float64 can hold."""
+    def max_vol(self) -> Array:
+        """The largest volatility whose outcome float64 can hold."""
         return 0.99 * MAX_SD / jnp.sqrt(jnp.maximum(self.plan.spans.max(), 1.0))
 
 
@@ -79,11 +79,13 @@ def best_share(
     (0.92193, 89.78195)
     """
     limit = None if most is None else _runtime.checked("most", most, "[0, inf)", ndim=0)
-    found, bounded = _best_share(market, market.tangency(), Problem(plan, objective, bound), limit)
+    optimum, bounded = _best_share(
+        market, market.tangency(), Problem(plan, objective, bound), limit
+    )
     error = InputError(
         "there is no optimum, as the objective keeps improving with more risk: limit the share"
     )
-    return _runtime.require(bounded, found, lambda: error)
+    return _runtime.require(bounded, optimum, lambda: error)
 
 
 def least_saving(
@@ -92,61 +94,65 @@ def least_saving(
     """As `best_share`, with the least multiple of the plan that reaches `target` as the `value`."""
     if not isinstance(plan, Saving):
         raise InputError(f"`plan` must be a Saving, but is {plan!r:.60}")
-    found = best_share(market, plan, Quantile(confidence), **options)
-    multiple = _runtime.checked("target", target, _runtime.POSITIVE) / jnp.maximum(found.value, 0)
-    return found._replace(value=multiple)
+    optimum = best_share(market, plan, Quantile(confidence), **options)
+    multiple = _runtime.checked("target", target, _runtime.POSITIVE) / jnp.maximum(optimum.value, 0)
+    return optimum._replace(value=multiple)
 
 
 @_runtime.stored_kernel
 def _best_share(
-    market: Market, tangency: Array, problem: Problem, most: Array | None
+    market: Market, tangency: Array, problem: Problem, max_share: Array | None
 ) -> tuple[Optimum, Array]:
     drift, vol = market.moments(tangency)
     arrays, rest = eqx.partition(problem, eqx.is_array)
     args = arrays, market.rate, drift - market.rate, vol
 
-    def score(x: Array, args: Any) -> Array:
+    def gain(x: Array, args: Any) -> Array:
         problem, rate, excess, vol = eqx.combine(args[0], rest), args[1], args[2], args[3]
-        return problem.score(rate + x * excess, x * vol)
+        return problem.gain(rate + x * excess, x * vol)
 
-    # Past twice Kelly's share growth is lost, and only a long shot can want a few deviations more.
-    reach = jnp.minimum(2 * args[2] / vol**2 + 5 / vol, problem.widest() / vol)
-    last = reach if most is None else jnp.minimum(most, reach)
-    still = lax.stop_gradient(args)
-    x, place = _search(lambda x: score(x, still), lax.stop_gradient(last) * _GRID)
+    # Past twice the Kelly share growth is lost, and only a long shot wants a few deviations more.
+    reach = jnp.minimum(2 * args[2] / vol**2 + 5 / vol, problem.max_vol() / vol)
+    last = reach if max_share is None else jnp.minimum(max_share, reach)
+    frozen = lax.stop_gradient(args)
+    x, boundary = _search(lambda x: gain(x, frozen), lax.stop_gradient(last) * _GRID)
 
-    def slope(x: Array, args: Any) -> Array:
-        return jax.jvp(lambda x: score(x, args), (x,), (jnp.ones(()),))[1]
+    def derivative(x: Array, args: Any) -> Array:
+        return jax.jvp(lambda x: gain(x, args), (x,), (jnp.ones(()),))[1]
 
-    inside = numerics.as_root(slope, args, jnp.where(place == 0, x, lax.stop_gradient(last) / 64))
-    x = jnp.where(place == 0, inside, jnp.where(place < 0, 0.0, last))
-    return Optimum(x, problem.sign * score(x, args), x * tangency), (place <= 0) | (last < reach)
+    inside = numerics.as_root(
+        derivative, args, jnp.where(boundary == 0, x, lax.stop_gradient(last) / 64)
+    )
+    x = jnp.where(boundary == 0, inside, jnp.where(boundary < 0, 0.0, last))
+    return Optimum(x, problem.sign * gain(x, args), x * tangency), (boundary <= 0) | (last < reach)
 
 
-def _search(score: Any, grid: Array) -> tuple[Array, Array]:
+def _search(gain: Any, grid: Array) -> tuple[Array, Array]:
     """The best point, and whether it is the first (-1), the last (1) or neither (0)."""
-    values = jnp.nan_to_num(jax.vmap(score)(grid), nan=-jnp.inf, neginf=-jnp.inf)
+    values = jnp.nan_to_num(jax.vmap(gain)(grid), nan=-jnp.inf, neginf=-jnp.inf)
     is_peak = (values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:])
 
     def next_peak(state: Any) -> Any:
-        left, x, best = state
-        j = jnp.argmax(left)
-        points, heights = (lax.dynamic_slice_in_dim(each, j, 3) for each in (grid, values))
-        own, height = _climb(score, points, heights)
+        unrefined, x, best = state
+        j = jnp.argmax(unrefined)
+        points, point_values = (lax.dynamic_slice_in_dim(each, j, 3) for each in (grid, values))
+        peak_x, peak_value = _refine_peak(gain, points, point_values)
         return (
-            left & (jnp.arange(left.size) != j),
-            jnp.where(height > best, own, x),
-            jnp.maximum(height, best),
+            unrefined & (jnp.arange(unrefined.size) != j),
+            jnp.where(peak_value > best, peak_x, x),
+            jnp.maximum(peak_value, best),
         )
 
     _, x, best = lax.while_loop(lambda s: s[0].any(), next_peak, (is_peak, grid[0], values[0]))
-    enough = jnp.maximum(best, values[-1])
-    enough -= 1e-14 * jnp.abs(enough)
+    threshold = jnp.maximum(best, values[-1])
+    threshold -= 1e-14 * jnp.abs(threshold)
     top = jnp.max(jnp.where(values > -jnp.inf, grid, 0))
-    return x, jnp.where(values[0] >= enough, -1, ((values[-1] >= enough) | (x >= top)).astype(int))
+    return x, jnp.where(
+        values[0] >= threshold, -1, ((values[-1] >= threshold) | (x >= top)).astype(int)
+    )
 
 
-def _climb(score: Any, points: Array, heights: Array) -> tuple[Array, Array]:
+def _refine_peak(gain: Any, points: Array, point_values: Array) -> tuple[Array, Array]:
     """The peak between the outer two of three points: by parabolas, or else golden sections."""
 
     def unfinished(peak: numerics.Peak) -> Array:
@@ -155,6 +161,6 @@ def _climb(score: Any, points: Array, heights: Array) -> tuple[Array, Array]:
         return (moving | (peak.steps == 0)) & (peak.steps < _MAX_STEPS)
 
     peak = numerics.golden_section(
-        score, points, heights, unfinished, parabolic_steps=_PARABOLIC_STEPS
+        gain, points, point_values, unfinished, parabolic_steps=_PARABOLIC_STEPS
     )
     return peak.points[0] + peak.move, peak.values[0]

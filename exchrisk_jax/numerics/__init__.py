@@ -11,7 +11,7 @@ from exchrisk_jax.numerics._binomial import (
 )
 from exchrisk_jax.numerics._forward_mode import by_forward_mode
 from exchrisk_jax.numerics._gauss_rules import (
-    Rule as Rule,
+    Rule,
     chebyshev_weights,
     condensed,
     panel_rule,
@@ -30,7 +30,14 @@ from exchrisk_jax.numerics._samplers import (
     sample_normal,
     sample_uniform,
 )
-from exchrisk_jax.numerics._search import Peak, bisect, first_float, golden_section, search_cube
+from exchrisk_jax.numerics._search import (
+    Bracket,
+    Peak,
+    bisect,
+    first_float,
+    golden_section,
+    search_cube,
+)
 from exchrisk_jax.numerics._special import (
     LOG_ROOT_TWO_PI,
     exp_remainder,
@@ -51,11 +58,13 @@ from exchrisk_jax.numerics._special import (
 __all__ = [
     "LOG_ROOT_TWO_PI",
     "MAX_SHAPE",
+    "Bracket",
     "GridMoments",
     "Jet",
     "Mixture",
     "Peak",
     "Program",
+    "Rule",
     "as_root",
     "beta_cdf",
     "binomial_pmf",

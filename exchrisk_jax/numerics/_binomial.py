@@ -82,7 +82,7 @@ def log_binomial_pmf(k: Array, n: Array, theta: Array, complement: Array) -> Arr
 def binomial_pmf(k: Array, n: Array, theta: Array, complement: Array) -> Array:
     """The probability of k successes in n trials, where complement = 1 - theta."""
     m, (exponent, square, certain) = n - k, _terms(k, n, theta, complement)
-    # At theta = 0 or 1 the terms that vanish are kept, for their slopes.
+    # At theta = 0 or 1 the terms that vanish are kept, for their derivatives.
     rare, mean = jnp.where(theta == 0, k, m), n * jnp.where(theta == 0, theta, complement)
     at_end = jnp.where(rare == 0, 1 - mean, jnp.where(rare == 1, mean, 0.0))
     return jnp.where(certain, at_end, jnp.exp(exponent) * jnp.sqrt(square))
@@ -98,33 +98,39 @@ def binomial_tail(k: Array, n: Array, theta: Array) -> tuple[Array, Array]:
     k, theta = jnp.clip(k, 0, n - 1), jnp.where(inner, theta, 0.5)
     past = theta * (n + 1) > k + 1
     a, b = jnp.where(past, n - 1 - k, k), jnp.where(past, k, n - 1 - k)
-    room, odds = jnp.where(past, 1 - theta, theta), theta / (1 - theta)
+    distance, odds = jnp.where(past, 1 - theta, theta), theta / (1 - theta)
     odds = jnp.where(past, 1 / odds, odds)
 
-    def fall(s: Array) -> Array:
-        """Of the density's logarithm, over this share of the room."""
+    def decay(s: Array) -> Array:
+        """The decay of the log-density over the share s of the distance from theta to its end."""
         return -a * vector_log1p(-s) - b * vector_log1p(odds * s)
 
-    # The fall is convex, so a Newton step from anywhere lands past the depth.
-    slope, curvature = a - b * odds, a + b * odds * odds
-    reach = 2 * _TAIL_DEPTH / (slope + jnp.sqrt(slope * slope + 2 * _TAIL_DEPTH * curvature))
+    # The decay is convex, so a Newton step from anywhere lands past the depth.
+    derivative, curvature = a - b * odds, a + b * odds * odds
+    reach = (
+        2
+        * _TAIL_DEPTH
+        / (derivative + jnp.sqrt(derivative * derivative + 2 * _TAIL_DEPTH * curvature))
+    )
     reach = jnp.where(reach < 0.9, reach, 0.9)
-    slope = a / (1 - reach) - b * odds / (1 + odds * reach)
-    reach = jnp.where(slope > 0, jnp.minimum(reach + (_TAIL_DEPTH - fall(reach)) / slope, 1), 1)
+    derivative = a / (1 - reach) - b * odds / (1 + odds * reach)
+    reach = jnp.where(
+        derivative > 0, jnp.minimum(reach + (_TAIL_DEPTH - decay(reach)) / derivative, 1), 1
+    )
 
     def add(total: Array, rule: Array) -> tuple[Array, None]:
-        return total + rule[1] * vector_exp(-fall(rule[0] * reach)), None
+        return total + rule[1] * vector_exp(-decay(rule[0] * reach)), None
 
     rules = jnp.column_stack(gauss_legendre(_TAIL_NODES))
     mean, _ = jax.lax.scan(add, jnp.zeros_like(reach), rules)
     density = n * binomial_pmf(k, n - 1, theta, 1 - theta)
-    area = density * room * reach * mean
+    area = density * distance * reach * mean
     tail = jnp.where(inner, jnp.where(past, 1 - area, area), certain)
     return tail, jnp.where(inner, density * theta * (1 - theta), 0.0)
 
 
 def logit_deviance(p: Array, q: Array, v: Array) -> Array:
-    """The fall in p log(theta) + q log(1 - theta) as logit(theta) moves v from logit(p).
+    """The drop in p log(theta) + q log(1 - theta) as logit(theta) moves v from logit(p).
 
     Here q = 1 - p and |v| < 700. Every term is positive, so nothing cancels.
     """

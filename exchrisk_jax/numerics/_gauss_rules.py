@@ -11,7 +11,7 @@ Rule = tuple[np.ndarray, np.ndarray]
 
 
 def panel_rule(edges: np.ndarray, size: int = 24) -> Rule:
-    """Gauss and Legendre's rule on each piece between sorted `edges`, with a row for each."""
+    """Gauss-Legendre quadrature on each panel between sorted `edges`, with a row for each."""
     nodes, weights = gauss_legendre(size)
     widths = np.diff(edges)[:, None]
     return edges[:-1, None] + widths * nodes, widths * weights
@@ -31,7 +31,7 @@ def condensed(rule: Rule, edges: np.ndarray, size: Callable[[float], int]) -> Ru
 
 
 def _gauss_rule(x: np.ndarray, w: np.ndarray, size: int) -> Rule:
-    """Lanczos's process, and the eigenvectors of its matrix (Golub and Welsch)."""
+    """Gaussian quadrature for a discrete measure, by Lanczos iteration and Golub-Welsch."""
     if x.size <= size:
         return x, w
     centre, half, mass = (x[0] + x[-1]) / 2, (x[-1] - x[0]) / 2, w.sum()

@@ -9,46 +9,50 @@ from jax import Array, lax
 
 _STEP, _SIDE, _FAR_SIDE = 0.025, 184, 440
 _STEPS = _STEP * np.arange(-_SIDE, _FAR_SIDE + 1)
-_SEEN = 2 * _SIDE + 1
+_EVALUATED = 2 * _SIDE + 1
 _LAST_CENTRE = 60.0
 _PROBES = np.linspace(-1, 1, 13)
 
 
-def log_integral(log_f: Callable[[Array], Array], *, least_fall: float | None = None) -> Array:
+def log_integral(log_f: Callable[[Array], Array], *, min_decay: float | None = None) -> Array:
     """The log of the integral of f, for a `log_f` of one number.
 
     The trapezoid rule in log x is centred on the peak of x f(x), and reaches a factor exp(99)
-    either side of a wide one. With a `least_fall`, the tail goes on as the power of x that it ends
-    on, and the result is infinite unless x f(x) falls at least as x^-least_fall.
+    either side of a wide one. Given `min_decay`, the tail is extrapolated as a power law, and the
+    result is infinite unless x f(x) decays at least as fast as x^-min_decay.
     """
 
-    def height(s: Array) -> Array:
+    def log_integrand(s: Array) -> Array:
         return jax.vmap(log_f)(jnp.exp(s)) + s
 
-    centre, scale = _peak(height)
+    centre, scale = _peak(log_integrand)
     nodes, weights = centre + scale * np.sinh(_STEPS), jnp.log(scale * _STEP * np.cosh(_STEPS))
-    heights = height(nodes[:_SEEN])
-    if least_fall is None:
-        return jax.nn.logsumexp(heights + weights[:_SEEN])
-    before, last = jnp.maximum(heights[-2:], -1e300)
-    fall = (before - last) / (nodes[_SEEN - 1] - nodes[_SEEN - 2])
-    further = last - jnp.clip(fall, least_fall, 1e3) * (nodes[_SEEN:] - nodes[_SEEN - 1])
-    total = jax.nn.logsumexp(jnp.append(heights, further) + weights)
-    return jnp.where((fall < least_fall) & (last > -1e300), jnp.inf, total)
+    log_values = log_integrand(nodes[:_EVALUATED])
+    if min_decay is None:
+        return jax.nn.logsumexp(log_values + weights[:_EVALUATED])
+    before, last = jnp.maximum(log_values[-2:], -1e300)
+    decay = (before - last) / (nodes[_EVALUATED - 1] - nodes[_EVALUATED - 2])
+    extrapolated = last - jnp.clip(decay, min_decay, 1e3) * (
+        nodes[_EVALUATED:] - nodes[_EVALUATED - 1]
+    )
+    total = jax.nn.logsumexp(jnp.append(log_values, extrapolated) + weights)
+    return jnp.where((decay < min_decay) & (last > -1e300), jnp.inf, total)
 
 
-def _peak(height: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """Where the height is greatest, and a scale that puts four nodes or more in a peak's sd."""
+def _peak(log_integrand: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Where the integrand peaks, and a scale that puts four nodes or more in a peak's sd."""
 
-    def closer(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+    def zoom(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         centre, reach = state
-        heights = lax.stop_gradient(height(centre + reach * _PROBES))
-        best = jnp.argmax(jnp.where(jnp.isnan(heights), -jnp.inf, heights))
+        log_values = lax.stop_gradient(log_integrand(centre + reach * _PROBES))
+        best = jnp.argmax(jnp.where(jnp.isnan(log_values), -jnp.inf, log_values))
         step, inner = reach / 6, jnp.clip(best, 1, _PROBES.size - 2)
-        bend = (2 * heights[inner] - heights[inner - 1] - heights[inner + 1]) / step**2
-        return (centre + step * (best - 6), step), bend
+        curvature = (
+            2 * log_values[inner] - log_values[inner - 1] - log_values[inner + 1]
+        ) / step**2
+        return (centre + step * (best - 6), step), curvature
 
     start = jnp.zeros(()), jnp.array(_LAST_CENTRE)
-    (centre, _), bends = lax.scan(closer, start, length=4)
-    bend = jnp.where(bends[-1] > 25, jnp.minimum(bends[-1], 1e6), 25.0)
-    return centre, 10 * lax.rsqrt(bend)
+    (centre, _), curvatures = lax.scan(zoom, start, length=4)
+    curvature = jnp.where(curvatures[-1] > 25, jnp.minimum(curvatures[-1], 1e6), 25.0)
+    return centre, 10 * lax.rsqrt(curvature)

@@ -14,11 +14,11 @@ import numpy as np
 
 
 class Jet(NamedTuple):
-    """A pytree, with the slopes and the curvatures of its floats along leading axes."""
+    """A pytree, with the gradients and the Hessians of its floats along leading axes."""
 
     value: Any
-    slopes: Any
-    curvatures: Any
+    gradients: Any
+    hessians: Any
 
     @classmethod
     def of_parameters(cls, x: np.ndarray) -> "Jet":
@@ -35,13 +35,15 @@ def push_jet(fn: Callable[[Any], Any], jet: Jet) -> Jet:
     def split(floats: Any) -> Any:
         return eqx.partition(fn(eqx.combine(floats, rest)), eqx.is_inexact_array)
 
-    def along(floats: Any, slopes: Any) -> Any:
+    def first_order(floats: Any, gradients: Any) -> Any:
         push = functools.partial(jax.jvp, split, (floats,), has_aux=True)
-        value, moved, others = jax.vmap(lambda v: push((v,)), out_axes=(None, 0, None))(slopes)
-        return moved, (value, others)
+        value, tangents, others = jax.vmap(lambda v: push((v,)), out_axes=(None, 0, None))(
+            gradients
+        )
+        return tangents, (value, others)
 
-    def across(slope: Any, curvature: Any) -> Any:
-        return jax.jvp(along, (floats, jet.slopes), (slope, curvature), has_aux=True)
+    def second_order(gradient: Any, hessian: Any) -> Any:
+        return jax.jvp(first_order, (floats, jet.gradients), (gradient, hessian), has_aux=True)
 
-    slopes, curvatures, parts = jax.vmap(across, out_axes=(None, 0, None))(*jet[1:])
-    return Jet(eqx.combine(*parts), slopes, curvatures)
+    gradients, hessians, parts = jax.vmap(second_order, out_axes=(None, 0, None))(*jet[1:])
+    return Jet(eqx.combine(*parts), gradients, hessians)

@@ -1,7 +1,8 @@
 """Linear programs over the weights of a mixture, whose components come from a continuum.
 
-HiGHS solves the program on a grid. The grid is then refined where the prices say that a better
-component may lie, and objectives are added as cuts, until neither would change the value.
+They are solved by column generation. HiGHS solves the program on a grid of components, and its
+duals give each component's reduced cost. New components are added near the peaks of the reduced
+cost, and new objectives as cutting planes, until neither would change the value.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,10 +13,10 @@ import numpy as np
 from exchrisk_jax.errors import AccuracyError
 
 Columns = Callable[[np.ndarray], np.ndarray]
-"""A figure, or a row for each of several, for the component at each point."""
+"""A value for the component at each point, or a row of them for each of several functions."""
 
 _PENALTY = 1e6
-_WEIGHTS = (1e-2, 1e-4, 1e-6, 1e-9)
+_OBJECTIVE_WEIGHTS = (1e-2, 1e-4, 1e-6, 1e-9)
 _MAX_ROUNDS = 60
 _SPLITS = np.arange(1, 8) / 8
 _PEAKS = 10
@@ -30,8 +31,8 @@ _ATTEMPTS = (  # The method, its tolerance, and whether to presolve.
 class Mixture(NamedTuple):
     """The best mixture. Its value is within about `gap` of the supremum, if it is `feasible`.
 
-    If it is not, the value is lowered by a penalty on the rows that it misses. A caller may
-    note in `spare` how far the mixture's own figure passes the program's.
+    If it is not, the value is lowered by a penalty on the constraints that it violates. A caller
+    may note in `surplus` how far the mixture's true objective exceeds the program's.
     """
 
     value: float
@@ -39,19 +40,19 @@ class Mixture(NamedTuple):
     weights: np.ndarray
     gap: float
     feasible: bool
-    spare: float = 0.0
+    surplus: float = 0.0
 
 
 Cut = Callable[[Mixture], tuple[float, Sequence[Columns], np.ndarray]]
 
 
 class Program(NamedTuple):
-    """Mixtures whose `rows` lie between `lower` and `upper`, all of order 1.
+    """Mixtures whose `constraints` lie between `lower` and `upper`, all of order 1.
 
-    Points may be `whole`.
+    If `whole`, the points that index components are whole numbers.
     """
 
-    rows: Columns
+    constraints: Columns
     lower: np.ndarray
     upper: np.ndarray
     whole: bool = False
@@ -64,57 +65,67 @@ class Program(NamedTuple):
         tolerance: float = 1e-8,
         cut: Cut | None = None,
     ) -> Mixture:
-        """The mixture for which the least of the `objectives` is greatest.
+        """The mixture for which the minimum of the `objectives` is largest.
 
         `cut(mixture)` gives the true objective, further ones, and further points within the grid.
         """
-        found, doubtful = self._refined(objectives, grid, tolerance, cut, 1.0)
+        mixture, doubtful = self._generate_columns(objectives, grid, tolerance, cut, 1.0)
         if not doubtful:
-            return found
-        # The objective may have paid for a miss. If the rows can be met, it must weigh less.
-        met, _ = self._refined([np.zeros_like], np.append(grid, found.points), tolerance, None, 1.0)
-        if not met.feasible:
-            return found
-        for weight in _WEIGHTS:
-            grid = np.concatenate([grid, met.points, found.points])
-            found, _ = self._refined(objectives, grid, tolerance, cut, weight)
-            if found.feasible:
-                return found
-        raise AccuracyError("a linear program could not weigh its objective against its rows")
+            return mixture
+        # The objective may have outweighed the penalty. If the program is feasible, scale it down.
+        feasible_mixture, _ = self._generate_columns(
+            [np.zeros_like], np.append(grid, mixture.points), tolerance, None, 1.0
+        )
+        if not feasible_mixture.feasible:
+            return mixture
+        for objective_weight in _OBJECTIVE_WEIGHTS:
+            grid = np.concatenate([grid, feasible_mixture.points, mixture.points])
+            mixture, _ = self._generate_columns(objectives, grid, tolerance, cut, objective_weight)
+            if mixture.feasible:
+                return mixture
+        raise AccuracyError(
+            "a linear program could not weigh its objective against its constraints"
+        )
 
-    def _refined(
+    def _generate_columns(
         self,
         objectives: Sequence[Columns],
         grid: np.ndarray,
         tolerance: float,
         cut: Cut | None,
-        weight: float,
+        objective_weight: float,
     ) -> tuple[Mixture, bool]:
-        """The best mixture, and whether it misses rows that another might meet."""
+        """The best mixture, and whether it violates constraints that another might meet."""
         objectives, points = list(objectives), np.unique(grid)
-        figures, rows = np.stack([f(points) for f in objectives]), self.rows(points)
+        payoffs, constraints = np.stack([f(points) for f in objectives]), self.constraints(points)
         for _ in range(_MAX_ROUNDS):
-            found, prices = self._solve(points, figures, rows, weight)
-            fresh = self._near_peaks(points, prices(figures, rows))
+            mixture, reduced_costs = self._solve(points, payoffs, constraints, objective_weight)
+            candidates = self._near_peaks(points, reduced_costs(payoffs, constraints))
             gap = 0.0
-            enough = tolerance * max(1.0, abs(found.value) * (1 if found.feasible else 1e4))
-            if cut is not None and found.feasible:
-                value, more, extra = cut(found)
-                found, gap = found._replace(value=value), max(found.value - value, 0.0)
-                if gap > enough:
-                    objectives += more
-                    figures = np.vstack([figures, *(f(points) for f in more)])
-                    fresh = np.union1d(fresh, np.setdiff1d(extra, points))
-            new_figures, new_rows = np.stack([f(fresh) for f in objectives]), self.rows(fresh)
-            gap += max(prices(new_figures, new_rows).max(initial=0.0), 0.0)
-            if gap <= enough:
-                break
-            order = np.argsort(points := np.append(points, fresh))
-            points = points[order]
-            figures, rows = (
-                np.hstack(pair)[:, order] for pair in ((figures, new_figures), (rows, new_rows))
+            allowed_gap = tolerance * max(
+                1.0, abs(mixture.value) * (1 if mixture.feasible else 1e4)
             )
-        return found._replace(gap=gap), not found.feasible and found.value >= figures.min()
+            if cut is not None and mixture.feasible:
+                value, new_cuts, new_points = cut(mixture)
+                mixture, gap = mixture._replace(value=value), max(mixture.value - value, 0.0)
+                if gap > allowed_gap:
+                    objectives += new_cuts
+                    payoffs = np.vstack([payoffs, *(f(points) for f in new_cuts)])
+                    candidates = np.union1d(candidates, np.setdiff1d(new_points, points))
+            new_payoffs, new_constraints = (
+                np.stack([f(candidates) for f in objectives]),
+                self.constraints(candidates),
+            )
+            gap += max(reduced_costs(new_payoffs, new_constraints).max(initial=0.0), 0.0)
+            if gap <= allowed_gap:
+                break
+            order = np.argsort(points := np.append(points, candidates))
+            points = points[order]
+            payoffs, constraints = (
+                np.hstack(pair)[:, order]
+                for pair in ((payoffs, new_payoffs), (constraints, new_constraints))
+            )
+        return mixture._replace(gap=gap), not mixture.feasible and mixture.value >= payoffs.min()
 
     def _near_peaks(self, points: np.ndarray, gains: np.ndarray) -> np.ndarray:
         padded = np.pad(gains, 1, constant_values=-np.inf)
@@ -123,25 +134,32 @@ class Program(NamedTuple):
         pieces = np.unique(np.clip([peaks - 1, peaks], 0, max(points.size - 2, 0)))[
             : points.size - 1
         ]
-        fresh = points[pieces, None] + np.diff(points)[pieces, None] * _SPLITS
-        return np.setdiff1d(fresh.round() if self.whole else fresh, points)
+        candidates = points[pieces, None] + np.diff(points)[pieces, None] * _SPLITS
+        return np.setdiff1d(candidates.round() if self.whole else candidates, points)
 
     def _solve(
-        self, points: np.ndarray, figures: np.ndarray, rows: np.ndarray, weight: float
+        self,
+        points: np.ndarray,
+        payoffs: np.ndarray,
+        constraints: np.ndarray,
+        objective_weight: float,
     ) -> tuple[Mixture, Callable[[np.ndarray, np.ndarray], np.ndarray]]:
-        """The best mixture of these points, and what any component would gain over it."""
+        """The best mixture of these points, and any component's reduced cost, from the duals."""
         from scipy.optimize import linprog, nnls  # A slow import.
 
-        cuts, count = len(figures), len(rows)
+        cuts, count = len(payoffs), len(constraints)
         lower, upper = np.append(self.lower, 1.0), np.append(self.upper, 1.0)
 
-        def scaled(figures: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def scaled(payoffs: np.ndarray, constraints: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """A far component has huge moments and a tiny weight, so its column is shrunk."""
-            sizes = np.abs(rows).max(axis=0, initial=1.0) ** 0.75
-            return np.vstack([weight * figures[:cuts], rows, np.ones(sizes.size)]) / sizes, sizes
+            sizes = np.abs(constraints).max(axis=0, initial=1.0) ** 0.75
+            return np.vstack(
+                [objective_weight * payoffs[:cuts], constraints, np.ones(sizes.size)]
+            ) / sizes, sizes
 
-        columns, sizes = scaled(figures, rows)
-        # After the weights come the value, each cut's slack, each row's level, and its two misses.
+        columns, sizes = scaled(payoffs, constraints)
+        # The variables are the weights, the value, each cut's slack, and for each constraint its
+        # level and its violations above and below.
         eye, on_cuts = np.eye(cuts + count + 1), (np.arange(cuts + count + 1) < cuts)[:, None]
         matrix = np.hstack([columns, -1.0 * on_cuts, -eye, eye[:, cuts:-1], -eye[:, cuts:-1]])
         costs = np.concatenate(
@@ -164,29 +182,38 @@ class Program(NamedTuple):
             if result.status != 0:
                 continue
             used = np.maximum(result.x[: points.size], 0)
-            weights, missed, feasible = self._residuals(rows, used / sizes)
+            weights, violations, feasible = self._residuals(constraints, used / sizes)
             if feasible or result.x[-2 * count :].max(initial=0) > 0:
                 break
             # HiGHS holds its tolerance in units of its own, so its weights may need solving again.
             levels = result.x[points.size + 1 + cuts :][: count + 1]
             used[used > 0] = nnls(columns[cuts:, used > 0], levels)[0]
-            weights, missed, feasible = self._residuals(rows, used / sizes)
+            weights, violations, feasible = self._residuals(constraints, used / sizes)
             if feasible:
                 break
         if weights is None:
             raise AccuracyError(f"a linear program failed: {result.message}")
-        value = float((figures @ weights).min() - _PENALTY / weight * missed.sum() * (not feasible))
-        found = Mixture(value, points[weights > 0], weights[weights > 0], 0.0, feasible)
+        value = float(
+            (payoffs @ weights).min()
+            - _PENALTY / objective_weight * violations.sum() * (not feasible)
+        )
+        mixture = Mixture(value, points[weights > 0], weights[weights > 0], 0.0, feasible)
         return (
-            found,
-            lambda figures, rows: result.eqlin.marginals @ scaled(figures, rows)[0] / weight,
+            mixture,
+            lambda payoffs, constraints: (
+                result.eqlin.marginals @ scaled(payoffs, constraints)[0] / objective_weight
+            ),
         )
 
     def _residuals(
-        self, rows: np.ndarray, masses: np.ndarray
+        self, constraints: np.ndarray, masses: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, bool]:
-        """The weights, how far they miss each row, and whether that is only by rounding."""
+        """The weights, each constraint's violation, and whether all are only rounding."""
         weights = masses / masses.sum()
-        reached = rows @ weights
-        missed = np.maximum(np.maximum(self.lower - reached, reached - self.upper), 0)
-        return weights, missed, bool((missed <= 2e-7 * np.maximum(1, np.abs(reached))).all())
+        reached = constraints @ weights
+        violations = np.maximum(np.maximum(self.lower - reached, reached - self.upper), 0)
+        return (
+            weights,
+            violations,
+            bool((violations <= 2e-7 * np.maximum(1, np.abs(reached))).all()),
+        )

@@ -1,7 +1,7 @@
 """Extreme stop-loss curves of a law on 0..L with m known moments, on the host.
 
-There are 2 (L + 1) linear programs with m + 1 rows each. A general solver needs milliseconds for
-each one and leaves errors that second differences magnify. Here a basis is a set of m + 1 grid
+There are 2 (L + 1) linear programs with m + 1 constraints each. A general solver needs milliseconds
+for each one and leaves errors that second differences magnify. Here a basis is a set of m + 1 grid
 points, its weights are expectations of Lagrange polynomials, and the simplex method runs on all
 the programs at once, each starting from its neighbour's answer.
 """
@@ -52,10 +52,10 @@ class GridMoments:
     def feasible_basis(self) -> np.ndarray | None:
         """The support of one such law, or None if there is none.
 
-        This is the dual simplex method for the least next moment (Prekopa, 1990). Its ratio test
-        comes down to moving a point of negative weight to the nearest free point on one side.
+        This is the dual simplex method that minimises the next moment (Prekopa, 1990). Its ratio
+        test comes down to moving a point of negative weight to the nearest free point on one side.
         """
-        pinned = [0] * (1 - self.order % 2)
+        pinned = [] if self.order % 2 else [0]
         block = self.order + 1 - len(pinned)
         first = min(max(self.origin - block // 2, len(pinned)), self.size + 1 - block)
         basis = np.array([*pinned, *range(first, first + block)])
@@ -103,12 +103,14 @@ class GridMoments:
         raise AccuracyError("the linear programs of the envelope did not converge")
 
     def stop_loss_bound(self, start: np.ndarray, *, upper: bool) -> np.ndarray:
-        """The greatest or least E(X - d)+ at each d in 0..`size`, from a feasible `start`."""
+        """The maximum or minimum of E(X - d)+ at each d in 0..`size`, from a feasible `start`."""
         bases = np.tile(start, (self.size + 1, 1))
         stride = 1 << (self.size.bit_length() - 1)
         while stride:
-            fresh = np.arange(stride, self.size + 1, 2 * stride)
-            for part in np.array_split(fresh, -(-fresh.size * self.size // _CELLS_AT_ONCE)):
+            retentions = np.arange(stride, self.size + 1, 2 * stride)
+            for part in np.array_split(
+                retentions, -(-retentions.size * self.size // _CELLS_AT_ONCE)
+            ):
                 bases[part] = self._optimise(bases[part - stride], part, 1 if upper else -1)
             stride //= 2
         payoff = np.maximum(bases - np.arange(self.size + 1)[:, None], 0)

@@ -13,7 +13,7 @@ from exchrisk_jax.numerics._special import horner
 TERMS = 16
 """The number of values, and of coefficients, on each piece."""
 
-# Chebyshev extreme points, drawn in a hair so that a jump at an edge is seen from one side only.
+# Chebyshev extreme points, moved in slightly so that a jump at an edge is seen from one side only.
 _POINTS = -np.cos(np.linspace(0, np.pi, TERMS)) * (1 - 1e-9)
 FRACTIONS = (1 + _POINTS) / 2
 """Where a piece is sampled, as fractions of its width."""
@@ -45,7 +45,7 @@ def polynomial(coefficients: Array, x: Array) -> Array:
 
 
 class Verdict(NamedTuple):
-    """What a judge makes of a batch of pieces."""
+    """The error test of a batch of pieces."""
 
     split: Array  # Whether each piece must be divided.
     at: Array  # Where to divide it.

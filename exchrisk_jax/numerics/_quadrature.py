@@ -1,4 +1,4 @@
-"""Gauss rules, and an adaptive integral."""
+"""Gauss-Legendre quadrature, and an adaptive integral built on it."""
 
 import functools
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from exchrisk_jax.numerics import _piecewise as pieces
 
 @functools.cache
 def gauss_legendre(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, 1]."""
+    """Gauss-Legendre nodes and weights on [0, 1]."""
     x, _ = np.polynomial.legendre.leggauss(size)
     # NumPy's weights are good to 1e-14 only. A Newton step in extended precision mends them.
     x = x.astype(np.longdouble)
@@ -22,16 +22,16 @@ def gauss_legendre(size: int) -> tuple[np.ndarray, np.ndarray]:
         before, value = np.ones_like(x), x
         for j in range(2, size + 1):
             before, value = value, ((2 * j - 1) * x * value - (j - 1) * before) / j
-        slope = size * (before - x * value) / (1 - x * x)
-        x = x - value / slope
-    return ((1 + x) / 2).astype(float), (1 / ((1 - x * x) * slope**2)).astype(float)
+        derivative = size * (before - x * value) / (1 - x * x)
+        x = x - value / derivative
+    return ((1 + x) / 2).astype(float), (1 / ((1 - x * x) * derivative**2)).astype(float)
 
 
 def integrate(fn: Callable[[Array, Any], Array], args: Any, edges: Array) -> tuple[Array, Array]:
     """The integral of `fn(x, args)` over sorted `edges`, and whether it converged.
 
     The integrand may have kinks and jumps anywhere. It must have died away in the first and last
-    pieces, or else the integral is taken to diverge. Derivatives hold the inner cuts still.
+    pieces, or else the integral is taken to diverge. Derivatives hold the inner cuts fixed.
     """
     frozen = lax.stop_gradient(args)
 
@@ -42,23 +42,23 @@ def integrate(fn: Callable[[Array, Any], Array], args: Any, edges: Array) -> tup
     def judge(values: Array, lower: Array, upper: Array, _: Array, peak: Array) -> pieces.Verdict:
         width = upper - lower
         peak = jnp.maximum(peak, jnp.max(width * jnp.abs(values).mean(axis=1)))
-        error = truncation = pieces.truncation_error(pieces.chebyshev_coefficients(values))
+        error = pieces.truncation_error(pieces.chebyshev_coefficients(values))
         # Rounding of x itself makes noise in a piece that is narrow beside its distance from 0.
         noise = 1e-15 * jnp.maximum(jnp.abs(lower), jnp.abs(upper)) * jnp.ptp(values, axis=1)
-        split = truncation * width > 1e-14 * peak + noise
+        split = error * width > 1e-14 * peak + noise
         return pieces.Verdict(split, 0.5 * (lower + upper), error, peak)
 
     batch = max(64, edges.size // 4)
     capacity = ((2 * edges.size + 4096) // batch + 2) * batch
-    found = pieces.refine(
+    panels = pieces.refine(
         evaluate, judge, lax.stop_gradient(edges), capacity=capacity, batch=batch, peak=0.0
     )
     nodes, weights = gauss_legendre(pieces.TERMS)
-    # Unused slots point at the heaviest piece, where the integrand and its slope are finite.
-    width = jnp.where(found.live, found.upper - found.lower, 0.0)
-    heaviest = jnp.argmax(width * jnp.abs(found.values).min(axis=1))
-    used = found.live & (jnp.abs(found.values).max(axis=1) > 0)
-    lower = jnp.where(used, found.lower, 0.5 * (found.lower + found.upper)[heaviest])
+    # Unused slots point at the heaviest piece, where the integrand and its derivative are finite.
+    width = jnp.where(panels.live, panels.upper - panels.lower, 0.0)
+    heaviest = jnp.argmax(width * jnp.abs(panels.values).min(axis=1))
+    used = panels.live & (jnp.abs(panels.values).max(axis=1) > 0)
+    lower = jnp.where(used, panels.lower, 0.5 * (panels.lower + panels.upper)[heaviest])
     width = jnp.where(used, width, 0.0)
 
     @jax.checkpoint
@@ -71,4 +71,4 @@ def integrate(fn: Callable[[Array, Any], Array], args: Any, edges: Array) -> tup
     ).ravel()
     outermost = (lower < edges[1]) | (lower >= edges[-2])
     died_away = jnp.sum(jnp.abs(parts) * outermost) <= 1e-12 * jnp.sum(jnp.abs(parts))
-    return parts.sum(), found.finished & died_away
+    return parts.sum(), panels.finished & died_away

@@ -24,29 +24,29 @@ def as_root(fn: Residual, args: Any, x: Array) -> Array:
 
 
 @as_root.defjvp
-def _root_slope(fn: Residual, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _root_jvp(fn: Residual, primals: Any, tangents: Any) -> tuple[Array, Array]:
     args, x = primals[0], as_root(fn, *primals)
-    _, slope = jax.jvp(lambda x: fn(x, args), (x,), (jnp.ones_like(x),))
-    _, push = jax.jvp(lambda args: fn(x, args), (args,), (tangents[0],))
-    return x, -push / jnp.where(slope == 0, jnp.inf, slope)
+    _, derivative = jax.jvp(lambda x: fn(x, args), (x,), (jnp.ones_like(x),))
+    _, residual_tangent = jax.jvp(lambda args: fn(x, args), (args,), (tangents[0],))
+    return x, -residual_tangent / jnp.where(derivative == 0, jnp.inf, derivative)
 
 
 def find_root(fn: Residual, args: Any, start: Array, lower: Array, upper: Array) -> Array:
     """Solve `fn(x, args) = 0` element by element, where `fn` rises from `lower` to `upper`.
 
-    Newton's method takes its slopes from autodiff, and bisects when a step leaves the bracket.
-    x should be of order 1 or more. The root is NaN where the bracket holds none.
+    Newton's method takes its derivatives from autodiff, and bisects when a step leaves the
+    bracket. x should be of order 1 or more. The root is NaN where the bracket holds none.
     """
 
     frozen, start, first, last = lax.stop_gradient((args, start, lower, upper))
 
     def step(state: Any) -> Any:
         x, lower, upper, done, steps = state
-        value, slope = jax.jvp(lambda x: fn(x, frozen), (x,), (jnp.ones_like(x),))
+        value, derivative = jax.jvp(lambda x: fn(x, frozen), (x,), (jnp.ones_like(x),))
         lower, upper = jnp.where(value < 0, x, lower), jnp.where(value < 0, upper, x)
-        move = value / slope
+        move = value / derivative
         # Convergence is quadratic, so the step after one this small would be below rounding.
-        settled = jnp.isfinite(slope) & (jnp.abs(move) < 1e-9)
+        settled = jnp.isfinite(derivative) & (jnp.abs(move) < 1e-9)
         # Where rounding blurs the residual, a bracket that has closed from both sides will do.
         closed = (upper - lower < 1e-13) & (lower > first) & (upper < last)
         inside = (x - move > lower) & (x - move < upper)
@@ -109,8 +109,11 @@ def find_root_pair(fn: Residual, args: Any, start: Array) -> tuple[Array, Array]
 
 
 @find_root_pair.defjvp
-def _pair_slope(fn: Residual, primals: Any, tangents: Any) -> Any:
+def _root_pair_jvp(fn: Residual, primals: Any, tangents: Any) -> Any:
     args = primals[0]
-    x, miss = find_root_pair(fn, *primals)
-    _, push = jax.jvp(lambda args: fn(x, args), (args,), (tangents[0],))
-    return (x, miss), (-_solve_pair(jax.jacfwd(fn)(x, args), push), jnp.zeros(()))
+    x, residual_norm = find_root_pair(fn, *primals)
+    _, residual_tangent = jax.jvp(lambda args: fn(x, args), (args,), (tangents[0],))
+    return (x, residual_norm), (
+        -_solve_pair(jax.jacfwd(fn)(x, args), residual_tangent),
+        jnp.zeros(()),
+    )

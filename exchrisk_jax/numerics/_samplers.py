@@ -32,7 +32,7 @@ def sample_uniform(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def sample_normal(key: Array, rows: int, size: int) -> Array:
-    """Standard normals of shape (rows, size), by Box and Muller's method.
+    """Standard normals of shape (rows, size), by the Box-Muller method.
 
     One 64-bit word makes a pair: 40 bits of radius, which reach 7.5, and 24 bits of angle.
     """
@@ -74,21 +74,21 @@ def sample_gamma(key: Array, shapes: Array) -> Array:
     d = shapes + small - 1 / 3
 
     def attempt(state: Any) -> Any:
-        found, tries = state
+        variates, tries = state
         for_normal, for_test = jax.random.split(jax.random.fold_in(key, tries))
         z = sample_normal(for_normal, *shapes.shape)
         rise = jnp.maximum(z * lax.rsqrt(9 * d), -1 + 1e-15)
         cubic = rise * (3 + rise * (3 + rise))
         bound = z * z / 2 + d * (3 * vector_log1p(rise) - cubic)
-        kept = sample_uniform(for_test, shapes.shape) < vector_exp(bound)
-        return jnp.where((found < 0) & kept, d * (1 + cubic), found), tries + 1
+        accepted = sample_uniform(for_test, shapes.shape) < vector_exp(bound)
+        return jnp.where((variates < 0) & accepted, d * (1 + cubic), variates), tries + 1
 
     start = jnp.where(shapes > 0, -1.0, 0.0)
-    found = lax.while_loop(
+    variates = lax.while_loop(
         lambda state: (state[0].min() < 0) & (state[1] < 100), attempt, (start, 1)
     )[0]
     log_u = vector_log1p(-sample_uniform(jax.random.fold_in(key, 0), shapes.shape))
-    return found * jnp.where(small, vector_exp(log_u / jnp.maximum(shapes, 1e-300)), 1.0)
+    return variates * jnp.where(small, vector_exp(log_u / jnp.maximum(shapes, 1e-300)), 1.0)
 
 
 @jax.jit
@@ -106,16 +106,16 @@ def sample_binomial(key: Array, n: Array, theta: Array) -> Array:
 
 
 def _walk(u: Array, n: Array, p: Array, mode: Array, peak: Array) -> Array:
-    """Spend u on the probabilities either side of the mode in turn."""
+    """Inversion, which subtracts from u the probabilities on alternate sides of the mode."""
     odds = p / (1 - p)
 
     def step(state: Any) -> Any:
         count, left, below, above, j = state
         above *= odds * (n - mode - j + 1) / (mode + j)
         below *= (mode - j + 1) / jnp.maximum(odds * (n - mode + j), 1e-300)
-        # Rounding can leave a crumb of u unspent, and the mode then stands.
-        found = jnp.where(left <= above, mode + j, mode - j)
-        count = jnp.where((left > 0) & (left <= above + below), found, count)
+        # Rounding can leave a little of u over, and the count is then the mode.
+        candidate = jnp.where(left <= above, mode + j, mode - j)
+        count = jnp.where((left > 0) & (left <= above + below), candidate, count)
         return count, left - above - below, below, above, j + 1
 
     def unspent(state: Any) -> Array:
@@ -124,19 +124,19 @@ def _walk(u: Array, n: Array, p: Array, mode: Array, peak: Array) -> Array:
     return lax.while_loop(unspent, step, (mode, u - peak, peak, peak, 1.0))[0]
 
 
-def _reject(key: Array, count: Array, wanted: Array, n: Array, p: Array, peak: Array) -> Array:
-    """Hormann's transformed rejection (BTRS, 1993), for the entries that are `wanted`."""
+def _reject(key: Array, count: Array, pending: Array, n: Array, p: Array, peak: Array) -> Array:
+    """Hormann's transformed rejection (BTRS, 1993), for the entries that are `pending`."""
     sd = jnp.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * sd
     a = -0.0873 + 0.0248 * b + 0.01 * p
 
     def attempt(state: Any) -> Any:
-        count, wanted, tries = state
+        count, pending, tries = state
         u, v = sample_uniform(jax.random.fold_in(key, tries), (2, *p.shape))
         edge = jnp.minimum(u, 1 - u)
         k = jnp.floor((2 * a / edge + b) * (u - 0.5) + n * p + 0.5)
         height = v * (2.83 + 5.1 / b) * sd / (a / edge**2 + b) * peak
-        kept = (k >= 0) & (k <= n) & (height <= binomial_pmf(jnp.clip(k, 0, n), n, p, 1 - p))
-        return jnp.where(wanted & kept, k, count), wanted & ~kept, tries + 1
+        accepted = (k >= 0) & (k <= n) & (height <= binomial_pmf(jnp.clip(k, 0, n), n, p, 1 - p))
+        return jnp.where(pending & accepted, k, count), pending & ~accepted, tries + 1
 
-    return lax.while_loop(lambda state: state[1].any(), attempt, (count, wanted, 0))[0]
+    return lax.while_loop(lambda state: state[1].any(), attempt, (count, pending, 0))[0]

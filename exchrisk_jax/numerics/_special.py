@@ -14,12 +14,12 @@ _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _PADE = [math.comb(6, j) / math.perm(12, j) for j in range(7)]
 _LOG_TWO = (0.6931471803691238, 1.9082149292705877e-10)  # The first times a power is exact.
 # Phi(-z) exp(z^2 / 2) as a ratio of polynomials: a minimax fit on [0, 39], to a relative 6e-17.
-_MILLS_ABOVE = (
+_MILLS_NUMERATOR = (
     *(0.5, 0.774616692134374, 0.5936668550034926, 0.2890572090438992, 0.09757366951065805),
     *(0.023583340176097277, 0.0040808460751105375, 0.000489164603056738),
     *(3.7137211478885965e-05, 1.380301157489305e-06),
 )
-_MILLS_BELOW = (
+_MILLS_DENOMINATOR = (
     *(1.0, 2.3471179450716066, 2.5600628807632257, 1.7131516130616342, 0.7812561779584296),
     *(0.2546238928165522, 0.06033390174658747, 0.010322253329311254, 0.0012296137270812076),
     *(9.308918433176466e-05, 3.4599019088790375e-06),
@@ -43,7 +43,8 @@ def log1p(x: ArrayLike) -> Array:
 def _log_near(x: Array, less_one: Array) -> Array:
     """log(x) for finite x > 0, where `less_one` is x - 1 to full accuracy."""
     power = (lax.bitcast_convert_type(x, jnp.int64) - _ROOT_HALF_BITS) >> 52
-    # Scaling, unlike masking, has a slope: JAX drops a custom rule in a loop's second derivative.
+    # Scaling, unlike masking, is differentiable. That matters as JAX drops a custom rule in a
+    # loop's second derivative.
     mantissa = x * lax.bitcast_convert_type((1024 - power) << 52, jnp.float64) / 2
     rest = jnp.where(power == 0, less_one, mantissa - 1)
     t = rest / (2 + rest)
@@ -71,7 +72,7 @@ vector_log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def _exp_ratio(x: Array, small: Array | None = None) -> tuple[Array, Array]:
-    """Two numbers whose ratio is exp(x + small), by Pade's approximant."""
+    """Two numbers whose ratio is exp(x + small), by a Pade approximant."""
     power = jnp.clip(jnp.floor(x / math.log(2) + 0.5), -1023, 1024)
     rest = x - power * _LOG_TWO[0] - power * _LOG_TWO[1]
     rest = jnp.clip(rest if small is None else rest + small, -1, 1)
@@ -84,8 +85,9 @@ def _exp_ratio(x: Array, small: Array | None = None) -> tuple[Array, Array]:
 @jax.jit
 def vector_exp(x: Array) -> Array:
     """exp(x) to two units in the last place, for inner loops: it is twice as fast as XLA's."""
-    above, below = _exp_ratio(x)
-    return above / below  # XLA would repeat a polynomial for each user, but divides only once.
+    numerator, denominator = _exp_ratio(x)
+    # XLA would repeat a polynomial for each user, but divides only once.
+    return numerator / denominator
 
 
 vector_exp.defjvps(lambda tangent, value, _: tangent * value)
@@ -95,8 +97,11 @@ vector_exp.defjvps(lambda tangent, value, _: tangent * value)
 @jax.jit
 def vector_expm1(x: Array) -> Array:
     """exp(x) - 1, for inner loops."""
-    above, below = _exp_ratio(x)
-    return jnp.where(jnp.abs(x) < 0.34, 2 * x * horner(_PADE[1::2], x * x), above - below) / below
+    numerator, denominator = _exp_ratio(x)
+    return (
+        jnp.where(jnp.abs(x) < 0.34, 2 * x * horner(_PADE[1::2], x * x), numerator - denominator)
+        / denominator
+    )
 
 
 vector_expm1.defjvps(lambda tangent, value, _: tangent * (value + 1))
@@ -110,7 +115,7 @@ def softplus(x: Array) -> Array:
 
 @jax.jit
 def logistic(x: Array) -> Array:
-    """1 / (1 + exp(-x)), with a slope that is accurate in both tails."""
+    """1 / (1 + exp(-x)), with a derivative that is accurate in both tails."""
     small = jnp.exp(jnp.where(x < 0, x, -x))
     return jnp.where(x < 0, small, 1.0) / (1 + small)
 
@@ -133,8 +138,14 @@ def ndtr(z: Array) -> Array:
     """The standard normal cdf, to a relative 2e-15 until it underflows."""
     size = jnp.minimum(jnp.where(z < 0, -z, z), 39.0)
     coarse = jnp.floor(size * 2.0**16) / 2.0**16  # Its square is exact.
-    above, below = _exp_ratio(-0.5 * coarse * coarse, 0.5 * (coarse - size) * (coarse + size))
-    tail = above * horner(_MILLS_ABOVE, size) / (below * horner(_MILLS_BELOW, size))
+    numerator, denominator = _exp_ratio(
+        -0.5 * coarse * coarse, 0.5 * (coarse - size) * (coarse + size)
+    )
+    tail = (
+        numerator
+        * horner(_MILLS_NUMERATOR, size)
+        / (denominator * horner(_MILLS_DENOMINATOR, size))
+    )
     return jnp.where(z < 0, tail, 1 - tail)
 
 

@@ -12,6 +12,7 @@ from exchrisk_jax.robust._closed_forms import (
 from exchrisk_jax.robust._numerical_bounds import Bound, Bounds, bounds
 from exchrisk_jax.robust._objectives import (
     Expectation,
+    Objective,
     Probability,
     QuantileGap,
     RVaR,
@@ -24,6 +25,7 @@ __all__ = [
     "Bound",
     "Bounds",
     "Expectation",
+    "Objective",
     "Probability",
     "QuantileGap",
     "RVaR",

@@ -12,11 +12,11 @@ from exchrisk_jax import _runtime
 from exchrisk_jax.errors import InputError
 
 Known = float | tuple[float, float]
-"""A figure, or an interval that holds it."""
+"""A value, or an interval that holds it."""
 
 
 class Transform(NamedTuple):
-    """An increasing function of the loss, its inverse, and the least loss that it takes."""
+    """An increasing function of the loss, its inverse, and the `least` loss that it takes."""
 
     forward: Callable[[Any], Any]
     inverse: Callable[[Any], Any]
@@ -51,7 +51,7 @@ class Trimmed(NamedTuple):
 class Assumptions:
     """Any mix of facts about a loss X.
 
-    - `mean`, and each of the raw `moments` by its order, is a figure or an interval.
+    - `mean`, and each of the raw `moments` by its order, is a value or an interval.
     - `sd` is an upper limit, or an interval.
     - `unimodal` and `symmetric` are True for X, or "transformed" for the `transform` of X, whose
       raw moments are the `transformed_moments`. The transform is the logarithm by default.
@@ -105,7 +105,7 @@ class Assumptions:
 
 
 def span(name: str, value: Any) -> tuple[float, float]:
-    """A figure or an interval, as its two ends."""
+    """A value or an interval, as its two ends."""
     ends = np.ravel(_runtime.checked_on_host(name, value, "[-inf, inf]"))
     if ends.size not in (1, 2) or ends[0] > ends[-1]:
         raise InputError(f"`{name}` must be a number or a rising pair, but is {value!r:.60}")

@@ -98,28 +98,28 @@ def window_range(
     """
     first, last = (_runtime.checked("window", end, "[0, 1]") for end in window)
     a, b = _runtime.checked("lower", lower, "(0, 1)"), _runtime.checked("upper", upper, "(0, 1]")
-    least, average = _runtime.checked("start", start), _runtime.checked("mean", mean)
-    inside = (first < a) & (a < last) & (b <= last) & (average >= least)
+    floor, average = _runtime.checked("start", start), _runtime.checked("mean", mean)
+    inside = (first < a) & (a < last) & (b <= last) & (average >= floor)
     error = InputError(
         "the levels must lie inside the `window`, and `mean` cannot be below `start`"
     )
     a = _runtime.require(inside, a, lambda: error)
     levels = ((level - first) / (last - first) for level in (a, b))
-    found = rvar_range(*levels, mean=average - least, sd=sd, unimodal=True, nonnegative=True)
-    return Range(least + found.lower, least + found.upper)
+    excess = rvar_range(*levels, mean=average - floor, sd=sd, unimodal=True, nonnegative=True)
+    return Range(floor + excess.lower, floor + excess.upper)
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
 def _range(
     a: Array, b: Array, mu: Array, s: Array | None, unimodal: bool, nonnegative: bool
 ) -> Range:
-    known = a + b + mu + (0 if s is None else s)
-    a, b, mu = (jnp.broadcast_to(x, known.shape) for x in (a, b, mu))
+    combined = a + b + mu + (0 if s is None else s)
+    a, b, mu = (jnp.broadcast_to(x, combined.shape) for x in (a, b, mu))
     whole, below = b == 1, jnp.where(b == 1, 0.5, 1 - b)
     if unimodal and nonnegative:
-        spread = [] if s is None else [jnp.broadcast_to(s, known.shape).ravel()]
-        found = jax.vmap(_nonnegative_unimodal)(a.ravel(), b.ravel(), mu.ravel(), *spread)
-        lower, upper = (x.reshape(known.shape) for x in found)
+        sds = [] if s is None else [jnp.broadcast_to(s, combined.shape).ravel()]
+        bounds = jax.vmap(_nonnegative_unimodal)(a.ravel(), b.ravel(), mu.ravel(), *sds)
+        lower, upper = (x.reshape(combined.shape) for x in bounds)
     elif s is None:
         lower, upper = mu - jnp.inf, mu + jnp.inf
     elif unimodal:
@@ -129,7 +129,7 @@ def _range(
         lower, upper = mu - s * jnp.sqrt(below / (1 - below)), mu + s * jnp.sqrt(a / (1 - a))
     if nonnegative:
         lower, upper = jnp.maximum(lower, 0.0), jnp.minimum(upper, mu / (1 - a))
-    return _runtime.spoil(Range(jnp.where(whole, mu, lower), upper), ~jnp.isnan(known))
+    return _runtime.spoil(Range(jnp.where(whole, mu, lower), upper), ~jnp.isnan(combined))
 
 
 def _unimodal(a: Array, b: Array) -> Array:
@@ -155,15 +155,15 @@ def _nonnegative_unimodal(
         return jnp.where(start <= a, (a + b) / 2 - start, part)
 
     def value(t: Array) -> Array:
-        """Axes: the two bounds, the two families, and the stretches of t."""
+        """Axes: the two bounds, the two families, and the intervals of t between kinks."""
         right = jnp.array([True, False])[None, :, None]
-        slope = 2 * mu / (t * jnp.where(right, t, 2 - t))
+        quantile_slope = 2 * mu / (t * jnp.where(right, t, 2 - t))
         if s is not None:
-            slope = jnp.minimum(slope, s * lax.rsqrt(t**3 * (4 - 3 * t) / 12))
+            quantile_slope = jnp.minimum(quantile_slope, s * lax.rsqrt(t**3 * (4 - 3 * t) / 12))
         shape = jnp.where(
             right, ramp(a, b, 1 - t) - t * t / 2, t * t / 2 - ramp(1 - b, 1 - a, 1 - t)
         )
-        return jnp.array([-1.0, 1.0])[:, None, None] * slope * shape
+        return jnp.array([-1.0, 1.0])[:, None, None] * quantile_slope * shape
 
     # Between these values of t, one smooth formula holds.
     kinks: list[Any] = [0.0, a, b, 1 - a, 1 - b, 1.0]

@@ -1,4 +1,7 @@
-"""Assumptions as a linear program, once the few figures that enter them non-linearly are fixed."""
+"""Assumptions as the constraints of a linear program over mixtures of atoms or uniforms.
+
+An unknown mode, centre or quantile enters non-linearly. Each is fixed here, and scanned outside.
+"""
 
 import functools
 import itertools
@@ -10,29 +13,31 @@ import numpy as np
 
 from exchrisk_jax import numerics
 from exchrisk_jax.robust._assumptions import IDENTITY, Transform, span
-from exchrisk_jax.robust._loss_scale import Frame
+from exchrisk_jax.robust._loss_scale import LossScale
 from exchrisk_jax.robust._piecewise_uniform import Pieces
 
-Figure = Callable[[Pieces], np.ndarray]
-"""A mean under each of some pieces."""
+Functional = Callable[[Pieces], np.ndarray]
+"""An expectation under each of some uniform pieces, and so linear in their weights."""
 
 
-class Row(NamedTuple):
-    figure: Figure
+class Constraint(NamedTuple):
+    """lower <= functional <= upper."""
+
+    functional: Functional
     lower: float
     upper: float
 
 
-def quantile_rows(level: float, x: float) -> list[Row]:
+def quantile_constraints(level: float, x: float) -> list[Constraint]:
     return [
-        Row(lambda p: p.below(x, closed=False), -math.inf, level),
-        Row(lambda p: p.below(x, closed=True), level, math.inf),
+        Constraint(lambda p: p.below(x, closed=False), -math.inf, level),
+        Constraint(lambda p: p.below(x, closed=True), level, math.inf),
     ]
 
 
 def _moment(transform: Transform, order: int, pieces: Pieces) -> np.ndarray:
     return pieces.mean(
-        lambda x: transform.forward(x) ** order, size=40 * (transform is not IDENTITY)
+        lambda x: transform.forward(x) ** order, size=0 if transform is IDENTITY else 40
     )
 
 
@@ -41,81 +46,83 @@ def _balance(lower: float, upper: float, pieces: Pieces) -> np.ndarray:
     return pieces.below(lower, closed=False) + pieces.below(upper, closed=True)
 
 
-class Setting:
-    """One value of each scanned figure, which is taken from `draws` in [0, 1] as it is needed."""
+class Subproblem:
+    """The linear program at one `scan_point`, which gives each scanned value a number in [0, 1]."""
 
-    def __init__(self, frame: Frame, draws: Iterator[float]) -> None:
-        self.frame, self.draws, known = frame, draws, frame.known
-        self.rows: list[Row] = []
-        self.marks: list[float] = []
-        self.quantiles = dict(known.quantiles)
-        shape = known.unimodal or known.symmetric
-        self.transform = known.transform if shape == "transformed" else IDENTITY
-        self.paired = bool(known.symmetric) and known.symmetric == shape
+    def __init__(self, loss: LossScale, scan_point: Iterator[float]) -> None:
+        self.loss, self.scan_point, assumptions = loss, scan_point, loss.assumptions
+        self.constraints: list[Constraint] = []
+        self.landmarks: list[float] = []
+        self.quantiles = dict(assumptions.quantiles)
+        shape = assumptions.unimodal or assumptions.symmetric
+        self.transform = assumptions.transform if shape == "transformed" else IDENTITY
+        self.paired = bool(assumptions.symmetric) and assumptions.symmetric == shape
         self._add_moments()
         self.centre = self._add_shape()
-        if known.interquantile:
-            self._add_interquantile(*known.interquantile)
-        for trimmed in known.trimmed:
+        if assumptions.interquantile:
+            self._add_interquantile(*assumptions.interquantile)
+        for trimmed in assumptions.trimmed:
             self._add_trimmed(*trimmed)
         for level, x in self.quantiles.items():
             self.add_quantile(level, x)
         self._ends = self._range()
-        self._blur = 1e-13 * (abs(self.centre) + self._spread())
+        self._tolerance = 1e-13 * (abs(self.centre) + self._transformed_scale())
 
     def add_quantile(self, level: float, x: float) -> None:
-        self.rows += quantile_rows(level, x)
-        self.marks.append(x)
+        self.constraints += quantile_constraints(level, x)
+        self.landmarks.append(x)
 
     def quantile(self, level: float) -> float:
         """A quantile that is known, or else scanned."""
         if level not in self.quantiles:
-            self.quantiles[level] = self.frame.between(
-                next(self.draws), *self.frame.quantile_range(level)
+            self.quantiles[level] = self.loss.interpolate(
+                next(self.scan_point), *self.loss.quantile_range(level)
             )
         return self.quantiles[level]
 
-    def _add(self, figure: Figure, value: Any, usual: float) -> None:
+    def _add(self, functional: Functional, value: Any, min_size: float) -> None:
         lower, upper = span("moments", value)
-        size = max(usual, *(abs(x) for x in (lower, upper, 1e-300) if math.isfinite(x)))
-        self.rows.append(Row(lambda p: figure(p) / size, lower / size, upper / size))
+        size = max(min_size, *(abs(x) for x in (lower, upper, 1e-300) if math.isfinite(x)))
+        self.constraints.append(
+            Constraint(lambda p: functional(p) / size, lower / size, upper / size)
+        )
 
     def _add_moments(self) -> None:
-        known, frame = self.frame.known, self.frame
-        mean = frame.mean
-        if known.sd is not None and (mean is None or mean[0] < mean[1]):
-            mean = (frame.between(next(self.draws), *(mean or frame.mode_range())),) * 2
+        assumptions, loss = self.loss.assumptions, self.loss
+        mean = loss.mean
+        if assumptions.sd is not None and (mean is None or mean[0] < mean[1]):
+            mean = (loss.interpolate(next(self.scan_point), *(mean or loss.mode_range())),) * 2
         self.mean = mean
         if mean:
-            self._add(lambda p: p.mean(lambda x: x - mean[0]), (0, mean[1] - mean[0]), frame.scale)
-            self.marks += mean
-        if mean and known.sd is not None:
-            limits = np.square(known.sd if np.ndim(known.sd) else (0, known.sd))
-            self._add(
-                lambda p: p.mean(lambda x: (x - mean[0]) ** 2), limits, 1e-12 * frame.scale**2
-            )
-        for k, value in known.moments.items():
-            self._add(functools.partial(_moment, IDENTITY, k), value, frame.scale**k)
-        for k, value in known.transformed_moments.items():
-            self._add(functools.partial(_moment, known.transform, k), value, 1)
+            self._add(lambda p: p.mean(lambda x: x - mean[0]), (0, mean[1] - mean[0]), loss.scale)
+            self.landmarks += mean
+        if mean and assumptions.sd is not None:
+            limits = np.square(assumptions.sd if np.ndim(assumptions.sd) else (0, assumptions.sd))
+            self._add(lambda p: p.mean(lambda x: (x - mean[0]) ** 2), limits, 1e-12 * loss.scale**2)
+        for k, value in assumptions.moments.items():
+            self._add(functools.partial(_moment, IDENTITY, k), value, loss.scale**k)
+        for k, value in assumptions.transformed_moments.items():
+            self._add(functools.partial(_moment, assumptions.transform, k), value, 1)
 
     def _symmetry(self) -> Transform:
         return (
-            self.frame.known.transform if self.frame.known.symmetric == "transformed" else IDENTITY
+            self.loss.assumptions.transform
+            if self.loss.assumptions.symmetric == "transformed"
+            else IDENTITY
         )
 
     def _add_shape(self) -> float:
         """The mode or the centre of symmetry, on the components' scale."""
-        frame, known, forward = self.frame, self.frame.known, self.transform.forward
-        if known.trusted:
-            start = float(frame.head[0][-1])
-            if known.unimodal:
-                cap, near = frame.head[2] * frame.scale, 1e-7 * frame.scale
-                self.rows.append(
-                    Row(
+        loss, assumptions, forward = self.loss, self.loss.assumptions, self.transform.forward
+        if assumptions.trusted:
+            start = float(loss.trusted_part[0][-1])
+            if assumptions.unimodal:
+                cap, near = loss.trusted_part[2] * loss.scale, 1e-7 * loss.scale
+                self.constraints.append(
+                    Constraint(
                         lambda p: (
                             (p.lower >= start)
-                            * frame.scale
+                            * loss.scale
                             / np.maximum(p.upper - p.lower, near)
                             / cap
                         ),
@@ -124,54 +131,59 @@ class Setting:
                     )
                 )
             return start
-        if known.symmetric:
+        if assumptions.symmetric:
             # A symmetric law's mean is its centre.
-            mean = self.mean if known.symmetric is True else known.transformed_moments.get(1)
+            mean = (
+                self.mean
+                if assumptions.symmetric is True
+                else assumptions.transformed_moments.get(1)
+            )
             if mean is not None and np.ptp(mean) == 0:
                 self.quantiles.setdefault(0.5, float(self._symmetry().inverse(np.mean(mean))))
             median = self.quantile(0.5)
             if self.paired:
                 return float(forward(median))
-            self._add_mirror_rows(median)
-        values = sorted(known.quantiles.values())
+            self._add_symmetry_constraints(median)
+        values = sorted(assumptions.quantiles.values())
         # Two levels with one quantile make an atom, which can only be the mode.
-        for atom in (x for x, y in itertools.pairwise(values) if x == y and known.unimodal):
+        for atom in (x for x, y in itertools.pairwise(values) if x == y and assumptions.unimodal):
             return float(forward(atom))
-        if known.unimodal:
-            return float(forward(frame.between(next(self.draws), *frame.mode_range())))
-        return frame.centre
+        if assumptions.unimodal:
+            return float(forward(loss.interpolate(next(self.scan_point), *loss.mode_range())))
+        return loss.centre
 
-    def _add_mirror_rows(self, median: float) -> None:
+    def _add_symmetry_constraints(self, median: float) -> None:
         """Symmetry on another scale than the components', asked at a grid of points only."""
-        forward, inverse, least = self._symmetry()
-        for x in self.frame.between(
-            np.linspace(0, 1, 32)[1:], median, self.frame.quantile_range(0.9999)[1]
+        forward, inverse, min_loss = self._symmetry()
+        for x in self.loss.interpolate(
+            np.linspace(0, 1, 32)[1:], median, self.loss.quantile_range(0.9999)[1]
         ):
-            mirror = max(float(inverse(2 * forward(median) - forward(x))), least)
-            self.rows.append(Row(functools.partial(_balance, mirror, x), 1, 1))
-            self.marks += [x, mirror]
+            mirror = max(float(inverse(2 * forward(median) - forward(x))), min_loss)
+            self.constraints.append(Constraint(functools.partial(_balance, mirror, x), 1, 1))
+            self.landmarks += [x, mirror]
 
     def _add_interquantile(self, lower: float, upper: float, distance: float) -> None:
         if upper in self.quantiles and lower not in self.quantiles:
             self.quantiles[lower] = self.quantiles[upper] - distance
         if (
-            self.frame.known.symmetric
+            self.loss.assumptions.symmetric
             and lower not in self.quantiles
             and abs(lower + upper - 1) < 1e-12
         ):
-            (forward, _, least), median = self._symmetry(), self.quantiles[0.5]
-            ends = [max(median - distance, least), median]
-            for _ in range(80):
-                x = sum(ends) / 2
-                ends[int(forward(x) + forward(x + distance) > 2 * forward(median))] = x
-            self.quantiles[lower] = ends[0]
+            (forward, _, min_loss), median = self._symmetry(), self.quantiles[0.5]
+            self.quantiles[lower] = numerics.bisect(
+                lambda x: bool(forward(x) + forward(x + distance) > 2 * forward(median)),
+                float(max(median - distance, min_loss)),
+                float(median),
+                steps=80,
+            ).below
         self.add_quantile(upper, self.quantile(lower) + distance)
 
     def _add_trimmed(self, lower: float, upper: float, power: int, value: Any) -> None:
         first = self.quantile(lower) if lower else -math.inf
         last = self.quantile(upper) if upper < 1 else math.inf
 
-        def figure(p: Pieces) -> np.ndarray:
+        def functional(p: Pieces) -> np.ndarray:
             total = p.mean(lambda x: x**power, first, last)
             for x, level, sign in ((first, lower, 1), (last, upper, -1)):
                 total += (
@@ -179,66 +191,75 @@ class Setting:
                 )
             return total / (upper - lower)
 
-        self._add(figure, value, self.frame.scale**power)
+        self._add(functional, value, self.loss.scale**power)
 
-    def _spread(self) -> float:
-        x = abs(self.frame.centre) + self.frame.scale
+    def _transformed_scale(self) -> float:
+        x = abs(self.loss.centre) + self.loss.scale
         return float(self.transform.forward(2 * x) - self.transform.forward(x))
 
     def _range(self) -> tuple[float, float]:
         """The points that name components."""
-        first, last = (float(self.transform.forward(x)) for x in self.frame.ends)
+        first, last = (float(self.transform.forward(x)) for x in self.loss.ends)
         if self.transform is not IDENTITY:
             first = max(
-                first, min(self.centre, last) - 2 * abs(last - self.centre) - 20 * self._spread()
+                first,
+                min(self.centre, last)
+                - 2 * abs(last - self.centre)
+                - 20 * self._transformed_scale(),
             )
         if self.paired:
             return self.centre, max(self.centre, min(last, 2 * self.centre - first))
-        return (self.centre, max(last, self.centre)) if self.frame.known.trusted else (first, last)
+        return (
+            (self.centre, max(last, self.centre))
+            if self.loss.assumptions.trusted
+            else (first, last)
+        )
 
     def pieces(self, points: np.ndarray) -> Pieces:
         """A row for each piece of the components at `points`.
 
         A component's pieces weigh the same.
         """
-        centre, known = np.full(points.shape, self.centre), self.frame.known
+        centre, assumptions = np.full(points.shape, self.centre), self.loss.assumptions
         others = 2 * centre - points if self.paired else centre
-        if known.unimodal:
+        if assumptions.unimodal:
             lower, upper = np.minimum(points, others)[None], np.maximum(points, others)[None]
         else:
-            lower = upper = np.stack([points, others][: 1 + self.paired])
-        return Pieces(lower, upper, self.transform, self._blur)
+            lower = upper = np.stack([points, others] if self.paired else [points])
+        return Pieces(lower, upper, self.transform, self._tolerance)
 
-    def columns(self, figure: Figure) -> Callable[[np.ndarray], np.ndarray]:
-        if not self.frame.known.trusted:
-            return lambda points: figure(self.pieces(points)).mean(axis=0)
-        values, masses, _ = self.frame.head
-        fixed = figure(Pieces(values[:-1], values[1:], IDENTITY, self._blur)) @ masses
-        return lambda points: fixed + (1 - masses.sum()) * figure(self.pieces(points)).mean(axis=0)
+    def columns(self, functional: Functional) -> Callable[[np.ndarray], np.ndarray]:
+        if not self.loss.assumptions.trusted:
+            return lambda points: functional(self.pieces(points)).mean(axis=0)
+        values, masses, _ = self.loss.trusted_part
+        fixed = functional(Pieces(values[:-1], values[1:], IDENTITY, self._tolerance)) @ masses
+        return lambda points: (
+            fixed + (1 - masses.sum()) * functional(self.pieces(points)).mean(axis=0)
+        )
 
-    def law(self, found: numerics.Mixture) -> tuple[Pieces, np.ndarray]:
+    def law(self, mixture: numerics.Mixture) -> tuple[Pieces, np.ndarray]:
         """A mixture's pieces in one row, and their weights."""
-        lower, upper, transform, blur = self.pieces(found.points)
-        weights = np.tile(found.weights / len(lower), len(lower))
-        if self.frame.known.trusted:
-            values, masses, _ = self.frame.head
+        lower, upper, transform, tolerance = self.pieces(mixture.points)
+        weights = np.tile(mixture.weights / len(lower), len(lower))
+        if self.loss.assumptions.trusted:
+            values, masses, _ = self.loss.trusted_part
             lower, upper = np.append(values[:-1], lower), np.append(values[1:], upper)
             weights = np.append(masses, (1 - masses.sum()) * weights)
-        return Pieces(lower.ravel(), upper.ravel(), transform, blur), weights
+        return Pieces(lower.ravel(), upper.ravel(), transform, tolerance), weights
 
-    def likely_places(self, first: float, last: float) -> np.ndarray:
-        """Either side of the centre and of each known quantile, as `Frame.between` counts them."""
-        frame, centre = self.frame, float(self.transform.inverse(self.centre))
-        x = np.append(np.clip([first, last], *frame.ends), [centre, *self.quantiles.values()])
-        start, end, *inner = np.arcsinh((x - frame.centre) / frame.scale)
+    def likely_roots(self, first: float, last: float) -> np.ndarray:
+        """Either side of the centre and of each known quantile, as `interpolate` maps them."""
+        loss, centre = self.loss, float(self.transform.inverse(self.centre))
+        x = np.append(np.clip([first, last], *loss.ends), [centre, *self.quantiles.values()])
+        start, end, *inner = np.arcsinh((x - loss.centre) / loss.scale)
         return np.add.outer((inner - start) / max(end - start, 1e-300), [-2e-9, 2e-9]).ravel()
 
-    def points_at(self, marks: Sequence[float]) -> np.ndarray:
-        """The components that end at each mark, and just either side of it."""
-        inside = [x for x in marks if self.frame.ends[0] <= x <= self.frame.ends[1]]
+    def points_at(self, landmarks: Sequence[float]) -> np.ndarray:
+        """The components that end at each landmark, and just either side of it."""
+        inside = [x for x in landmarks if self.loss.ends[0] <= x <= self.loss.ends[1]]
         points = np.add.outer(
             np.asarray(self.transform.forward(np.array(inside))),
-            1e4 * self._blur * np.arange(-1, 2),
+            1e4 * self._tolerance * np.arange(-1, 2),
         ).ravel()
         return np.clip(
             self.centre + np.abs(points - self.centre) if self.paired else points, *self._ends
@@ -246,24 +267,26 @@ class Setting:
 
     @functools.cached_property
     def _grid(self) -> np.ndarray:
-        frame = self.frame
-        usual = frame.between(np.linspace(0, 1, 101), *frame.ends)
-        points = np.append(self.transform.forward(usual), self.centre)
-        steps = self._spread() if self.transform is not IDENTITY else frame.scale / 2
+        loss = self.loss
+        losses = loss.interpolate(np.linspace(0, 1, 101), *loss.ends)
+        points = np.append(self.transform.forward(losses), self.centre)
+        steps = self._transformed_scale() if self.transform is not IDENTITY else loss.scale / 2
         return np.clip(
             np.append(points, self.centre + steps * np.sinh(np.linspace(-3.5, 3.5, 41))),
             *self._ends,
         )
 
     def maximise(
-        self, figures: Sequence[Figure], marks: Sequence[float], **options: Any
+        self, functionals: Sequence[Functional], landmarks: Sequence[float], **options: Any
     ) -> numerics.Mixture:
-        """The mixture for which the least of the `figures` is greatest."""
-        rows = [self.columns(row.figure) for row in self.rows]
+        """The mixture for which the minimum of the `functionals` is largest."""
+        constraints = [self.columns(constraint.functional) for constraint in self.constraints]
         program = numerics.Program(
-            lambda points: np.reshape([row(points) for row in rows], (len(rows), points.size)),
-            np.array([row.lower for row in self.rows]),
-            np.array([row.upper for row in self.rows]),
+            lambda points: np.reshape(
+                [constraint(points) for constraint in constraints], (len(constraints), points.size)
+            ),
+            np.array([constraint.lower for constraint in self.constraints]),
+            np.array([constraint.upper for constraint in self.constraints]),
         )
-        grid = np.append(self._grid, self.points_at([*self.marks, *marks]))
-        return program.maximise([self.columns(f) for f in figures], grid, **options)
+        grid = np.append(self._grid, self.points_at([*self.landmarks, *landmarks]))
+        return program.maximise([self.columns(f) for f in functionals], grid, **options)

@@ -1,4 +1,4 @@
-"""The place and the scale of a loss, as far as the assumptions tell them."""
+"""The rough location and scale of a loss, by which the linear programs are scaled and gridded."""
 
 import math
 from collections.abc import Sequence
@@ -6,59 +6,68 @@ from typing import Any
 
 import numpy as np
 
-from exchrisk_jax.errors import InputError
+from exchrisk_jax.errors import InfeasibleError, InputError
 from exchrisk_jax.robust._assumptions import Assumptions, span
 
-_HEAD_PIECES = 1500
+_TRUSTED_PIECES = 1500
 
 
-class Frame:
-    """The rough place and size of the loss, and how many such sizes the components reach.
+class LossScale:
+    """A `centre` and a `scale` for the loss. Components lie within `reach` scales of the centre.
 
-    A loose limit on the sd or the support can dwarf the other facts. A `close` frame takes its
-    size from those.
+    A loose limit on the sd or the support can dwarf the other facts. If `tight`, the scale is
+    taken from those.
     """
 
     def __init__(
-        self, known: Assumptions, hints: Sequence[float], reach: float, *, close: bool
+        self, assumptions: Assumptions, hints: Sequence[float], reach: float, *, tight: bool
     ) -> None:
-        self.known, self.reach, self.last_place = known, reach, 0.5
-        self.least, self.most = span("support", known.support)
-        if known.transformed_moments or "transformed" in (known.unimodal, known.symmetric):
-            self.least = max(self.least, known.transform.least)
-        self.mean = None if known.mean is None else span("mean", known.mean)
-        self.sd = None if known.sd is None else span("sd", known.sd)[1]
-        marks = [*(self.mean or ()), *known.quantiles.values()]
-        marks += [_root(v, k) for k, value in known.moments.items() for v in span("moments", value)]
-        marks += [_root(v, t[2]) for t in known.trimmed for v in span("trimmed", t[3])]
-        for k, value in known.transformed_moments.items():
-            marks += [
-                known.transform.inverse(_root(v, k))
+        self.assumptions, self.reach, self.last_root = assumptions, reach, 0.5
+        self.min_loss, self.max_loss = span("support", assumptions.support)
+        if assumptions.transformed_moments or "transformed" in (
+            assumptions.unimodal,
+            assumptions.symmetric,
+        ):
+            self.min_loss = max(self.min_loss, assumptions.transform.least)
+        self.mean = None if assumptions.mean is None else span("mean", assumptions.mean)
+        self.sd = None if assumptions.sd is None else span("sd", assumptions.sd)[1]
+        landmarks = [*(self.mean or ()), *assumptions.quantiles.values()]
+        landmarks += [
+            _root(v, k) for k, value in assumptions.moments.items() for v in span("moments", value)
+        ]
+        landmarks += [_root(v, t[2]) for t in assumptions.trimmed for v in span("trimmed", t[3])]
+        for k, value in assumptions.transformed_moments.items():
+            landmarks += [
+                assumptions.transform.inverse(_root(v, k))
                 for v in span("moments", value)
                 if math.isfinite(v)
             ]
-        if known.trusted:
-            self.head = _head(*known.trusted)
-            marks += [self.head[0][_HEAD_PIECES // 2], self.head[0][-1]]
-        inner = [float(x) for x in (*marks, *hints) if math.isfinite(x)]
-        limits = [x for x in (self.least, self.most) if math.isfinite(x)]
-        marks = [float(x) for x in (*marks, *limits, *hints) if math.isfinite(x)] or [0.0]
-        self.centre, between = marks[0], (known.interquantile or [0])[-1]
-        self.scale = self.sd or max(marks) - min(marks) or between or abs(self.centre) or 1.0
+        if assumptions.trusted:
+            self.trusted_part = _trusted_part(*assumptions.trusted)
+            landmarks += [self.trusted_part[0][_TRUSTED_PIECES // 2], self.trusted_part[0][-1]]
+        inner = [float(x) for x in (*landmarks, *hints) if math.isfinite(x)]
+        limits = [x for x in (self.min_loss, self.max_loss) if math.isfinite(x)]
+        landmarks = [float(x) for x in (*landmarks, *limits, *hints) if math.isfinite(x)] or [0.0]
+        self.centre, interquantile = landmarks[0], (assumptions.interquantile or [0])[-1]
+        self.scale = (
+            self.sd or max(landmarks) - min(landmarks) or interquantile or abs(self.centre) or 1.0
+        )
         nearest = min((abs(x - self.centre) for x in limits if x != self.centre), default=0)
-        detail = max(np.ptp(inner or [0]), between) or nearest
-        self.is_close = close and 1e-9 * abs(self.centre) < detail < self.scale / 30
-        if self.is_close:
+        detail = max(np.ptp(inner or [0]), interquantile) or nearest
+        self.is_tight = tight and 1e-9 * abs(self.centre) < detail < self.scale / 30
+        if self.is_tight:
             self.scale = float(detail)
         self.ends = (
-            max(self.least, self.centre - reach * self.scale),
-            min(self.most, self.centre + reach * self.scale),
+            max(self.min_loss, self.centre - reach * self.scale),
+            min(self.max_loss, self.centre + reach * self.scale),
         )
         if self.ends[0] > self.ends[1]:
-            raise InputError("the assumptions contradict each other: no loss is within the support")
+            raise InfeasibleError(
+                "the assumptions contradict each other: no loss is within the support"
+            )
 
-    def between(self, u: Any, first: float, last: float) -> Any:
-        """A map of [0, 1] onto a range, which lingers near the centre."""
+    def interpolate(self, u: Any, first: float, last: float) -> Any:
+        """A map of [0, 1] onto a range, which is densest near the centre."""
         ends = np.arcsinh((np.clip([first, last], *self.ends) - self.centre) / self.scale)
         return np.clip(
             self.centre + self.scale * np.sinh(ends[0] + u * (ends[1] - ends[0])), *self.ends
@@ -71,15 +80,25 @@ class Frame:
             odds = math.sqrt(level / (1 - level))
             first, last = self.mean[0] - self.sd / odds, self.mean[1] + self.sd * odds
         first = max(
-            [first, self.least, *(x for p, x in self.known.quantiles.items() if p <= level)]
+            [
+                first,
+                self.min_loss,
+                *(x for p, x in self.assumptions.quantiles.items() if p <= level),
+            ]
         )
         return first, max(
             first,
-            min([last, self.most, *(x for p, x in self.known.quantiles.items() if p >= level)]),
+            min(
+                [
+                    last,
+                    self.max_loss,
+                    *(x for p, x in self.assumptions.quantiles.items() if p >= level),
+                ]
+            ),
         )
 
     def mode_range(self) -> tuple[float, float]:
-        if self.known.unimodal is True and self.mean and self.sd is not None:
+        if self.assumptions.unimodal is True and self.mean and self.sd is not None:
             return self.mean[0] - 3**0.5 * self.sd, self.mean[1] + 3**0.5 * self.sd
         return self.quantile_range(1e-4)[0], self.quantile_range(1 - 1e-4)[1]
 
@@ -88,7 +107,7 @@ def _root(value: float, order: int) -> float:
     return math.copysign(abs(value) ** (1 / order), value)
 
 
-def _head(model: Any, level: float) -> tuple[np.ndarray, np.ndarray, float]:
+def _trusted_part(model: Any, level: float) -> tuple[np.ndarray, np.ndarray, float]:
     """A trusted model's quantiles up to `level`, the masses between them, and its density there."""
     quantile = getattr(model, "quantile", None) or getattr(model, "ppf", None)
     if quantile is None:
@@ -96,7 +115,7 @@ def _head(model: Any, level: float) -> tuple[np.ndarray, np.ndarray, float]:
     odds = np.exp(
         np.sinh(
             np.linspace(
-                math.asinh(-30), math.asinh(math.log(level / (1 - level))), _HEAD_PIECES + 1
+                math.asinh(-30), math.asinh(math.log(level / (1 - level))), _TRUSTED_PIECES + 1
             )
         )
     )

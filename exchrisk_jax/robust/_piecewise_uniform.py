@@ -16,21 +16,21 @@ from exchrisk_jax.robust._assumptions import IDENTITY, Transform
 class Pieces(NamedTuple):
     """Uniforms from `lower` to `upper`, on the host.
 
-    Ends within `blur` of a point count as on it.
+    Ends within `tolerance` of a point count as on it.
     """
 
     lower: np.ndarray
     upper: np.ndarray
     transform: Transform
-    blur: float
+    tolerance: float
 
-    def _place(self, x: float) -> float:
+    def _transformed(self, x: float) -> float:
         return float(self.transform.forward(x)) if x >= self.transform.least else -np.inf
 
     def below(self, x: float, *, closed: bool) -> np.ndarray:
         """P(X <= x), or P(X < x) if not `closed`."""
-        t, widths = self._place(x), self.upper - self.lower
-        on_atom = self.lower <= t + self.blur if closed else self.lower < t - self.blur
+        t, widths = self._transformed(x), self.upper - self.lower
+        on_atom = self.lower <= t + self.tolerance if closed else self.lower < t - self.tolerance
         return np.where(
             widths > 0, np.clip((t - self.lower) / np.where(widths > 0, widths, 1), 0, 1), on_atom
         )
@@ -42,9 +42,9 @@ class Pieces(NamedTuple):
         end: float = np.inf,
         size: int = 0,
     ) -> np.ndarray:
-        """E[g(X); start < X <= end], by a Gauss rule that is exact for low powers."""
+        """E[g(X); start < X <= end], by Gauss-Legendre quadrature: exact for low powers."""
         nodes, weights = numerics.gauss_legendre(size or (5 if self.transform is IDENTITY else 40))
-        lower, upper = (np.clip(self._place(x), self.lower, self.upper) for x in (start, end))
+        lower, upper = (np.clip(self._transformed(x), self.lower, self.upper) for x in (start, end))
         x = self.transform.inverse(lower[..., None] + (upper - lower)[..., None] * nodes)
         mass = self.below(end, closed=True) - self.below(start, closed=True)
         return mass * (np.where(mass[..., None] > 0, np.asarray(g(x), float), 0) @ weights)
@@ -105,10 +105,11 @@ class PiecewiseUniform(Distribution):
 
     @measure("[0, 1]")
     def quantile(self, level: Array) -> Array:
-        """The least value at which the cdf reaches `level`."""
-        least, most = tie_thresholds(level)
+        """The smallest value at which the cdf reaches `level`."""
+        min_cdf, max_sf = tie_thresholds(level)
         return numerics.first_float(
-            lambda x: jnp.where(level > 0.5, self.sf(x) <= most, self.cdf(x) >= least), level.shape
+            lambda x: jnp.where(level > 0.5, self.sf(x) <= max_sf, self.cdf(x) >= min_cdf),
+            level.shape,
         )
 
     @measure(_runtime.REAL)

@@ -162,7 +162,7 @@ def test_a_bad_traced_argument_spoils_the_gradient_too():
     assert np.isnan(jax.value_and_grad(lambda sigma: Normal(0, sigma).tvar(0.9))(-1.0)).all()
 
 
-def test_a_pmf_that_is_summed_in_stretches():
+def test_a_pmf_that_is_summed_in_chunks():
     n = 5_000_001
     law = Lattice(np.full(n, 1 / n))
     close([law.mean(), law.variance()], [(n - 1) / 2, (n * n - 1) / 12])

@@ -13,7 +13,7 @@ from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.numerics import log_integral
 
-MIN_FALL = 1e-3
+MIN_DECAY = 1e-3
 """A moment is taken to be infinite if the tail's index is no more than this above its order."""
 
 
@@ -24,9 +24,9 @@ def _log_integral_from(
     scale = lax.stop_gradient(1 + u)
 
     def log_f(w: Array) -> Array:
-        held = lax.stop_gradient(u + scale * w) < 1e300
-        inner = log_g(u + scale * jnp.where(held, w, 0.0))
-        return jnp.where(held, power * jnp.log(w) + inner, -1e300)
+        in_range = lax.stop_gradient(u + scale * w) < 1e300
+        inner = log_g(u + scale * jnp.where(in_range, w, 0.0))
+        return jnp.where(in_range, power * jnp.log(w) + inner, -1e300)
 
     return (power + 1) * jnp.log(scale) + log_integral(log_f, **tail)
 
@@ -46,7 +46,7 @@ class Generator(_runtime.Readable):
 
     def _log_constant(self, m: int, n: int) -> Array:
         mass = log_integral(
-            lambda u: (m / 2 - 1) * jnp.log(u) + self._marginal(u, m, n), least_fall=0.24
+            lambda u: (m / 2 - 1) * jnp.log(u) + self._marginal(u, m, n), min_decay=0.24
         )
         return math.lgamma(m / 2) - m * numerics.LOG_ROOT_TWO_PI - mass
 
@@ -56,14 +56,14 @@ class Generator(_runtime.Readable):
 
     def _log_tail(self, u: Array, n: int) -> Array:
         """The log of the integral of one coordinate's g from u on."""
-        return _log_integral_from(u, 0, lambda u: self._marginal(u, 1, n), least_fall=MIN_FALL / 2)
+        return _log_integral_from(u, 0, lambda u: self._marginal(u, 1, n), min_decay=MIN_DECAY / 2)
 
     def _variance(self, n: int) -> Array:
         """That of one standardised coordinate."""
 
         def moment(k: float) -> Array:
             return log_integral(
-                lambda u: k * jnp.log(u) + self.log_generator(u, n), least_fall=MIN_FALL / 2
+                lambda u: k * jnp.log(u) + self.log_generator(u, n), min_decay=MIN_DECAY / 2
             )
 
         return 2 / n * jnp.exp(moment(n / 2) - moment(n / 2 - 1))
@@ -131,8 +131,8 @@ class GeneralisedStudentGenerator(_Student):
 
     def __init__(self, p: ArrayLike, k: ArrayLike | None = None) -> None:
         self.p = _runtime.checked("p", p, "[0.75, 1e4]", ndim=0)
-        usual = jnp.where(self.p > 1.5, self.p - 1.5, 0.5)
-        self.k = usual if k is None else _runtime.checked("k", k, _runtime.POSITIVE, ndim=0)
+        default_k = jnp.where(self.p > 1.5, self.p - 1.5, 0.5)
+        self.k = default_k if k is None else _runtime.checked("k", k, _runtime.POSITIVE, ndim=0)
 
     def _shape(self, m: int, n: int) -> tuple[Array, Array]:
         return self.p - (n - m) / 2, self.k

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.distributions._base import ANYWHERE, Distribution, measure
 from exchrisk_jax.distributions._elliptical._generators import (
-    MIN_FALL,
+    MIN_DECAY,
     Generator,
     checked_generator,
 )
@@ -73,23 +73,23 @@ class _Spherical(Distribution):
     def _beyond(self, tail: Array) -> Array:
         """The z of 0 or more that has this probability above it, or inf past `_FARTHEST`."""
         arrays, rest = eqx.partition(self, eqx.is_array)
-        least = jnp.exp(lax.stop_gradient(self)._log_beyond(jnp.array(_FARTHEST)))
+        min_tail = jnp.exp(lax.stop_gradient(self)._log_beyond(jnp.array(_FARTHEST)))
 
-        def miss(s: Array, args: Any) -> Array:
+        def residual(s: Array, args: Any) -> Array:
             return jnp.log(args[1]) - eqx.combine(args[0], rest)._log_beyond(jnp.abs(jnp.sinh(s)))
 
         def solve(tail: Array) -> Array:
-            inner = jnp.clip(tail, least, 0.5 - 1e-13)
+            inner = jnp.clip(tail, min_tail, 0.5 - 1e-13)
             z = jnp.sinh(
                 numerics.find_root(
-                    miss, (arrays, inner), jnp.ones(()), jnp.zeros(()), jnp.array(230.0)
+                    residual, (arrays, inner), jnp.ones(()), jnp.zeros(()), jnp.array(230.0)
                 )
             )
             return jnp.where(
                 tail > inner, (0.5 - tail) * jnp.exp(-self._log_density(jnp.zeros(()))), z
             )
 
-        return _each(solve, tail) + jnp.where(tail < least, jnp.inf, 0.0)
+        return _each(solve, tail) + jnp.where(tail < min_tail, jnp.inf, 0.0)
 
     @measure(ANYWHERE)
     def cdf(self, x: Array) -> Array:
@@ -175,7 +175,7 @@ class Elliptical(_Spherical):
 
 def _log_mgf(law: _Spherical, t: Array) -> Array:
     return numerics.log_integral(
-        lambda z: jnp.logaddexp(t * z, -t * z) + law._log_density(z), least_fall=MIN_FALL
+        lambda z: jnp.logaddexp(t * z, -t * z) + law._log_density(z), min_decay=MIN_DECAY
     )
 
 
@@ -237,8 +237,8 @@ class LogElliptical(_Spherical):
             def log_f(z: Array) -> Array:
                 return t * z + 2 * jnp.log(-jnp.expm1(-t * z)) + self._log_density(z)
 
-            return jnp.exp(numerics.log_integral(log_f, least_fall=MIN_FALL))
+            return jnp.exp(numerics.log_integral(log_f, min_decay=MIN_DECAY))
 
         first, second = _each(growth, self.sigma * jnp.array([1.0, 2.0]))
-        spread = jnp.exp(2 * self.mu) * (second - first * (2 + first))
-        return jnp.where(jnp.isinf(second), second, spread)
+        variance = jnp.exp(2 * self.mu) * (second - first * (2 + first))
+        return jnp.where(jnp.isinf(second), second, variance)

@@ -1,4 +1,4 @@
-"""The stretches of Z on which a one-factor sum is monotone, and where each crosses a value."""
+"""The intervals of Z on which a one-factor sum is monotone, and where each crosses a value."""
 
 from typing import Any, NamedTuple
 
@@ -11,34 +11,36 @@ from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.distributions._one_factor._terms import Terms, column_sums
 
 REACH = 37.5
-"""Past this score, float64 holds no normal probability."""
+"""Past this normal score, float64 holds no normal probability."""
 
 _BEYOND = 1e3
 _MIN_REACH = 7.0
 _DEFAULT_SCORES = np.linspace(-8, 12, 32)
 
 
-class Stretches(NamedTuple):
-    """Rising `ends` for each column, and the sum's `heights` there. They have no derivative."""
+class MonotoneIntervals(NamedTuple):
+    """Sorted `ends` for each column, and the sum's values there. They have no derivative."""
 
     ends: Array
-    heights: Array
+    end_values: Array
 
 
-def monotone_intervals(terms: Terms, turns: int) -> Stretches:
-    """Cut at up to `turns` turning points, or at none for sums that are known to rise.
+def monotone_intervals(terms: Terms, max_turning_points: int) -> MonotoneIntervals:
+    """Cut each sum at its turning points. Allow 0 of them for sums that are known to rise.
 
-    Where there are more, the range is shortened. If that would lose mass, the heights are NaN.
+    Past `max_turning_points` the range is shortened. If that would lose mass, the values are NaN.
     """
     terms = lax.stop_gradient(terms)
     columns = terms.means.shape[1]
-    if not turns:
+    if not max_turning_points:
         ends = jnp.array([-REACH, REACH])
-        heights = terms.on_grid(ends) if columns > 1 else jax.vmap(terms.at)(ends[:, None])
-        heights = jnp.where(terms.constant()[None, :], heights[:1], heights)
-        return Stretches(jnp.broadcast_to(ends[:, None], (2, columns)), heights)
+        end_values = terms.on_grid(ends) if columns > 1 else jax.vmap(terms.at)(ends[:, None])
+        end_values = jnp.where(terms.constant()[None, :], end_values[:1], end_values)
+        return MonotoneIntervals(jnp.broadcast_to(ends[:, None], (2, columns)), end_values)
 
-    grid = jnp.asarray(REACH * np.sinh(np.linspace(-3, 3, 32 * (turns + 1))) / np.sinh(3))
+    grid = jnp.asarray(
+        REACH * np.sinh(np.linspace(-3, 3, 32 * (max_turning_points + 1))) / np.sinh(3)
+    )
     rising = jax.jvp(terms.on_grid, (grid,), (jnp.ones_like(grid),))[1] >= 0
     inner = jnp.minimum(jnp.abs(grid[1:]), jnp.abs(grid[:-1]))
     distance = jnp.where(rising[1:] != rising[:-1], inner[:, None], REACH)
@@ -48,40 +50,40 @@ def monotone_intervals(terms: Terms, turns: int) -> Stretches:
         taken = jnp.arange(inner.size)[:, None] == cell[None, :]
         return jnp.where(taken, REACH, distance), (cell, distance.min(axis=0))
 
-    distance, (cells, found) = lax.scan(nearest, distance, length=turns)
+    distance, (cells, offsets) = lax.scan(nearest, distance, length=max_turning_points)
     reach = distance.min(axis=0)
 
-    def turning_point(cell: Array, found: Array) -> Array:
+    def turning_point(cell: Array, offset: Array) -> Array:
         lower, upper = grid[cell], grid[cell + 1]
         sign = jnp.where(rising[cell, jnp.arange(columns)], -1.0, 1.0)
 
-        def slope(z: Array, _: Any) -> Array:
+        def derivative(z: Array, _: Any) -> Array:
             value = jax.jvp(terms.at, (z,), (jnp.ones_like(z),))[1]
-            return jnp.where(found < REACH, sign * value, z - (lower + upper) / 2)
+            return jnp.where(offset < REACH, sign * value, z - (lower + upper) / 2)
 
-        z = numerics.find_root(slope, (), (lower + upper) / 2, lower, upper)
+        z = numerics.find_root(derivative, (), (lower + upper) / 2, lower, upper)
         z = jnp.where(jnp.isnan(z), lower, z)
-        return jnp.where(found < REACH, jnp.clip(z, -reach, reach), reach)
+        return jnp.where(offset < REACH, jnp.clip(z, -reach, reach), reach)
 
-    cuts = jnp.sort(lax.map(lambda pair: turning_point(*pair), (cells, found)), axis=0)
+    cuts = jnp.sort(lax.map(lambda pair: turning_point(*pair), (cells, offsets)), axis=0)
     ends = jnp.concatenate([-reach[None], cuts, reach[None]])
-    heights = lax.map(terms.at, ends)
-    heights = jnp.where(terms.constant()[None, :], heights[:1], heights)
-    return Stretches(ends, _runtime.spoil(heights, reach[None, :] >= _MIN_REACH))
+    end_values = lax.map(terms.at, ends)
+    end_values = jnp.where(terms.constant()[None, :], end_values[:1], end_values)
+    return MonotoneIntervals(ends, _runtime.spoil(end_values, reach[None, :] >= _MIN_REACH))
 
 
-def single_interval(terms: Terms) -> Stretches:
-    """One stretch, for sums that rise wherever Z has mass. The heights are NaN for any other."""
+def single_interval(terms: Terms) -> MonotoneIntervals:
+    """One interval, for sums that rise wherever Z has mass. The values are NaN for any other."""
     terms, grid = lax.stop_gradient(terms), jnp.asarray(_DEFAULT_SCORES)
-    values, slopes = jax.jvp(terms.on_grid, (grid,), (jnp.ones_like(grid),))
-    ends, heights = (x[np.array([0, -1])] for x in (grid, values))
-    heights = jnp.where(terms.constant()[None, :], heights[:1], heights)
-    heights = _runtime.spoil(heights, slopes.min(axis=0, keepdims=True) >= 0)
-    return Stretches(jnp.broadcast_to(ends[:, None], heights.shape), heights)
+    values, derivatives = jax.jvp(terms.on_grid, (grid,), (jnp.ones_like(grid),))
+    ends, end_values = (x[np.array([0, -1])] for x in (grid, values))
+    end_values = jnp.where(terms.constant()[None, :], end_values[:1], end_values)
+    end_values = _runtime.spoil(end_values, derivatives.min(axis=0, keepdims=True) >= 0)
+    return MonotoneIntervals(jnp.broadcast_to(ends[:, None], end_values.shape), end_values)
 
 
 class Crossings(NamedTuple):
-    """For each stretch and column: its ends, where T passes a value, and whether it is rising."""
+    """For each interval and column: its ends, where T passes a value, and whether it is rising."""
 
     lower: Array
     cut: Array
@@ -94,12 +96,14 @@ class Crossings(NamedTuple):
         return jnp.where(right, self.cut, self.lower), jnp.where(right, self.upper, self.cut)
 
 
-def crossings(terms: Terms, stretches: Stretches, x: Array, near: Array | float = 0.0) -> Crossings:
-    """Solve T = x on every stretch, from a score `near` the root.
+def crossings(
+    terms: Terms, intervals: MonotoneIntervals, x: Array, near: Array | float = 0.0
+) -> Crossings:
+    """Solve T = x on every monotone interval, from a score `near` the root.
 
-    A stretch with no root is cut at one of its ends.
+    An interval with no root is cut at one of its ends.
     """
-    ends, heights = stretches
+    ends, end_values = intervals
 
     def root(lower: Array, upper: Array, first: Array, last: Array) -> Array:
         crossed = (jnp.minimum(first, last) <= x) & (x < jnp.maximum(first, last)) & (first != x)
@@ -111,10 +115,10 @@ def crossings(terms: Terms, stretches: Stretches, x: Array, near: Array | float 
         at_lower = jnp.where(last >= first, (x <= first) & (x < last), x >= first)
         return jnp.where(crossed, z, jnp.where(at_lower, -_BEYOND, _BEYOND)) + 0 * jnp.sign(first)
 
-    cuts = jax.vmap(root)(ends[:-1], ends[1:], heights[:-1], heights[1:])
+    cuts = jax.vmap(root)(ends[:-1], ends[1:], end_values[:-1], end_values[1:])
     outer = ends.at[0].set(-_BEYOND).at[-1].set(_BEYOND)
     cuts = jnp.where(cuts == -_BEYOND, outer[:-1], jnp.where(cuts == _BEYOND, outer[1:], cuts))
-    return Crossings(outer[:-1], cuts, outer[1:], heights[1:] >= heights[:-1])
+    return Crossings(outer[:-1], cuts, outer[1:], end_values[1:] >= end_values[:-1])
 
 
 def _log_balance(z: Array, args: Any) -> Array:

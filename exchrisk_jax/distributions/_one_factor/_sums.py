@@ -22,7 +22,7 @@ from exchrisk_jax.distributions._base import (
 from exchrisk_jax.distributions._one_factor._monotone_intervals import (
     REACH,
     Crossings,
-    Stretches,
+    MonotoneIntervals,
     crossings,
     monotone_intervals,
 )
@@ -30,11 +30,11 @@ from exchrisk_jax.distributions._one_factor._terms import Terms, normal_mass
 from exchrisk_jax.distributions._quantile_search import search_quantile
 from exchrisk_jax.errors import AccuracyError
 
-MAX_TURNS = 7
+MAX_TURNING_POINTS = 7
 _NUMBERS_AT_ONCE = 1 << 16
 _ONE_BY_ONE = 64  # A plain loop compiles sooner than a batch.
 
-_stretches = jax.jit(monotone_intervals, static_argnums=1)
+_monotone_intervals = jax.jit(monotone_intervals, static_argnums=1)
 
 
 @jax.jit
@@ -51,25 +51,27 @@ class FactorSums(Distribution):
 
     terms: Terms
     weights: Array
-    _shape: Stretches | Array
-    """The stretches, or for a lone rising sum its mean: most of its measures need no stretch."""
+    _shape: MonotoneIntervals | Array
+    """The monotone intervals. A lone rising sum seldom needs them, and keeps its mean here."""
     known_variance: Array | None = None
 
     @classmethod
     def of(cls, terms: Terms, weights: Array | None = None, *, rising: bool) -> Self:
-        """The law of sums that are known to be `rising`, or else may turn."""
+        """The law of sums that are known to be `rising`, or else may have turning points."""
         if rising and weights is None:
             return cls(terms, *_weight_and_mean(terms))
-        stretches = _stretches(terms, 0 if rising else MAX_TURNS)
-        if not rising and not _runtime.is_traced(stretches):
-            ends, heights = jax.device_get(stretches)
-            if np.isnan(heights).any():
-                raise AccuracyError(f"the sum overflows, or turns more than {MAX_TURNS} times")
-            turns = int(np.sum(ends[1:-1] < ends[-1:], axis=0).max())
-            # One stretch stands for a rising sum, so a falling one keeps an empty second.
-            kept = 2 + max(turns, int((heights[-1] < heights[0]).any()))
-            stretches = Stretches(jnp.asarray(ends[:kept]), jnp.asarray(heights[:kept]))
-        return cls(terms, jnp.ones(1) if weights is None else weights, stretches)
+        intervals = _monotone_intervals(terms, 0 if rising else MAX_TURNING_POINTS)
+        if not rising and not _runtime.is_traced(intervals):
+            ends, end_values = jax.device_get(intervals)
+            if np.isnan(end_values).any():
+                raise AccuracyError(
+                    f"the sum overflows, or turns more than {MAX_TURNING_POINTS} times"
+                )
+            turning_points = int(np.sum(ends[1:-1] < ends[-1:], axis=0).max())
+            # One interval stands for a rising sum, so a falling one keeps an empty second.
+            kept = 2 + max(turning_points, int((end_values[-1] < end_values[0]).any()))
+            intervals = MonotoneIntervals(jnp.asarray(ends[:kept]), jnp.asarray(end_values[:kept]))
+        return cls(terms, jnp.ones(1) if weights is None else weights, intervals)
 
     @classmethod
     def mixed(cls, laws: Sequence["FactorSums"], weights: Array) -> Self:
@@ -81,56 +83,70 @@ class FactorSums(Distribution):
         return dataclasses.replace(self, known_variance=variance)
 
     @property
-    def stretches(self) -> Stretches:
-        if isinstance(self._shape, Stretches):
+    def intervals(self) -> MonotoneIntervals:
+        if isinstance(self._shape, MonotoneIntervals):
             return self._shape
-        ends, heights = monotone_intervals(self.terms, 0)
-        return Stretches(ends, jnp.where(self.terms.constant(), self._shape, heights))
+        ends, end_values = monotone_intervals(self.terms, 0)
+        return MonotoneIntervals(ends, jnp.where(self.terms.constant(), self._shape, end_values))
 
     @property
     def _constants(self) -> Array:
         """The value of each column that is constant."""
-        return self._shape.heights[0] if isinstance(self._shape, Stretches) else self._shape
+        return (
+            self._shape.end_values[0] if isinstance(self._shape, MonotoneIntervals) else self._shape
+        )
 
     @property
-    def _stretch_count(self) -> int:
-        return len(self._shape.ends) - 1 if isinstance(self._shape, Stretches) else 1
+    def _interval_count(self) -> int:
+        return len(self._shape.ends) - 1 if isinstance(self._shape, MonotoneIntervals) else 1
 
     @property
     def _rising(self) -> bool:
-        return self._stretch_count == 1
+        return self._interval_count == 1
 
     def _sides(self, x: Array, *, above: bool) -> tuple[Array, Array]:
         """For each column, the probability of one side of x, and the mean distance into it."""
-        return self._side(crossings(self.terms, self.stretches, x), x, above=above)
+        return self._side(crossings(self.terms, self.intervals, x), x, above=above)
 
-    def _side(self, found: Crossings, x: Array, *, above: bool) -> tuple[Array, Array]:
+    def _side(self, crossing: Crossings, x: Array, *, above: bool) -> tuple[Array, Array]:
         if self._rising:
-            ends = (found.cut[0], None) if above else (None, found.cut[0])
+            ends = (crossing.cut[0], None) if above else (None, crossing.cut[0])
             mass, partial = normal_mass(*ends), self.terms.partial(*ends)
         else:
-            lower, upper = found.side(above=above)
+            lower, upper = crossing.side(above=above)
             mass = normal_mass(lower, upper).sum(axis=0)
             partial = jax.vmap(self.terms.partial)(lower, upper).sum(axis=0)
         return mass, (partial - x * mass) * (1 if above else -1)
 
     def _local(self, x: Array, level: Array) -> tuple[Crossings, Array, Array, Array]:
-        """For each column: the tail that is nearer to `level`, the density, and its slope."""
+        """For each column: the tail that is nearer to `level`, the density, and its derivative."""
         near = numerics.quick_ndtri(jnp.clip(lax.stop_gradient(level), 1e-9, 1 - 1e-9))
-        found, high = crossings(self.terms, self.stretches, x, near), level > 0.5
+        crossing, high = crossings(self.terms, self.intervals, x, near), level > 0.5
 
         def densities(z: Array, crossed: Array) -> tuple[Array, Array]:
             z, one = jnp.where(crossed, z, 0.0), jnp.ones_like(z)
-            slope, bend = jax.jvp(lambda z: jax.jvp(self.terms.at, (z,), (one,))[1], (z,), (one,))
-            slope = jnp.where(crossed, slope, 1.0)
-            density = jnp.where(crossed, numerics.normal_density(z) / jnp.abs(slope), 0.0)
-            return density, -density * (z + bend / slope) / slope
+            first, second = jax.jvp(lambda z: jax.jvp(self.terms.at, (z,), (one,))[1], (z,), (one,))
+            first = jnp.where(crossed, first, 1.0)
+            density = jnp.where(crossed, numerics.normal_density(z) / jnp.abs(first), 0.0)
+            return density, -density * (z + second / first) / first
 
-        crossed = (found.cut != found.lower) & (found.cut != found.upper)
-        density, slope = (each.sum(axis=0) for each in jax.vmap(densities)(found.cut, crossed))
+        crossed = (crossing.cut != crossing.lower) & (crossing.cut != crossing.upper)
+        density, density_derivative = (
+            each.sum(axis=0) for each in jax.vmap(densities)(crossing.cut, crossed)
+        )
         if self._rising:
-            return found, numerics.ndtr(jnp.where(high, -1, 1) * found.cut[0]), density, slope
-        return found, normal_mass(*found.side(above=high)).sum(axis=0), density, slope
+            return (
+                crossing,
+                numerics.ndtr(jnp.where(high, -1, 1) * crossing.cut[0]),
+                density,
+                density_derivative,
+            )
+        return (
+            crossing,
+            normal_mass(*crossing.side(above=high)).sum(axis=0),
+            density,
+            density_derivative,
+        )
 
     def _atom_mass(self, x: Array) -> Array:
         """For each column, the probability of exactly x."""
@@ -140,7 +156,7 @@ class FactorSums(Distribution):
         """`fn` at each point, a batch at a time."""
         require_single(self.weights, 1)
         shape, size = points[0].shape, points[0].size
-        work = self.terms.means.size * self._stretch_count
+        work = self.terms.means.size * self._interval_count
         batch = min(size, _NUMBERS_AT_ONCE // work)
         if size <= _ONE_BY_ONE or batch < 2:
             return lax.map(lambda row: fn(*row), [x.ravel() for x in points]).reshape(shape)
@@ -180,7 +196,7 @@ class FactorSums(Distribution):
 
     @measure("[0, 1]")
     def quantile(self, level: Array) -> Array:
-        """The least value at which the cdf reaches `level`."""
+        """The smallest value at which the cdf reaches `level`."""
         at_end = (level == 0) | (level == 1)
         inner = jnp.where(at_end, 0.5, level)
         x = self._inner_quantile(inner)
@@ -191,7 +207,10 @@ class FactorSums(Distribution):
 
     def _support(self) -> tuple[Array, Array]:
         limits = [lax.stop_gradient(self.terms).limit(side)[None] for side in (-1.0, 1.0)]
-        values, used = jnp.concatenate([self.stretches.heights, *limits]), self.weights[None, :] > 0
+        values, used = (
+            jnp.concatenate([self.intervals.end_values, *limits]),
+            self.weights[None, :] > 0,
+        )
         return (
             jnp.min(values, where=used, initial=jnp.inf),
             jnp.max(values, where=used, initial=-jnp.inf),
@@ -204,23 +223,23 @@ class FactorSums(Distribution):
         columns = self.weights.size
         if self._rising and columns == 1:
             return self._on_atoms(self.terms.at(z[None]))[0]
-        law, z, *still = lax.stop_gradient((self, z, level, tail))
+        law, z, *fixed_levels = lax.stop_gradient((self, z, level, tail))
         if self._rising:
             values = law._on_atoms(law.terms.at(jnp.full(columns, z)))[None]
         else:
             # Z lies within this reach more often than either side of the quantile occurs.
             reach = jnp.minimum(jnp.abs(z) + 0.7, REACH)
-            values = jax.vmap(law.terms.at)(jnp.clip(law.stretches.ends, -reach, reach))
+            values = jax.vmap(law.terms.at)(jnp.clip(law.intervals.ends, -reach, reach))
         used = law.weights > 0
         atoms = jnp.where(law.terms.constant() & used, law._constants, jnp.nan)
 
         def probe(x: Array) -> Array:
-            _, tail, density, _ = law._local(x, still[0])
+            _, tail, density, _ = law._local(x, fixed_levels[0])
             return jnp.stack([tail, density, law._atom_mass(x)]) @ law.weights
 
         x = search_quantile(
             probe,
-            *still,
+            *fixed_levels,
             start=law.weights @ values.max(axis=0),
             lower=jnp.min(values, where=used[None, :], initial=jnp.inf),
             upper=jnp.max(values, where=used[None, :], initial=-jnp.inf),
@@ -228,7 +247,9 @@ class FactorSums(Distribution):
         )
         moving = self._on_atoms(self.terms.at(jnp.full(columns, z)))
         on_atom = atoms == x
-        return jnp.where(on_atom.any(), moving[jnp.argmax(on_atom)], self._follow(x, level, tail))
+        return jnp.where(
+            on_atom.any(), moving[jnp.argmax(on_atom)], self._implicit_quantile(x, level, tail)
+        )
 
     def _on_atoms(self, values: Array) -> Array:
         """Give constant sums exactly their stored values, whatever order they were added in."""
@@ -237,7 +258,10 @@ class FactorSums(Distribution):
 
     @measure("[0, 1)")
     def tvar(self, level: Array) -> Array:
-        """The mean of the quantiles above `level`."""
+        """The mean of the quantiles above `level`.
+
+        For a lone rising sum this is E[T; Z > z] / (1 - level), which needs no root search.
+        """
         if not (self._rising and self.weights.size == 1):
             return Distribution.tvar(self, level)
         z = numerics.ndtri(jnp.where(level == 0, 0.5, level))
@@ -280,18 +304,19 @@ class FactorSums(Distribution):
 
     def __repr__(self) -> str:
         *_, terms, sums = self.terms.means.shape
-        return f"<a mixture of {sums} one-factor sum{'s' * (sums > 1)} of {terms} terms>"
+        noun = "sums" if sums > 1 else "sum"
+        return f"<a mixture of {sums} one-factor {noun} of {terms} terms>"
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _mixed(cls: type[FactorSums], laws: tuple[FactorSums, ...], weights: Array) -> Any:
-    rows = max(law._stretch_count for law in laws)
+    rows = max(law._interval_count for law in laws)
 
-    def widened(law: FactorSums) -> tuple[Terms, Stretches]:
+    def widened(law: FactorSums) -> tuple[Terms, MonotoneIntervals]:
         terms = jax.tree.map(lambda x: jnp.broadcast_to(x, law.terms.means.shape), law.terms)
-        more = ((0, rows - law._stretch_count), (0, 0))
-        return terms, Stretches(*(jnp.pad(x, more, "edge") for x in law.stretches))
+        more = ((0, rows - law._interval_count), (0, 0))
+        return terms, MonotoneIntervals(*(jnp.pad(x, more, "edge") for x in law.intervals))
 
-    terms, stretches = jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), *map(widened, laws))
+    terms, intervals = jax.tree.map(lambda *x: jnp.concatenate(x, axis=1), *map(widened, laws))
     shares = jnp.concatenate([weights[i] * law.weights for i, law in enumerate(laws)])
-    return cls(terms, shares, stretches, weights @ jnp.stack([law.variance() for law in laws]))
+    return cls(terms, shares, intervals, weights @ jnp.stack([law.variance() for law in laws]))

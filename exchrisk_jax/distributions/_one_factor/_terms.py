@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from exchrisk_jax.numerics import ndtr, vector_exp
 
-_FEW = 160
+_MAX_PAIRWISE_TERMS = 160
 
 
 def normal_mass(lower: Array | None, upper: Array | None) -> Array:
@@ -116,6 +116,6 @@ class LognormalTerms(Terms):
 
     def variance(self) -> Array:
         e, b = self.means, self.loadings
-        if len(b) > _FEW or b.shape[1] > 1:
+        if len(b) > _MAX_PAIRWISE_TERMS or b.shape[1] > 1:
             return super().variance()
         return jnp.maximum(column_sums(e * (jnp.expm1(b * b.T) @ e)), 0.0)
