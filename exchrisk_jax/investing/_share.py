@@ -74,8 +74,8 @@ def best_share(
 
     >>> from exchrisk_jax import investing
     >>> market = investing.Market(0.03, [0.06, 0.1], [0.1, 0.2], 0.5)
-    >>> found = best_share(market, investing.Saving([1.0] * 40), investing.Quantile(0.95))
-    >>> round(float(found.share), 5), round(float(found.value), 5)
+    >>> best = best_share(market, investing.Saving([1.0] * 40), investing.Quantile(0.95))
+    >>> round(float(best.share), 5), round(float(best.value), 5)
     (0.92193, 89.78195)
     """
     limit = None if most is None else _runtime.checked("most", most, "[0, inf)", ndim=0)

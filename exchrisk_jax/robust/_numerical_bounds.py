@@ -45,8 +45,8 @@ def bounds(assumptions: Assumptions, objective: Objective) -> Bounds:
     """The infimum and the supremum of `objective` over all laws that meet the `assumptions`.
 
     >>> from exchrisk_jax.robust import VaR
-    >>> found = bounds(Assumptions(mean=10, sd=13), VaR(0.9)).upper
-    >>> round(found.value, 4), round(float(found.law.mean()), 4)
+    >>> worst = bounds(Assumptions(mean=10, sd=13), VaR(0.9)).upper
+    >>> round(worst.value, 4), round(float(worst.law.mean()), 4)
     (49.0, 10.0)
     """
     if not (isinstance(assumptions, Assumptions) and isinstance(objective, Objective)):

@@ -90,7 +90,8 @@ class PiecewiseUniform(Distribution):
     def _mean(self, g: Callable[[Array], Array], lower: Array) -> Array:
         """Each piece's mean of g(X) from `lower` on."""
         nodes, weights = numerics.gauss_legendre(40)
-        t = jnp.tensordot(self.upper - lower, nodes, 0) + lower[..., None]
+        widths = jnp.broadcast_to(self.upper, lower.shape) - lower
+        t = jnp.tensordot(widths, nodes, 0) + lower[..., None]
         return g(self.transform.inverse(t)) @ weights
 
     @measure(ANYWHERE)
@@ -116,7 +117,10 @@ class PiecewiseUniform(Distribution):
     def stop_loss(self, retention: Array) -> Array:
         """E(X - d)+."""
         shares = self._share(retention, above=True)
-        lower = self.upper - shares * (self.upper - self.lower)
+        upper, widths = (
+            jnp.broadcast_to(y, shares.shape) for y in (self.upper, self.upper - self.lower)
+        )
+        lower = upper - shares * widths
         return shares * self._mean(lambda x: x - retention[..., None, None], lower) @ self.weights
 
     @eqx.filter_jit
