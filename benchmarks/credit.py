@@ -7,10 +7,11 @@ from scipy import optimize, stats
 
 from benchmarks.timing import Line, in_new_process, shown, speed_up
 from exchrisk_jax import credit
-from exchrisk_jax.studies._credit._moments import FAMILIES
 
 PD, RHO, N = 0.049, 0.0156, 1_000_000
 FAST = ("beta", "gamma", "gamma-hazard", "probit", "logit")
+
+FAMILIES = {name: entry.law for name, entry in credit.REGISTRY.items()}
 
 
 def pmf():

@@ -19,7 +19,7 @@ def figure(value: float, digits: int = 5) -> str:
 
 def counted(count: int, noun: str) -> str:
     """Such as "1 line" or "1,200 lines"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def percent(level: float) -> str:
@@ -41,6 +41,6 @@ def typed_number(name: str, text: str) -> Any:
     except (DecimalException, ValueError):
         value = math.nan
     if not math.isfinite(value):
-        hint = ": write it with a decimal point and no commas" * ("," in text)
+        hint = ": write it with a decimal point and no commas" if "," in text else ""
         raise InputError(f"`{name}` must be a number, but is {text!r}{hint}")
     return int(exact) if exact == int(exact) and abs(value) < 2**63 else value

@@ -10,9 +10,13 @@ import exchrisk_jax.numerics  # noqa: F401  (turns on float64 before any test ma
 
 OPTIMISED = "EXCHRISK_TEST_OPTIMISED" in os.environ
 if not OPTIMISED:
-    os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1" + (
-        " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-    )
+    os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1"
+    if jax.__version_info__ < (0, 11):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+
+# An axis that is added in silence is an error here, and in the commands that tests start.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 
 # Collecting cycles as usual, and noting where each operation was written, take a sixth of the run.
 gc.set_threshold(200_000, 50, 1000)

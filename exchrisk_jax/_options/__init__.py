@@ -1,14 +1,58 @@
 """The declaration of every command and option. Nothing here imports JAX."""
 
-from exchrisk_jax._options._bounds import BOUNDS as BOUNDS
-from exchrisk_jax._options._cashflows import ANNUITY as ANNUITY, PROVISION as PROVISION
-from exchrisk_jax._options._credit import (
-    CREDIT as CREDIT,
-    FIT as FIT,
-    PORTFOLIO as PORTFOLIO,
-    RUIN as RUIN,
-)
-from exchrisk_jax._options._decisions import ALLOCATE as ALLOCATE, INVEST as INVEST
-from exchrisk_jax._options._experiments import DEVICES as DEVICES, RUN as RUN
-from exchrisk_jax._options._option import Command as Command, Option as Option
-from exchrisk_jax._options._reserve import RESERVE as RESERVE
+from exchrisk_jax._options import _limits as limits
+from exchrisk_jax._options._bounds import SAMPLE_ESTIMATES, SHAPES, BoundsOptions
+from exchrisk_jax._options._cashflows import AnnuityOptions, ProvisionOptions
+from exchrisk_jax._options._common import PresentValueOptions
+from exchrisk_jax._options._credit import CreditOptions, FitOptions, PortfolioOptions, RuinOptions
+from exchrisk_jax._options._decisions import AllocateOptions, InvestOptions
+from exchrisk_jax._options._declare import OUTPUT, Option, Options
+from exchrisk_jax._options._experiments import DevicesOptions, RunOptions
+from exchrisk_jax._options._function import command_function
+from exchrisk_jax._options._reserve import ReserveOptions
+from exchrisk_jax._options._types import File, Number, Switch, Whole
+
+STUDIES: dict[str, type[Options]] = {
+    declaration.command: declaration
+    for declaration in (
+        CreditOptions,
+        FitOptions,
+        PortfolioOptions,
+        RuinOptions,
+        ProvisionOptions,
+        AnnuityOptions,
+        ReserveOptions,
+        BoundsOptions,
+        InvestOptions,
+        AllocateOptions,
+    )
+}
+"""The commands that an experiment can sweep, in the order of the help."""
+
+__all__ = [
+    "OUTPUT",
+    "SAMPLE_ESTIMATES",
+    "SHAPES",
+    "STUDIES",
+    "AllocateOptions",
+    "AnnuityOptions",
+    "BoundsOptions",
+    "CreditOptions",
+    "DevicesOptions",
+    "File",
+    "FitOptions",
+    "InvestOptions",
+    "Number",
+    "Option",
+    "Options",
+    "PortfolioOptions",
+    "PresentValueOptions",
+    "ProvisionOptions",
+    "ReserveOptions",
+    "RuinOptions",
+    "RunOptions",
+    "Switch",
+    "Whole",
+    "command_function",
+    "limits",
+]

@@ -1,58 +1,48 @@
 """The `bounds` command."""
 
-from exchrisk_jax._options._option import (
-    READING,
-    RETENTIONS,
-    Command,
-    Option,
-    levels,
-    text,
-    texts,
-)
-from exchrisk_jax._text import typed_number
+from exchrisk_jax._options._common import COLUMNS, PROBABILITY, RETENTIONS, Reading, levels
+from exchrisk_jax._options._declare import OUTPUT, READING, file_argument, option, optional
+from exchrisk_jax._options._types import Choice, ListOf, Number, Pair
+
+SHAPES = ("nonnegative", "unimodal", "symmetric", "log-unimodal", "log-symmetric")
+SAMPLE_ESTIMATES = ("median", "iqr", "octiles")
+
+_LOSS, _DISTANCE = Number("[-1e100, 1e100]"), Number("[0, 1e100]")
 
 
-def _pairs(name: str, typed: str) -> list[list[float]]:
-    return [[typed_number(name, part) for part in pair.split(":")] for pair in typed.split(",")]
+class BoundsOptions(Reading):
+    """The range of VaR and TVaR over every law that meets your assumptions."""
 
+    command = "bounds"
+    example = "--mean 10 --sd 13 --assume unimodal,nonnegative"
+    main_panel = "What is known"
 
-BOUNDS = Command(
-    "bounds",
-    "The range of VaR and TVaR over every law that meets your assumptions.",
-    "--mean 10 --sd 13 --assume unimodal,nonnegative",
-    Option("losses", "LOSSES", "A file from which to estimate the mean and sd.", text),
-    {
-        "What is known": (
-            Option("mean", "X", "The mean."),
-            Option("sd", "X", "The most that the standard deviation can be."),
-            Option(
-                "assume",
-                "A,B,...",
-                "nonnegative, unimodal, symmetric, log-unimodal, log-symmetric; and from a file, "
-                "median, iqr, octiles.",
-                texts,
-                repeats=True,
-            ),
-            Option("min", "X", "The least possible loss."),
-            Option("max", "X", "The greatest possible loss."),
-            Option("median", "X", "The median."),
-            Option("iqr", "X", "The distance between the quartiles."),
-            Option("quantiles", "P:X,P:X,...", "Known quantiles, by level.", _pairs),
-        ),
-        "Output": (
-            levels("0.95,0.995"),
-            Option("rvar_to", "P", "Also bound RVaR from each level to this one."),
-            RETENTIONS,
-        ),
-        "Reading the file": (
-            Option(
-                "column",
-                "A,B,...",
-                "The column of losses, or several to add up.",
-                texts,
-                repeats=True,
-            ),
-            *READING,
-        ),
-    },
-)
+    losses = file_argument(
+        "LOSSES", "A file from which to estimate the mean and sd.", required=False
+    )
+    mean = optional(_LOSS, "X", "The mean.")
+    sd = optional(_DISTANCE, "X", "The most that the standard deviation can be.")
+    assume = option(
+        ListOf(Choice((*SHAPES, *SAMPLE_ESTIMATES)), distinct=True, repeats=True),
+        (),
+        "A,B,...",
+        "Shapes that the law has, and quantiles to estimate from the file.",
+    )
+    min = optional(_LOSS, "X", "The least possible loss.")
+    max = optional(_LOSS, "X", "The greatest possible loss.")
+    median = optional(_LOSS, "X", "The median.")
+    iqr = optional(_DISTANCE, "X", "The distance between the quartiles.")
+    quantiles = option(
+        ListOf(Pair(PROBABILITY, Number(), "LEVEL:VALUE")),
+        (),
+        "P:X,P:X,...",
+        "Known quantiles, by level.",
+    )
+    levels = levels(0.95, 0.995)
+    rvar_to = optional(
+        Number("(0, 1]"), "P", "Also bound RVaR from each level to this one.", panel=OUTPUT
+    )
+    retentions = RETENTIONS
+    column = option(
+        COLUMNS, (), "A,B,...", "The column of losses, or several to add up.", panel=READING
+    )

@@ -1,57 +1,49 @@
 """The commands on payments under random returns."""
 
-from exchrisk_jax._options._option import (
-    READING,
-    RETENTIONS,
-    SIMULATION,
-    Command,
-    Option,
-    levels,
-    returns,
-    text,
-)
+from exchrisk_jax._options._common import PresentValueOptions
+from exchrisk_jax._options._declare import REQUIRED, file_argument, option, optional, switch
+from exchrisk_jax._options._limits import MAX_AGE, MAX_POLICIES, MAX_YEARS
+from exchrisk_jax._options._types import File, Number, Whole
 
-_OUTPUT = levels("0.95,0.995"), RETENTIONS
+_MORTALITY = "Mortality"
 
-PROVISION = Command(
-    "provision",
-    "The fund that covers future payments: bounds in closed form, beside a simulation.",
-    "--years 20 --mu 0.07 --sigma 0.1",
-    Option("payments", "PAYMENTS", "A file of times and amounts, or - for standard input.", text),
-    {
-        "The payments": (
-            Option("years", "N", "Pay 1 at each of N year ends, in place of a file."),
-        ),
-        "Returns": returns(required=True),
-        "Simulation": SIMULATION,
-        "Output": _OUTPUT,
-        "Reading the file": READING,
-    },
-)
 
-ANNUITY = Command(
-    "annuity",
-    "The fund that covers life annuities: bounds in closed form, beside a simulation.",
-    "--age 65 --mu 0.05 --sigma 0.1",
-    None,
-    {
-        "The annuity": (
-            Option("age", "YEARS", "The age of each life.", required=True),
-            Option("policies", "N", "How many lives. Figures are their total. Default 1."),
-            Option("average", "", "Show one policy's share of a very large portfolio."),
-            Option("amount", "AMOUNT", "The first yearly payment. Default 1."),
-            Option("indexation", "RATE", "The yearly growth of the payments."),
-            Option("deferral", "YEARS", "Years in which nothing is paid."),
-            Option("fund", "AMOUNT", "Also show the yearly amount that this fund sustains."),
-        ),
-        "Mortality": (
-            Option("table", "FILE", "qx or lx by age, XTbML or HMD. Default: Belgian MR.", text),
-            Option("year", "YEAR", "The year to take from the table. Default: its latest."),
-            Option("ultimate", "", "Pass over a table's select rates."),
-        ),
-        "Returns": returns(required=True),
-        "Simulation": SIMULATION,
-        "Output": _OUTPUT,
-        "Reading the file": READING,
-    },
-)
+class ProvisionOptions(PresentValueOptions):
+    """The fund that covers future payments: bounds in closed form, beside a simulation."""
+
+    command = "provision"
+    example = "--years 20 --mu 0.07 --sigma 0.1"
+    main_panel = "The payments"
+
+    payments = file_argument(
+        "PAYMENTS", "A file of times and amounts, or - for standard input.", required=False
+    )
+    years = optional(Whole(1, MAX_YEARS), "N", "Pay 1 at each of N year ends, in place of a file.")
+
+
+class AnnuityOptions(PresentValueOptions):
+    """The fund that covers life annuities: bounds in closed form, beside a simulation."""
+
+    command = "annuity"
+    example = "--age 65 --mu 0.05 --sigma 0.1"
+    main_panel = "The annuity"
+
+    age = option(Number("[0, inf)"), REQUIRED, "YEARS", "The age of each life.")
+    policies = option(Whole(1, MAX_POLICIES), 1, "N", "How many lives. Figures are their total.")
+    average = switch("Show one policy's share of a very large portfolio.")
+    amount = option(Number("(0, 1e50]"), 1.0, "AMOUNT", "The first yearly payment.")
+    indexation = option(Number("(-1, 1]"), 0.0, "RATE", "The yearly growth of the payments.")
+    deferral = option(Whole(0, MAX_AGE), 0, "YEARS", "Years in which nothing is paid.")
+    fund = optional(
+        Number("(0, 1e100]"), "AMOUNT", "Also show the yearly amount that this fund sustains."
+    )
+    table = optional(
+        File(), "FILE", "qx or lx by age, XTbML or HMD. Default: Belgian MR.", panel=_MORTALITY
+    )
+    year = optional(
+        Whole(0, 9999),
+        "YEAR",
+        "The year to take from the table. Default: its latest.",
+        panel=_MORTALITY,
+    )
+    ultimate = switch("Pass over a table's select rates.", panel=_MORTALITY)

@@ -1,118 +1,153 @@
 """The commands on dependent defaults."""
 
-from exchrisk_jax._options._option import (
-    READING,
-    RETENTIONS,
-    SEED,
-    Command,
-    Option,
-    levels,
-    numbers,
-    text,
-    texts,
+import dataclasses
+
+from exchrisk_jax._options._common import PROBABILITY, RETENTIONS, SEED, Reading, levels, paths
+from exchrisk_jax._options._declare import (
+    OUTPUT,
+    REQUIRED,
+    Options,
+    file_argument,
+    option,
+    optional,
+    switch,
+)
+from exchrisk_jax._options._limits import MAX_CAPITAL, MAX_GRID, MAX_HORIZON, MAX_OBLIGORS
+from exchrisk_jax._options._types import Choice, ListOf, Number, Text, Whole
+
+# The keys of the registry in `credit`, which cannot be imported without JAX.
+MIXING_LAWS = (
+    *("independent", "frechet", "beta", "gamma", "stable", "gamma-hazard", "stable-hazard"),
+    *("log-hazard", "probit", "logit", "comonotonic"),
+)
+BOOK_MODELS = (
+    *("probit", "gamma", "gamma-hazard", "stable", "stable-hazard", "log-hazard", "independent"),
 )
 
-_HISTORY = Option(
-    "history", "HISTORY", "A file of obligors and defaults by year, or - for standard input.", text
+_BOUNDS = "Models and bounds"
+_HISTORY = "A file of obligors and defaults by year, or - for standard input."
+_RATING = optional(Text(), "NAME", "The rating class to take from the history.")
+_PD = optional(PROBABILITY, "P", "The probability of default.")
+_RHO = optional(Number("[-1, 1]"), "R", "The correlation of two defaults (not of assets).")
+_JOINT_PD = optional(
+    Number("[0, 1]"), "P", "The probability that two given obligors both default, in place of rho."
 )
-_RATING = Option("rating", "NAME", "The rating class to take from HISTORY.", text)
-_MOMENTS = (
-    Option("pd", "P", "The probability of default."),
-    Option("rho", "R", "The correlation of two defaults (not of assets)."),
-    Option("joint_pd", "P", "The chance that two given obligors both default, in place of --rho."),
-)
-_MODELS = Option(
-    "models",
+# The bounds are always shown. Their names are allowed, so that any method's name may be typed.
+_MODELS = optional(
+    ListOf(Choice((*MIXING_LAWS, "lower", "upper")), distinct=True, nonempty=True),
     "A,B,...",
-    "The laws to show: independent, frechet, beta, gamma, stable, gamma-hazard, stable-hazard, "
-    "log-hazard, probit, logit, comonotonic. All by default.",
-    texts,
+    "The laws to show, by default all of them.",
 )
 
-CREDIT = Command(
-    "credit",
-    "Tail risk of the default count under each model, and bounds over all of them.",
-    "--pd 4.9% --rho 0.0156 --n 1e6",
-    _HISTORY,
-    {
-        "The obligors": (
-            Option("n", "N", "How many obligors, from 1 to 1e8.", required=True),
-            _RATING,
-            Option(
-                "fit", "LAW", "Estimate pd and rho by this law's likelihood, not by moments.", text
-            ),
-            *_MOMENTS,
-            Option("loss", "AMOUNT", "The loss on each default. Default 1."),
-        ),
-        "Models and bounds": (
-            _MODELS,
-            Option("grid", "L", "Bound only laws on 0, 1/L, ..., 1, for L up to 10000."),
-            Option("third_moment", "P", "The chance that three given obligors all default."),
-            Option("sharp", "", "Add the attained bounds on TVaR and VaR."),
-            Option("unimodal", "", "In the sharp bounds, take Theta to be unimodal."),
-        ),
-        "Simulation": (
-            Option("paths", "N", "Check each law by this many simulated paths. Default none."),
-            SEED,
-        ),
-        "Output": (levels("0.99,0.999"), RETENTIONS),
-        "Reading the file": READING,
-    },
-)
 
-FIT = Command(
-    "fit",
-    "Every mixing law fitted to a default history by maximum likelihood.",
-    "examples/defaults.csv --rating B",
-    _HISTORY._replace(required=True),
-    {"The history": (_RATING, _MODELS), "Reading the file": READING},
-)
+class CreditOptions(Reading):
+    """Tail risk of the default count under each model, and bounds over all of them."""
 
-PORTFOLIO = Command(
-    "portfolio",
-    "The exact loss distribution of a book of unlike obligors.",
-    "examples/book.csv --model probit --param 0.15",
-    Option("book", "BOOK", "A file with pd, and loss or exposure.", text, required=True),
-    {
-        "The model": (
-            Option(
-                "model",
-                "NAME",
-                "probit (the default), gamma, gamma-hazard, stable, stable-hazard, log-hazard or "
-                "independent.",
-                text,
-            ),
-            Option("param", "X", "The asset correlation, alpha, or -log(1 - g) for log-hazard."),
-            Option("severity", "NAME", "A default costs its loss: fixed, or exponential.", text),
-            Option("unit", "AMOUNT", "Round losses to this. By default it is chosen."),
-        ),
-        "Simulation": (Option("paths", "N", "Check by this many paths. Default none."), SEED),
-        "Output": (
-            Option("contributions", "", "Give each obligor's share of TVaR."),
-            levels("0.99,0.999"),
-            RETENTIONS,
-        ),
-        "Reading the file": READING,
-    },
-)
+    command = "credit"
+    example = "--pd 4.9% --rho 0.0156 --n 1e6"
+    main_panel = "The obligors"
 
-RUIN = Command(
-    "ruin",
-    "The probability that capital runs out, under each mixing law.",
-    "--pd 0.049 --rho 0.0156 --claim 15 --capital 0,50,100",
-    None,
-    {
-        "The risk": (
-            _MOMENTS[0]._replace(required=True),
-            *_MOMENTS[1:],
-            Option("claim", "X,X,...", "A claim, in periods of income.", numbers, required=True),
-            Option("claim_probs", "P,P,...", "The chances of several sizes of claim.", numbers),
-            _MODELS,
-        ),
-        "Output": (
-            Option("capital", "U,U,...", "Whole capitals. Default 0,50,100,200,500.", numbers),
-            Option("horizon", "N", "Also give the probability within this many periods."),
-            Option("target", "P", "Give the least capital with this probability of ruin."),
-        ),
-    },
-)
+    history = file_argument("HISTORY", _HISTORY, required=False)
+    n = option(Whole(1, MAX_OBLIGORS), REQUIRED, "N", "How many obligors, up to 1e8.")
+    rating = _RATING
+    fit = optional(
+        Choice(MIXING_LAWS), "LAW", "Estimate pd and rho by this law's likelihood, not by moments."
+    )
+    pd = _PD
+    rho = _RHO
+    joint_pd = _JOINT_PD
+    loss = option(Number("[1e-100, 1e100]"), 1.0, "AMOUNT", "The loss on each default.")
+    models = dataclasses.replace(_MODELS, panel=_BOUNDS)
+    grid = optional(
+        Whole(2, MAX_GRID),
+        "L",
+        f"Bound only laws on 0, 1/L, ..., 1, for L up to {MAX_GRID}.",
+        panel=_BOUNDS,
+    )
+    third_moment = optional(
+        Number("[0, 1]"),
+        "P",
+        "The probability that three given obligors all default.",
+        panel=_BOUNDS,
+    )
+    sharp = switch("Add the attained bounds on TVaR and VaR.", panel=_BOUNDS)
+    unimodal = switch("In the sharp bounds, take Theta to be unimodal.", panel=_BOUNDS)
+    paths = paths(0, "Check each law by this many simulated paths.")
+    seed = SEED
+    levels = levels(0.99, 0.999)
+    retentions = RETENTIONS
+
+
+class FitOptions(Reading):
+    """The mixing laws fitted to a default history by maximum likelihood."""
+
+    command = "fit"
+    example = "examples/defaults.csv --rating B"
+    main_panel = "The history"
+
+    history = file_argument("HISTORY", _HISTORY, required=True)
+    rating = _RATING
+    models = dataclasses.replace(
+        _MODELS, help="The laws to fit, by default all but the comonotonic one."
+    )
+
+
+class PortfolioOptions(Reading):
+    """The exact loss distribution of a heterogeneous book of obligors."""
+
+    command = "portfolio"
+    example = "examples/book.csv --model probit --param 0.15"
+    main_panel = "The model"
+
+    book = file_argument("BOOK", "A file with pd, and loss or exposure.", required=True)
+    model = option(Choice(BOOK_MODELS), "probit", "NAME", "The common factor.")
+    param = optional(Number(), "X", "The asset correlation, alpha, or -log(1 - g) for log-hazard.")
+    severity = option(
+        Choice(("fixed", "exponential")), "fixed", "NAME", "The law of the loss on a default."
+    )
+    unit = optional(
+        Number("[1e-50, 1e50]"), "AMOUNT", "Round losses to this. By default it is chosen."
+    )
+    paths = paths(0, "Check by this many simulated paths.")
+    seed = SEED
+    contributions = switch("Give each obligor's share of TVaR.", panel=OUTPUT)
+    levels = levels(0.99, 0.999)
+    retentions = RETENTIONS
+
+
+class RuinOptions(Options):
+    """The probability that capital runs out, under each mixing law."""
+
+    command = "ruin"
+    example = "--pd 0.049 --rho 0.0156 --claim 15 --capital 0,50,100"
+    main_panel = "The risk"
+
+    pd = option(_PD.type, REQUIRED, _PD.metavar, _PD.help)
+    rho = _RHO
+    joint_pd = _JOINT_PD
+    claim = option(
+        ListOf(Number(), nonempty=True, usually_one=True),
+        REQUIRED,
+        "X,X,...",
+        "A claim, in whole periods of income.",
+    )
+    claim_probs = optional(
+        ListOf(Number()), "P,P,...", "The probabilities of several sizes of claim."
+    )
+    models = _MODELS
+    capital = option(
+        ListOf(Whole(0, MAX_CAPITAL), distinct=True, nonempty=True),
+        (0, 50, 100, 200, 500),
+        "U,U,...",
+        "Whole capitals.",
+        panel=OUTPUT,
+    )
+    horizon = optional(
+        Whole(1, MAX_HORIZON),
+        "N",
+        "Also give the probability within this many periods.",
+        panel=OUTPUT,
+    )
+    target = optional(
+        PROBABILITY, "P", "Give the least capital with this probability of ruin.", panel=OUTPUT
+    )

@@ -1,75 +1,90 @@
 """The commands that choose: an investment mix, and each line's capital."""
 
-from exchrisk_jax._options._option import (
+from exchrisk_jax._options._common import COLUMNS, PATHS, SEED, Reading, levels
+from exchrisk_jax._options._declare import (
     READING,
-    SEED,
-    Command,
-    Option,
-    levels,
-    numbers,
-    text,
-    texts,
+    REQUIRED,
+    file_argument,
+    option,
+    optional,
+    switch,
+)
+from exchrisk_jax._options._limits import MAX_YEARS
+from exchrisk_jax._options._types import Choice, ListOf, Number
+
+ELLIPTICAL_LAWS = (
+    *("normal", "student", "logistic", "exponential-power", "laplace", "laplace-mixture"),
 )
 
-INVEST = Command(
-    "invest",
-    "The constant mix of assets that is best for saving, or for covering payments.",
-    "--goal save --years 40 --rate 0.03 --drifts 0.06,0.1 --vols 0.1,0.2 --correlation 0.5",
-    Option("amounts", "AMOUNTS", "A file of times and amounts, in place of 1 a year.", text),
-    {
-        "The aim": (
-            Option(
-                "goal", "save|provide", "The most wealth, or the least fund.", text, required=True
-            ),
-            Option("years", "N", "The years of saving or of payments."),
-            Option("objective", "NAME", "quantile (the default), tail or probability.", text),
-            Option("target", "AMOUNT", "The wealth that is wanted, or the fund at hand."),
-        ),
-        "The market": (
-            Option("rate", "RATE", "The risk-free force of interest.", required=True),
-            Option("drifts", "M,M,...", "The risky assets' drifts.", numbers, required=True),
-            Option("vols", "S,S,...", "Their volatilities.", numbers, required=True),
-            Option(
-                "correlation", "R,R,...", "One for all pairs, or those above the diagonal.", numbers
-            ),
-        ),
-        "Constraints": (
-            Option("no_borrowing", "", "The weights sum to 1 or less."),
-            Option("no_short_sales", "", "No weight is negative."),
-            Option("limits", "W,W,...", "The greatest weight of each asset.", numbers),
-        ),
-        "Simulation": (Option("paths", "N", "Paths to simulate, or 0. Default 65536."), SEED),
-        "Output": (levels("0.95"),),
-        "Reading the file": READING,
-    },
-)
+_MARKET, _CONSTRAINTS = "The market", "Constraints"
 
-ALLOCATE = Command(
-    "allocate",
-    "Each line's share of the TVaR of the total, by four rules.",
-    "examples/scenarios.csv --levels 0.95",
-    Option(
-        "scenarios",
-        "SCENARIOS",
-        "A file of losses, with a column for each line.",
-        text,
-        required=True,
-    ),
-    {
-        "The law": (
-            Option(
-                "law",
-                "NAME",
-                "empirical (the default), normal, student, logistic, exponential-power, laplace or "
-                "laplace-mixture.",
-                text,
-            ),
-            Option("param", "X", "Student's degrees of freedom (5), or the power s (0.75)."),
-        ),
-        "Output": (levels("0.99"),),
-        "Reading the file": (
-            Option("lines", "A,B,...", "The columns to use.", texts, repeats=True),
-            *READING,
-        ),
-    },
-)
+
+class InvestOptions(Reading):
+    """The constant mix of assets that is best for saving, or for covering payments."""
+
+    command = "invest"
+    example = (
+        "--goal save --years 40 --rate 0.03 --drifts 0.06,0.1 --vols 0.1,0.2 --correlation 0.5"
+    )
+    main_panel = "The aim"
+
+    amounts = file_argument(
+        "AMOUNTS", "A file of times and amounts, in place of 1 a year.", required=False
+    )
+    goal = option(
+        Choice(("save", "provide")), REQUIRED, "save|provide", "The most wealth, or the least fund."
+    )
+    years = optional(Number(f"[0, {MAX_YEARS}]"), "N", "The years of saving or of payments.")
+    objective = option(
+        Choice(("quantile", "tail", "probability")), "quantile", "NAME", "What is optimised."
+    )
+    target = optional(Number(), "AMOUNT", "The wealth that is wanted, or the fund at hand.")
+    rate = option(
+        Number("[-1, 1]"), REQUIRED, "RATE", "The risk-free force of interest.", panel=_MARKET
+    )
+    drifts = option(
+        ListOf(Number("[-10, 10]"), nonempty=True),
+        REQUIRED,
+        "M,M,...",
+        "The risky assets' drifts.",
+        panel=_MARKET,
+    )
+    vols = option(
+        ListOf(Number("[1e-6, 10]"), nonempty=True),
+        REQUIRED,
+        "S,S,...",
+        "Their volatilities.",
+        panel=_MARKET,
+    )
+    correlation = optional(
+        ListOf(Number("[-1, 1]"), usually_one=True),
+        "R,R,...",
+        "One for all pairs, or those above the diagonal.",
+        panel=_MARKET,
+    )
+    no_borrowing = switch("The weights sum to 1 or less.", panel=_CONSTRAINTS)
+    no_short_sales = switch("No weight is negative.", panel=_CONSTRAINTS)
+    limits = optional(
+        ListOf(Number()), "W,W,...", "The greatest weight of each asset.", panel=_CONSTRAINTS
+    )
+    paths = PATHS
+    seed = SEED
+    levels = levels(0.95)
+
+
+class AllocateOptions(Reading):
+    """Each line's share of the TVaR of the total, by four rules."""
+
+    command = "allocate"
+    example = "examples/scenarios.csv --levels 0.95"
+    main_panel = "The law"
+
+    scenarios = file_argument(
+        "SCENARIOS", "A file of losses, with a column for each line.", required=True
+    )
+    law = option(
+        Choice(("empirical", *ELLIPTICAL_LAWS)), "empirical", "NAME", "The joint law of the lines."
+    )
+    param = optional(Number(), "X", "Student's degrees of freedom (5), or the power s (0.75).")
+    levels = levels(0.99)
+    lines = option(COLUMNS, (), "A,B,...", "The columns to use.", panel=READING)

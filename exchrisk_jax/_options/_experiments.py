@@ -1,35 +1,43 @@
 """The commands for large experiments."""
 
-from exchrisk_jax._options._option import Command, Option, text
+from exchrisk_jax._options._declare import (
+    OUTPUT,
+    REQUIRED,
+    Options,
+    file_argument,
+    option,
+    optional,
+    switch,
+)
+from exchrisk_jax._options._types import File, Text, Whole
 
-RUN = Command(
-    "run",
-    "Sweep any command over a grid. Run it again to resume.",
-    "experiments/provisions.toml --out provisions",
-    Option(
-        "experiment",
+_MAX_PROCESSES = 10**6
+
+
+class RunOptions(Options):
+    """Sweep any command over a grid. Run it again to resume."""
+
+    command = "run"
+    example = "experiments/provisions.toml --out provisions"
+    main_panel = "Several processes, which must share the folder"
+    package = "sweeps"
+
+    experiment = file_argument(
         "EXPERIMENT.toml",
         "A command, with tables of its fixed options and of a grid.",
-        text,
         required=True,
-    ),
-    {
-        "Output": (
-            Option(
-                "out", "DIR", "The folder for results.csv and report.html.", text, required=True
-            ),
-        ),
-        "Several processes, which must share the folder": (
-            Option("coordinator", "HOST:PORT", "Where process 0 is reached.", text),
-            Option("bind", "HOST:PORT", "Where process 0 listens. Default: --coordinator.", text),
-            Option("processes", "N", "How many there are."),
-            Option("process_id", "I", "This one's number, from 0."),
-            Option(
-                "detect_cluster", "", "Let JAX ask the scheduler for the rest, such as its GPUs."
-            ),
-        ),
-    },
-    package="sweeps",
-)
+    )
+    out = option(
+        File(), REQUIRED, "DIR", "The folder for results.csv and report.html.", panel=OUTPUT
+    )
+    coordinator = optional(Text(), "HOST:PORT", "Where process 0 is reached.")
+    bind = optional(Text(), "HOST:PORT", "Where process 0 listens. Default: the coordinator.")
+    processes = optional(Whole(1, _MAX_PROCESSES), "N", "How many there are.")
+    process_id = optional(Whole(0, _MAX_PROCESSES - 1), "I", "This one's number, from 0.")
+    detect_cluster = switch("Let JAX ask the scheduler for the rest, such as its GPUs.")
 
-DEVICES = Command("devices", "Show what JAX found, and check the kernels on it.", "", None, {})
+
+class DevicesOptions(Options):
+    """Show the devices that JAX can use, and check the kernels on them."""
+
+    command = "devices"

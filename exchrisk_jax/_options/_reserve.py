@@ -1,80 +1,65 @@
 """The `reserve` command."""
 
-import re
+import dataclasses
 
-from exchrisk_jax._options._option import (
-    READING,
-    RETENTIONS,
-    SIMULATION,
-    Command,
-    Option,
-    levels,
-    returns,
-    text,
-    texts,
+from exchrisk_jax._options._common import COLUMNS, PresentValueOptions, Returns
+from exchrisk_jax._options._declare import SIMULATION, file_argument, option, optional, switch
+from exchrisk_jax._options._limits import (
+    DISPERSIONS,
+    MAX_REPLICATES,
+    PREDICTORS,
+    TIMINGS,
+    VARIANTS,
 )
+from exchrisk_jax._options._types import Assignments, Choice, SampleSize, Text, Whole
+
+RESERVE_MODELS = ("odp", "gamma", "normal", "inverse-gaussian", "lognormal")
+
+_MODEL = "The model"
 
 
-def _conditions(name: str, typed: str) -> list[str]:
-    """A comma starts a new condition only before another COLUMN=."""
-    return re.split(r",(?=[^,=]+=)", typed)
+class ReserveOptions(PresentValueOptions):
+    """The distribution of the discounted claims reserve, from a run-off triangle."""
 
+    command = "reserve"
+    example = "examples/triangle.csv --mu 0.03 --sigma 0.05"
+    main_panel = "The triangle"
 
-RESERVE = Command(
-    "reserve",
-    "The distribution of the discounted claims reserve, from a run-off triangle.",
-    "examples/triangle.csv --mu 0.03 --sigma 0.05",
-    Option(
-        "triangle", "TRIANGLE", "A wide or long file, or - for standard input.", text, required=True
-    ),
-    {
-        "The triangle": (
-            Option("value", "COLUMN", "The column of claims in a long file.", text),
-            Option(
-                "where",
-                "COLUMN=VALUE",
-                "Keep only these rows. May be repeated.",
-                _conditions,
-                repeats=True,
-            ),
-            Option(
-                "by", "A,B,...", "Do a triangle for each key in these columns.", texts, repeats=True
-            ),
-            Option("cumulative", "", "The values are running totals."),
-            Option("incremental", "", "The values are each period's own."),
-            Option(
-                "origin_months", "N", "The length of origins that are only numbered. Default 12."
-            ),
-        ),
-        "The model": (
-            Option(
-                "model",
-                "NAME",
-                "odp (the default), gamma, normal, inverse-gaussian or lognormal.",
-                text,
-            ),
-            Option(
-                "predictor",
-                "NAME",
-                "chain-ladder (the default), trend, hoerl or hoerl-by-origin.",
-                text,
-            ),
-            Option("dispersion", "NAME", "The estimate to use: pearson or deviance.", text),
-            Option(
-                "variant", "NAME", "process (the default), or hoedemakers: no process error.", text
-            ),
-        ),
-        "Returns": (
-            *returns(required=False),
-            Option("timing", "end|mid", "When in a period its payments fall. Default end.", text),
-        ),
-        "Simulation": (
-            *SIMULATION,
-            Option(
-                "replicates", "N", "Bootstrap replicates, or 0 for none. Default 20000 for odp."
-            ),
-        ),
-        "Output": (levels("0.95,0.995"), RETENTIONS),
-        "Reading the file": READING,
-    },
-)
+    triangle = file_argument(
+        "TRIANGLE", "A wide or long file, or - for standard input.", required=True
+    )
+    value = optional(Text(), "COLUMN", "The column of claims in a long file.")
+    where = option(
+        Assignments("COLUMN=VALUE"), (), "COLUMN=VALUE", "Keep only these rows. May be repeated."
+    )
+    by = option(COLUMNS, (), "A,B,...", "Do a triangle for each key in these columns.")
+    cumulative = switch("The values are running totals.")
+    incremental = switch("The values are each period's own.")
+    origin_months = optional(
+        Whole(1, 12), "N", "The length of origins that are only numbered. Default 12."
+    )
+    model = option(
+        Choice(RESERVE_MODELS), "odp", "NAME", "The law of the increments.", panel=_MODEL
+    )
+    predictor = option(
+        Choice(PREDICTORS), "chain-ladder", "NAME", "The linear predictor.", panel=_MODEL
+    )
+    dispersion = optional(
+        Choice(DISPERSIONS), "NAME", "The estimate of the dispersion.", panel=_MODEL
+    )
+    variant = option(
+        Choice(VARIANTS), "process", "NAME", "hoedemakers has no process error.", panel=_MODEL
+    )
+    # Without these two, nothing is discounted.
+    mu = dataclasses.replace(Returns.mu, default=None)
+    sigma = dataclasses.replace(Returns.sigma, default=None)
+    reversion = Returns.reversion
+    timing = option(
+        Choice(TIMINGS), "end", "end|mid", "When in a period its payments fall.", panel="Returns"
+    )
+    replicates = optional(
+        SampleSize(2, MAX_REPLICATES),
+        "N",
+        "Bootstrap replicates, or 0 for none. Default 20000 for odp.",
+        panel=SIMULATION,
+    )

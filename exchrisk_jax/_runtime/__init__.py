@@ -2,9 +2,8 @@
 
 import jax
 
+from exchrisk_jax._interval import POSITIVE, REAL
 from exchrisk_jax._runtime._checks import (
-    POSITIVE,
-    REAL,
     Interval,
     assemble,
     broadcast_shape,

@@ -3,32 +3,22 @@
 import functools
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from exchrisk_jax import _interval
+from exchrisk_jax._interval import REAL, not_a_count, outside_domain
 from exchrisk_jax.errors import InputError
 
 T = TypeVar("T")
 
-REAL = "(-inf, inf)"
-POSITIVE = "(0, inf)"
 
-
-class Interval(NamedTuple):
-    """The values that an argument may take."""
-
-    lower: float
-    upper: float
-    has_lower: bool
-    has_upper: bool
-
-    def holds(self, x: Any) -> Any:
-        above = x >= self.lower if self.has_lower else x > self.lower
-        return above & (x <= self.upper if self.has_upper else x < self.upper)
+class Interval(_interval.Interval):
+    """The values that an argument may take, with a map from the real line for optimisers."""
 
     def from_real(self, x: Array) -> Array:
         """A smooth map of the real line onto the inside of the interval."""
@@ -48,14 +38,8 @@ class Interval(NamedTuple):
 
 @functools.cache
 def interval(text: str) -> Interval:
-    """Read an interval as mathematicians write it, such as "[0, 1)"."""
-    try:
-        lower, upper = map(float, text[1:-1].split(","))
-        if text[0] in "([" and text[-1] in ")]" and lower <= upper:
-            return Interval(lower, upper, text[0] == "[", text[-1] == "]")
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"{text!r} is not an interval such as '(0, inf)' or '[0, 1]'")
+    """Read an interval such as "[0, 1)"."""
+    return Interval(*_interval.interval(text))
 
 
 def is_traced(*trees: Any) -> bool:
@@ -64,7 +48,7 @@ def is_traced(*trees: Any) -> bool:
 
 
 def spoil(tree: T, ok: Any) -> T:
-    """Make values and their derivatives NaN where `ok` is false (`where` would give slope 0)."""
+    """Make values and their derivatives NaN where `ok` is false (`where` would give 0)."""
     factor = jnp.where(ok, 1.0, jnp.nan)
     return jax.tree.map(lambda leaf: leaf * factor, tree)
 
@@ -102,7 +86,7 @@ def checked_on_host(
     array = _numbers(name, value)
     _require_axes(name, array, ndim)
     if not (ok := interval(domain).holds(array)).all():
-        raise InputError(f"`{name}` must be in {domain}, but is {array[~ok].ravel()[0]:.15g}")
+        raise outside_domain(name, domain, array[~ok].ravel()[0])
     return array
 
 
@@ -148,21 +132,19 @@ def checked_count(name: str, value: Any, lower: int, upper: int) -> int:
         value = value.item()
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and lower <= value <= upper and value == int(value)):
-        raise InputError(
-            f"`{name}` must be a whole number from {lower:,} to {upper:,}, but is {value!r:.60}"
-        )
+        raise not_a_count(name, lower, upper, value)
     return int(value)
 
 
-def whole_numbers(name: str, value: Any, most: float = 1e15) -> np.ndarray:
-    """An array of counts from 0 to `most`, on the host."""
+def whole_numbers(name: str, value: Any, upper: float = 1e15) -> np.ndarray:
+    """An array of counts from 0 to `upper`, on the host."""
     if is_traced(value):
         raise InputError(f"`{name}` cannot be traced: make it static")
     array = _numbers(name, value)
-    ok = (array >= 0) & (array <= most) & (array == np.floor(array))
+    ok = (array >= 0) & (array <= upper) & (array == np.floor(array))
     if not ok.all():
         raise InputError(
-            f"`{name}` must hold whole numbers from 0 to {most:,.0f}, "
+            f"`{name}` must hold whole numbers from 0 to {upper:,.0f}, "
             f"but has {array[~ok].flat[0]:g}"
         )
     return array

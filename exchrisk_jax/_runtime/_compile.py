@@ -27,11 +27,11 @@ def _is_direct(args: Any) -> bool:
 
 def stored_kernel(fn: F) -> F:
     """`equinox.filter_jit(fn)`, for a function of positional arguments that returns only arrays."""
-    usual, stored = eqx.filter_jit(fn), Store(fn, {})
+    optimised, stored = eqx.filter_jit(fn), Store(fn, {})
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
-        return (stored if Store.is_open() and _is_direct(args) else usual)(*args)
+        return (stored if Store.is_open() and _is_direct(args) else optimised)(*args)
 
     return cast(F, call)
 
@@ -43,7 +43,7 @@ def small_kernel(
 
     It is only lightly optimised when it is called directly, on up to `most` numbers.
     """
-    usual = jax.jit(fn, static_argnums=static)
+    optimised = jax.jit(fn, static_argnums=static)
     quick, stored = jax.jit(fn, static_argnums=static, compiler_options=_QUICK), Store(fn, _QUICK)
 
     @functools.wraps(fn)
@@ -52,6 +52,6 @@ def small_kernel(
         # Only an outermost `jit` takes options.
         if size <= most and jax.default_backend() == "cpu" and _is_direct(args):
             return (stored if Store.is_open() else quick)(*args)
-        return usual(*args)
+        return optimised(*args)
 
     return call

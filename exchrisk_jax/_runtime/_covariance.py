@@ -22,9 +22,9 @@ def checked_covariance(name: str, value: Any, size: int) -> tuple[Array, Array]:
     require(symmetric, (), lambda: InputError(f"`{name}` must be symmetric"))
 
     def indefinite() -> InputError:
-        least = np.linalg.eigvalsh(np.asarray(matrix))[0]
+        smallest = np.linalg.eigvalsh(np.asarray(matrix))[0]
         return InputError(
-            f"`{name}` must be positive semi-definite, but has the eigenvalue {least:.6g}"
+            f"`{name}` must be positive semi-definite, but has the eigenvalue {smallest:.6g}"
         )
 
     return require(symmetric & jnp.isfinite(factor).all(), (matrix, factor), indefinite)

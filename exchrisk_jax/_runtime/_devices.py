@@ -1,4 +1,4 @@
-"""Work across_devices over this process's devices, and processes joined by JAX's own runtime."""
+"""Work shared among this process's devices, and processes joined by JAX's own runtime."""
 
 import contextlib
 from collections.abc import Callable, Iterator

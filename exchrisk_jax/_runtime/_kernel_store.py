@@ -95,8 +95,8 @@ def _load(store: Store, key: Any, leaves: list[Any], arrays: list[Any]) -> Any:
                 code, inputs, outputs, execution_devices=jax.local_devices()
             )
 
-    def flat(*own: Any) -> Any:
-        rest = iter(own)
+    def flat(*traced: Any) -> Any:
+        rest = iter(traced)
         return fn(*key[0].unflatten([next(rest) if eqx.is_array(x) else x for x in leaves]))
 
     lowered = jax.jit(flat).lower(*arrays)

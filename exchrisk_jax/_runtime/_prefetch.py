@@ -14,9 +14,9 @@ U = TypeVar("U")
 _NUMBERS_IN_BLOCK = 1 << 18
 
 
-def block_size(width: int, most: int) -> int:
+def block_size(width: int, max_paths: int) -> int:
     """Paths in a block: a power of two, with its numbers within a processor's cache."""
-    return min(most, 1 << max(6, (_NUMBERS_IN_BLOCK // width).bit_length() - 1))
+    return min(max_paths, 1 << max(6, (_NUMBERS_IN_BLOCK // width).bit_length() - 1))
 
 
 def in_order(task: Callable[[T], U], items: Iterable[T]) -> Generator[U, None, None]:

@@ -9,20 +9,7 @@ import typer
 
 import exchrisk_jax
 from exchrisk_jax._atomic_write import discard_drafts
-from exchrisk_jax._options import (
-    ALLOCATE,
-    ANNUITY,
-    BOUNDS,
-    CREDIT,
-    DEVICES,
-    FIT,
-    INVEST,
-    PORTFOLIO,
-    PROVISION,
-    RESERVE,
-    RUIN,
-    RUN,
-)
+from exchrisk_jax._options import STUDIES, DevicesOptions, Options, RunOptions
 from exchrisk_jax.cli._build import Program, Subcommand, build
 
 __all__ = ["main"]
@@ -34,9 +21,9 @@ _app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_STUDIES = CREDIT, FIT, PORTFOLIO, RUIN, PROVISION, ANNUITY, RESERVE, BOUNDS, INVEST, ALLOCATE
-for _command in (*_STUDIES, RUN, DEVICES):
-    _app.command(_command.name, cls=Subcommand)(build(_command))
+_COMMANDS: list[type[Options]] = [*STUDIES.values(), RunOptions, DevicesOptions]
+for _declaration in _COMMANDS:
+    _app.command(_declaration.command, cls=Subcommand)(build(_declaration))
 
 
 def _show_version(asked: bool) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from exchrisk_jax._options import Command, Option
+from exchrisk_jax._options import OUTPUT, Option, Options, Switch
 from exchrisk_jax.cli._runner import Format, run, show_progress, start_jax
 from exchrisk_jax.result import Result
 
@@ -31,61 +31,68 @@ class Program(_PlainHelp, TyperGroup):
     pass
 
 
-def build(command: Command) -> Callable[..., None]:
+def build(declaration: type[Options]) -> Callable[..., None]:
     """Options arrive as text, so that their errors can be worded here."""
-    options = [option for panel in command.panels.values() for option in panel]
-    options += filter(None, [command.file])
+    options = declaration.declared
 
     def call(format: Format, report: Path | None, **typed: Any) -> None:
         def study() -> Result:
             given = {
-                o.name: _read(o, typed[o.name])
-                for o in options
-                if typed[o.name] not in (None, False, [])
+                name: _parse(name, options[name], text)
+                for name, text in typed.items()
+                if text not in (None, False, [])
             }
+            declaration(**given)  # A value outside its domain is refused before JAX is imported.
             start_jax()
-            module = importlib.import_module(f"exchrisk_jax.{command.package}")
-            wanted = {"plots": True} if report and command.package == "studies" else {}
-            return getattr(module, command.name)(**given, **wanted, progress=show_progress)
+            module = importlib.import_module(f"exchrisk_jax.{declaration.package}")
+            if report and declaration.package == "studies":
+                given["plots"] = True
+            return getattr(module, declaration.command)(**given, progress=show_progress)
 
-        run(study, format, report, [o.name for o in options if o is not command.file])
+        run(study, format, report, [name for name in options if not options[name].positional])
 
-    parameters = []
-    if file := command.file:
-        default = ... if file.required else None
-        argument = typer.Argument(default, metavar=file.metavar, help=file.help, show_default=False)
-        parameters.append(_parameter(file.name, str | None, argument))
-    for panel, listed in command.panels.items():
-        parameters += [_option(option, panel) for option in listed]
     shown = typer.Option(
-        Format.TABLE, case_sensitive=False, help="What is printed.", rich_help_panel="Output"
+        Format.TABLE, case_sensitive=False, help="What is printed.", rich_help_panel=OUTPUT
     )
-    page = _option(Option("report", "FILE.html", "Also write a report with plots."), "Output")
-    parameters += [_parameter("format", Format, shown), page.replace(annotation=Path | None)]
+    page = typer.Option(
+        None, metavar="FILE.html", help="Also write a report with plots.", rich_help_panel=OUTPUT
+    )
+    parameters = [
+        *(_flag(name, option) for name, option in options.items()),
+        _parameter("format", Format, shown),
+        _parameter("report", Path | None, page),
+    ]
     call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     call.__annotations__ = {each.name: each.annotation for each in parameters}
-    call.__doc__ = f"{command.help}\n\nExample: exchrisk {command.name} {command.example}"
+    call.__doc__ = (
+        f"{declaration.__doc__}\n\nExample: exchrisk {declaration.command} {declaration.example}"
+    )
     return call
 
 
-def _read(option: Option, typed: Any) -> Any:
-    if option.repeats:
-        return [item for text in typed for item in option.read(option.name, text)]
-    return option.read(option.name, typed) if option.metavar else typed
+def _parse(name: str, option: Option[Any], typed: Any) -> Any:
+    if option.type.repeats:
+        return [item for text in typed for item in option.type.parse(name, text)]
+    return option.type.parse(name, typed)
 
 
 def _parameter(name: str, kind: Any, default: Any) -> inspect.Parameter:
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)
 
 
-def _option(option: Option, panel: str) -> inspect.Parameter:
-    declared = typer.Option(
-        ... if option.required else None if option.metavar else False,
-        "--" + option.name.replace("_", "-"),
-        metavar=option.metavar,
-        help=option.help,
-        rich_help_panel=panel,
-        show_default=False,
+def _flag(name: str, option: Option[Any]) -> inspect.Parameter:
+    """Typer's default stands for "not given". The true default belongs to the declaration."""
+    is_switch = isinstance(option.type, Switch)
+    default = ... if option.required else False if is_switch else None
+    shown: dict[str, Any] = {
+        "metavar": option.metavar,
+        "help": option.described(domain=False),
+        "show_default": False,
+    }
+    if option.positional:
+        return _parameter(name, str | None, typer.Argument(default, **shown))
+    flag = typer.Option(
+        default, "--" + name.replace("_", "-"), rich_help_panel=option.panel, **shown
     )
-    kind = list[str] | None if option.repeats else str | None if option.metavar else bool
-    return _parameter(option.name, kind, declared)
+    kind = bool if is_switch else list[str] | None if option.type.repeats else str | None
+    return _parameter(name, kind, flag)

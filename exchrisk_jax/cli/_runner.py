@@ -71,8 +71,8 @@ def run(
 
 
 def _with_flags(message: str, options: Collection[str]) -> str:
-    def flag(found: re.Match[str]) -> str:
-        return "--" + found[1].replace("_", "-") if found[1] in options else found[0]
+    def flag(match: re.Match[str]) -> str:
+        return "--" + match[1].replace("_", "-") if match[1] in options else match[0]
 
     return re.sub(r"`(\w+)`", flag, message)
 
@@ -87,7 +87,8 @@ def show_progress(done: int, total: int) -> None:
     if _clock.get("total") != total or done < _clock["done"]:
         _clock.update(total=total, done=done, start=now, shown=now)
     if done >= total:
-        print(f"\r{'':<60}\r" * on_terminal, end="", file=sys.stderr, flush=True)
+        if on_terminal:
+            print(f"\r{'':<60}\r", end="", file=sys.stderr, flush=True)
     elif now - _clock["shown"] >= (0.1 if on_terminal else 5.0) and done > _clock["done"]:
         left = (now - _clock["start"]) * (total - done) / (done - _clock["done"])
         line = f"{done:,} of {total:,} done, {datetime.timedelta(seconds=round(left))} left"

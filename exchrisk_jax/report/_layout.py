@@ -102,18 +102,21 @@ def _grid(
         return row.measure == "VaR" and row.method in result.convex_bounds
 
     columns = []
-    for head, found in by_column.items():
-        figures = _figures([row.value for row in found.values()], result.digits)
-        cells = {(name, False): text for name, text in zip(found, figures, strict=True)}
-        cells |= {(n, True): figure(r.stderr, 2) for n, r in found.items() if r.stderr is not None}
-        if any(map(bracketed, found.values())):
+    for head, by_method in by_column.items():
+        texts = _figures([row.value for row in by_method.values()], result.digits)
+        cells = {(name, False): text for name, text in zip(by_method, texts, strict=True)}
+        cells |= {
+            (n, True): figure(r.stderr, 2) for n, r in by_method.items() if r.stderr is not None
+        }
+        if any(map(bracketed, by_method.values())):
             cells = {
-                key: f"[{text}]" if bracketed(found[key[0]]) else f"{text} "
+                key: f"[{text}]" if bracketed(by_method[key[0]]) else f"{text} "
                 for key, text in cells.items()
             }
         columns.append(Column(head, [cells.get(line, "") for line in lines]))
 
-    notes = ["[ ] The VaR of a bounding law is not a bound on VaR."] * any(map(bracketed, rows))
+    caveat = "[ ] The VaR of a bounding law is not a bound on VaR."
+    notes = [caveat] if any(map(bracketed, rows)) else []
     if any(row.stderr and row.part is not None for row in rows):
         notes.append("Standard errors are in the CSV and JSON formats.")
     if approximate := _distinct(r.method for r in rows if r.method in result.approximations):
@@ -146,5 +149,5 @@ def _figures(values: list[float], digits: int) -> list[str]:
         return [figure(value, digits) for value in values]
     decimals = max(0, digits - 1 - int(f"{middle:e}".split("e")[1]))
     # A figure that would show fewer than two digits is written in full instead.
-    least = 10.0 ** (1 - decimals)
-    return [figure(v, 3) if 0 < abs(v) < least else f"{v + 0.0:,.{decimals}f}" for v in values]
+    smallest = 10.0 ** (1 - decimals)
+    return [figure(v, 3) if 0 < abs(v) < smallest else f"{v + 0.0:,.{decimals}f}" for v in values]

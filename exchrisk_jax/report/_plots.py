@@ -56,8 +56,8 @@ def to_svg(plot: Plot, methods: Sequence[str]) -> str:
             axes.fill_between(*plot.band[1:], color="#dfe6ee", label=plot.band.label, linewidth=0)
         known = any(curve.method in methods for curve in plot.curves)
         methods = [*methods, *(c.method for c in plot.curves if c.method not in methods)]
-        for own, curve in enumerate(plot.curves):
-            place = methods.index(curve.method) if known else (2 + 4 * own) % len(_COLOURS)
+        for index, curve in enumerate(plot.curves):
+            place = methods.index(curve.method) if known else (2 + 4 * index) % len(_COLOURS)
             colour, dashes = _COLOURS[place % len(_COLOURS)], _DASHES[place % len(_DASHES)]
             marked = not curve.joined or (len(curve.x) <= 30 and len(curve.x) != 2)
             large = not curve.joined and len(curve.x) <= 30
@@ -67,7 +67,7 @@ def to_svg(plot: Plot, methods: Sequence[str]) -> str:
                 label=printable(curve.method).lstrip("_"),
                 color=colour,
                 ls=dashes if curve.joined else "",
-                marker=(_MARKS[own % len(_MARKS)] if large else "o") if marked else None,
+                marker=(_MARKS[index % len(_MARKS)] if large else "o") if marked else None,
                 ms=7 if large else 3,
                 fillstyle="none" if large else "full",
             )

@@ -16,10 +16,7 @@ from exchrisk_jax.studies._invest._study import invest
 from exchrisk_jax.studies._portfolio import portfolio
 from exchrisk_jax.studies._reserve._study import reserve
 from exchrisk_jax.studies._ruin import ruin
-from exchrisk_jax.studies._shared._inputs import chosen as chosen
-from exchrisk_jax.studies._shared._measures import Questions as Questions
 from exchrisk_jax.studies._shared._simulation import (
-    Settings as Settings,
     beside_simulation as beside_simulation,
     breaches as breaches,
 )

@@ -1,19 +1,18 @@
 """The allocation study: each line's share of TVaR by four rules, and whether they are fair."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 
 from exchrisk_jax import capital, distributions as laws, files
+from exchrisk_jax._options import AllocateOptions, Number, command_function
 from exchrisk_jax._runtime import Progress
 from exchrisk_jax._text import counted, figure, percent
 from exchrisk_jax.distributions import MAX_DIMENSIONS
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.result import Column, Curve, Grid, Plot, Result, Row
-from exchrisk_jax.studies._shared._inputs import chosen, file_name, path_text, plain_number, refuse
-from exchrisk_jax.studies._shared._measures import Questions
+from exchrisk_jax.studies._shared._inputs import file_name, refuse
 
 _MAX_LINES, _MAX_PLOTTED = 1000, 12
 _LAWS: dict[str, tuple[Callable[..., laws.Generator], float | None, str]] = {
@@ -24,67 +23,51 @@ _LAWS: dict[str, tuple[Callable[..., laws.Generator], float | None, str]] = {
     "laplace": (laws.LaplaceGenerator, None, ""),
     "laplace-mixture": (laws.LaplaceMixtureGenerator, None, ""),
 }
-_CHOICES = ("empirical", *_LAWS)
 
 
-def allocate(
-    scenarios: str | os.PathLike[str],
-    *,
-    law: Annotated[str, _CHOICES] = "empirical",
-    param: float | None = None,
-    lines: Sequence[str] = (),
-    levels: Sequence[float] = (0.99,),
-    sheet: str | None = None,
-    decimal: str | None = None,
-    plots: bool = False,
-    progress: Progress | None = None,
-) -> Result:
-    """What `exchrisk allocate` computes. The arguments are its options."""
-    law, asked = chosen("law", law, _CHOICES), Questions.checked(levels, ())
-    make, usual, domain = _LAWS.get(law, (None, None, ""))
-    if usual is None:
+@command_function(AllocateOptions)
+def allocate(options: AllocateOptions, plots: bool, progress: Progress | None) -> Result:
+    law, param, scenarios, levels = options.law, options.param, options.scenarios, options.levels
+    make, default, domain = _LAWS.get(law, (None, None, ""))
+    if default is None:
         refuse(f"with the {law} law", param=param)
     else:
-        param = plain_number("param", usual if param is None else param, domain)
-    read = files.read_scenarios(scenarios, columns=lines, sheet=sheet, decimal=decimal)
+        param = Number(domain).check("param", default if param is None else param)
+    read = files.read_scenarios(
+        scenarios, columns=options.lines, sheet=options.sheet, decimal=options.decimal
+    )
     names, warnings = read.names, list(read.notes)
-    if len(names) > (most := _MAX_LINES if make is None else MAX_DIMENSIONS):
+    if len(names) > (max_lines := _MAX_LINES if make is None else MAX_DIMENSIONS):
         raise InputError(
-            f"{scenarios} has {len(names):,} lines, and the limit for the {law} law is {most:,}"
+            f"{scenarios} has {len(names):,} lines, and the limit for the "
+            f" {law} law is {max_lines:,}"
         )
     model = (
         capital.Scenarios(read.values, read.weights)
         if make is None
-        else _fitted(make(*[param] * (param is not None)), read)
+        else _fitted(make() if param is None else make(param), read)
     )
 
-    rows, grids, found = [], [], {}
-    for done, level in enumerate(asked.levels, start=1):
-        own, checks = found[level] = capital.allocate(model, level), capital.fairness(model, level)
-        columns = [(rule, "capital", shares) for rule, shares in own.shares.items()]
-        for method, measure, shares in (*columns, ("stand-alone", "TVaR", own.standalone)):
-            rows.append(
-                Row(
-                    method,
-                    measure,
-                    level,
-                    None,
-                    own.total if method in own.shares else float(shares.sum()),
-                )
-            )
+    rows, grids, by_level = [], [], {}
+    for done, level in enumerate(levels, start=1):
+        allocation, checks = by_level[level] = (
+            capital.allocate(model, level),
+            capital.fairness(model, level),
+        )
+        columns = [(rule, "capital", shares) for rule, shares in allocation.shares.items()]
+        for method, measure, shares in (*columns, ("stand-alone", "TVaR", allocation.standalone)):
+            total = allocation.total if method in allocation.shares else float(shares.sum())
+            rows.append(Row(method, measure, level, None, total))
             rows += [
                 Row(method, measure, level, *pair)
                 for pair in zip(names, shares.tolist(), strict=True)
             ]
-        rows.append(Row("stand-alone", "diversification", level, None, own.diversification))
-        rows += (
-            [Row("wang", "lambda", level, None, own.wang_lambda)]
-            if own.wang_lambda is not None
-            else []
-        )
+        rows.append(Row("stand-alone", "diversification", level, None, allocation.diversification))
+        if allocation.wang_lambda is not None:
+            rows.append(Row("wang", "lambda", level, None, allocation.wang_lambda))
         warnings += [
             f"{rule} is left out at {percent(level)}: {cause}"
-            for rule, cause in own.missing.items()
+            for rule, cause in allocation.missing.items()
         ]
         warnings += [
             f"at {percent(level)} the {rule} rule charges {_listed(names, check.overcharged)} "
@@ -92,23 +75,15 @@ def allocate(
             for rule, check in checks.items()
             if check.overcharged
         ]
-        grids += [_shares_grid(own, names, level), _fairness_grid(checks, names)]
+        grids += [_shares_grid(allocation, names, level), _fairness_grid(checks, names)]
         if progress:
-            progress(done, len(asked.levels))
-    level = max(asked.levels)
-    top = found[level][0]
+            progress(done, len(levels))
+    level = max(levels)
+    top = by_level[level][0]
     heaviest = int(top.shares["tail"].argmax())
     return Result(
         command="allocate",
-        inputs={
-            "scenarios": path_text(scenarios),
-            "law": law,
-            "param": param,
-            "lines": names,
-            "levels": asked.levels,
-            "sheet": sheet,
-            "decimal": decimal,
-        },
+        inputs={"param": param, "lines": names},
         rows=rows,
         warnings=warnings,
         heading=[
@@ -116,7 +91,7 @@ def allocate(
             f"{file_name(scenarios)}",
             f"The {law} law"
             + ("" if param is None else f", with parameter {param:g}")
-            + ", matched to the sample's mean and covariance" * (make is not None),
+            + ("" if make is None else ", matched to the sample's mean and covariance"),
         ],
         summary=(
             f"TVaR of the total at {percent(level)} is {figure(top.total)}, which is "
@@ -146,12 +121,12 @@ def _listed(names: Sequence[str], group: Sequence[int]) -> str:
     return " + ".join(names[j] for j in group)
 
 
-def _shares_grid(found: capital.Allocation, names: Sequence[str], level: float) -> Grid:
-    digits = max(0, 5 - len(f"{np.abs(found.standalone).max():.0f}"))
-    digits += max(0, -int(np.log10(np.abs(found.standalone).max() or 1)))
+def _shares_grid(allocation: capital.Allocation, names: Sequence[str], level: float) -> Grid:
+    digits = max(0, 5 - len(f"{np.abs(allocation.standalone).max():.0f}"))
+    digits += max(0, -int(np.log10(np.abs(allocation.standalone).max() or 1)))
     columns = [
         Column([name], [f"{x:,.{digits}f}" for x in (*values, values.sum())])
-        for name, values in {"stand-alone": found.standalone, **found.shares}.items()
+        for name, values in {"stand-alone": allocation.standalone, **allocation.shares}.items()
     ]
     return Grid(f"Shares of TVaR at {percent(level)}", "line", [*names, "total"], columns, ())
 
@@ -172,14 +147,13 @@ def _fairness_grid(checks: Mapping[str, capital.Fairness], names: Sequence[str])
         for title, field in properties.items()
         if getattr(check, field)
     ]
-    notes += ["Only the smallest and the largest groups of lines were tried."] * (
-        not checks["tail"].exhaustive
-    )
+    if not checks["tail"].exhaustive:
+        notes.append("Only the smallest and the largest groups of lines were tried.")
     return Grid("Fairness on these figures", "rule", list(checks), columns, notes)
 
 
-def _plot(found: capital.Allocation, names: Sequence[str], level: float) -> Plot:
-    order = np.argsort(-found.standalone, kind="stable")[:_MAX_PLOTTED]
+def _plot(allocation: capital.Allocation, names: Sequence[str], level: float) -> Plot:
+    order = np.argsort(-allocation.standalone, kind="stable")[:_MAX_PLOTTED]
     places = [float(j + 1) for j in range(order.size)]
     return Plot(
         title=f"Capital by line at {percent(level)}",
@@ -191,7 +165,7 @@ def _plot(found: capital.Allocation, names: Sequence[str], level: float) -> Plot
         y_label="capital",
         curves=[
             Curve(k, places, v[order].tolist(), joined=False)
-            for k, v in {**found.shares, "stand-alone": found.standalone}.items()
+            for k, v in {**allocation.shares, "stand-alone": allocation.standalone}.items()
         ],
         x_names=[names[j][:12] for j in order],
     )

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from exchrisk_jax import cashflows, credit, montecarlo
+from exchrisk_jax._options import DevicesOptions, command_function
 from exchrisk_jax._runtime import Progress
+from exchrisk_jax._text import counted
 from exchrisk_jax.errors import AccuracyError
 from exchrisk_jax.result import Column, Grid, Result, Row
 
@@ -45,10 +47,10 @@ _CHECKS: dict[str, tuple[Callable[[], tuple[float, float]], float]] = {
 }
 
 
-def devices(*, plots: bool = False, progress: Progress | None = None) -> Result:
-    """What `exchrisk devices` shows. A check that fails raises `AccuracyError`."""
-    found, rows, allowed = jax.local_devices(), [], {}
-    for device in found:
+@command_function(DevicesOptions)
+def devices(options: DevicesOptions, plots: bool, progress: Progress | None) -> Result:
+    local, rows, allowed = jax.local_devices(), [], {}
+    for device in local:
         for name, (check, truth) in _CHECKS.items():
             with jax.default_device(device):
                 value, allowed[name] = check()
@@ -58,11 +60,11 @@ def devices(*, plots: bool = False, progress: Progress | None = None) -> Result:
                 )
             rows.append(Row(name, "error", None, str(device), abs(value - truth)))
             if progress:
-                progress(len(rows), len(found) * len(_CHECKS))
+                progress(len(rows), len(local) * len(_CHECKS))
     worst = [max(row.value for row in rows if row.method == name) for name in _CHECKS]
     kinds = [
-        Column(["platform"], [d.platform for d in found]),
-        Column(["kind"], [d.device_kind for d in found]),
+        Column(["platform"], [d.platform for d in local]),
+        Column(["kind"], [d.device_kind for d in local]),
     ]
     errors = [
         Column([title], [f"{x:.1e}" for x in values])
@@ -73,13 +75,10 @@ def devices(*, plots: bool = False, progress: Progress | None = None) -> Result:
         inputs={},
         rows=rows,
         heading=[f"JAX {jax.__version__} on Python {platform.python_version()}, in float64"],
-        summary=(
-            f"Every check passes on {len(found)} {jax.default_backend()} "
-            f"device{'s' * (len(found) > 1)}."
-        ),
+        summary=f"Every check passes on {counted(len(local), jax.default_backend() + ' device')}.",
         stated=("error",),
         grids=[
-            Grid("Devices", "device", list(map(str, found)), kinds, ()),
+            Grid("Devices", "device", list(map(str, local)), kinds, ()),
             Grid("Self-check", "kernel", list(_CHECKS), errors, ()),
         ],
     )

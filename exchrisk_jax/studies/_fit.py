@@ -1,37 +1,28 @@
 """The fit study: every mixing law by maximum likelihood, ranked by AIC."""
 
-import os
 from collections.abc import Mapping
 
 import numpy as np
 
 from exchrisk_jax import credit, files
+from exchrisk_jax._options import FitOptions, command_function
 from exchrisk_jax._runtime import Progress, run_tasks
-from exchrisk_jax._text import figure
+from exchrisk_jax._text import counted, figure
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row
-from exchrisk_jax.studies._credit._moments import FAMILIES, Models, history_name, model_names
-from exchrisk_jax.studies._shared._inputs import path_text
+from exchrisk_jax.studies._credit._moments import history_name, model_names
 from exchrisk_jax.studies._shared._measures import finite_rows
 
 _CLOSE = 2.0
 
 
-def fit(
-    history: str | os.PathLike[str],
-    *,
-    rating: str | None = None,
-    models: Models = None,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    plots: bool = False,
-    progress: Progress | None = None,
-) -> Result:
-    """What `exchrisk fit` computes. The arguments are its options."""
-    names = (
-        model_names(models) if models is not None else [m for m in FAMILIES if m != "comonotonic"]
+@command_function(FitOptions)
+def fit(options: FitOptions, plots: bool, progress: Progress | None) -> Result:
+    history = options.history
+    names = model_names(options.models or [m for m in credit.REGISTRY if m != "comonotonic"])
+    years = files.read_history(
+        history, rating=options.rating, sheet=options.sheet, decimal=options.decimal
     )
-    years = files.read_history(history, rating=rating, sheet=sheet, decimal=decimal)
     where, warnings = history_name(history, years), list(years.notes)
     try:
         credit.estimate_moments(years.obligors, years.defaults)
@@ -40,13 +31,15 @@ def fit(
 
     def one(name: str) -> credit.Fit | str:
         try:
-            return credit.fit(FAMILIES[name], years.obligors, years.defaults)
+            return credit.fit(credit.REGISTRY[name].law, years.obligors, years.defaults)
         except (InputError, AccuracyError) as error:
             return f"{name} is left out: {error}"
 
-    found = dict(zip(names, run_tasks(one, names, together=True, progress=progress), strict=True))
-    warnings += [each for each in found.values() if isinstance(each, str)]
-    fits = {name: each for name, each in found.items() if not isinstance(each, str)}
+    outcomes = dict(
+        zip(names, run_tasks(one, names, together=True, progress=progress), strict=True)
+    )
+    warnings += [each for each in outcomes.values() if isinstance(each, str)]
+    fits = {name: each for name, each in outcomes.items() if not isinstance(each, str)}
     fits = dict(sorted(fits.items(), key=lambda pair: round(pair[1].aic, 8)))
     for limit in (0, 1):
         if at_limit := [
@@ -65,17 +58,11 @@ def fit(
     count = int((years.obligors > 0).sum())
     return Result(
         command="fit",
-        inputs={
-            "history": path_text(history),
-            "rating": years.rating,
-            "models": names,
-            "sheet": sheet,
-            "decimal": decimal,
-        },
+        inputs={"rating": years.rating, "models": names},
         rows=rows,
         warnings=warnings + lost,
         heading=[
-            f"Maximum likelihood for {count} year{'s' * (count > 1)} of {where}",
+            f"Maximum likelihood for {counted(count, 'year')} of {where}",
             "The laws are ranked by AIC.",
         ],
         summary=_summary(fits),

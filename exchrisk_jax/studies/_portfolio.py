@@ -1,73 +1,47 @@
-"""The portfolio study: the exact loss on a book of unlike obligors, beside its approximations."""
+"""The portfolio study: the exact loss on a heterogeneous book, beside its approximations."""
 
-import functools
-import os
-from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from exchrisk_jax import credit, files
+from exchrisk_jax._options import Number, PortfolioOptions, command_function
 from exchrisk_jax._runtime import Progress, run_tasks
 from exchrisk_jax._text import figure, percent
 from exchrisk_jax.credit import ACCURACY
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row
-from exchrisk_jax.studies._shared._inputs import chosen, file_name, path_text, plain_number, refuse
+from exchrisk_jax.studies._shared._inputs import file_name, refuse
 from exchrisk_jax.studies._shared._measures import Questions, finite_rows, named_rows
 from exchrisk_jax.studies._shared._simulation import Settings, simulated_rows
 
-_FACTORS: dict[str, tuple[Callable[[float], credit.Factor], str, str]] = {
-    "probit": (credit.ProbitFactor, "the asset correlation", "[0, 0.999]"),
-    "gamma": (functools.partial(credit.GammaFactor, link="default"), "alpha", "[0, 100]"),
-    "gamma-hazard": (credit.GammaFactor, "alpha", "[0, 100]"),
-    "stable": (functools.partial(credit.StableFactor, link="default"), "alpha", "[1, 100]"),
-    "stable-hazard": (credit.StableFactor, "alpha", "[1, 100]"),
-    "log-hazard": (credit.LogarithmicFactor, "-log(1 - g)", "[0, 500]"),
-}
-_MODELS, _SEVERITIES = (*_FACTORS, "independent"), ("fixed", "exponential")
 
-
-def portfolio(
-    book: str | os.PathLike[str],
-    *,
-    model: Annotated[str, _MODELS] = "probit",
-    param: float | None = None,
-    severity: Annotated[str, _SEVERITIES] = "fixed",
-    unit: float | None = None,
-    contributions: bool = False,
-    levels: Sequence[float] = (0.99, 0.999),
-    retentions: Sequence[float] = (),
-    paths: int = 0,
-    seed: int = 0,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    plots: bool = False,
-    progress: Progress | None = None,
-) -> Result:
-    """What `exchrisk portfolio` computes. The arguments are its options."""
-    asked, settings = Questions.checked(levels, retentions), Settings.checked(paths, seed)
-    model = chosen("model", model, _MODELS)
-    severity = chosen("severity", severity, _SEVERITIES)
+@command_function(PortfolioOptions)
+def portfolio(options: PortfolioOptions, plots: bool, progress: Progress | None) -> Result:
+    asked, settings = Questions(options.levels, options.retentions), Settings.of(options)
+    book, model, param, unit = options.book, options.model, options.param, options.unit
+    severity, contributions = options.severity, options.contributions
     if severity != "fixed":
         refuse("with exponential losses", contributions=contributions)
-    names, pd, loss, count, notes = files.read_book(book, sheet=sheet, decimal=decimal)
-    factor, param = _factor(model, param)
+    names, pd, loss, count, notes = files.read_book(
+        book, sheet=options.sheet, decimal=options.decimal
+    )
+    factor = _factor(model, param)
     # One order of rows gives every digit the same for any order in the file.
     order = np.lexsort((count, loss, pd))
     obligors = credit.Book(pd[order], loss[order], count=count[order], severity=severity)
-    found, warnings = credit.Portfolio(obligors, factor, unit=unit), list(notes)
-    if found.rounding_error > ACCURACY:
+    solved, warnings = credit.Portfolio(obligors, factor, unit=unit), list(notes)
+    if solved.rounding_error > ACCURACY:
         advice = "lower the `unit`" if unit else "the lattice has no room for a finer one"
-        warnings.append(f"the loss unit may put TVaR out by {found.rounding_error:.1e}: {advice}")
+        warnings.append(f"the loss unit may put TVaR out by {solved.rounding_error:.1e}: {advice}")
     makers = {
-        "exact": lambda: found.exact,
-        "poisson-mean": found.poisson_mean,
-        "poisson-zero": found.poisson_zero,
-        "creditrisk-plus": found.creditrisk_plus,
-        "independent": found.independent,
-        **({"comonotonic": found.comonotonic} if obligors.fixed else {}),
+        "exact": lambda: solved.exact,
+        "poisson-mean": solved.poisson_mean,
+        "poisson-zero": solved.poisson_zero,
+        "creditrisk-plus": solved.creditrisk_plus,
+        "independent": solved.independent,
+        **({"comonotonic": solved.comonotonic} if obligors.fixed else {}),
     }
     curves: dict[str, tuple[Curve, Curve]] = {}
 
@@ -79,18 +53,18 @@ def portfolio(
             return []
         if plots:
             curves[method] = _curves(method, law)
-        return asked.rows(method, law) + _figures(found, method)
+        return asked.rows(method, law) + _diagnostic_rows(solved, method)
 
     rows = [
         row
-        for own in run_tasks(method_rows, list(makers), together=False, progress=progress)
-        for row in own
+        for each in run_tasks(method_rows, list(makers), together=False, progress=progress)
+        for row in each
     ]
     if settings.paths:
-        run = settings.run(found.model(), asked, progress)
+        run = settings.run(solved.model(), asked, progress)
         rows, warnings = rows + simulated_rows(run, asked), [*warnings, *run.warnings]
     for level in asked.levels if contributions else ():
-        shares = found.contributions(level)[np.argsort(order)]
+        shares = solved.contributions(level)[np.argsort(order)]
         rows += [
             Row("exact", "TVaR", level, names[j], float(shares[j]))
             for j in np.argsort(-shares, kind="stable")
@@ -98,28 +72,16 @@ def portfolio(
     rows, lost = finite_rows(rows, "in this model")
     return Result(
         command="portfolio",
-        inputs={
-            "book": path_text(book),
-            "model": model,
-            "param": param,
-            "severity": severity,
-            "unit": plain_number("unit", unit),
-            "contributions": contributions,
-            **asked._asdict(),
-            "paths": settings.paths,
-            "seed": settings.seed,
-            "sheet": sheet,
-            "decimal": decimal,
-        },
+        inputs={"paths": settings.paths},
         rows=rows,
         warnings=warnings + lost,
         heading=[
             f"Loss on {count.sum():,.0f} obligors in {file_name(book)}, with "
             f"{figure(count @ loss, 7)} at risk",
             f"The {model} model"
-            + ("" if param is None else f", where {_FACTORS[model][1]} is {param:g}"),
+            + ("" if param is None else f", where {credit.REGISTRY[model].parameter} is {param:g}"),
         ],
-        summary=_summary(rows, max(asked.levels), found),
+        summary=_summary(rows, max(asked.levels), solved),
         approximations=("poisson-mean", "poisson-zero", "creditrisk-plus"),
         part_name="obligor",
         digits=5,
@@ -127,38 +89,37 @@ def portfolio(
     )
 
 
-def _factor(model: str, param: float | None) -> tuple[credit.Factor, float | None]:
-    if model == "independent":
-        refuse("with the independent model", param=param)
-        return credit.ProbitFactor(0), None
-    make, meaning, domain = _FACTORS[model]
+def _factor(model: str, param: float | None) -> credit.Factor:
+    entry = credit.REGISTRY[model]
+    if entry.factor is None:
+        refuse(f"with the {model} model", param=param)
+        return credit.ProbitFactor(0)
     if param is None:
-        raise InputError(f"give `param`, which for the `model` {model} is {meaning}")
-    value = plain_number("param", param, domain)
-    return make(value), value
+        raise InputError(f"give `param`, which for the `model` {model} is {entry.parameter}")
+    return entry.factor(Number(entry.domain).check("param", param))
 
 
-def _figures(found: credit.Portfolio, method: str) -> list[Row]:
+def _diagnostic_rows(solved: credit.Portfolio, method: str) -> list[Row]:
     named: Mapping[str, float] = {}
     if method == "exact":
         named = {
-            "unit": found.unit,
-            **({"tail-unit": found.tail_unit} if found.tail_unit != found.unit else {}),
-            "rounding-error": found.rounding_error,
-            "aliasing": found.checks.aliasing,
+            "unit": solved.unit,
+            **({"tail-unit": solved.tail_unit} if solved.tail_unit != solved.unit else {}),
+            "rounding-error": solved.rounding_error,
+            "aliasing": solved.checks.aliasing,
         }
     elif method.startswith("poisson-"):
-        bounds = found.poisson_errors()[method.removeprefix("poisson-")]
+        bounds = solved.poisson_errors()[method.removeprefix("poisson-")]
         named = {
             "total-variation-bound": bounds.total_variation,
             "stop-loss-bound": bounds.stop_loss,
         }
     elif method == "creditrisk-plus":
-        named = {"sector-variance": found.sector_variance()}
+        named = {"sector-variance": solved.sector_variance()}
     return named_rows(method, named)
 
 
-def _summary(rows: Sequence[Row], level: float, found: credit.Portfolio) -> str:
+def _summary(rows: Sequence[Row], level: float, solved: credit.Portfolio) -> str:
     tvar = {row.method: figure(row.value) for row in rows if row[1:4] == ("TVaR", level, None)}
     text = (
         f"TVaR at {percent(level)} is {tvar['exact']}, against {tvar.get('independent')} with "
@@ -166,14 +127,14 @@ def _summary(rows: Sequence[Row], level: float, found: credit.Portfolio) -> str:
     )
     if "comonotonic" in tvar:
         text += f" and {tvar['comonotonic']} at worst"
-    if not found.rounding_error and found.tail_unit == found.unit:
+    if not solved.rounding_error and solved.tail_unit == solved.unit:
         return f"{text}. No loss was rounded."
-    unit = figure(found.unit)
-    if found.tail_unit != found.unit:
-        unit += f" ({figure(found.tail_unit)} in the largest totals)"
+    unit = figure(solved.unit)
+    if solved.tail_unit != solved.unit:
+        unit += f" ({figure(solved.tail_unit)} in the largest totals)"
     return (
         f"{text}. Losses are rounded to a unit of {unit}, with the mean kept, which "
-        f"moves TVaR by about {max(found.rounding_error, 1e-9):.0e} of itself or less."
+        f"moves TVaR by about {max(solved.rounding_error, 1e-9):.0e} of itself or less."
     )
 
 

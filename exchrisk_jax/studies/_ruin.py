@@ -6,59 +6,41 @@ from typing import Any
 import numpy as np
 
 from exchrisk_jax import _runtime, credit
+from exchrisk_jax._options import RuinOptions, command_function
 from exchrisk_jax._runtime import Progress, run_tasks
 from exchrisk_jax._text import figure, percent
-from exchrisk_jax.credit import MAX_CAPITAL, MAX_OBLIGORS
+from exchrisk_jax.credit import MAX_OBLIGORS
 from exchrisk_jax.distributions import Discrete
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row
 from exchrisk_jax.studies._credit._moments import (
-    OWN_RHO,
-    Models,
+    FIXED_RHO,
     calibrated,
     from_figures,
     model_names,
 )
-from exchrisk_jax.studies._shared._inputs import plain_number
 
 
-def ruin(
-    *,
-    pd: float,
-    claim: int | Sequence[int],
-    rho: float | None = None,
-    joint_pd: float | None = None,
-    claim_probs: Sequence[float] | None = None,
-    capital: Sequence[int] = (0, 50, 100, 200, 500),
-    horizon: int | None = None,
-    target: float | None = None,
-    models: Models = None,
-    plots: bool = False,
-    progress: Progress | None = None,
-) -> Result:
-    """What `exchrisk ruin` computes. The arguments are its options.
-
+@command_function(RuinOptions)
+def ruin(options: RuinOptions, plots: bool, progress: Progress | None) -> Result:
+    """Example:
     >>> round(ruin(pd=0.049, rho=0, claim=15, models=["beta"]).value("independent", "ruin", 50), 6)
     0.099701
     """
+    pd, rho, joint_pd = options.pd, options.rho, options.joint_pd
+    target, horizon, claim_probs = options.target, options.horizon, options.claim_probs
     if (rho or 0) < 0 or (joint_pd is not None and joint_pd < pd * pd * (1 - 1e-15)):
         raise InputError("no mixture has a negative `rho`, or a `joint_pd` below pd squared")
     known = from_figures(pd, rho, joint_pd, MAX_OBLIGORS)
-    target = plain_number("target", target, "(0, 1)")
-    capitals = list(
-        dict.fromkeys(np.ravel(_runtime.whole_numbers("capital", capital, MAX_CAPITAL)).tolist())
-    )
-    if not capitals:
-        raise InputError("`capital` must hold at least one amount")
-    sizes = np.ravel(_runtime.checked("claim", claim))
+    capitals, sizes = [float(u) for u in options.capital], np.array(options.claim)
     if claim_probs is None and sizes.size != 1:
         raise InputError("a `claim` of several sizes needs their `claim_probs`")
     probs = _runtime.checked_weights(
         "claim_probs", [1] if claim_probs is None else claim_probs, sizes.size
     )
     claims = Discrete(sizes, probs)
-    names = list(dict.fromkeys(["independent", *model_names(models)]))
-    grid = np.unique(np.linspace(0, max(*capitals, 10), 200).round()).tolist() * plots
+    names = list(dict.fromkeys(["independent", *model_names(options.models)]))
+    grid = np.unique(np.linspace(0, max(*capitals, 10), 200).round()).tolist() if plots else []
     curves: dict[str, Curve] = {}
 
     def method_rows(name: str) -> tuple[list[Row], list[str]]:
@@ -77,8 +59,8 @@ def ruin(
             ]
         return _with_capital(rows, name, lender, target, horizon)
 
-    found = run_tasks(method_rows, names, together=True, progress=progress)
-    rows = [row for own, _ in found for row in own]
+    by_method = run_tasks(method_rows, names, together=True, progress=progress)
+    rows = [row for each, _ in by_method for row in each]
     size = f"{sizes[0]:g}" if sizes.size == 1 else f"mean {figure(float(claims.mean()))}"
     return Result(
         command="ruin",
@@ -88,13 +70,10 @@ def ruin(
             "joint_pd": known.joint_pd,
             "claim": int(sizes[0]) if sizes.size == 1 else sizes.astype(int).tolist(),
             "claim_probs": None if claim_probs is None else probs.tolist(),
-            "capital": [int(u) for u in capitals],
-            "horizon": None if horizon is None else int(horizon),
-            "target": target,
             "models": names,
         },
         rows=rows,
-        warnings=[warning for _, own in found for warning in own],
+        warnings=[warning for _, each in by_method for warning in each],
         heading=[
             f"Probability of ruin by capital, with an income of 1 a period and claims of {size}",
             f"pd = {known.pd:.6g}, rho = {known.rho:.6g}"
@@ -112,22 +91,22 @@ def _with_capital(
     if target is None:
         return rows, []
     try:
-        least = lender.capital(target, horizon=horizon)
+        needed = lender.capital(target, horizon=horizon)
     except InputError as error:
         return rows, [f"the capital under {name} is left out: {error}"]
-    if least is None:
+    if needed is None:
         return rows, [
             f"no capital meets the `target` under {name}, whose floor is {lender.floor():.4g}"
         ]
-    return [*rows, Row(name, "capital", target, None, float(least))], []
+    return [*rows, Row(name, "capital", target, None, float(needed))], []
 
 
 def _summary(rows: Sequence[Row]) -> str:
     floors = sorted(
-        (r.value, r.method) for r in rows if r.measure == "ruin-floor" and r.method not in OWN_RHO
+        (r.value, r.method) for r in rows if r.measure == "ruin-floor" and r.method not in FIXED_RHO
     )
     text = (
-        "The floor is the chance that claims outrun the income on average, which no capital "
+        "The floor is the probability that claims outrun the income on average, which no capital "
         "removes."
     )
     if floors:

@@ -23,7 +23,9 @@ class Cells:
         batched = experiment.command in BATCHED
         varied = [batched and name in (*VARIED, "seed") for name in experiment.grid]
         self._axes = sorted(range(len(varied)), key=varied.__getitem__)
-        self._alike = math.prod(n for n, own in zip(experiment.shape, varied, strict=True) if own)
+        self._alike = math.prod(
+            n for n, varies in zip(experiment.shape, varied, strict=True) if varies
+        )
         paths = max(experiment.grid.get("paths", [experiment.fixed.get("paths", 1 << 16)]))
         if "precision" in experiment.fixed | experiment.grid:
             paths = _PATHS_IN_BATCH
@@ -44,17 +46,13 @@ class Cells:
     def run(self, cells: Sequence[int]) -> Iterator[Outcome]:
         """A cell that the batch cannot give runs alone, which also finds the cause."""
         options = [self.experiment.options(cell) for cell in cells]
-        figures = self._figures(options)
-        for j, (cell, own) in enumerate(zip(cells, options, strict=True)):
+        values = self._values(options)
+        for j, (cell, given) in enumerate(zip(cells, options, strict=True)):
             try:
-                if (
-                    self._batch is not None
-                    and figures is not None
-                    and np.isfinite(figures[j]).all()
-                ):
-                    yield Outcome(cell, *self._batch.rows(own, figures[j]))
+                if self._batch is not None and values is not None and np.isfinite(values[j]).all():
+                    yield Outcome(cell, *self._batch.rows(given, values[j]))
                 else:
-                    result = self.experiment.study(**own)
+                    result = self.experiment.study(**given)
                     yield Outcome(cell, result.rows, result.warnings)
             except (MemoryError, OSError):
                 raise
@@ -63,15 +61,15 @@ class Cells:
                 cause = str(error) if known else f"{type(error).__name__}: {error}"
                 yield Outcome(cell, [], [], cause.replace("`", ""))  # Keys are not flags here.
 
-    def _figures(self, options: list[dict[str, object]]) -> np.ndarray | None:
+    def _values(self, options: list[dict[str, object]]) -> np.ndarray | None:
         if self.experiment.command not in BATCHED:
             return None
         group = {name: value for name, value in options[0].items() if name not in (*VARIED, "seed")}
         try:
             if group != self._group:
                 self._group, self._batch = group, None
-                self._batch = Batch(self.experiment.study, options[0])
+                self._batch = Batch(self.experiment.command, options[0])
             padded = options + options[-1:] * (self._size - len(options))
-            return None if self._batch is None else self._batch.figures(padded)
+            return None if self._batch is None else self._batch.values(padded)
         except (InputError, AccuracyError):
             return None

@@ -1,16 +1,11 @@
-"""Experiment files. Their keys and types are those of the study's own signature."""
+"""Experiment files. Their keys and types are those that the command declares."""
 
-import collections.abc
 import dataclasses
 import difflib
-import functools
 import hashlib
-import inspect
 import math
 import os
 import tomllib
-import types
-import typing
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
@@ -18,14 +13,12 @@ from typing import Any
 import numpy as np
 
 from exchrisk_jax import studies
-from exchrisk_jax._text import typed_number
+from exchrisk_jax._options import STUDIES, File, Option
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.files import read_bytes
 from exchrisk_jax.result import Result
-from exchrisk_jax.studies import Questions, Settings, chosen
 
 MAX_CELLS = 10_000_000
-COMMANDS = [name for name in studies.__all__ if name != "devices"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,14 +51,16 @@ class Experiment:
     def point(self, cell: int) -> dict[str, Any]:
         """A cell's own options. Its seed comes from the experiment's and its number alone."""
         places = np.unravel_index(cell, self.shape)
-        own = {name: values[j] for (name, values), j in zip(self.grid.items(), places, strict=True)}
-        if "seed" in _parameters(self.command) and "seed" not in own:
+        point = {
+            name: values[j] for (name, values), j in zip(self.grid.items(), places, strict=True)
+        }
+        if "seed" in STUDIES[self.command].declared and "seed" not in point:
             digest = hashlib.sha256(f"{self.fixed.get('seed', 0)}/{cell}".encode()).digest()
-            own["seed"] = int.from_bytes(digest[:6])
-        return own
+            point["seed"] = int.from_bytes(digest[:6])
+        return point
 
     def options(self, cell: int) -> dict[str, Any]:
-        known = _parameters(self.command)
+        known = STUDIES[self.command].declared
         given = self.fixed | self.point(cell)
         return {
             k: os.path.normpath(self.folder / v) if _is_path(known[k]) else v
@@ -73,14 +68,8 @@ class Experiment:
         }
 
 
-@functools.cache
-def _parameters(command: str) -> dict[str, inspect.Parameter]:
-    every = inspect.signature(getattr(studies, command)).parameters
-    return {name: each for name, each in every.items() if name not in ("plots", "progress")}
-
-
-def _is_path(parameter: inspect.Parameter) -> bool:
-    return os.PathLike[str] in typing.get_args(parameter.annotation)
+def _is_path(option: Option[Any]) -> bool:
+    return isinstance(option.type, File)
 
 
 def read_experiment(path: str | os.PathLike[str]) -> Experiment:
@@ -106,9 +95,9 @@ def _checked(document: dict[str, Any], folder: Path) -> Experiment:
     for key in document:
         _known("entry", key, ("command", "fixed", "grid"))
     if "command" not in document:
-        raise InputError(f"give a command, one of {', '.join(COMMANDS)}")
-    command = _known("command", document["command"], COMMANDS)
-    known: Any = _parameters(command)
+        raise InputError(f"give a command, one of {', '.join(STUDIES)}")
+    command = _known("command", document["command"], STUDIES)
+    known = STUDIES[command].declared
     tables: dict[str, dict[str, Any]] = {"fixed": {}, "grid": {}}
     for title, table in tables.items():
         if not isinstance(document.get(title, {}), dict):
@@ -122,23 +111,15 @@ def _checked(document: dict[str, Any], folder: Path) -> Experiment:
                     f"{name} is in the grid, so it must be a list of one or more values"
                 )
             values = [
-                _typed(name, x, known[name].annotation)
-                for x in (value if title == "grid" else [value])
+                _loaded(name, x, known[name]) for x in (value if title == "grid" else [value])
             ]
             table[name] = values if title == "grid" else values[0]
     fixed, grid = tables.values()
     every = {name: [value] for name, value in fixed.items()} | grid
-    if missing := [k for k, v in known.items() if v.default is v.empty and k not in every]:
+    if missing := [k for k, v in known.items() if v.required and k not in every]:
         raise InputError(f"{command} needs {', '.join(missing)}")
     if (size := math.prod(map(len, grid.values()))) > MAX_CELLS:
         raise InputError(f"the grid has {size:,} cells, and the limit is {MAX_CELLS:,}")
-    for levels in every.get("levels", []):
-        Questions.checked(levels, [])
-    for retentions in every.get("retentions", []):
-        Questions.checked([0.5], retentions)
-    for name in Settings._fields:
-        for value in every.get(name, []):
-            Settings.checked(**{"paths": None, "seed": 0, name: value})
     paths = sorted(
         {path for name, values in every.items() if _is_path(known[name]) for path in values}
     )
@@ -149,29 +130,9 @@ def _checked(document: dict[str, Any], folder: Path) -> Experiment:
     return Experiment(command, fixed, grid, files, folder.absolute())
 
 
-def _typed(name: str, value: Any, kind: Any, *, nested: bool = False) -> Any:
-    """`value` as the study's annotation allows. A number may be written as on the command line."""
-    if typing.get_origin(kind) is typing.Annotated:
-        kind, choices = typing.get_args(kind)
-        found = _typed(name, value, kind)
-        for word in found if isinstance(found, list) else [found]:
-            chosen(name, word, choices)
-        return found
-    kinds = typing.get_args(kind) if isinstance(kind, types.UnionType) else (kind,)
-    if isinstance(value, (str, bool)) and type(value) in kinds:
-        return value
-    if (int in kinds or float in kinds) and type(value) in (int, float, str):
-        number = typed_number(name, str(value))
-        if float in kinds or isinstance(number, int):
-            return number
-    for each in kinds:
-        origin = typing.get_origin(each)
-        if origin is collections.abc.Mapping and isinstance(value, dict):
-            return {key: str(item) for key, item in value.items()}
-        if origin is collections.abc.Sequence and not isinstance(value, dict):
-            inner, items = typing.get_args(each)[0], value if isinstance(value, list) else [value]
-            if isinstance(value, str):
-                items = value.split(":" if nested else ",")
-            return [_typed(name, item, inner, nested=True) for item in items]
-    wanted = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
-    raise InputError(f"{name} must be {wanted.get(kinds[0], 'a list')}, but is {value!r:.60}")
+def _loaded(name: str, value: Any, option: Option[Any]) -> Any:
+    """`value` as the option's type. A number may be written as on the command line."""
+    loaded = option.type.load(name, value)
+    if option.checked_first or option.choices:
+        option.check(name, loaded)
+    return loaded

@@ -63,7 +63,9 @@ class Folder(contextlib.ExitStack):
                 )
             stored, _ = record["experiment"], list(record["runs"])
             changed = [
-                name for name, own in self.experiment.identity().items() if stored[name] != own
+                name
+                for name, wanted in self.experiment.identity().items()
+                if stored[name] != wanted
             ]
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
             raise InputError(f"{path / _RECORD} is not the record of an experiment") from None

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from exchrisk_jax import report
 from exchrisk_jax._atomic_write import whole_file
+from exchrisk_jax._options import RunOptions, command_function
 from exchrisk_jax._runtime import check_cluster, cluster, layout
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.report import inert
@@ -16,50 +17,40 @@ from exchrisk_jax.sweeps._folder import Folder
 from exchrisk_jax.sweeps._summary import Summary, shown
 
 
-def run(
-    experiment: str | os.PathLike[str],
-    *,
-    out: str | os.PathLike[str],
-    coordinator: str | None = None,
-    bind: str | None = None,
-    processes: int | None = None,
-    process_id: int | None = None,
-    detect_cluster: bool = False,
-    progress: Callable[[int, int], None] | None = None,
-) -> Result:
-    """What `exchrisk run` does. Called again after any interruption, it goes on where it stopped.
+@command_function(RunOptions)
+def run(options: RunOptions, progress: Callable[[int, int], None] | None) -> Result:
+    """Called again after any interruption, it goes on where it stopped.
 
     The result holds each bound's largest gap to the simulation. Every row is in `out`/results.csv.
     """
+    experiment, process_id, detect = options.experiment, options.process_id, options.detect_cluster
     plan = read_experiment(experiment)
-    check_cluster(coordinator, bind, processes, process_id, detect=detect_cluster)
-    with Folder(out, plan) as folder:
+    peers = options.coordinator, options.bind, options.processes, process_id
+    check_cluster(*peers, detect=detect)
+    with Folder(options.out, plan) as folder:
         if process_id:
             folder.record()
         else:
             folder.claim()
-        with cluster(coordinator, bind, processes, process_id, detect=detect_cluster) as (
-            own,
-            count,
-        ):
-            if not own:
+        with cluster(*peers, detect=detect) as (process, count):
+            if not process:
                 folder.note_run(count, layout())
-            folder.open_journal(own)
-            _work(folder, own, count, progress)
-        if own:
+            folder.open_journal(process)
+            _work(folder, process, count, progress)
+        if process:
             return Result(
-                command="run", inputs={}, rows=[], summary=f"Process {own} has done its cells."
+                command="run", inputs={}, rows=[], summary=f"Process {process} has done its cells."
             )
         return _finish(folder, os.fspath(experiment))
 
 
 def _work(
-    folder: Folder, own: int, count: int, progress: Callable[[int, int], None] | None
+    folder: Folder, process: int, count: int, progress: Callable[[int, int], None] | None
 ) -> None:
     cells, missing = Cells(folder.experiment), folder.index() < 0
 
     def batches() -> "filter[list[int]]":
-        mine = (batch for j, batch in enumerate(cells.batches()) if j % count == own)
+        mine = (batch for j, batch in enumerate(cells.batches()) if j % count == process)
         return filter(lambda batch: missing[batch].any(), mine)
 
     total, done = sum(map(len, batches())), 0

@@ -40,7 +40,8 @@ class Summary:
         self.warned += bool(outcome.warnings)
         if outcome.cause is not None:
             self.failed += 1
-            self.causes += [outcome] * (len(self.causes) < _MAX_LISTED)
+            if len(self.causes) < _MAX_LISTED:
+                self.causes.append(outcome)
             return
         totals = [row for row in outcome.rows if row.part is None]
         gaps: dict[Any, float] = {}
@@ -65,7 +66,7 @@ class Summary:
                     errors,
                     outcome.cell,
                     f"{row.method}, {row.measure} at {row.at:.12g}"
-                    + f", {row.part}" * bool(row.part),
+                    + (f", {row.part}" if row.part else ""),
                 ),
             )
             if len(self.suspects) > _MAX_LISTED:
@@ -73,8 +74,8 @@ class Summary:
         places = np.unravel_index(outcome.cell, self.experiment.shape)
         for row in (row for row in totals if row[1:3] == self.headline):
             for axis, (place, size) in enumerate(zip(places, self.experiment.shape, strict=True)):
-                own = self.curves.setdefault((axis, row.method), np.zeros((3, size)))[:, place]
-                own[:] = max(own[0], abs(gaps.get(row[:3], 0))), own[1] + row.value, own[2] + 1
+                sums = self.curves.setdefault((axis, row.method), np.zeros((3, size)))[:, place]
+                sums[:] = max(sums[0], abs(gaps.get(row[:3], 0))), sums[1] + row.value, sums[2] + 1
 
     def _where(self, cell: int) -> str:
         point = self.experiment.point(cell)
@@ -93,7 +94,7 @@ class Summary:
         if self.worst:
             gaps, cells = zip(*self.worst.values(), strict=True)
             columns = [
-                Column(["gap"], [f"{'+' * (g > 0)}{figure(g, 3)}%" for g in gaps]),
+                Column(["gap"], [f"{'+' if g > 0 else ''}{figure(g, 3)}%" for g in gaps]),
                 Column(["at"], list(map(self._where, cells))),
             ]
             grids.append(
@@ -107,7 +108,7 @@ class Summary:
             )
         if self.comparisons:
             count = (
-                f"{len(broken)}{' or more' * (len(broken) == _MAX_LISTED)}" if broken else "None"
+                f"{_MAX_LISTED} or more" if len(broken) == _MAX_LISTED else len(broken) or "None"
             )
             summary += (
                 f" {count} of {self.comparisons:,} comparisons break the convex order by over "
@@ -133,10 +134,13 @@ class Summary:
             f"cell {each.cell} ({self._where(each.cell)}) failed: {each.cause}".replace("`", "")
             for each in self.causes[:10]
         ]
-        warnings += [f"{self.failed:,} cells failed in all: see failures.csv"] * (self.failed > 10)
-        warnings += [f"warnings in {counted(self.warned, 'cell')}: see warnings.csv"] * bool(
-            self.warned
-        )
+        if self.failed > 10:
+            warnings.append(f"{self.failed:,} cells failed in all: see failures.csv")
+        if self.warned:
+            warnings.append(f"warnings in {counted(self.warned, 'cell')}: see warnings.csv")
+        heading = [f"{plan.command} over {counted(plan.size, 'cell')}"]
+        if plan.grid:
+            heading.append(" by ".join(f"{len(v):,} {k}" for k, v in plan.grid.items()))
         return Result(
             command="run",
             inputs={
@@ -151,10 +155,7 @@ class Summary:
                 for (method, measure), (gap, _) in self.worst.items()
             ],
             warnings=warnings,
-            heading=[
-                f"{plan.command} over {plan.size:,} cell" + "s" * (plan.size > 1),
-                *[" by ".join(f"{len(v):,} {k}" for k, v in plan.grid.items())] * bool(plan.grid),
-            ],
+            heading=heading,
             summary=summary,
             stated=[f"largest {measure} gap" for _, measure in self.worst],
             grids=grids,
@@ -170,10 +171,10 @@ class Summary:
         numeric = all(type(value) in (int, float) for value in values)
         x = np.array(values if numeric else range(1, len(values) + 1), float)
         order = np.argsort(x)[:: -(-x.size // _MAX_POINTS)]
-        own = {method: figures for (j, method), figures in self.curves.items() if j == axis}
-        by_gap = any(figures[0].any() for figures in own.values())
+        by_method = {method: totals for (j, method), totals in self.curves.items() if j == axis}
+        by_gap = any(totals[0].any() for totals in by_method.values())
         lines = {}
-        for method, (gaps, sums, counts) in own.items():
+        for method, (gaps, sums, counts) in by_method.items():
             kept = order[(gaps if by_gap else counts)[order] > 1e-10]
             if kept.size:
                 lines[method] = Curve(
@@ -183,7 +184,7 @@ class Summary:
                 )
         heights = [y for curve in lines.values() for y in curve.y]
         return Plot(
-            title=f"{'Gap in ' * by_gap}{what} by {name}",
+            title=f"Gap in {what} by {name}" if by_gap else f"{what} by {name}",
             caption=(
                 f"The {'largest size of the gap to the simulation' if by_gap else 'mean'}, over "
                 "the grid's other options."

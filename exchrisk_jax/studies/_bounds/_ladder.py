@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from exchrisk_jax import robust
+from exchrisk_jax._options import SHAPES
 from exchrisk_jax._runtime import Progress
-from exchrisk_jax.errors import InputError
-
-SHAPES = ("nonnegative", "unimodal", "symmetric", "log-unimodal", "log-symmetric")
+from exchrisk_jax.errors import InfeasibleError, InputError
 
 Key = tuple[str, float]
 """A measure, and its level or retention."""
@@ -34,7 +33,8 @@ def ladder(
         if {shape, f"log-{shape}"} <= set(words):
             raise InputError(f"`assume` only one of {shape} and log-{shape}")
     moments = [name for name in ("mean", "sd") if name in facts]
-    steps = [moments] * bool(moments) + [[name] for name in facts if name not in moments]
+    steps = [moments] if moments else []
+    steps += [[name] for name in facts if name not in moments]
     steps += [[word] for word in words if word in SHAPES]
     rungs: list[Rung] = []
     # The last rung goes first, so that a contradiction is found at once.
@@ -42,17 +42,17 @@ def ladder(
         names = [name for step in steps[:count] for name in step]
         known = {name: facts.get(name, True) for name in names}
         try:
-            found = [_range(known, key, rvar_to) for key in keys]
-        except InputError as error:
-            raise InputError(
-                str(error).replace("no law meets them all", f"no law has this {', '.join(names)}")
+            solved = [_range(known, key, rvar_to) for key in keys]
+        except InfeasibleError:
+            raise InfeasibleError(
+                f"the assumptions contradict each other: no law has this {', '.join(names)}"
             ) from None
-        ranges = {key: (lower, upper) for key, (lower, upper, _) in zip(keys, found, strict=True)}
+        ranges = {key: (lower, upper) for key, (lower, upper, _) in zip(keys, solved, strict=True)}
         # A law that meets more assumptions meets fewer too.
         for key, (lower, upper) in rungs[0].ranges.items() if rungs else ():
             ranges[key] = min(ranges[key][0], lower), max(ranges[key][1], upper)
         rungs.insert(
-            0, Rung(" and ".join(steps[count - 1]), ranges, max(each[2] for each in found))
+            0, Rung(" and ".join(steps[count - 1]), ranges, max(each[2] for each in solved))
         )
         if progress:
             progress(len(rungs), len(steps))
@@ -78,10 +78,10 @@ def _range(known: Mapping[str, Any], key: Key, rvar_to: Any) -> tuple[float, flo
                 f"{floor:g}"
             )
         shape = {"unimodal": "unimodal" in known, "nonnegative": floor is not None}
-        found = robust.rvar_range(
+        closed_form = robust.rvar_range(
             at, upper, mean=known["mean"] - (floor or 0), sd=known.get("sd"), **shape
         )
-        return float(found.lower) + (floor or 0), float(found.upper) + (floor or 0), 0.0
+        return float(closed_form.lower) + (floor or 0), float(closed_form.upper) + (floor or 0), 0.0
 
     quantiles = dict(known.get("octiles", {}))
     for level, x in [
@@ -92,14 +92,14 @@ def _range(known: Mapping[str, Any], key: Key, rvar_to: Any) -> tuple[float, flo
             raise InputError(
                 f"the assumptions contradict each other: two quantiles have the level {level:g}"
             )
-    least, most = -math.inf if floor is None else floor, known.get("max", math.inf)
-    if least > most:
+    min_loss, max_loss = -math.inf if floor is None else floor, known.get("max", math.inf)
+    if min_loss > max_loss:
         raise InputError("the assumptions contradict each other: `max` is below the least loss")
     shapes: Any = {
         s: "transformed" if f"log-{s}" in known else s in known for s in ("unimodal", "symmetric")
     }
     assumptions = robust.Assumptions(
-        support=(least, most),
+        support=(min_loss, max_loss),
         mean=known.get("mean"),
         sd=known.get("sd"),
         quantiles=quantiles,

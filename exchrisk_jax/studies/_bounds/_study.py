@@ -1,75 +1,42 @@
 """The bounds study: the range of a tail figure over all laws, as assumptions are added."""
 
 import math
-import os
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 
 from exchrisk_jax import files
+from exchrisk_jax._options import SAMPLE_ESTIMATES, BoundsOptions, command_function
 from exchrisk_jax._runtime import Progress
 from exchrisk_jax._text import figure, percent
 from exchrisk_jax.distributions import Empirical
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.result import Band, Column, Curve, Grid, Plot, Result, Row
-from exchrisk_jax.studies._bounds._ladder import SHAPES, Key, Rung, ladder
-from exchrisk_jax.studies._shared._inputs import chosen, file_name, path_text, plain_number, refuse
+from exchrisk_jax.studies._bounds._ladder import Key, Rung, ladder
+from exchrisk_jax.studies._shared._inputs import file_name, refuse
 from exchrisk_jax.studies._shared._measures import Questions
 
-_ESTIMATES = ("median", "iqr", "octiles")
-_WORDS = (*SHAPES, *_ESTIMATES)
 
-
-def bounds(
-    losses: str | os.PathLike[str] | None = None,
-    *,
-    column: Sequence[str] = (),
-    mean: float | None = None,
-    sd: float | None = None,
-    assume: Annotated[Sequence[str], _WORDS] = (),
-    min: float | None = None,
-    max: float | None = None,
-    median: float | None = None,
-    iqr: float | None = None,
-    quantiles: Sequence[Sequence[float]] = (),
-    levels: Sequence[float] = (0.95, 0.995),
-    rvar_to: float | None = None,
-    retentions: Sequence[float] = (),
-    sheet: str | None = None,
-    decimal: str | None = None,
-    plots: bool = False,
-    progress: Progress | None = None,
-) -> Result:
-    """What `exchrisk bounds` computes. The arguments are its options.
-
+@command_function(BoundsOptions)
+def bounds(options: BoundsOptions, plots: bool, progress: Progress | None) -> Result:
+    """Example:
     >>> round(bounds(mean=10, sd=13, levels=[0.9]).value("upper", "VaR", 0.9), 9)
     49.0
     """
-    asked = Questions.checked(levels, retentions)
-    rvar_to = plain_number("rvar_to", rvar_to, "(0, 1]")
-    assume, column = (
-        [names] if isinstance(names, str) else list(names) for names in (assume, column)
-    )
-    words = list(dict.fromkeys(chosen("assume", word, _WORDS) for word in assume))
-    typed = {"mean": mean, "sd": sd, "min": min, "max": max, "median": median, "iqr": iqr}
-    given = {
-        k: plain_number(k, v, "[0, 1e100]" if k in ("sd", "iqr") else "[-1e100, 1e100]")
-        for k, v in typed.items()
-    }
-    if any(np.shape(pair) != (2,) for pair in quantiles):
-        raise InputError("`quantiles` must be pairs, LEVEL:VALUE")
-    pairs = [
-        [plain_number("quantiles", p, "(0, 1)"), plain_number("quantiles", x)] for p, x in quantiles
-    ]
-    if len(dict(map(tuple, pairs))) < len(set(map(tuple, pairs))):
+    asked, rvar_to = Questions(options.levels, options.retentions), options.rvar_to
+    losses, words, pairs = options.losses, options.assume, options.quantiles
+    column, sheet, decimal = options.column, options.sheet, options.decimal
+    given = {name: getattr(options, name) for name in ("mean", "sd", "min", "max", "median", "iqr")}
+    quantiles = {level: value for level, value in pairs}
+    if len(quantiles) < len(set(map(tuple, pairs))):
         raise InputError("`quantiles` gives two values for one level")
     facts: dict[str, Any] = {k: v for k, v in given.items() if v is not None} | (
-        {"quantiles": dict(map(tuple, pairs))} if pairs else {}
+        {"quantiles": quantiles} if pairs else {}
     )
-    keys: list[Key] = [key for key in asked.figures() if key[1] is not None]  # type: ignore[misc]
+    keys: list[Key] = [key for key in asked.measures() if key[1] is not None]  # type: ignore[misc]
     if rvar_to is not None:
-        if rvar_to <= np.max(asked.levels):
+        if rvar_to <= max(asked.levels):
             raise InputError("`rvar_to` must be above all the `levels`")
         keys += [("RVaR", level) for level in asked.levels]
 
@@ -77,8 +44,8 @@ def bounds(
     if losses is None:
         refuse("without a file of losses", column=column or None, sheet=sheet, decimal=decimal)
     else:
-        found = files.read_losses(losses, columns=column, sheet=sheet, decimal=decimal)
-        sample, warnings = found.values[:, 0], list(found.notes)
+        read = files.read_losses(losses, columns=column, sheet=sheet, decimal=decimal)
+        sample, warnings = read.values[:, 0], list(read.notes)
         facts = _estimates(sample, words) | facts
         law = Empirical(sample)
         rows = asked.rows("empirical", law)
@@ -88,14 +55,14 @@ def bounds(
             if rvar_to
         ]
         heading.append(
-            f"Estimated from {sample.size:,} values of {found.names[0]} in {file_name(losses)}."
+            f"Estimated from {sample.size:,} values of {read.names[0]} in {file_name(losses)}."
         )
         if sample[0] < 0 and {"nonnegative", "log-unimodal", "log-symmetric"} & set(words):
             warnings.append(
                 f"the loss is assumed not to be negative, but the file has {sample[0]:g}"
             )
     for word in words:
-        if word in _ESTIMATES and word not in facts:
+        if word in SAMPLE_ESTIMATES and word not in facts:
             raise InputError(f"`assume` {word} needs a file of losses to estimate it from")
     if not facts:
         raise InputError("give a file of losses, or what is known, such as `mean` and `sd`")
@@ -112,34 +79,21 @@ def bounds(
             if math.isinf(pair[side])
         ]:
             warnings.append(f"these assumptions leave {', '.join(open_)} unbounded {word}")
-    level = float(np.max(asked.levels))
-    stated = (
+    level = max(asked.levels)
+    assumed = [
         f"{k} {'at most' if k == 'sd' else '='} {figure(v, 7)}"
         for k, v in facts.items()
         if not isinstance(v, dict)
-    )
+    ]
+    assumed += [word for word in words if word not in facts]
+    if pairs:
+        assumed.append("quantiles")
     return Result(
         command="bounds",
-        inputs={
-            "losses": path_text(losses),
-            "column": column,
-            **{name: facts.get(name) for name in given},
-            "assume": words,
-            "quantiles": pairs,
-            **asked._asdict(),
-            "rvar_to": rvar_to,
-            "sheet": sheet,
-            "decimal": decimal,
-        },
+        inputs={name: facts.get(name) for name in given},
         rows=rows,
         warnings=warnings,
-        heading=[
-            *heading,
-            "Assumed: "
-            + ", ".join(
-                [*stated, *(w for w in words if w not in facts), *["quantiles"] * bool(pairs)]
-            ),
-        ],
+        heading=[*heading, f"Assumed: {', '.join(assumed)}"],
         summary=_summary(rungs, level),
         stated=("mean", "sd", "VaR", "TVaR", "RVaR", "stop-loss"),
         grids=[
@@ -156,13 +110,13 @@ def _estimates(sample: np.ndarray, words: Sequence[str]) -> dict[str, Any]:
     if sample.size < 2:
         raise InputError("one loss is too few to estimate a standard deviation")
     octiles = np.quantile(sample, np.arange(1, 8) / 8).tolist()
-    own = {
+    optional = {
         "median": octiles[3],
         "iqr": octiles[5] - octiles[1],
         "octiles": {(j + 1) / 8: x for j, x in enumerate(octiles)},
     }
     return {"mean": float(sample.mean()), "sd": float(sample.std(ddof=1))} | {
-        k: v for k, v in own.items() if k in words
+        k: v for k, v in optional.items() if k in words
     }
 
 
@@ -184,7 +138,8 @@ def _final_grid(rung: Rung, rows: Sequence[Row]) -> Grid:
         Column(_heads(key), [_shown(x) for x in (lower, *([seen[key]] if seen else []), upper)])
         for key, (lower, upper) in rung.ranges.items()
     ]
-    return Grid("", "method", ["lower", *["empirical"] * bool(seen), "upper"], columns, ())
+    labels = ["lower", "empirical", "upper"] if seen else ["lower", "upper"]
+    return Grid("", "method", labels, columns, ())
 
 
 def _ladder_grid(rungs: Sequence[Rung], key: Key) -> Grid:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from exchrisk_jax import cashflows
+from exchrisk_jax._options import PresentValueOptions
 from exchrisk_jax._runtime import Progress, run_tasks
 from exchrisk_jax._text import figure
 from exchrisk_jax.distributions import Distribution
@@ -51,13 +52,13 @@ def laws_of(model: Any) -> dict[str, Callable[[], Distribution]]:
 def compare(
     start: Result,
     model: Any,
-    asked: Questions,
-    settings: Settings,
+    options: PresentValueOptions,
     *,
     plots: bool,
     progress: Progress | None,
 ) -> Result:
     """A study that has its inputs and heading, with the bounds on `model` and its simulation."""
+    asked, settings = Questions(options.levels, options.retentions), Settings.of(options)
     makers, heading = laws_of(model), list(start.heading)
     laws: dict[str, Distribution] = {}
 
@@ -73,13 +74,14 @@ def compare(
         return asked.rows(method, laws[method]), []
 
     methods = [*makers, SIMULATED] if settings.paths else list(makers)
-    found = run_tasks(method_rows, methods, together=True, progress=None, last_here=True)
-    rows, lost = finite_rows((row for own, _ in found for row in own), "in float64")
-    warnings = [*start.warnings, *(warning for _, own in found for warning in own), *lost]
+    by_method = run_tasks(method_rows, methods, together=True, progress=None, last_here=True)
+    rows, lost = finite_rows((row for each, _ in by_method for row in each), "in float64")
+    warnings = [*start.warnings, *(warning for _, each in by_method for warning in each), *lost]
     laws = {method: laws[method] for method in makers if method in laws}
     return dataclasses.replace(
         start,
         rows=rows,
+        inputs={**start.inputs, "paths": settings.paths},
         summary=verdict(rows, max(asked.levels), "the present value", warnings),
         warnings=warnings,
         heading=heading,

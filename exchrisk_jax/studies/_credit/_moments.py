@@ -3,27 +3,16 @@
 import os
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
-from exchrisk_jax import _runtime, credit, files
+from exchrisk_jax import credit, files
+from exchrisk_jax._text import counted
 from exchrisk_jax.credit import require_feasible
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.studies._shared._inputs import chosen, file_name
+from exchrisk_jax.studies._shared._inputs import file_name
 
-FAMILIES: dict[str, type[credit.MixingLaw]] = {
-    "independent": credit.Independent,
-    "frechet": credit.Frechet,
-    "beta": credit.Beta,
-    "gamma": credit.Gamma,
-    "stable": credit.Stable,
-    "gamma-hazard": credit.GammaHazard,
-    "stable-hazard": credit.StableHazard,
-    "log-hazard": credit.LogHazard,
-    "probit": credit.Probit,
-    "logit": credit.Logit,
-    "comonotonic": credit.Comonotonic,
-}
-OWN_RHO = {"independent": 0.0, "comonotonic": 1.0}
+# These two laws have no parameter to match a given rho.
+FIXED_RHO = {"independent": 0.0, "comonotonic": 1.0}
 
 
 class Moments(NamedTuple):
@@ -50,7 +39,8 @@ def from_history(
     try:
         estimates: tuple[float, float, float] = credit.estimate_moments(*counts)
         if fit is not None:
-            pd, rho = map(credit.fit(FAMILIES[fit], *counts).values.__getitem__, ("pd", "rho"))
+            fitted = credit.fit(credit.REGISTRY[fit].law, *counts).values
+            pd, rho = fitted["pd"], fitted["rho"]
             estimates = pd, pd * (pd + rho * (1 - pd)), rho
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
@@ -58,7 +48,7 @@ def from_history(
         raise InputError(f"{where}: years with a single obligor push the estimate of rho above 1")
     years = int((history.obligors > 0).sum())
     method = "moments" if fit is None else f"the likelihood of the {fit} law"
-    source = f"Estimated by {method} from {years} year{'s' * (years > 1)} of {where}."
+    source = f"Estimated by {method} from {counted(years, 'year')} of {where}."
     return Moments(*estimates, history.rating, source, tuple(history.notes))
 
 
@@ -66,39 +56,31 @@ def from_figures(pd: float | None, rho: float | None, joint_pd: float | None, n:
     """Complete the figures, and refuse those that no n exchangeable obligors can have."""
     if pd is None:
         raise InputError("give a default history, or `pd` with `rho` or `joint_pd`")
-    p = _exact("pd", pd, "(0, 1)")
+    p = _exact(pd)
     if (rho is None) == (joint_pd is None):
         raise InputError("with `pd`, give exactly one of `rho` and `joint_pd`")
     if rho is not None:
-        given, r = "rho", _exact("rho", rho, "[-1, 1]")
+        given, r = "rho", _exact(rho)
     else:
-        given, r = "joint_pd", (_exact("joint_pd", joint_pd, "[0, 1]") - p * p) / (p * (1 - p))
+        given, r = "joint_pd", (_exact(joint_pd) - p * p) / (p * (1 - p))
         if r > 1:
             raise InputError(f"`joint_pd` cannot exceed `pd`, but {joint_pd:g} is above {pd:g}")
     require_feasible(float(p), float(r), n, f"`{given}`")
     return Moments(float(p), float(p * (p + r * (1 - p))), float(r))
 
 
-def _exact(name: str, value: float | None, domain: str) -> Fraction:
+def _exact(value: float | None) -> Fraction:
     """The decimal that the user wrote, so that a joint pd of pd squared gives a rho of 0."""
-    return Fraction(repr(float(_runtime.checked(name, value, domain, ndim=0))))
+    return Fraction(repr(value))
 
 
-_NAMES = (*FAMILIES, "lower", "upper")
-Models = Annotated[Sequence[str] | None, _NAMES]
-
-
-def model_names(models: Models) -> list[str]:
+def model_names(models: Sequence[str] | None) -> list[str]:
     """The laws that were asked for. The names of the bounds are passed over."""
-    if models is None:
-        return list(FAMILIES)
-    given = [models] if isinstance(models, str) else models or [""]
-    names = [chosen("models", name, _NAMES) for name in given]
-    return [name for name in dict.fromkeys(names) if name in FAMILIES]
+    return [name for name in models or credit.REGISTRY if name in credit.REGISTRY]
 
 
 def calibrated(name: str, known: Moments) -> credit.MixingLaw:
-    return FAMILIES[name].calibrate(known.pd, OWN_RHO.get(name, known.rho))
+    return credit.REGISTRY[name].law.calibrate(known.pd, FIXED_RHO.get(name, known.rho))
 
 
 def history_name(path: str | os.PathLike[str], history: files.History) -> str:

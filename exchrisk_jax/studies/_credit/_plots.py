@@ -52,7 +52,7 @@ def credit_plots(sketches: Mapping[str, Sketch], quantity: str) -> list[Plot]:
         Plot(
             title="TVaR by level",
             caption="The mean of the worst outcomes past each level. "
-            + "The band is the range between the bounds. " * (band is not None)
+            + ("" if band is None else "The band is the range between the bounds. ")
             + "The independent and comonotonic laws do not share the others' correlation.",
             x_label="confidence level",
             y_label=f"TVaR of the {quantity}",

@@ -36,10 +36,10 @@ def sharp_rows(
     ]
     for done, (kind, measure, level) in enumerate(jobs, start=1):
         try:
-            found = kinds[kind](known.pd, known.rho, n, level, measure=measure)
+            bounds = kinds[kind](known.pd, known.rho, n, level, measure=measure)
             rows += [
                 Row(f"{kind}-{side}", measure, level, None, loss * b.value)
-                for side, b in found._asdict().items()
+                for side, b in bounds._asdict().items()
             ]
         except AccuracyError as error:
             warnings.append(
@@ -51,10 +51,10 @@ def sharp_rows(
 
 
 def sharp_summary(rows: Sequence[Row], level: float) -> str:
-    found = {row[:2]: figure(row.value) for row in rows if row.at == level}
+    shown = {row[:2]: figure(row.value) for row in rows if row.at == level}
     sentences = []
     for kind, whom in (("sharp", "Such mixtures"), ("exchangeable", "Exchangeable vectors")):
-        ends = [found.get((f"{kind}-{side}", m)) for m in MEASURES for side in ("lower", "upper")]
+        ends = [shown.get((f"{kind}-{side}", m)) for m in MEASURES for side in ("lower", "upper")]
         if all(ends):
             sentences.append(
                 "{} attain TVaR from {} to {}, and VaR from {} to {}.".format(whom, *ends)

@@ -2,20 +2,18 @@
 
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
-from typing import Annotated
+from typing import Any
 
-from exchrisk_jax import _runtime, credit as laws
+from exchrisk_jax import credit as laws
+from exchrisk_jax._options import CreditOptions, command_function
 from exchrisk_jax._runtime import Progress, run_tasks
-from exchrisk_jax._text import figure, percent
-from exchrisk_jax.credit import MAX_GRID, MAX_OBLIGORS, extreme_laws
-from exchrisk_jax.errors import AccuracyError, InputError
+from exchrisk_jax._text import counted, figure, percent
+from exchrisk_jax.credit import extreme_laws
+from exchrisk_jax.errors import AccuracyError
 from exchrisk_jax.result import Result, Row
 from exchrisk_jax.studies._credit._moments import (
-    FAMILIES,
-    OWN_RHO,
-    Models,
+    FIXED_RHO,
     Moments,
     calibrated,
     from_figures,
@@ -24,7 +22,7 @@ from exchrisk_jax.studies._credit._moments import (
 )
 from exchrisk_jax.studies._credit._plots import Sketch, credit_plots, sketch
 from exchrisk_jax.studies._credit._sharp import sharp_rows, sharp_summary
-from exchrisk_jax.studies._shared._inputs import chosen, path_text, refuse
+from exchrisk_jax.studies._shared._inputs import refuse
 from exchrisk_jax.studies._shared._measures import Questions, finite_rows, named_rows
 from exchrisk_jax.studies._shared._simulation import Settings, simulated_rows
 
@@ -33,57 +31,22 @@ _STEPS_NEEDED = 5  # Grid steps within the sd of Theta, and between its mean and
 _ONE_AT_A_TIME_FROM = 10_000_000  # Past this n, two pmfs at once would double a large memory.
 
 
-def credit(
-    history: str | os.PathLike[str] | None = None,
-    *,
-    n: int,
-    rating: str | None = None,
-    fit: Annotated[str | None, FAMILIES] = None,
-    pd: float | None = None,
-    rho: float | None = None,
-    joint_pd: float | None = None,
-    models: Models = None,
-    loss: float = 1.0,
-    grid: int | None = None,
-    third_moment: float | None = None,
-    sharp: bool = False,
-    unimodal: bool = False,
-    levels: Sequence[float] = (0.99, 0.999),
-    retentions: Sequence[float] = (),
-    paths: int = 0,
-    seed: int = 0,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    plots: bool = False,
-    progress: Progress | None = None,
-) -> Result:
-    """What `exchrisk credit` computes. The arguments are its options.
-
+@command_function(CreditOptions)
+def credit(options: CreditOptions, plots: bool, progress: Progress | None) -> Result:
+    """Example:
     >>> result = credit(pd=0.049, rho=0.0156, n=1000, models=["stable", "stable-hazard"])
     >>> [round(result.value(method, "TVaR", 0.999), 1) for method in ("stable", "stable-hazard")]
     [120.3, 731.6]
     """
-    n = _runtime.checked_count("n", n, 1, MAX_OBLIGORS)
-    loss = float(_runtime.checked("loss", loss, "[1e-100, 1e100]", ndim=0))
-    asked, names = Questions.checked(levels, retentions), model_names(models)
-    if not sharp:
-        refuse("without `sharp`", unimodal=unimodal)
-    settings = Settings.checked(paths, seed)
-    if history is None:
-        refuse("without a history", rating=rating, fit=fit, sheet=sheet, decimal=decimal)
-        known = from_figures(pd, rho, joint_pd, n)
-    else:
-        refuse("with a history, which gives pd and rho", pd=pd, rho=rho, joint_pd=joint_pd)
-        fit = None if fit is None else chosen("fit", fit, FAMILIES)
-        known = from_history(history, rating, fit, sheet, decimal)
-    if grid is not None:
-        grid = _runtime.checked_count("grid", grid, 2, MAX_GRID)
-    if third_moment is not None:
-        third_moment = float(_runtime.checked("third_moment", third_moment, "[0, 1]", ndim=0))
-
+    n, loss, grid, third_moment = options.n, options.loss, options.grid, options.third_moment
+    asked, settings = Questions(options.levels, options.retentions), Settings.of(options)
+    names = model_names(options.models)
+    if not options.sharp:
+        refuse("without `sharp`", unimodal=options.unimodal)
+    known = _known_moments(options)
     warnings = list(known.notes)
     extremes: list[Row] = []
-    options = {"third_moment": third_moment, "grid": grid, "unimodal": unimodal}
+    assumed = {"third_moment": third_moment, "grid": grid, "unimodal": options.unimodal}
     makers: dict[str, Callable[[], laws.MixingLaw]] = {
         name: functools.partial(calibrated, name, known)
         for name in (names if known.rho >= 0 else ["independent"])
@@ -96,12 +59,11 @@ def credit(
         warnings.append(
             f"rho is negative ({known.rho:.3g}), which no mixture has: defaults vary less than "
             "they would by chance alone. Of the mixing laws, only the independent one is given."
-            + " `grid` and `third_moment` are not used."
-            * ((grid, third_moment) != (None, None))
+            + ("" if grid is third_moment is None else " `grid` and `third_moment` are not used.")
         )
 
-    if sharp:
-        extremes, missing = sharp_rows(known, n, loss, asked.levels, options, progress)
+    if options.sharp:
+        extremes, missing = sharp_rows(known, n, loss, asked.levels, assumed, progress)
         warnings += missing
     sketches: dict[str, Sketch] = {}
     doubts: dict[str, Sequence[str]] = {}
@@ -123,11 +85,11 @@ def credit(
             rows += simulated_rows(run, asked, f"{method}-simulated")
         return rows
 
-    found = run_tasks(
+    by_method = run_tasks(
         method_rows, list(makers), together=n < _ONE_AT_A_TIME_FROM, progress=progress
     )
     rows, lost = finite_rows(
-        (row for each in (*found, extremes) for row in each), f"at rho = {known.rho:g}"
+        (row for each in (*by_method, extremes) for row in each), f"at rho = {known.rho:g}"
     )
     warnings += dict.fromkeys(doubt for method in makers for doubt in doubts.get(method, ()))
     level = max(asked.levels)
@@ -136,24 +98,13 @@ def credit(
     return Result(
         command="credit",
         inputs={
-            "history": path_text(history),
             "rating": known.rating,
-            "fit": fit,
-            "sheet": sheet,
-            "decimal": decimal,
-            "n": n,
             "pd": known.pd,
             "rho": known.rho,
             "joint_pd": known.joint_pd,
-            "third_moment": third_moment,
             "grid": grid,
-            "sharp": sharp,
-            "unimodal": unimodal,
-            "loss": loss,
             "models": names,
-            **asked._asdict(),
             "paths": settings.paths,
-            "seed": settings.seed,
         },
         rows=rows,
         warnings=warnings + lost,
@@ -167,14 +118,21 @@ def credit(
     )
 
 
+def _known_moments(options: CreditOptions) -> Moments:
+    figures = {"pd": options.pd, "rho": options.rho, "joint_pd": options.joint_pd}
+    reading: Any = {name: getattr(options, name) for name in ("rating", "fit", "sheet", "decimal")}
+    if options.history is None:
+        refuse("without a history", **reading)
+        return from_figures(**figures, n=options.n)
+    refuse("with a history, which gives pd and rho", **figures)
+    return from_history(options.history, **reading)
+
+
 def _bounding_laws(
     known: Moments, third_moment: float | None, grid: int | None
 ) -> tuple[tuple[laws.MixingLaw, laws.MixingLaw], int | None]:
     higher = [] if third_moment is None else [third_moment]
-    try:
-        return extreme_laws(known.pd, known.rho, higher_moments=higher, grid=grid)
-    except InputError as error:
-        raise InputError(str(error).replace("`higher_moments`", "`third_moment`")) from None
+    return extreme_laws(known.pd, known.rho, higher_moments=higher, grid=grid, name="third_moment")
 
 
 def _grid_warnings(known: Moments, grid: int | None, third_moment: float | None) -> list[str]:
@@ -202,7 +160,7 @@ def _heading(
 ) -> list[str]:
     what = "Defaults" if loss == 1 else f"Loss, at {figure(loss, 12)} a default,"
     return [
-        f"{what} among {n:,} obligor{'s' * (n > 1)}",
+        f"{what} among {counted(n, 'obligor')}",
         f"pd = {known.pd:.6g}, rho = {known.rho:.6g}, joint pd = {known.joint_pd:.6g}"
         + ("" if third_moment is None else f", third moment = {third_moment:.6g}")
         + ("" if grid is None else f", grid = {grid:,}"),
@@ -217,19 +175,20 @@ def _summary(
     name = f"TVaR at {percent(level)}"
     if known.rho < 0:
         return "No mixture has a negative rho, so the only law shown is the independent one."
-    shared = sorted((v, m) for m, v in tvar.items() if m in FAMILIES and m not in OWN_RHO)
+    shared = sorted((v, m) for m, v in tvar.items() if m in laws.REGISTRY and m not in FIXED_RHO)
     sentences = []
     if shared and shared[-1][0] > shared[0][0] * (1 + 1e-4):
-        (least, lightest), (most, heaviest) = shared[0], shared[-1]
+        (lowest, lightest), (highest, heaviest) = shared[0], shared[-1]
         sentences.append(
-            f"With the same pd and rho, {name} runs from {figure(least)} ({lightest}) to "
-            f"{figure(most)} ({heaviest}), a factor of {figure(most / least, 3)}."
+            f"With the same pd and rho, {name} runs from {figure(lowest)} ({lightest}) to "
+            f"{figure(highest)} ({heaviest}), a factor of {figure(highest / lowest, 3)}."
         )
         name = "it"
     if all(bound in tvar for bound in _BOUNDS):
         which = "this pd and rho" if third_moment is None else "these three moments"
+        mixture = "mixture" if grid is None else "mixture on the grid"
         sentences.append(
-            f"Every mixture{' on the grid' * (grid is not None)} with {which} puts {name} between "
+            f"Every {mixture} with {which} puts {name} between "
             f"{figure(tvar['lower'])} and {figure(tvar['upper'])}. "
             "These bounds hold for TVaR and stop-loss, not for VaR."
         )

@@ -42,27 +42,27 @@ def simulated_optimum(
         """The objective on each group in turn."""
         outcome, first = plan.outcome(*market.moments(weights)), None
         for key in keys:
-            found, run = _value(outcome, objective, plan._sign, key, paths, first)
+            value, run = _value(outcome, objective, plan._sign, key, paths, first)
             first = first or run
             if run.warnings and not isinstance(objective, investing.Probability):
                 doubts.add("too few paths lie in the tail: raise `paths`")
-            yield found
+            yield value
 
     def estimate(each: np.ndarray, value: float) -> tuple[float, float]:
-        return float(value), float(each.std(ddof=1) / _GROUPS**0.5) * bool(np.ptp(each))
+        return float(value), float(each.std(ddof=1) / _GROUPS**0.5) if np.ptp(each) else 0.0
 
     if fixed:
-        found = np.array(list(values(np.asarray(start.weights))))
-        return {"optimum": estimate(found, found.mean())}, list(doubts)
+        by_group = np.array(list(values(np.asarray(start.weights))))
+        return {"optimum": estimate(by_group, by_group.mean())}, list(doubts)
     tangency = np.asarray(market.tangency())
     step = 0.02 / float(market.moments(tangency)[1] * plan.spans.max() ** 0.5 + 1e-3)
 
     drawn: dict[int, tuple[list[float], Iterator[float]]] = {}
 
     def height(steps: int) -> list[float]:
-        found, more = drawn.setdefault(steps, ([], values(steps * step * tangency)))
-        found += itertools.islice(more, groups - len(found))
-        return found
+        heights, more = drawn.setdefault(steps, ([], values(steps * step * tangency)))
+        heights += itertools.islice(more, groups - len(heights))
+        return heights
 
     first, groups = max(round(float(start.share) / step) - 2, 0), _SCOUTS
     for _ in range(_MAX_MOVES):
@@ -72,7 +72,7 @@ def simulated_optimum(
         best = int(np.argmax(mean >= mean.max() - 1e-14 * abs(mean.max())))
         held = 0 < best < _FINE.size - 1 or first == best == 0
         if held and groups == _GROUPS:
-            shares = step * (first + _FINE[curves.argmax(axis=0)] * bool(best))
+            shares = step * (first + (_FINE[curves.argmax(axis=0)] if best else np.zeros(groups)))
             at_best = curves[best] if best else heights[0]
             return {
                 "risky-share": estimate(shares, step * (first + _FINE[best])),
@@ -86,7 +86,7 @@ def _value(
     outcome: Any, objective: Objective, sign: int, key: jax.Array, paths: int, earlier: Run | None
 ) -> tuple[float, Run]:
     if isinstance(objective, investing.Probability):
-        # The tail probability is the slope of the stop-loss premium.
+        # The tail probability is minus the derivative of the stop-loss premium.
         amount = float(objective.amount)
         width = 1e-5 * max(abs(amount), float(abs(outcome.amounts).max()))
         near = [amount - width, amount + width]

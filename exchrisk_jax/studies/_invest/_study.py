@@ -1,21 +1,21 @@
 """The investment study: the best constant mix by each bound, checked by simulation."""
 
 import functools
-import os
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 
 from exchrisk_jax import _runtime, files, investing
-from exchrisk_jax._runtime import Progress
+from exchrisk_jax._options import InvestOptions, Number, command_function, limits
+from exchrisk_jax._runtime import POSITIVE, Progress
 from exchrisk_jax._text import figure, percent
-from exchrisk_jax.errors import AccuracyError, InputError
+from exchrisk_jax.errors import AccuracyError, InfeasibleError, InputError
 from exchrisk_jax.investing import BOUNDS
 from exchrisk_jax.result import Curve, Plot, Result, Row
 from exchrisk_jax.studies._invest._simulation import simulated_optimum
-from exchrisk_jax.studies._shared._inputs import chosen, path_text, plain_number, refuse
-from exchrisk_jax.studies._shared._measures import Questions, finite_rows
+from exchrisk_jax.studies._shared._inputs import refuse
+from exchrisk_jax.studies._shared._measures import finite_rows
 from exchrisk_jax.studies._shared._simulation import Settings
 
 _OBJECTIVES: dict[str, Any] = {
@@ -32,78 +32,58 @@ _MEANINGS = {
     ("provide", "probability"): "the probability that the fund is enough",
 }
 _PLOT_LEVELS = (1 - np.geomspace(0.5, 0.002, 32)).tolist()
-_GOALS = ("save", "provide")
 
 
-def invest(
-    amounts: str | os.PathLike[str] | None = None,
-    *,
-    goal: Annotated[str, _GOALS],
-    rate: float,
-    drifts: Sequence[float],
-    vols: Sequence[float],
-    correlation: float | Sequence[float] | None = None,
-    years: float | None = None,
-    objective: Annotated[str, _OBJECTIVES] = "quantile",
-    target: float | None = None,
-    no_borrowing: bool = False,
-    no_short_sales: bool = False,
-    limits: Sequence[float] | None = None,
-    levels: Sequence[float] = (0.95,),
-    paths: int | None = None,
-    seed: int = 0,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    plots: bool = False,
-    progress: Progress | None = None,
-) -> Result:
-    """What `exchrisk invest` computes. The arguments are its options."""
-    goal = chosen("goal", goal, _GOALS)
-    objective = chosen("objective", objective, _OBJECTIVES)
-    asked = Questions.checked(levels, ())
-    settings = Settings.checked(paths, seed)
-    target = plain_number(
-        "target", target, "(-inf, inf)" if objective == "probability" else "(0, inf)"
-    )
+@command_function(InvestOptions)
+def invest(options: InvestOptions, plots: bool, progress: Progress | None) -> Result:
+    goal, objective, target = options.goal, options.objective, options.target
+    levels, settings, max_weights = options.levels, Settings.of(options), options.limits
+    if target is not None and objective != "probability":
+        Number(POSITIVE).check("target", target)
     if objective == "probability" and target is None:
         raise InputError(
             "the `objective` probability needs a `target`: the wealth, or the fund at hand"
         )
     if objective != "probability" and goal == "provide":
         refuse("for a provision, but with the `objective` probability", target=target)
-    drifts, vols = np.ravel(drifts).tolist(), np.ravel(vols).tolist()
-    market = investing.Market(rate, drifts, vols, _matrix(correlation, len(drifts)))
-    plan, warnings = _plan(goal, amounts, years, sheet, decimal)
-    constrained = no_borrowing or no_short_sales or limits is not None
-    if limits is not None and np.size(limits) not in (1, len(drifts)):
+    drifts = options.drifts
+    correlation = _matrix(options.correlation, len(drifts))
+    market = investing.Market(options.rate, np.array(drifts), np.array(options.vols), correlation)
+    plan, warnings = _plan(goal, options.amounts, options.years, options.sheet, options.decimal)
+    rules = {
+        "no borrowing": options.no_borrowing,
+        "no short sales": options.no_short_sales,
+        "limits": max_weights is not None,
+    }
+    constrained = ", ".join(rule for rule, applies in rules.items() if applies)
+    if max_weights is not None and np.size(max_weights) not in (1, len(drifts)):
         raise InputError(
-            f"`limits` must have 1 or {len(drifts)} entries, but has {np.size(limits)}"
+            f"`limits` must have 1 or {len(drifts)} entries, but has {np.size(max_weights)}"
         )
     if constrained:
-        most = np.inf if limits is None else np.ravel(_runtime.checked("limits", limits))
-        options: dict[str, Any] = {
-            "borrowing": not no_borrowing,
-            "least": 0 if no_short_sales else -np.inf,
-            "most": most,
+        constraints: dict[str, Any] = {
+            "borrowing": not options.no_borrowing,
+            "least": 0 if options.no_short_sales else -np.inf,
+            "most": np.inf if max_weights is None else np.array(max_weights),
         }
         solve: Callable[..., investing.Optimum] = functools.partial(
-            investing.best_weights, market, plan, **options
+            investing.best_weights, market, plan, **constraints
         )
     else:
         market.tangency()
         solve = functools.partial(investing.best_share, market, plan)
 
     rows: list[Row] = []
-    points = [None] if objective == "probability" else asked.levels
+    points = [None] if objective == "probability" else levels
     for done, level in enumerate(points, start=1):
         wanted = _OBJECTIVES[objective](target if level is None else level)
-        found = {}
+        optima = {}
         for bound in BOUNDS:
             try:
-                found[bound] = best = solve(wanted, bound=bound)
+                optima[bound] = best = solve(wanted, bound=bound)
+            except InfeasibleError:
+                raise
             except (InputError, AccuracyError) as error:
-                if "no mix" in str(error):
-                    raise
                 warnings.append(
                     f"{bound} is left out{f' at {percent(level)}' if level else ''}: {error}"
                 )
@@ -118,49 +98,26 @@ def invest(
             ]
             if level is None and float(best.share) and float(best.value) > 1 - 1e-13:
                 warnings.append("the probability rounds to 1, so other mixes do as well as this")
-        if settings.paths and "lower" in found:
-            own, doubts = simulated_optimum(
-                market, plan, wanted, found["lower"], settings, fixed=constrained
+        if settings.paths and "lower" in optima:
+            estimates, doubts = simulated_optimum(
+                market, plan, wanted, optima["lower"], settings, fixed=bool(constrained)
             )
-            rows = rows + [Row("simulated", m, level, None, *pair) for m, pair in own.items()]
+            rows = rows + [Row("simulated", m, level, None, *pair) for m, pair in estimates.items()]
             warnings = warnings + doubts
         if progress:
             progress(done, len(points))
     if target is not None and objective != "probability":
         rows += [_saving(row, target) for row in rows if row.measure == "optimum"]
     rows, lost = finite_rows(rows, "where no saving reaches the target")
-    meaning = _MEANINGS[goal, objective].format(percent(max(asked.levels)))
-    rules = (
-        ["no borrowing"] * no_borrowing
-        + ["no short sales"] * no_short_sales
-        + ["limits"] * (limits is not None)
-    )
+    meaning = _MEANINGS[goal, objective].format(percent(max(levels)))
     return Result(
         command="invest",
-        inputs={
-            "amounts": path_text(amounts),
-            "goal": goal,
-            "rate": float(rate),
-            "drifts": drifts,
-            "vols": vols,
-            "correlation": None if correlation is None else np.ravel(correlation).tolist(),
-            "years": years,
-            "objective": objective,
-            "target": target,
-            "no_borrowing": no_borrowing,
-            "no_short_sales": no_short_sales,
-            "limits": None if limits is None else np.ravel(limits).tolist(),
-            "levels": asked.levels,
-            "paths": settings.paths,
-            "seed": settings.seed,
-            "sheet": sheet,
-            "decimal": decimal,
-        },
+        inputs={"years": _as_typed(options.years), "paths": settings.paths},
         rows=rows,
         warnings=list(dict.fromkeys(warnings + lost)),
         heading=[
             f"The best constant mix to {goal} for {figure(float(plan.spans.max()), 6)} years",
-            f"With {', '.join(rules)}."
+            f"With {constrained}."
             if constrained
             else "The tangency portfolio has drift {:.6g} and volatility {:.6g}.".format(
                 *market.moments(market.tangency())
@@ -168,7 +125,7 @@ def invest(
         ],
         summary=_summary(
             rows,
-            points[-1] and max(asked.levels),
+            points[-1] and max(levels),
             meaning,
             "risky assets" if constrained else "the tangency portfolio",
         ),
@@ -181,13 +138,17 @@ def invest(
     )
 
 
+def _as_typed(years: float | None) -> float | None:
+    return int(years) if years is not None and years.is_integer() else years
+
+
 def _matrix(correlation: Any, n: int) -> Any:
     """One number, the entries above the diagonal row by row, or the whole matrix."""
     if correlation is None:
         if n > 1:
             raise InputError("several assets need their `correlation`")
         return 0.0
-    entries = np.ravel(_runtime.checked("correlation", correlation, "[-1, 1]"))
+    entries = np.array(correlation)
     if entries.size == 1:
         return entries[0]
     if entries.size == n * n:
@@ -208,7 +169,7 @@ def _plan(
         refuse("without a file of amounts", sheet=sheet, decimal=decimal)
         if years is None:
             raise InputError("give a file of amounts, or `years`")
-        ones = np.ones(_runtime.checked_count("years", years, 1, 1000))
+        ones = np.ones(_runtime.checked_count("years", _as_typed(years), 1, limits.MAX_YEARS))
         return (investing.Saving if goal == "save" else investing.Provision)(ones), []
     times, amounts, notes = files.read_payments(
         path, first=int(goal != "save"), sheet=sheet, decimal=decimal
@@ -216,7 +177,8 @@ def _plan(
     if goal == "provide":
         refuse("with a file of payments", years=years)
         return investing.Provision(amounts, times=times), list(notes)
-    horizon = plain_number("years", years, f"[{times.max()}, 1000]")
+    after_payments = Number(f"[{times.max()}, {limits.MAX_YEARS}]")
+    horizon = None if years is None else after_payments.check("years", years)
     return investing.Saving(amounts, times=times, horizon=horizon), list(notes)
 
 
@@ -229,12 +191,12 @@ def _saving(row: Row, target: float) -> Row:
 
 
 def _summary(rows: Sequence[Row], level: float | None, meaning: str, risky: str) -> str:
-    found = {row[:2]: row for row in rows if row.at == level and row.part is None}
-    if ("lower", "optimum") not in found:
+    totals = {row[:2]: row for row in rows if row.at == level and row.part is None}
+    if ("lower", "optimum") not in totals:
         return f"The optimum is {meaning}."
-    share, value = found["lower", "risky-share"].value, found["lower", "optimum"].value
+    share, value = totals["lower", "risky-share"].value, totals["lower", "optimum"].value
     text = f"By the lower bound, hold {share:.1%} in {risky}: {meaning} is then {figure(value)}."
-    if check := found.get(("simulated", "optimum")):
+    if check := totals.get(("simulated", "optimum")):
         text += (
             f" The simulation gives {figure(check.value)}, with a standard error of "
             f"{figure(check.stderr or 0, 2)}."
@@ -245,19 +207,19 @@ def _summary(rows: Sequence[Row], level: float | None, meaning: str, risky: str)
 def _plots(solve: Callable[..., investing.Optimum], objective: Any) -> list[Plot]:
     def best(level: float, bound: str) -> tuple[float, float]:
         try:
-            found = solve(objective(level), bound=bound)
+            optimum = solve(objective(level), bound=bound)
         except (InputError, AccuracyError):
             return np.nan, np.nan
-        return float(found.share), float(found.value)
+        return float(optimum.share), float(optimum.value)
 
-    found = {bound: np.array([best(level, bound) for level in _PLOT_LEVELS]).T for bound in BOUNDS}
+    optima = {bound: np.array([best(level, bound) for level in _PLOT_LEVELS]).T for bound in BOUNDS}
     return [
         Plot(
             title=f"The {name} by confidence",
             caption=caption,
             x_label="confidence level",
             y_label=name,
-            curves=[Curve(bound, _PLOT_LEVELS, both[j].tolist()) for bound, both in found.items()],
+            curves=[Curve(bound, _PLOT_LEVELS, both[j].tolist()) for bound, both in optima.items()],
             x_scale="level",
         )
         for j, (name, caption) in enumerate(

@@ -7,28 +7,28 @@ import numpy as np
 from exchrisk_jax.reserving import Fit
 from exchrisk_jax.result import Curve, Plot
 from exchrisk_jax.studies._cashflows._comparison import PLOT_LEVELS, PLOT_PATHS
-from exchrisk_jax.studies._reserve._rows import BOUNDS, Analysis, bound_figures
+from exchrisk_jax.studies._reserve._rows import BOUNDS, Analysis, bound_measures
 from exchrisk_jax.studies._shared._measures import Questions
 
 _MAX_POINTS = 1500
 
 
-def reserve_plots(found: Analysis) -> list[Plot]:
+def reserve_plots(analysis: Analysis) -> list[Plot]:
     """The laws side by side, and then how well the model fits."""
-    if found.fit is None or not any(row.method == "lower" for row in found.rows):
+    if analysis.fit is None or not any(row.method == "lower" for row in analysis.rows):
         return []
-    return [_quantiles(found, found.fit), *_goodness(found.fit)]
+    return [_quantiles(analysis, analysis.fit), *_goodness(analysis.fit)]
 
 
-def _quantiles(found: Analysis, fit: Fit) -> Plot:
-    plan, asked = found.plan, Questions(PLOT_LEVELS, [])
-    figures = bound_figures(plan.reserve(fit), *map(np.array, asked))[:, 2 : 2 + len(PLOT_LEVELS)]
+def _quantiles(analysis: Analysis, fit: Fit) -> Plot:
+    plan, asked = analysis.plan, Questions(PLOT_LEVELS, [])
+    values = bound_measures(plan.reserve(fit), *map(np.array, asked))[:, 2 : 2 + len(PLOT_LEVELS)]
     curves = [
-        Curve(method, PLOT_LEVELS, q) for method, q in zip(BOUNDS, figures.tolist(), strict=True)
+        Curve(method, PLOT_LEVELS, q) for method, q in zip(BOUNDS, values.tolist(), strict=True)
     ]
     caption = "The reserve that is enough with each confidence."
     models = {"simulated": plan.reserve(fit)} if plan.settings.paths else {}
-    if any(row.method == "bootstrap" for row in found.rows):
+    if any(row.method == "bootstrap" for row in analysis.rows):
         models["bootstrap"] = plan.bootstrap(fit)  # type: ignore[assignment]
         caption += (
             " The bounds and the simulation take the payments to be normal. The bootstrap does "
@@ -77,7 +77,7 @@ def _goodness(fit: Fit) -> list[Plot]:
         ),
         scatter(
             "Residuals against the normal law",
-            "A bend away from the diagonal shows skewness or heavy tails.",
+            "A curve away from the diagonal shows skewness or heavy tails.",
             ("normal score", scores),
             ("standardised residual", np.sort(residuals)),
             diagonal(scores),
@@ -93,7 +93,7 @@ def _goodness(fit: Fit) -> list[Plot]:
         plots.append(
             scatter(
                 f"Residuals by {name}",
-                "A trend in the mean, or in the spread, is something that the model misses.",
+                "A trend in the mean, or in the variance, is something that the model misses.",
                 (f"{name}, from the first", places + 1),
                 ("standardised residual", residuals),
                 Curve("mean", (used + 1).tolist(), means.tolist()),

@@ -57,7 +57,7 @@ class Plan(NamedTuple):
 
 
 @_runtime.stored_kernel
-def bound_figures(model: PresentValue, levels: np.ndarray, retentions: np.ndarray) -> Array:
+def bound_measures(model: PresentValue, levels: np.ndarray, retentions: np.ndarray) -> Array:
     """The measures of each of `BOUNDS`.
 
     As three mixtures of the same two laws they share a kernel.
@@ -69,8 +69,7 @@ def bound_figures(model: PresentValue, levels: np.ndarray, retentions: np.ndarra
     return lax.map(lambda law: measures(law, levels, retentions), stacked)
 
 
-Found = tuple[list[Row], list[str]]
-"""Rows, and their warnings."""
+RowsAndWarnings = tuple[list[Row], list[str]]
 
 
 class Analysis:
@@ -88,6 +87,8 @@ class Analysis:
         self.triangle = triangle
         self.rows: list[Row] = []
         self.warnings: list[str] = []
+        # Those warnings that ask for more draws. They are alike for every triangle of a file.
+        self.sampling_warnings: set[str] = set()
         self.fit: reserving.Fit | None = None
         self._parts = [None, *triangle.origins] if by_origin else [None]
         self._remarks()
@@ -98,23 +99,23 @@ class Analysis:
         if (fit := self.fit) is None:
             return
 
-        def bounds() -> Found:
-            found = run_tasks(
+        def bounds() -> RowsAndWarnings:
+            by_part = run_tasks(
                 lambda part: self._bounds(fit, part),
                 self._parts,
                 together=by_origin,
                 alone=1,
                 progress=progress,
             )
-            rows, lost = finite_rows((row for own, _ in found for row in own), "in float64")
-            return rows, [*dict.fromkeys(w for _, own in found for w in own), *lost]
+            rows, lost = finite_rows((row for each, _ in by_part for row in each), "in float64")
+            return rows, [*dict.fromkeys(w for _, each in by_part for w in each), *lost]
 
-        jobs: dict[str, Callable[[], Found]] = {f"the {plan.model} model is": bounds}
+        jobs: dict[str, Callable[[], RowsAndWarnings]] = {f"the {plan.model} model is": bounds}
         if plan.replicates:
             bootstrap = self._predictive if plan.variant == "process" else self._published
             jobs["the bootstrap is"] = lambda: bootstrap(fit)
 
-        def attempt(what: str) -> Found:
+        def attempt(what: str) -> RowsAndWarnings:
             try:
                 return jobs[what]()
             except (InputError, AccuracyError) as error:
@@ -153,22 +154,22 @@ class Analysis:
             ]
 
     def _chain_ladder(self) -> None:
-        found = reserving.chain_ladder(self.triangle)
-        means, errors = [found.total, *found.reserves], [found.total_error, *found.errors]
+        ladder = reserving.chain_ladder(self.triangle)
+        means, errors = [ladder.total, *ladder.reserves], [ladder.total_error, *ladder.errors]
         for part, mean, error in zip(self._parts, means, errors, strict=False):
-            own = (("mean", mean), ("sd", error + 0 * float(mean)))
+            moments = (("mean", mean), ("sd", error + 0 * float(mean)))
             self.rows += [
-                Row("chain-ladder", m, None, part, float(x)) for m, x in own if math.isfinite(x)
+                Row("chain-ladder", m, None, part, float(x)) for m, x in moments if math.isfinite(x)
             ]
-        self.warnings += found.notes
+        self.warnings += ladder.notes
 
-    def _bounds(self, fit: reserving.Fit, origin: str | None) -> Found:
+    def _bounds(self, fit: reserving.Fit, origin: str | None) -> RowsAndWarnings:
         plan, model = self.plan, self.plan.reserve(fit, origin)
-        figures = bound_figures(model, *map(np.array, plan.asked)).tolist()
+        by_method = bound_measures(model, *map(np.array, plan.asked)).tolist()
         rows = [
             Row(method, *key, origin, value)
-            for method, values in zip(BOUNDS, figures, strict=True)
-            for key, value in zip(plan.asked.figures(), values, strict=True)
+            for method, values in zip(BOUNDS, by_method, strict=True)
+            for key, value in zip(plan.asked.measures(), values, strict=True)
         ]
         settings = plan.settings
         if not settings.paths:
@@ -179,13 +180,13 @@ class Analysis:
                 paths = max(paths // 16, min(paths, _MIN_FOR_AN_ORIGIN))
             settings = settings._replace(paths=paths, precision=None)
         run = settings.run(model, plan.asked)
-        return rows + simulated_rows(run, plan.asked, part=origin), list(run.warnings) * (
-            origin is None
-        )
+        self.sampling_warnings.update(run.warnings)
+        warnings = list(run.warnings) if origin is None else []
+        return rows + simulated_rows(run, plan.asked, part=origin), warnings
 
-    def _predictive(self, fit: reserving.Fit) -> Found:
+    def _predictive(self, fit: reserving.Fit) -> RowsAndWarnings:
         plan, model, key = self.plan, self.plan.bootstrap(fit), self.plan.bootstrap_key()
-        tallies = [Tally(*map(np.array, plan.asked)) for _ in self._parts]
+        tallies = [Tally(*map(np.array, plan.asked), option="replicates") for _ in self._parts]
 
         def block(start: int) -> np.ndarray:
             drawn = np.asarray(model.by_origin(jax.random.fold_in(key, start), BLOCK))[
@@ -202,7 +203,8 @@ class Analysis:
             for part, run in zip(self._parts, runs, strict=True)
             for row in simulated_rows(run, plan.asked, "bootstrap", part)
         ]
-        warnings = [w.replace("`paths`", "`replicates`") for w in runs[0].warnings]
+        warnings = list(runs[0].warnings)
+        self.sampling_warnings.update(warnings)
         if runs[0].sd.value > _UNSTABLE * plan.reserve(fit).sd() > 0:
             warnings.append(
                 "the bootstrap is unstable, as resampled claims come close to zero: a few "
@@ -210,15 +212,15 @@ class Analysis:
             )
         return rows, warnings
 
-    def _published(self, fit: Any) -> Found:
+    def _published(self, fit: Any) -> RowsAndWarnings:
         plan, rows = self.plan, []
         options = {
             "levels": plan.asked.levels,
             "replicates": plan.replicates,
             "timing": plan.timing,
         }
-        found = reserving.quantile_bootstrap(fit, plan.returns, plan.bootstrap_key(), **options)  # type: ignore[arg-type]
-        for level, values in zip(plan.asked.levels, np.sort(np.asarray(found).T), strict=True):
+        refitted = reserving.quantile_bootstrap(fit, plan.returns, plan.bootstrap_key(), **options)  # type: ignore[arg-type]
+        for level, values in zip(plan.asked.levels, np.sort(np.asarray(refitted).T), strict=True):
             tally = Tally(np.array([0.025, 0.5, 0.975]), np.zeros(0))
             tally.add(values)
             for name, value, error in zip(

@@ -1,21 +1,12 @@
 """The reserve study: the distribution of the discounted reserve, for one triangle or many."""
 
-import os
-from collections.abc import Mapping, Sequence
-from typing import Annotated, Any
+from typing import Any
 
-from exchrisk_jax import _runtime, files, reserving
+from exchrisk_jax import files, reserving
+from exchrisk_jax._options import ReserveOptions, command_function
 from exchrisk_jax._runtime import Progress, run_tasks
 from exchrisk_jax._text import figure, percent
 from exchrisk_jax.errors import AccuracyError, InputError
-from exchrisk_jax.reserving import (
-    DISPERSIONS,
-    MAX_REPLICATES,
-    POWERS,
-    PREDICTORS,
-    TIMINGS,
-    VARIANTS,
-)
 from exchrisk_jax.result import Column, Grid, Result, Row
 from exchrisk_jax.studies._cashflows._comparison import (
     APPROXIMATIONS,
@@ -24,85 +15,54 @@ from exchrisk_jax.studies._cashflows._comparison import (
 )
 from exchrisk_jax.studies._reserve._plots import reserve_plots
 from exchrisk_jax.studies._reserve._rows import BOUNDS, Analysis, Plan
-from exchrisk_jax.studies._shared._inputs import chosen, file_name, path_text, plain_number, refuse
+from exchrisk_jax.studies._shared._inputs import file_name, refuse
 from exchrisk_jax.studies._shared._measures import Questions
 from exchrisk_jax.studies._shared._simulation import Settings, gap_grid, verdict
 
-MODELS = (*POWERS, "lognormal")
 _DEFAULT_REPLICATES = 20_000
 
 
-def reserve(
-    triangle: str | os.PathLike[str],
-    *,
-    value: str | None = None,
-    where: Mapping[str, str] | Sequence[str] = (),
-    by: Sequence[str] = (),
-    cumulative: bool = False,
-    incremental: bool = False,
-    origin_months: int | None = None,
-    model: Annotated[str, MODELS] = "odp",
-    predictor: Annotated[str, PREDICTORS] = "chain-ladder",
-    dispersion: Annotated[str | None, DISPERSIONS] = None,
-    variant: Annotated[str, VARIANTS] = "process",
-    mu: float | None = None,
-    sigma: float | None = None,
-    reversion: float | None = None,
-    timing: Annotated[str, TIMINGS] = "end",
-    levels: Sequence[float] = (0.95, 0.995),
-    retentions: Sequence[float] = (),
-    paths: int | None = None,
-    replicates: int | None = None,
-    seed: int = 0,
-    method: str = "auto",
-    precision: float | None = None,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    plots: bool = False,
-    progress: Progress | None = None,
-) -> Result:
-    """What `exchrisk reserve` computes. The arguments are its options."""
-    asked = Questions.checked(levels, retentions)
-    settings = Settings.checked(paths, seed, method, precision)
-    model, predictor = chosen("model", model, MODELS), chosen("predictor", predictor, PREDICTORS)
-    variant, timing = chosen("variant", variant, VARIANTS), chosen("timing", timing, TIMINGS)
+@command_function(ReserveOptions)
+def reserve(options: ReserveOptions, plots: bool, progress: Progress | None) -> Result:
+    asked, settings = Questions(options.levels, options.retentions), Settings.of(options)
+    model, predictor, variant = options.model, options.predictor, options.variant
+    triangle, value, filters, keys = options.triangle, options.value, options.where, options.by
+    cumulative, incremental, timing = options.cumulative, options.incremental, options.timing
+    mu, sigma, reversion = options.mu or 0.0, options.sigma or 0.0, options.reversion
     if model == "lognormal":
-        refuse("with the lognormal model", dispersion=dispersion)
+        refuse("with the lognormal model", dispersion=options.dispersion)
     if cumulative and incremental:
         raise InputError("give only one of `cumulative` and `incremental`")
-    if origin_months is not None:
-        origin_months = _runtime.checked_count("origin_months", origin_months, 1, 12)
     if not sigma:
         refuse("without a `sigma` above 0", reversion=reversion)
-    mu, sigma = plain_number("mu", mu) or 0.0, plain_number("sigma", sigma, "[0, inf)") or 0.0
     plan = Plan(
         model,
         predictor,
-        None if dispersion is None else chosen("dispersion", dispersion, DISPERSIONS),
+        options.dispersion,
         variant,
         timing,
         returns_model(mu, sigma, reversion),
         asked,
         settings,
-        _replicates(replicates, settings, model, predictor, variant),
+        _replicates(options.replicates, settings, model, predictor, variant),
     )
-    filters, keys = _filters(where), [by] if isinstance(by, str) else list(by)
-    found = files.read_triangles(
+    read = files.read_triangles(
         triangle,
         cumulative=cumulative if cumulative or incremental else None,
         value=value,
         where=filters,
         by=keys,
-        origin_months=origin_months,
-        sheet=sheet,
-        decimal=decimal,
+        origin_months=options.origin_months,
+        sheet=options.sheet,
+        decimal=options.decimal,
     )
-    first = next(each for each in found.by_key.values() if not isinstance(each, InputError))
+    first = next(each for each in read.by_key.values() if not isinstance(each, InputError))
     told = "as told" if cumulative or incremental else "as it appears"
+    title = f"Reserves of {len(read.by_key):,} triangles" if keys else "Reserve"
     heading = [
-        f"Reserve{f's of {len(found.by_key):,} triangles' * bool(keys)} from {file_name(triangle)}"
+        f"{title} from {file_name(triangle)}"
         + "".join(f", {text}" for text in (value, *map(" = ".join, filters.items())) if text),
-        f"Read as {'cumulative' if found.cumulative else 'incremental'}, {told}, with "
+        f"Read as {'cumulative' if read.cumulative else 'incremental'}, {told}, with "
         f"{first.assumed}.",
         f"The {model} model with the {predictor} predictor, "
         + ("with process error." if variant == "process" else "as Hoedemakers published it."),
@@ -112,28 +72,18 @@ def reserve(
         else "Nothing is discounted.",
     ]
     if keys:
-        shown = _batch(plan, found, progress)
+        shown = _batch(plan, read, progress)
     else:
-        shown = _single(plan, _triangle(first, found.cumulative), plots, progress)
+        shown = _single(plan, _triangle(first, read.cumulative), plots, progress)
     return Result(
         command="reserve",
         inputs={
-            "triangle": path_text(triangle),
-            "value": value,
-            "where": list(map("=".join, filters.items())),
-            "by": keys,
-            "cumulative": found.cumulative,
-            "incremental": not found.cumulative,
-            "origin_months": origin_months,
-            **{name: getattr(plan, name) for name in plan._fields[:5]},
+            "cumulative": read.cumulative,
+            "incremental": not read.cumulative,
             "mu": mu,
             "sigma": sigma,
-            "reversion": plain_number("reversion", reversion),
-            **asked._asdict(),
-            **settings._asdict(),
+            "paths": settings.paths,
             "replicates": plan.replicates,
-            "sheet": sheet,
-            "decimal": decimal,
         },
         heading=heading,
         convex_bounds=("lower", "upper"),
@@ -145,7 +95,7 @@ def reserve(
             *((m, "TVaR", max(asked.levels)) for m in ("lower", "upper", "simulated", "bootstrap")),
         ],
         digits=5,
-        warnings=[*found.notes, *shown.pop("warnings")],
+        warnings=[*read.notes, *shown.pop("warnings")],
         **shown,
     )
 
@@ -155,29 +105,16 @@ def _replicates(
 ) -> int:
     if variant == "process":
         possible = (model, predictor) == ("odp", "chain-ladder")
-        usual = _DEFAULT_REPLICATES * (possible and settings.paths > 0)
+        default = _DEFAULT_REPLICATES if possible and settings.paths else 0
     else:
-        possible, usual = model != "lognormal", 0
-    count = usual if given is None else given
-    count = _runtime.checked_count("replicates", count, 0 if count == 0 else 2, MAX_REPLICATES)
+        possible, default = model != "lognormal", 0
+    count = default if given is None else given
     if count and not possible:
         raise InputError(
             "`replicates` needs the odp model with the chain-ladder predictor, or a generalised "
             "linear model with the `variant` hoedemakers"
         )
     return count
-
-
-def _filters(where: Mapping[str, str] | Sequence[str]) -> dict[str, str]:
-    if isinstance(where, Mapping):
-        return {name: str(wanted) for name, wanted in where.items()}
-    filters: dict[str, str] = {}
-    for text in [where] if isinstance(where, str) else where:
-        name, sign, wanted = (part.strip() for part in text.partition("="))
-        name = next((known for known in filters if known.casefold() == name.casefold()), name)
-        if not (name and sign) or filters.setdefault(name, wanted) != wanted:
-            raise InputError(f"`where` takes COLUMN=VALUE, once for a column, but has {text!r:.60}")
-    return filters
 
 
 def _triangle(read: Any, cumulative: bool) -> reserving.Triangle:
@@ -197,12 +134,12 @@ def _single(
 ) -> dict[str, Any]:
     if plan.model in ("gamma", "inverse-gaussian", "lognormal"):
         plan.fit(triangle)  # These refuse a triangle, where the default gives what it can.
-    found = Analysis(plan, triangle, by_origin=True, progress=progress)
-    level, rows, grids = max(plan.asked.levels), found.rows, gap_grid(found.rows, BOUNDS)
-    summary = verdict(rows, level, "the reserve", found.warnings)
-    if found.fit is not None:
-        rows += found.fit_rows()
-        payments = found.fit.expected_payments()
+    analysis = Analysis(plan, triangle, by_origin=True, progress=progress)
+    level, rows, grids = max(plan.asked.levels), analysis.rows, gap_grid(analysis.rows, BOUNDS)
+    summary = verdict(rows, level, "the reserve", analysis.warnings)
+    if analysis.fit is not None:
+        rows += analysis.fit_rows()
+        payments = analysis.fit.expected_payments()
         columns = [
             Column(["years ahead"], [figure(t, 4) for t in triangle.times(plan.timing)]),
             Column(["payment"], [figure(x, 5) for x in payments]),
@@ -211,38 +148,35 @@ def _single(
         grids += [Grid("Expected payments, undiscounted", "period", labels, columns, ())]
     return {
         "rows": rows,
-        "warnings": found.warnings,
+        "warnings": analysis.warnings,
         "summary": (
             summary + " The chain-ladder figures are undiscounted, and their sd is Mack's."
         ).strip(),
         "part_name": "origin",
         "grids": grids,
-        "plots": reserve_plots(found) if plots else (),
+        "plots": reserve_plots(analysis) if plots else (),
     }
 
 
-def _batch(plan: Plan, found: files.Triangles, progress: Progress | None) -> dict[str, Any]:
+def _batch(plan: Plan, read: files.Triangles, progress: Progress | None) -> dict[str, Any]:
     def analyse(key: str) -> tuple[list[Row], list[str]]:
         try:
-            one = Analysis(plan, _triangle(found.by_key[key], found.cumulative), by_origin=False)
+            one = Analysis(plan, _triangle(read.by_key[key], read.cumulative), by_origin=False)
         except (InputError, AccuracyError) as error:
-            return [], [str(error)]
-        return [row._replace(part=key) for row in one.rows], one.warnings
+            return [], [f"{key}: {error}"]
+        # A lack of paths is the same for all, and is said once.
+        warnings = [w if w in one.sampling_warnings else f"{key}: {w}" for w in one.warnings]
+        return [row._replace(part=key) for row in one.rows], warnings
 
     results = dict(
         zip(
-            found.by_key,
-            run_tasks(analyse, list(found.by_key), together=True, alone=1, progress=progress),
+            read.by_key,
+            run_tasks(analyse, list(read.by_key), together=True, alone=1, progress=progress),
             strict=True,
         )
     )
-    rows = [row for own, _ in results.values() for row in own]
-    # A lack of paths is the same for all, and is said once.
-    warnings = [
-        w if "`paths`" in w or "`replicates`" in w else f"{key}: {w}"
-        for key, (_, own) in results.items()
-        for w in own
-    ]
+    rows = [row for each, _ in results.values() for row in each]
+    warnings = [warning for _, each in results.values() for warning in each]
     bounded = len({row.part for row in rows if row.method == "lower"})
     return {
         "rows": rows,

@@ -1,8 +1,8 @@
 """The general measures of any distribution, as rows."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +10,7 @@ from jax import Array
 
 from exchrisk_jax import _runtime
 from exchrisk_jax.distributions import Distribution
-from exchrisk_jax.errors import InputError
 from exchrisk_jax.result import Row
-
-MAX_POINTS = 10_000
 
 
 class Questions(NamedTuple):
@@ -22,18 +19,7 @@ class Questions(NamedTuple):
     levels: list[float]
     retentions: list[float]
 
-    @classmethod
-    def checked(cls, levels: Sequence[float], retentions: Sequence[float]) -> Self:
-        """Valid points, in the order given and without repeats."""
-        asked = cls(
-            _points("levels", levels, "(0, 1)"),
-            _points("retentions", retentions, "[-1e200, 1e200]"),
-        )
-        if not asked.levels:
-            raise InputError("`levels` must hold at least one level")
-        return asked
-
-    def figures(self) -> list[tuple[str, float | None]]:
+    def measures(self) -> list[tuple[str, float | None]]:
         """Mean, sd, VaR and TVaR at each level, and stop-loss at each retention."""
         return [
             ("mean", None),
@@ -43,24 +29,17 @@ class Questions(NamedTuple):
         ]
 
     def rows(self, method: str, law: Distribution, part: str | None = None) -> list[Row]:
-        """A row for each of `figures`."""
+        """A row for each of `measures`."""
         values = measures(law, np.array(self.levels), np.array(self.retentions)).tolist()
         return [
             Row(method, *key, part, value)
-            for key, value in zip(self.figures(), values, strict=True)
+            for key, value in zip(self.measures(), values, strict=True)
         ]
-
-
-def _points(name: str, values: Sequence[float], domain: str) -> list[float]:
-    points = _runtime.checked_on_host(name, values, domain).ravel().tolist()
-    if len(points) > MAX_POINTS:
-        raise InputError(f"`{name}` may hold at most {MAX_POINTS:,} values")
-    return list(dict.fromkeys(points))
 
 
 @_runtime.stored_kernel
 def measures(law: Distribution, levels: np.ndarray, retentions: np.ndarray) -> Array:
-    """The figures for `Questions.figures`."""
+    """The value of each of `Questions.measures`."""
     var, tvar, premiums = law._tail_measures(jnp.asarray(levels), jnp.asarray(retentions))
     return jnp.hstack([law.mean(), law.sd(), var, tvar, premiums])
 
@@ -71,7 +50,7 @@ def named_rows(method: str, values: Mapping[str, Array | float]) -> list[Row]:
 
 
 def finite_rows(rows: Iterable[Row], cause: str) -> tuple[list[Row], list[str]]:
-    """The rows that have a figure, and a warning that names the others."""
+    """The rows that have a value, and a warning that names the others."""
     kept, lost = [], []
     for row in rows:
         if math.isfinite(row.value):

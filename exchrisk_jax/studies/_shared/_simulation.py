@@ -6,11 +6,9 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from exchrisk_jax import _runtime
 from exchrisk_jax._runtime import Progress
 from exchrisk_jax._text import figure, percent
-from exchrisk_jax.errors import InputError
-from exchrisk_jax.montecarlo import MAX_PATHS, METHODS, Run, default_paths, quiet_run
+from exchrisk_jax.montecarlo import Run, default_paths, quiet_run
 from exchrisk_jax.result import Column, Grid, Row
 from exchrisk_jax.studies._shared._measures import Questions
 
@@ -28,16 +26,11 @@ class Settings(NamedTuple):
     precision: float | None = None
 
     @classmethod
-    def checked(
-        cls, paths: int | None, seed: int, method: str = "auto", precision: float | None = None
-    ) -> Self:
-        if precision is not None:
-            precision = float(_runtime.checked_on_host("precision", precision, "(0, 1)", ndim=0))
-        if method not in METHODS:
-            raise InputError(f"`method` must be auto or plain, but is {method!r:.60}")
-        paths = default_paths(precision) if paths is None else paths
-        paths = _runtime.checked_count("paths", paths, 0 if paths == 0 else 2, MAX_PATHS)
-        return cls(paths, _runtime.checked_count("seed", seed, 0, 2**63 - 1), method, precision)
+    def of(cls, options: Any) -> Self:
+        """The settings among a command's options. Not every command has all four."""
+        method, precision = getattr(options, "method", "auto"), getattr(options, "precision", None)
+        paths = default_paths(precision) if options.paths is None else options.paths
+        return cls(paths, options.seed, method, precision)
 
     def run(self, model: Any, asked: Questions, progress: Progress | None = None) -> Run:
         key = jax.random.key(self.seed)
@@ -48,11 +41,11 @@ def simulated_rows(
     run: Run, asked: Questions, method: str = SIMULATED, part: str | None = None
 ) -> list[Row]:
     """The same rows as a distribution gives, with standard errors."""
-    found = jax.device_get([run.mean, run.sd, run.quantile, run.tvar, run.stop_loss])
-    values, errors = (np.hstack(each).tolist() for each in zip(*found, strict=True))
+    estimates = jax.device_get([run.mean, run.sd, run.quantile, run.tvar, run.stop_loss])
+    values, errors = (np.hstack(each).tolist() for each in zip(*estimates, strict=True))
     return [
         Row(method, *key, part, value, error)
-        for key, value, error in zip(asked.figures(), values, errors, strict=True)
+        for key, value, error in zip(asked.measures(), values, errors, strict=True)
     ]
 
 
@@ -80,7 +73,7 @@ def _gap(row: Row, truth: Row) -> str:
     gap = row.value - truth.value
     if abs(gap) <= 1e-12 * abs(truth.value):
         return "0%"
-    return "-+"[gap > 0] + _share(gap, truth.value) if truth.value else ""
+    return ("+" if gap > 0 else "-") + _share(gap, truth.value) if truth.value else ""
 
 
 def gap_grid(rows: Sequence[Row], methods: Sequence[str]) -> list[Grid]:
@@ -104,7 +97,7 @@ def gap_grid(rows: Sequence[Row], methods: Sequence[str]) -> list[Grid]:
 
 def breaches(rows: Iterable[Row], allowed: float = ERRORS_ALLOWED) -> list[tuple[Row, float]]:
     """The bounds that lie on the wrong side of the simulation, and by how many standard errors."""
-    found, pairs = [], beside_simulation(rows)
+    breached, pairs = [], beside_simulation(rows)
     varying = {truth.part for _, truth in pairs if truth.measure == "sd" and truth.value}
     for row, truth in pairs:
         side = -1 if "upper" in row.method else 1 if "lower" in row.method else 0
@@ -114,8 +107,9 @@ def breaches(rows: Iterable[Row], allowed: float = ERRORS_ALLOWED) -> list[tuple
             usable = row.measure == "TVaR" or (truth.stderr or 0) < 0.2 * truth.value
             usable &= bool(truth.stderr) or truth.part not in varying
             errors = excess / truth.stderr if truth.stderr else 1e9 * np.sign(excess)
-            found += [(row, float(errors))] * bool(usable and errors > allowed)
-    return found
+            if usable and errors > allowed:
+                breached.append((row, float(errors)))
+    return breached
 
 
 def _missed_moments(rows: Iterable[Row]) -> list[str]:
@@ -150,8 +144,8 @@ def verdict(rows: Sequence[Row], level: float, what: str, warnings: list[str]) -
         gaps = [f"{row.method} is {_gap(row, truth)}" for row in (lower, upper)]
         text += f": {' and '.join(gaps)} from it." if truth.value else "."
         warnings += _missed_moments(rows)
-        if found := breaches(r for r in rows if r.part is None):
-            names = ", ".join(f"{r.measure} at {r.at:.12g} of {r.method}" for r, _ in found[:4])
+        if breached := breaches(r for r in rows if r.part is None):
+            names = ", ".join(f"{r.measure} at {r.at:.12g} of {r.method}" for r, _ in breached[:4])
             warnings.append(f"the simulation breaks the convex order ({names}): raise `paths`")
             text += f" The convex order fails by over {ERRORS_ALLOWED:g} standard errors."
         else:

@@ -1,0 +1,95 @@
+"""Options that several commands share."""
+
+from exchrisk_jax._options._declare import (
+    OUTPUT,
+    READING,
+    REQUIRED,
+    SIMULATION,
+    Option,
+    Options,
+    option,
+    optional,
+)
+from exchrisk_jax._options._limits import MAX_PATHS, MAX_POINTS, SIMULATION_METHODS
+from exchrisk_jax._options._types import Choice, ListOf, Number, SampleSize, Text, Whole
+
+PROBABILITY = Number("(0, 1)")
+COLUMNS = ListOf(Text(), repeats=True)
+
+
+def levels(*default: float) -> Option[list[float]]:
+    return option(
+        ListOf(PROBABILITY, distinct=True, nonempty=True, max_length=MAX_POINTS),
+        default,
+        "P,P,...",
+        "Confidence levels, as 0.995 or 99.5%.",
+        panel=OUTPUT,
+        checked_first=True,
+    )
+
+
+RETENTIONS = option(
+    ListOf(Number("[-1e200, 1e200]"), distinct=True, max_length=MAX_POINTS),
+    (),
+    "D,D,...",
+    "Retentions for stop-loss premiums.",
+    panel=OUTPUT,
+    checked_first=True,
+)
+
+
+def paths(default: int | None, help: str) -> Option[int | None]:
+    kind = SampleSize(2, MAX_PATHS)
+    return Option(kind, default, "N", help, panel=SIMULATION, checked_first=True)
+
+
+SEED = option(
+    Whole(0, 2**63 - 1),
+    0,
+    "N",
+    "The seed, which fixes the result.",
+    panel=SIMULATION,
+    checked_first=True,
+)
+PATHS = paths(None, "Paths to simulate, or 0 for none. Default 65536.")
+
+
+class Reading(Options):
+    sheet = optional(Text(), "NAME", "The sheet of a workbook.", panel=READING)
+    decimal = optional(Text(), "MARK", "'.' or ',', if the file leaves it in doubt.", panel=READING)
+
+
+class Returns(Options):
+    mu = option(Number(), REQUIRED, "RATE", "The mean yearly log-return.", panel="Returns")
+    sigma = option(
+        Number("[0, inf)"), REQUIRED, "RATE", "The volatility of the log-return.", panel="Returns"
+    )
+    reversion = optional(
+        Number("[0, 1e6]"),
+        "A",
+        "The speed at which returns revert (Ornstein-Uhlenbeck).",
+        panel="Returns",
+    )
+
+
+class PresentValueOptions(Returns, Reading):
+    """The options of a present value that is bounded and simulated."""
+
+    paths = PATHS
+    seed = SEED
+    method = option(
+        Choice(SIMULATION_METHODS),
+        "auto",
+        "auto|plain",
+        "auto reduces the variance where it can.",
+        panel=SIMULATION,
+    )
+    precision = optional(
+        PROBABILITY,
+        "FRACTION",
+        "Stop once each TVaR has this relative standard error.",
+        panel=SIMULATION,
+        checked_first=True,
+    )
+    levels = levels(0.95, 0.995)
+    retentions = RETENTIONS

@@ -1,0 +1,18 @@
+"""Size limits and lists of names that the options and the library share."""
+
+MAX_OBLIGORS = 100_000_000
+MAX_GRID = 10_000
+MAX_CAPITAL = 1 << 20
+MAX_HORIZON = 5000
+MAX_POLICIES = 100_000_000
+MAX_PATHS = 10**11
+MAX_REPLICATES = 10_000_000
+MAX_YEARS = 1000
+MAX_AGE = 200
+MAX_POINTS = 10_000
+
+SIMULATION_METHODS = ("auto", "plain")
+PREDICTORS = ("chain-ladder", "trend", "hoerl", "hoerl-by-origin")
+DISPERSIONS = ("pearson", "deviance")
+VARIANTS = ("process", "hoedemakers")
+TIMINGS = ("end", "mid")

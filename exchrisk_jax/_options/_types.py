@@ -1,0 +1,282 @@
+"""The types of option. Each reads a value in three ways, and all give the same errors.
+
+- `parse` takes the text that was typed on the command line;
+- `load` takes a value from an experiment file, and checks only its type;
+- `check` takes any Python value, holds it to the domain, and gives it as JSON would hold it.
+"""
+
+import dataclasses
+import difflib
+import math
+import numbers
+import os
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, ClassVar, Generic, TypeVar
+
+from exchrisk_jax._interval import REAL, interval, not_a_count, outside_domain
+from exchrisk_jax._text import typed_number
+from exchrisk_jax.errors import InputError
+
+T = TypeVar("T")
+
+
+class Type(Generic[T]):
+    """What an option holds. `annotation` is shown in the study's signature."""
+
+    annotation: ClassVar[Any] = str
+    repeats = False  # Whether the flag may be given several times.
+
+    @property
+    def domain(self) -> str:
+        """The allowed values in words, or "" if there is nothing to say."""
+        return ""
+
+    def parse(self, name: str, text: str) -> Any:
+        return text
+
+    def load(self, name: str, value: Any) -> Any:
+        if not isinstance(value, str):
+            raise _wrong_type(name, "text", value)
+        return value
+
+    def check(self, name: str, value: Any) -> T:
+        return value
+
+
+def _wrong_type(name: str, wanted: str, value: Any) -> InputError:
+    return InputError(f"`{name}` must be {wanted}, but is {value!r:.60}")
+
+
+def _plain(value: Any) -> Any:
+    """A NumPy or JAX array as Python's own numbers and lists."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, (str, bytes, Mapping))
+
+
+class Text(Type[str]):
+    """Any text, such as the name of a column."""
+
+
+class File(Type[Any]):
+    """A file that is read. In an experiment, its path starts from the experiment's folder."""
+
+    annotation = str | os.PathLike[str]
+
+
+class Switch(Type[bool]):
+    annotation = bool
+
+    def load(self, name: str, value: Any) -> bool:
+        if not isinstance(value, bool):
+            raise _wrong_type(name, "true or false", value)
+        return value
+
+    def check(self, name: str, value: Any) -> bool:
+        return bool(value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice(Type[str]):
+    """One of `choices`, however it was capitalised or hyphenated."""
+
+    choices: Collection[str]
+
+    @property
+    def domain(self) -> str:
+        return f"one of {', '.join(self.choices)}"
+
+    def check(self, name: str, value: Any) -> str:
+        tidy = str(value).strip().lower().replace("_", "-")
+        for choice in self.choices:
+            if choice.replace("-", "") == tidy.replace("-", ""):
+                return choice
+        near = difflib.get_close_matches(tidy, self.choices, n=1)
+        hint = f"did you mean {near[0]}? The" if near else "the"
+        raise InputError(
+            f"`{name}` has no {tidy[:60]!r}: {hint} choices are {', '.join(self.choices)}"
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Number(Type[float]):
+    annotation = float
+    within: str = REAL
+
+    @property
+    def domain(self) -> str:
+        return "" if self.within == REAL else f"in {self.within}"
+
+    def parse(self, name: str, text: str) -> Any:
+        return typed_number(name, text)
+
+    def load(self, name: str, value: Any) -> Any:
+        if type(value) not in (int, float, str):
+            raise _wrong_type(name, "a number", value)
+        return typed_number(name, str(value))
+
+    def check(self, name: str, value: Any) -> float:
+        value = _plain(value)
+        if not isinstance(value, numbers.Number) or isinstance(value, complex):
+            raise _wrong_type(name, "one number" if _is_list(value) else "numeric", value)
+        try:
+            number = float(value)  # type: ignore[arg-type]
+        except OverflowError:
+            number = math.inf
+        if not interval(self.within).holds(number):
+            raise outside_domain(name, self.within, number)
+        return number
+
+
+@dataclasses.dataclass(frozen=True)
+class Whole(Type[int]):
+    """A count, which may be written 1e6."""
+
+    annotation = int
+    lower: int
+    upper: int
+
+    @property
+    def domain(self) -> str:
+        return f"from {self.lower:,} to {self.upper:,}"
+
+    def parse(self, name: str, text: str) -> Any:
+        return typed_number(name, text)
+
+    def load(self, name: str, value: Any) -> int:
+        number = typed_number(name, str(value)) if type(value) in (int, float, str) else None
+        if not isinstance(number, int):
+            raise _wrong_type(name, "a whole number", value)
+        return number
+
+    def check(self, name: str, value: Any) -> int:
+        value = _plain(value)
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if not (is_number and self.lower <= value <= self.upper and value == int(value)):
+            raise not_a_count(name, self.lower, self.upper, value)
+        return int(value)
+
+
+class SampleSize(Whole):
+    """A number of draws, or 0 for none. None leaves the number to the study."""
+
+    @property
+    def domain(self) -> str:
+        return f"0, or {super().domain}"
+
+    def check(self, name: str, value: Any) -> Any:
+        if value is None:
+            return None
+        return 0 if _plain(value) == 0 else super().check(name, value)
+
+
+@dataclasses.dataclass(frozen=True)
+class ListOf(Type[list[T]]):
+    """Values separated by commas. One value alone is a list of one."""
+
+    item: Type[T]
+    _: dataclasses.KW_ONLY
+    distinct: bool = False  # Repeated values are dropped.
+    nonempty: bool = False
+    max_length: float = math.inf
+    repeats: bool = False
+    # An experiment's record holds one value as it was written, and not as a list.
+    usually_one: bool = False
+
+    @property
+    def annotation(self) -> Any:  # type: ignore[override]
+        items = Sequence[self.item.annotation]  # type: ignore[name-defined]
+        return self.item.annotation | items if self.usually_one else items
+
+    @property
+    def domain(self) -> str:
+        return self.item.domain and f"each {self.item.domain}"
+
+    def parse(self, name: str, text: str) -> list[Any]:
+        items = text.split(",")
+        if isinstance(self.item, (Number, Whole)) and re.search(r",0\d", text):
+            raise InputError(f"`{name}` is a list, so write each number with no commas: {text!r}")
+        return [self.item.parse(name, item.strip()) for item in items]
+
+    def load(self, name: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            raise _wrong_type(name, "a list", value)
+        items = value.split(",") if isinstance(value, str) else value
+        loaded = [self.item.load(name, item) for item in (items if _is_list(items) else [items])]
+        alone = self.usually_one and len(loaded) == 1 and not isinstance(value, list)
+        return loaded[0] if alone else loaded
+
+    def check(self, name: str, value: Any) -> list[T]:
+        items = [] if value is None else self._items(value)
+        if len(items) > self.max_length:
+            raise InputError(f"`{name}` may hold at most {self.max_length:,} values")
+        if self.nonempty and not items:
+            raise InputError(f"`{name}` must hold at least one value")
+        checked = [self.item.check(name, item) for item in items]
+        return list(dict.fromkeys(checked)) if self.distinct else checked
+
+    def _items(self, value: Any) -> list[Any]:
+        """A matrix is read row by row."""
+        value = _plain(value)
+        if not _is_list(value):
+            return [value]
+        if isinstance(self.item, Pair):
+            return list(value)
+        return [item for part in value for item in self._items(part)]
+
+
+@dataclasses.dataclass(frozen=True)
+class Pair(Type[list[float]]):
+    """Two numbers, typed with a colon between them, as `form` shows."""
+
+    annotation = Sequence[float]
+    first: Number
+    second: Number
+    form: str
+
+    def parse(self, name: str, text: str) -> list[Any]:
+        return [typed_number(name, part) for part in text.split(":")]
+
+    def load(self, name: str, value: Any) -> list[Any]:
+        parts = value.split(":") if isinstance(value, str) else value
+        return [self.first.load(name, part) for part in (parts if _is_list(parts) else [parts])]
+
+    def check(self, name: str, value: Any) -> list[float]:
+        parts = list(_plain(value)) if _is_list(_plain(value)) else []
+        if len(parts) != 2:
+            raise InputError(f"`{name}` must be pairs, {self.form}")
+        return [self.first.check(name, parts[0]), self.second.check(name, parts[1])]
+
+
+@dataclasses.dataclass(frozen=True)
+class Assignments(Type[dict[str, str]]):
+    """Texts such as NAME=VALUE, as `form` shows, or a mapping. Each name may stand once."""
+
+    annotation = Mapping[str, str] | Sequence[str]
+    repeats = True
+    form: str
+
+    def parse(self, name: str, text: str) -> list[str]:
+        """A comma starts a new assignment only before another NAME=."""
+        return re.split(r",(?=[^,=]+=)", text)
+
+    def load(self, name: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: str(item) for key, item in value.items()}
+        return ListOf(Text()).load(name, value)
+
+    def check(self, name: str, value: Any) -> dict[str, str]:
+        if isinstance(value, Mapping):
+            return {key: str(item) for key, item in value.items()}
+        pairs: dict[str, str] = {}
+        for text in ListOf(Text()).check(name, value):
+            key, sign, item = (part.strip() for part in str(text).partition("="))
+            key = next((seen for seen in pairs if seen.casefold() == key.casefold()), key)
+            if not (key and sign) or pairs.setdefault(key, item) != item:
+                raise InputError(
+                    f"`{name}` takes {self.form}, once for each name, but has {text!r:.60}"
+                )
+        return pairs
