@@ -28,7 +28,7 @@ def bounds(options: BoundsOptions, plots: bool, progress: Progress | None) -> Re
     losses, words, pairs = options.losses, options.assume, options.quantiles
     column, sheet, decimal = options.column, options.sheet, options.decimal
     given = {name: getattr(options, name) for name in ("mean", "sd", "min", "max", "median", "iqr")}
-    quantiles = {level: value for level, value in pairs}
+    quantiles = {pair[0]: pair[1] for pair in pairs}
     if len(quantiles) < len(set(map(tuple, pairs))):
         raise InputError("`quantiles` gives two values for one level")
     facts: dict[str, Any] = {k: v for k, v in given.items() if v is not None} | (
