@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.timing import Line, in_new_process, race, shown, timed
 from exchrisk_jax import cashflows, montecarlo, sweeps
-from exchrisk_jax.cli import _STUDIES
+from exchrisk_jax._options import STUDIES
 
 ROOT = Path(__file__).parents[1]
 BARE = [sys.executable, "-c", "import jax.numpy as jnp; print(jnp.ones(3) + jnp.ones(3))"]
@@ -32,8 +32,8 @@ def _run(words, cache):
 
 
 def examples():
-    for command in _STUDIES:
-        line = [PROGRAM, command.name, *command.example.split()]
+    for command in STUDIES.values():
+        line = [PROGRAM, command.command, *command.example.split()]
         with tempfile.TemporaryDirectory() as cache:
             first = timed(lambda line=line: _run(line, cache))
             second, bare = (
@@ -41,9 +41,9 @@ def examples():
                 for words in (line, BARE)
             )
         result = f"{second / bare:.1f}x as long; first run {first / bare:.0f}x"
-        met = second <= 5 * bare and (command.name != "credit" or first <= 15 * bare)
+        met = second <= 5 * bare and (command.command != "credit" or first <= 15 * bare)
         yield Line(
-            f"`{command.name}`, second run",
+            f"`{command.command}`, second run",
             shown(second),
             shown(bare),
             result,

@@ -1,6 +1,5 @@
 """The declaration of every command and option. Nothing here imports JAX."""
 
-from exchrisk_jax._options import _limits as limits
 from exchrisk_jax._options._bounds import SAMPLE_ESTIMATES, SHAPES, BoundsOptions
 from exchrisk_jax._options._cashflows import AnnuityOptions, ProvisionOptions
 from exchrisk_jax._options._common import PresentValueOptions
@@ -9,6 +8,22 @@ from exchrisk_jax._options._decisions import AllocateOptions, InvestOptions
 from exchrisk_jax._options._declare import OUTPUT, Option, Options
 from exchrisk_jax._options._experiments import DevicesOptions, RunOptions
 from exchrisk_jax._options._function import command_function
+from exchrisk_jax._options._limits import (
+    DISPERSIONS,
+    MAX_AGE,
+    MAX_CAPITAL,
+    MAX_GRID,
+    MAX_HORIZON,
+    MAX_OBLIGORS,
+    MAX_PATHS,
+    MAX_POLICIES,
+    MAX_REPLICATES,
+    MAX_YEARS,
+    PREDICTORS,
+    SIMULATION_METHODS,
+    TIMINGS,
+    VARIANTS,
+)
 from exchrisk_jax._options._reserve import ReserveOptions
 from exchrisk_jax._options._types import File, Number, Switch, Whole
 
@@ -30,10 +45,24 @@ STUDIES: dict[str, type[Options]] = {
 """The commands that an experiment can sweep, in the order of the help."""
 
 __all__ = [
+    "DISPERSIONS",
+    "MAX_AGE",
+    "MAX_CAPITAL",
+    "MAX_GRID",
+    "MAX_HORIZON",
+    "MAX_OBLIGORS",
+    "MAX_PATHS",
+    "MAX_POLICIES",
+    "MAX_REPLICATES",
+    "MAX_YEARS",
     "OUTPUT",
+    "PREDICTORS",
     "SAMPLE_ESTIMATES",
     "SHAPES",
+    "SIMULATION_METHODS",
     "STUDIES",
+    "TIMINGS",
+    "VARIANTS",
     "AllocateOptions",
     "AnnuityOptions",
     "BoundsOptions",
@@ -54,5 +83,4 @@ __all__ = [
     "Switch",
     "Whole",
     "command_function",
-    "limits",
 ]

@@ -6,10 +6,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime
+from exchrisk_jax._options import MAX_AGE, MAX_POLICIES
 from exchrisk_jax.cashflows._life import LifeAnnuity
 from exchrisk_jax.cashflows._lognormal_sum import LognormalSum, within_range
-from exchrisk_jax.cashflows._mortality import MAX_AGE, Makeham, Mortality
-from exchrisk_jax.cashflows._portfolio import MAX_POLICIES, AnnuityPortfolio
+from exchrisk_jax.cashflows._mortality import Makeham, Mortality
+from exchrisk_jax.cashflows._portfolio import AnnuityPortfolio
 from exchrisk_jax.cashflows._returns import Returns, checked_returns
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import InputError

@@ -9,9 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime
+from exchrisk_jax._options import MAX_AGE
 from exchrisk_jax.errors import InputError
-
-MAX_AGE = 200
 
 
 class Mortality(_runtime.Readable):

@@ -16,7 +16,6 @@ from exchrisk_jax.distributions import Distribution, FactorSums, LognormalTerms,
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.montecarlo import Conditioned, Draws, score_weights
 
-MAX_POLICIES = 100_000_000
 COUNTS = ("binomial", "normal-power")
 
 

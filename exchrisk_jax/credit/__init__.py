@@ -1,7 +1,6 @@
 """Dependent defaults: mixing laws, the exact distribution of the count, and bounds on it."""
 
 from exchrisk_jax.credit._bounds._convex_order import (
-    MAX_GRID as MAX_GRID,
     Envelope,
     envelope,
     extreme_laws as extreme_laws,
@@ -40,12 +39,12 @@ from exchrisk_jax.credit._mixing._families._logarithmic import LogHazard
 from exchrisk_jax.credit._mixing._families._logit import Logit
 from exchrisk_jax.credit._mixing._families._probit import Probit
 from exchrisk_jax.credit._mixing._families._stable import Stable, StableHazard
-from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS as MAX_OBLIGORS, MixingLaw
+from exchrisk_jax.credit._mixing._law import MixingLaw
 from exchrisk_jax.credit._mixing._registry import REGISTRY as REGISTRY, Entry as Entry
 from exchrisk_jax.credit._portfolio._book import Book
 from exchrisk_jax.credit._portfolio._portfolio import PoissonErrors, Portfolio
 from exchrisk_jax.credit._portfolio._tiers import ACCURACY as ACCURACY
-from exchrisk_jax.credit._ruin import MAX_CAPITAL as MAX_CAPITAL, Ruin
+from exchrisk_jax.credit._ruin import Ruin
 
 __all__ = [
     "Beta",

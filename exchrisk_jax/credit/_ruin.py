@@ -10,14 +10,13 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS, MixingLaw, checked_law
+from exchrisk_jax._options import MAX_CAPITAL, MAX_HORIZON, MAX_OBLIGORS
+from exchrisk_jax.credit._mixing._law import MixingLaw, checked_law
 from exchrisk_jax.credit._mixing._quadrature import theta_quadrature
 from exchrisk_jax.distributions import Discrete, Lattice
 from exchrisk_jax.errors import InputError
 
-MAX_CAPITAL = 1 << 20
 MAX_CLAIM = 10_000
-MAX_HORIZON = 5000
 _MAX_WORK = 3e8
 _NODES = 16
 

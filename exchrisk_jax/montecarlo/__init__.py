@@ -1,8 +1,6 @@
 """Monte Carlo simulation of any model, with a standard error for every estimate."""
 
 from exchrisk_jax.montecarlo._driver import (
-    MAX_PATHS as MAX_PATHS,
-    METHODS as METHODS,
     default_paths as default_paths,
     quiet_run as quiet_run,
     simulate,

@@ -12,15 +12,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime
+from exchrisk_jax._options import MAX_PATHS, SIMULATION_METHODS
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import InputError, SimulationWarning
 from exchrisk_jax.montecarlo import _conditional, _plain
 from exchrisk_jax.montecarlo._model import Model, as_model
 from exchrisk_jax.montecarlo._run import Request, Run, thin_tails
 
-MAX_PATHS = 10**11
 MIN_PATHS = 2
-METHODS = ("auto", "plain")
 
 
 def simulate(
@@ -67,7 +66,7 @@ def quiet_run(
     earlier: Run | None = None,
 ) -> Run:
     """`simulate`, with its warnings only in the run, and estimates that stay on the host."""
-    if method not in METHODS:
+    if method not in SIMULATION_METHODS:
         raise InputError(f"`method` must be auto or plain, but is {method!r:.60}")
     asked = _request(key, paths, levels, retentions, precision, progress)._replace(earlier=earlier)
     model, closes_over_tracers = as_model(model, asked.key)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
+from exchrisk_jax._options import MAX_REPLICATES
 from exchrisk_jax.cashflows import Brownian, Gaussian, Returns, provision
 from exchrisk_jax.distributions import LognormalTerms
 from exchrisk_jax.errors import AccuracyError, InputError
@@ -21,7 +22,6 @@ from exchrisk_jax.reserving._chain_ladder import develop
 from exchrisk_jax.reserving._glm import GlmFit
 from exchrisk_jax.reserving._irls import Family, Problem, solve, summarise
 
-MAX_REPLICATES = 10_000_000
 _NUMBERS_AT_ONCE = 1 << 22
 
 

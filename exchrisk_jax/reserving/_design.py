@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from exchrisk_jax._options import PREDICTORS
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.reserving._triangle import Triangle
-
-PREDICTORS = ("chain-ladder", "trend", "hoerl", "hoerl-by-origin")
 
 
 def design(triangle: Triangle, predictor: str) -> np.ndarray:

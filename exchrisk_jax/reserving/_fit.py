@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from exchrisk_jax._options import VARIANTS
 from exchrisk_jax.cashflows import Brownian, PresentValue, Returns
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.reserving._triangle import Triangle
-
-VARIANTS = ("process", "hoedemakers")
 
 
 class Diagnostics(NamedTuple):

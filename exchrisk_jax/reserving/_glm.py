@@ -11,6 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from exchrisk_jax import _runtime
+from exchrisk_jax._options import DISPERSIONS
 from exchrisk_jax.cashflows import NormalPayments, Returns
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.reserving._chain_ladder import develop, fitted_cells, no_factor
@@ -20,7 +21,6 @@ from exchrisk_jax.reserving._irls import Family, Problem, fitted_means, summaris
 from exchrisk_jax.reserving._triangle import Triangle, checked_triangle
 
 POWERS = {"odp": 1, "gamma": 2, "normal": 0, "inverse-gaussian": 3}
-DISPERSIONS = ("pearson", "deviance")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -32,7 +32,7 @@ class GlmFit(Fit):
     _family: Family
     _problem: Problem
     _coefficients: np.ndarray | None  # None where the chain ladder gave the fit.
-    _dispersion_method: str | None
+    _asked: str | None  # The estimate of dispersion that the caller chose, if any.
     _unit_bias: np.ndarray
     _unit_loadings: np.ndarray  # Each cell's estimate on independent normals, at dispersion 1.
 
@@ -42,7 +42,7 @@ class GlmFit(Fit):
         return self.dispersion * self._unit_bias
 
     def _published_dispersion(self) -> float:
-        usable = self._dispersion_method != "pearson" and math.isfinite(self.deviance_dispersion)
+        usable = self._asked != "pearson" and math.isfinite(self.deviance_dispersion)
         return self.deviance_dispersion if usable else self.pearson_dispersion
 
     def _reserve(
@@ -188,7 +188,7 @@ def glm(
         _family=family,
         _problem=problem,
         _coefficients=coefficients,
-        _dispersion_method=dispersion,
+        _asked=dispersion,
         _unit_bias=summary.bias.reshape(triangle.shape),
         _unit_loadings=summary.derivatives[:, None]
         * problem.design

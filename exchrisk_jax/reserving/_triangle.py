@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from exchrisk_jax import _runtime
+from exchrisk_jax._options import TIMINGS
 from exchrisk_jax.errors import InputError
 
 MAX_SIDE = 600
 MAX_WORK = 32_000_000
 """Cells times parameters, which a triangle of 250 by 250 just meets."""
-
-TIMINGS = ("end", "mid")
 
 
 class Triangle:

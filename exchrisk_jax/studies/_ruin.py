@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from exchrisk_jax import _runtime, credit
-from exchrisk_jax._options import RuinOptions, command_function
+from exchrisk_jax._options import MAX_OBLIGORS, RuinOptions, command_function
 from exchrisk_jax._runtime import Progress, run_tasks
 from exchrisk_jax._text import figure, percent
-from exchrisk_jax.credit import MAX_OBLIGORS
 from exchrisk_jax.distributions import Discrete
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row

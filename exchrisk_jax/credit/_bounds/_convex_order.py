@@ -12,15 +12,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
+from exchrisk_jax._options import MAX_GRID, MAX_OBLIGORS
 from exchrisk_jax.credit._count._defaults import defaults
 from exchrisk_jax.credit._mixing._atomic import Discrete
 from exchrisk_jax.credit._mixing._families._family import Family, Member, SmoothMember
-from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS, MixingLaw, checked_targets
+from exchrisk_jax.credit._mixing._law import MixingLaw, checked_targets
 from exchrisk_jax.distributions import Lattice
 from exchrisk_jax.errors import InputError
 
 DEFAULT_GRID = 1000
-MAX_GRID = 10_000
 
 
 class Envelope(_runtime.Readable):

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from exchrisk_jax import _runtime, distributions, numerics
-from exchrisk_jax.credit._bounds._convex_order import MAX_GRID
+from exchrisk_jax._options import MAX_GRID, MAX_OBLIGORS
 from exchrisk_jax.credit._bounds._sharp_components import Binomials, Counts, Uniforms
 from exchrisk_jax.credit._bounds._sharp_programs import Extremes, InfeasibleMomentsError
 from exchrisk_jax.credit._count._defaults import defaults
 from exchrisk_jax.credit._mixing._atomic import Discrete, Frechet
-from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS
 from exchrisk_jax.errors import AccuracyError, InputError
 
 MEASURES = ("TVaR", "VaR")

@@ -6,10 +6,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime
+from exchrisk_jax._options import MAX_OBLIGORS
 from exchrisk_jax.credit._count._binomial_mixture import add_atoms
 from exchrisk_jax.credit._count._continuous import smooth_pmf
 from exchrisk_jax.credit._count._log_density_table import tabulate
-from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS, MixingLaw, checked_law
+from exchrisk_jax.credit._mixing._law import MixingLaw, checked_law
 from exchrisk_jax.distributions import Lattice
 from exchrisk_jax.errors import AccuracyError
 

@@ -6,8 +6,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime
+from exchrisk_jax._options import MAX_OBLIGORS
 from exchrisk_jax.credit._count._defaults import defaults
-from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS, MixingLaw, checked_law
+from exchrisk_jax.credit._mixing._law import MixingLaw, checked_law
 from exchrisk_jax.montecarlo import Draws, Model, score_weights
 
 

@@ -12,12 +12,13 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
+from exchrisk_jax._options import MAX_OBLIGORS
 from exchrisk_jax.credit._count._log_density_table import arrange, tabulate
 from exchrisk_jax.credit._count._log_pmf import log_pmf
 from exchrisk_jax.credit._estimation._moments import checked_history, estimate_moments
 from exchrisk_jax.credit._mixing._atomic import Comonotonic, Discrete, Independent
 from exchrisk_jax.credit._mixing._custom import _UserLaw
-from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS, MixingLaw, checked_law
+from exchrisk_jax.credit._mixing._law import MixingLaw, checked_law
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.numerics import Jet, push_jet
 

@@ -12,13 +12,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
+from exchrisk_jax._options import MAX_OBLIGORS
 from exchrisk_jax.credit._count._binomial_mixture import Atoms
 from exchrisk_jax.credit._count._log_density_table import Samples, arrange, tabulate
 from exchrisk_jax.credit._count._log_pmf import log_pmf
 from exchrisk_jax.credit._mixing._density import Density
 from exchrisk_jax.errors import AccuracyError, InputError
-
-MAX_OBLIGORS = 100_000_000
 
 Shape = int | Sequence[int]
 

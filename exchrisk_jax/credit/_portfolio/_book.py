@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.credit._mixing._law import MAX_OBLIGORS
+from exchrisk_jax._options import MAX_OBLIGORS
 from exchrisk_jax.credit._mixing._links import Link
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.montecarlo import Model

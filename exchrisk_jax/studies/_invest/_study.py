@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from exchrisk_jax import _runtime, files, investing
-from exchrisk_jax._options import InvestOptions, Number, command_function, limits
+from exchrisk_jax._options import MAX_YEARS, InvestOptions, Number, command_function
 from exchrisk_jax._runtime import POSITIVE, Progress
 from exchrisk_jax._text import figure, percent
 from exchrisk_jax.errors import AccuracyError, InfeasibleError, InputError
@@ -37,7 +37,7 @@ _PLOT_LEVELS = (1 - np.geomspace(0.5, 0.002, 32)).tolist()
 @command_function(InvestOptions)
 def invest(options: InvestOptions, plots: bool, progress: Progress | None) -> Result:
     goal, objective, target = options.goal, options.objective, options.target
-    levels, settings, max_weights = options.levels, Settings.of(options), options.limits
+    levels, settings, limits = options.levels, Settings.of(options), options.limits
     if target is not None and objective != "probability":
         Number(POSITIVE).check("target", target)
     if objective == "probability" and target is None:
@@ -53,18 +53,18 @@ def invest(options: InvestOptions, plots: bool, progress: Progress | None) -> Re
     rules = {
         "no borrowing": options.no_borrowing,
         "no short sales": options.no_short_sales,
-        "limits": max_weights is not None,
+        "limits": limits is not None,
     }
     constrained = ", ".join(rule for rule, applies in rules.items() if applies)
-    if max_weights is not None and np.size(max_weights) not in (1, len(drifts)):
+    if limits is not None and np.size(limits) not in (1, len(drifts)):
         raise InputError(
-            f"`limits` must have 1 or {len(drifts)} entries, but has {np.size(max_weights)}"
+            f"`limits` must have 1 or {len(drifts)} entries, but has {np.size(limits)}"
         )
     if constrained:
         constraints: dict[str, Any] = {
             "borrowing": not options.no_borrowing,
             "least": 0 if options.no_short_sales else -np.inf,
-            "most": np.inf if max_weights is None else np.array(max_weights),
+            "most": np.inf if limits is None else np.array(limits),
         }
         solve: Callable[..., investing.Optimum] = functools.partial(
             investing.best_weights, market, plan, **constraints
@@ -169,7 +169,7 @@ def _plan(
         refuse("without a file of amounts", sheet=sheet, decimal=decimal)
         if years is None:
             raise InputError("give a file of amounts, or `years`")
-        ones = np.ones(_runtime.checked_count("years", _as_typed(years), 1, limits.MAX_YEARS))
+        ones = np.ones(_runtime.checked_count("years", _as_typed(years), 1, MAX_YEARS))
         return (investing.Saving if goal == "save" else investing.Provision)(ones), []
     times, amounts, notes = files.read_payments(
         path, first=int(goal != "save"), sheet=sheet, decimal=decimal
@@ -177,7 +177,7 @@ def _plan(
     if goal == "provide":
         refuse("with a file of payments", years=years)
         return investing.Provision(amounts, times=times), list(notes)
-    after_payments = Number(f"[{times.max()}, {limits.MAX_YEARS}]")
+    after_payments = Number(f"[{times.max()}, {MAX_YEARS}]")
     horizon = None if years is None else after_payments.check("years", years)
     return investing.Saving(amounts, times=times, horizon=horizon), list(notes)
 
