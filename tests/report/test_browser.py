@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from exchrisk_jax.cli import _STUDIES
+from exchrisk_jax._options import STUDIES
 from tests.cli.support import run
 
 FEWER = {
@@ -53,11 +53,11 @@ def open_in_browser(page):
     return done.stdout, re.findall(r"CONSOLE.*", done.stderr), asked
 
 
-@pytest.mark.parametrize("command", _STUDIES, ids=lambda command: command.name)
+@pytest.mark.parametrize("command", STUDIES.values(), ids=lambda command: command.command)
 def test_the_report_opens_cleanly(command, tmp_path, monkeypatch):
     monkeypatch.chdir(Path(__file__).parents[2])
     result = run(
-        f"{command.name} {command.example} {FEWER.get(command.name, '')}",
+        f"{command.command} {command.example} {FEWER.get(command.command, '')}",
         "--report",
         tmp_path / "r.html",
     )
