@@ -6,7 +6,7 @@ import hypothesis
 import jax
 import pytest
 
-import exchrisk_jax.numerics  # noqa: F401  (turns on float64 before any test makes an array)
+from exchrisk_jax import _runtime  # This turns on float64 before any test makes an array.
 
 OPTIMISED = "EXCHRISK_TEST_OPTIMISED" in os.environ
 if not OPTIMISED:
@@ -53,4 +53,4 @@ def _release_kernels():
     if os.path.exists("/proc/self/maps"):
         with open("/proc/self/maps") as maps:
             if sum(1 for _ in maps) > 25_000:
-                jax.clear_caches()
+                _runtime.unload_kernels()

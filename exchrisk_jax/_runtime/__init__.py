@@ -3,6 +3,8 @@
 import jax
 
 from exchrisk_jax._interval import POSITIVE, REAL
+from exchrisk_jax._runtime._batching import Steps, once, run_cell, run_cells, together
+from exchrisk_jax._runtime._cell_kernel import cell_kernel
 from exchrisk_jax._runtime._checks import (
     Interval,
     assemble,
@@ -18,26 +20,32 @@ from exchrisk_jax._runtime._checks import (
     spoil,
     whole_numbers,
 )
-from exchrisk_jax._runtime._compile import small_kernel, stored_kernel
+from exchrisk_jax._runtime._compile import is_direct, small_kernel, stored_kernel
 from exchrisk_jax._runtime._covariance import checked_covariance
-from exchrisk_jax._runtime._devices import across_devices, check_cluster, cluster, layout
-from exchrisk_jax._runtime._kernel_store import store_kernels_in
+from exchrisk_jax._runtime._devices import across_devices, check_cluster, cluster, device_list
+from exchrisk_jax._runtime._kernel_store import store_kernels_in, unload_kernels
+from exchrisk_jax._runtime._layout import MAX_WIDE_STEP, MIN_WIDE_STEP, cores, is_wide
 from exchrisk_jax._runtime._prefetch import block_size, in_order
 from exchrisk_jax._runtime._repr import Readable, described
+from exchrisk_jax._runtime._sizes import padded, size_class
 from exchrisk_jax._runtime._tasks import Progress, run_tasks
 
 jax.config.update("jax_enable_x64", True)
 
 __all__ = [
+    "MAX_WIDE_STEP",
+    "MIN_WIDE_STEP",
     "POSITIVE",
     "REAL",
     "Interval",
     "Progress",
     "Readable",
+    "Steps",
     "across_devices",
     "assemble",
     "block_size",
     "broadcast_shape",
+    "cell_kernel",
     "check_cluster",
     "checked",
     "checked_count",
@@ -46,16 +54,26 @@ __all__ = [
     "checked_on_host",
     "checked_weights",
     "cluster",
+    "cores",
     "described",
+    "device_list",
     "in_order",
     "interval",
+    "is_direct",
     "is_traced",
-    "layout",
+    "is_wide",
+    "once",
+    "padded",
     "require",
+    "run_cell",
+    "run_cells",
     "run_tasks",
+    "size_class",
     "small_kernel",
     "spoil",
     "store_kernels_in",
     "stored_kernel",
+    "together",
+    "unload_kernels",
     "whole_numbers",
 ]

@@ -9,29 +9,29 @@ import jax
 import numpy as np
 
 from exchrisk_jax._runtime._checks import is_traced
-from exchrisk_jax._runtime._kernel_store import Store
+from exchrisk_jax._runtime._kernel_store import Store, store_is_open
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 # On a CPU these cut the time to compile by half or more. JAX 0.11 no longer has the second.
-_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 1}
+LIGHT_OPTIMISATION: dict[str, Any] = {"xla_backend_optimization_level": 1}
 if jax.__version_info__ < (0, 11):
-    _QUICK["xla_cpu_use_fusion_emitters"] = False
+    LIGHT_OPTIMISATION["xla_cpu_use_fusion_emitters"] = False
 
 
-def _is_direct(args: Any) -> bool:
+def is_direct(*args: Any) -> bool:
     """Whether no transformation is under way. Inside a `jit`, even a constant becomes a tracer."""
-    return not is_traced(args, jax.device_put(np.zeros(())))
+    return not is_traced(args) and not is_traced(jax.device_put(np.zeros(())))
 
 
 def stored_kernel(fn: F) -> F:
-    """`equinox.filter_jit(fn)`, for a function of positional arguments that returns only arrays."""
-    optimised, stored = eqx.filter_jit(fn), Store(fn, {})
+    """`equinox.filter_jit(fn)`, for a function that returns only arrays."""
+    jitted, stored = eqx.filter_jit(fn), Store(fn, {})
 
     @functools.wraps(fn)
-    def call(*args: Any) -> Any:
-        return (stored if Store.is_open() and _is_direct(args) else optimised)(*args)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return (stored if store_is_open() and is_direct(args, kwargs) else jitted)(*args, **kwargs)
 
     return cast(F, call)
 
@@ -44,14 +44,15 @@ def small_kernel(
     It is only lightly optimised when it is called directly, on up to `most` numbers.
     """
     optimised = jax.jit(fn, static_argnums=static)
-    quick, stored = jax.jit(fn, static_argnums=static, compiler_options=_QUICK), Store(fn, _QUICK)
+    light = jax.jit(fn, static_argnums=static, compiler_options=LIGHT_OPTIMISATION)
+    stored = Store(fn, LIGHT_OPTIMISATION)
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:
         size = sum(leaf.size for leaf in jax.tree.leaves(args) if eqx.is_array(leaf))
         # Only an outermost `jit` takes options.
-        if size <= most and jax.default_backend() == "cpu" and _is_direct(args):
-            return (stored if Store.is_open() else quick)(*args)
+        if size <= most and jax.default_backend() == "cpu" and is_direct(args):
+            return (stored if store_is_open() else light)(*args)
         return optimised(*args)
 
     return call

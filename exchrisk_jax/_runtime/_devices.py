@@ -35,7 +35,7 @@ def across_devices(fn: Callable[[Any], Any], items: Any, shared: bool = True) ->
     )
 
 
-def layout() -> list[dict[str, Any]]:
+def device_list() -> list[dict[str, Any]]:
     """This process's devices."""
     return [
         {"id": d.id, "platform": d.platform, "kind": d.device_kind} for d in jax.local_devices()

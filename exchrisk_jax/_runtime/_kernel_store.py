@@ -3,122 +3,173 @@
 JAX's own cache saves the compiling, but a large kernel takes longer to trace than to run.
 """
 
+import atexit
 import contextlib
 import functools
 import hashlib
-import io
+import importlib.metadata
 import os
 import pickle
 import platform
-import sys
 import threading
+import weakref
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-_folders: list[Path] = []
+from exchrisk_jax._runtime._cache_folder import CacheFolder
+from exchrisk_jax._runtime._layout import is_wide
+
+# Each of these writes operations or constants into a kernel. SciPy gives the Sobol numbers.
+_LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "ml_dtypes")
+_JAX_SETTINGS = (
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_disable_most_optimizations",
+    "jax_threefry_partitionable",
+)
+
+_folders: list[CacheFolder] = []
+_stores: "weakref.WeakSet[Store]" = weakref.WeakSet()
 
 
-def store_kernels_in(folder: str) -> None:
-    """Turn the store on.
+def store_kernels_in(path: str) -> None:
+    """Turn the store on, in a folder that only its owner can write."""
+    if not _folders or _folders[0].path != Path(path):
+        _folders[:] = [CacheFolder(path)]
+        _folders[0].repair()
+        atexit.register(_folders[0].trim)
 
-    The folder holds programs, so only its owner should be able to write it.
-    """
-    _folders[:] = [Path(folder)]
+
+def store_is_open() -> bool:
+    return bool(_folders)
+
+
+def unload_kernels() -> None:
+    """Free every compiled kernel in this process, JAX's own too."""
+    jax.clear_caches()
+    for store in _stores:
+        store._loaded.clear()
 
 
 @functools.cache
-def _setting() -> str:
-    """All else that a kernel depends on: this package's source, JAX, and the processor."""
+def _environment() -> str:
+    """All else that a kernel depends on: this package's source, the libraries and the machine."""
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     source = hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
     features = [platform.node()]
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         features = [next((line for line in lines if line.startswith(("flags", "Features"))), "")]
     flags = sorted((k, v) for k, v in os.environ.items() if k.startswith(("XLA_", "JAX_")))
-    versions = jax.__version__, jax.lib.__version__, eqx.__version__, platform.python_version()
-    device = jax.local_devices()[0]
-    return repr((source, versions, features, flags, device.device_kind, device.id))
+    versions = [*map(importlib.metadata.version, _LIBRARIES), platform.python_version()]
+    devices = [(d.id, d.device_kind, d.client.platform_version) for d in jax.local_devices()]
+    return repr((source, versions, features, flags, devices))
+
+
+class _Stored(NamedTuple):
+    """One file's contents. The executable takes and gives flat lists of arrays."""
+
+    executable: bytes
+    inputs: int
+    outputs: Any  # The result, with a placeholder in place of each array.
+    device_ids: list[int]
+    uses_lapack: bool
 
 
 class Store:
-    """The compiled forms of a function of positional arguments that returns only arrays."""
+    """The compiled forms of a function that returns only arrays. Other arguments are static.
 
-    def __init__(self, fn: Callable[..., Any], options: Mapping[str, Any]) -> None:
-        self.fn, self.options = fn, options
-        self._loaded: dict[Any, Any] = {}
+    They are kept on disk too while the store is open.
+    """
+
+    def __init__(self, fn: Callable[..., Any], options: Mapping[str, Any], name: str = "") -> None:
+        self.fn, self.options = fn, dict(options)
+        self.name = name or f"{fn.__module__}.{fn.__qualname__}"
+        self._loaded: dict[Any, tuple[Any, Any]] = {}
         self._locks: dict[Any, threading.Lock] = {}
+        _stores.add(self)
 
-    @staticmethod
-    def is_open() -> bool:
-        return bool(_folders) and jax.local_device_count() == 1
-
-    def __call__(self, *args: Any) -> Any:
-        leaves, shape = jax.tree.flatten(args)
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        leaves, structure = jax.tree.flatten((args, kwargs))
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-        key = shape, tuple(jax.typeof(leaf) if eqx.is_array(leaf) else (leaf,) for leaf in leaves)
-        with self._locks.setdefault(key, threading.Lock()):
-            if key not in self._loaded:
-                self._loaded[key] = _load(self, key, leaves, arrays)
-        return self._loaded[key](*arrays)
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+        key = structure, tuple(map(_signature, leaves)), device, is_wide()
+        if key not in self._loaded:
+            with self._locks.setdefault(key, threading.Lock()):
+                if key not in self._loaded:
+                    self._loaded[key] = self._load(key, leaves, arrays)
+        executable, outputs = self._loaded[key]
+        return outputs.unflatten(executable(*arrays))
+
+    def _load(self, key: Any, leaves: list[Any], arrays: list[Any]) -> tuple[Any, Any]:
+        settings = [jax.config.values.get(name) for name in _JAX_SETTINGS]
+        description = repr((self.name, self.options, key, settings, _environment()))
+        digest = hashlib.sha256(description.encode()).hexdigest()
+        # A function among the arguments is known only by its address, which differs in each run.
+        folder = _folders[0] if _folders and " at 0x" not in description else None
+        if folder and (data := folder.read(digest)):
+            with contextlib.suppress(Exception):
+                return _restored(pickle.loads(data))
+
+        structures = []
+
+        def flat(*traced: Any) -> list[Any]:
+            rest = iter(traced)
+            args, kwargs = key[0].unflatten([next(rest) if eqx.is_array(x) else x for x in leaves])
+            results, structure = jax.tree.flatten(self.fn(*args, **kwargs))
+            structures.append(structure)
+            return results
+
+        flat.__name__ = f"{self.name.rpartition('.')[2].strip('_<>')}_{digest[:16]}"
+        lowered = jax.jit(flat).lower(*arrays)
+        if folder is None:
+            return lowered.compile(self.options), structures[0]
+        # An executable that comes out of JAX's cache cannot be serialised again, and one copy on
+        # disk is enough. So JAX's entry is removed, both before and after.
+        folder.drop_jax_entries(flat.__name__)
+        compiled = lowered.compile(self.options)
+        folder.drop_jax_entries(flat.__name__)
+        with contextlib.suppress(Exception):
+            folder.write(digest, pickle.dumps(_stored(lowered, compiled, structures[0], arrays)))
+        return compiled, structures[0]
 
 
-class _Writer(pickle.Pickler):
-    """Writes Equinox's sentinels by name: it knows them by identity, which a copy would lose."""
-
-    def persistent_id(self, obj: Any) -> tuple[str, str] | None:
-        home = type(obj).__module__
-        names = vars(sys.modules[home]) if home.startswith("equinox") else {}
-        return next(((home, name) for name, value in names.items() if value is obj), None)
+def _signature(leaf: Any) -> Any:
+    if not eqx.is_array(leaf):
+        return type(leaf), leaf
+    placement = leaf.sharding if isinstance(leaf, jax.Array) and leaf.committed else None
+    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), placement
 
 
-class _Reader(pickle.Unpickler):
-    def persistent_load(self, pid: tuple[str, str]) -> Any:
-        return getattr(sys.modules[pid[0]], pid[1])
-
-
-def _load(store: Store, key: Any, leaves: list[Any], arrays: list[Any]) -> Any:
+def _stored(lowered: Any, compiled: Any, structure: Any, arrays: list[Any]) -> _Stored:
     from jax.experimental import serialize_executable
 
-    fn, options = store.fn, dict(store.options)
-    name = repr((fn.__module__, fn.__qualname__, options, key, _setting()))
-    path = _folders[0] / f"kernel-{hashlib.sha256(name.encode()).hexdigest()}"
-    # A file that cannot be read or written, or that was cut short, costs time and nothing else.
-    with contextlib.suppress(Exception):
-        data = path.read_bytes()
-        if hashlib.sha256(data[32:]).digest() == data[:32]:
-            code, inputs, outputs = _Reader(io.BytesIO(data[32:])).load()
-            return serialize_executable.deserialize_and_load(
-                code, inputs, outputs, execution_devices=jax.local_devices()
-            )
-
-    def flat(*traced: Any) -> Any:
-        rest = iter(traced)
-        return fn(*key[0].unflatten([next(rest) if eqx.is_array(x) else x for x in leaves]))
-
-    lowered = jax.jit(flat).lower(*arrays)
-    # An address differs in each run, and a library call is set up only by tracing it.
-    if " at 0x" in name or "custom_call" in lowered.as_text() or not _survives(lowered.out_tree):
-        return lowered.compile(options)
-    # A kernel that came out of JAX's cache cannot be written again. A new name, of a pass that
-    # does not exist, makes that cache miss.
-    compiled = lowered.compile(options | {"xla_disable_hlo_passes": f"none-{os.urandom(8).hex()}"})
-    with contextlib.suppress(Exception):
-        data = _pickled(serialize_executable.serialize(compiled))
-        path.write_bytes(hashlib.sha256(data).digest() + data)
-    return compiled
+    return _Stored(
+        executable=serialize_executable.serialize(compiled)[0],
+        inputs=len(arrays),
+        outputs=structure.unflatten([0] * structure.num_leaves),
+        device_ids=[device.id for device in compiled.runtime_executable().local_devices()],
+        uses_lapack="@lapack_" in lowered.as_text(),
+    )
 
 
-def _pickled(value: Any) -> bytes:
-    buffer = io.BytesIO()
-    _Writer(buffer).dump(value)
-    return buffer.getvalue()
+def _restored(stored: _Stored) -> tuple[Any, Any]:
+    from jax.experimental import serialize_executable
 
-
-def _survives(shape: Any) -> bool:
-    with contextlib.suppress(Exception):
-        return bool(_Reader(io.BytesIO(_pickled(shape))).load() == shape)
-    return False
+    if stored.uses_lapack:
+        # JAX finds LAPACK's routines when it first lowers a call to one, and not before.
+        jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
+    structure: Any = jax.tree.structure(stored.outputs)
+    by_id = {device.id: device for device in jax.local_devices()}
+    executable = serialize_executable.deserialize_and_load(
+        stored.executable,
+        jax.tree.structure(((0,) * stored.inputs, {})),
+        jax.tree.structure([0] * structure.num_leaves),
+        execution_devices=[by_id[number] for number in stored.device_ids],
+    )
+    return executable, structure

@@ -2,11 +2,12 @@
 
 import collections
 import concurrent.futures
-import os
 from collections.abc import Callable, Generator, Iterable
 from typing import TypeVar
 
 import jax
+
+from exchrisk_jax._runtime._layout import cores
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -21,9 +22,8 @@ def block_size(width: int, max_paths: int) -> int:
 
 def in_order(task: Callable[[T], U], items: Iterable[T]) -> Generator[U, None, None]:
     """`map(task, items)`, a few items ahead. A kernel that fits in cache uses only one core."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # Kernels that span several devices must start in one order on all of them.
-    workers = min(cores or 1, 8) if jax.local_device_count() == 1 else 1
+    workers = min(cores(), 8) if jax.local_device_count() == 1 else 1
     pool = concurrent.futures.ThreadPoolExecutor(workers)
     pending: collections.deque[concurrent.futures.Future[U]] = collections.deque()
     try:

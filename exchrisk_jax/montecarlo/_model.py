@@ -53,6 +53,14 @@ class Model(_runtime.Readable):
         """About how many numbers a path holds at once."""
         return 32
 
+    def _padded(self) -> "Model":
+        """A model of the same loss whose shapes are those of a size class. It compiles nothing."""
+        return self
+
+    def _can_condition(self) -> bool:
+        """Whether `_conditioned` applies. It is asked on the host, before that is traced."""
+        return type(self)._conditioned is not Model._conditioned
+
     def _conditioned(self) -> Conditioned | None:
         return None
 

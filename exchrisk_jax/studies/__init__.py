@@ -3,12 +3,8 @@
 from exchrisk_jax.studies._allocate import allocate
 from exchrisk_jax.studies._bounds._study import bounds
 from exchrisk_jax.studies._cashflows._annuity import annuity
-from exchrisk_jax.studies._cashflows._batches import (
-    BATCHED as BATCHED,
-    VARIED as VARIED,
-    Batch as Batch,
-)
 from exchrisk_jax.studies._cashflows._provision import provision
+from exchrisk_jax.studies._cells import cell_steps as cell_steps
 from exchrisk_jax.studies._credit._study import credit
 from exchrisk_jax.studies._devices import devices
 from exchrisk_jax.studies._fit import fit

@@ -2,16 +2,16 @@
 
 import csv
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from exchrisk_jax import report
 from exchrisk_jax._atomic_write import whole_file
 from exchrisk_jax._options import RunOptions, command_function
-from exchrisk_jax._runtime import check_cluster, cluster, layout
+from exchrisk_jax._runtime import check_cluster, cluster, device_list
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.report import inert
 from exchrisk_jax.result import Result, Row
-from exchrisk_jax.sweeps._cells import Cells
+from exchrisk_jax.sweeps._cells import batches, run_batch
 from exchrisk_jax.sweeps._experiment import read_experiment
 from exchrisk_jax.sweeps._folder import Folder
 from exchrisk_jax.sweeps._summary import Summary, shown
@@ -34,7 +34,7 @@ def run(options: RunOptions, progress: Callable[[int, int], None] | None) -> Res
             folder.claim()
         with cluster(*peers, detect=detect) as (process, count):
             if not process:
-                folder.note_run(count, layout())
+                folder.note_run(count, device_list())
             folder.open_journal(process)
             _work(folder, process, count, progress)
         if process:
@@ -47,17 +47,19 @@ def run(options: RunOptions, progress: Callable[[int, int], None] | None) -> Res
 def _work(
     folder: Folder, process: int, count: int, progress: Callable[[int, int], None] | None
 ) -> None:
-    cells, missing = Cells(folder.experiment), folder.index() < 0
+    missing = folder.index() < 0
 
-    def batches() -> "filter[list[int]]":
-        mine = (batch for j, batch in enumerate(cells.batches()) if j % count == process)
-        return filter(lambda batch: missing[batch].any(), mine)
+    def unfinished() -> "filter[Sequence[int]]":
+        mine = (batch for j, batch in enumerate(batches(folder.experiment)) if j % count == process)
+        return filter(lambda batch: missing[list(batch)].any(), mine)
 
-    total, done = sum(map(len, batches())), 0
-    for batch in batches():
+    total, done = sum(map(len, unfinished())), 0
+    for batch in unfinished():
         if progress:
             progress(done, total)
-        folder.append([outcome for outcome in cells.run(batch) if missing[outcome.cell]])
+        folder.append(
+            [outcome for outcome in run_batch(folder.experiment, batch) if missing[outcome.cell]]
+        )
         done += len(batch)
     if progress:
         progress(total, total)

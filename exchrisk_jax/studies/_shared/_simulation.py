@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from exchrisk_jax._runtime import Progress
+from exchrisk_jax._runtime import Progress, Steps
 from exchrisk_jax._text import figure, percent
 from exchrisk_jax.montecarlo import Run, default_paths, quiet_run
 from exchrisk_jax.result import Column, Grid, Row
@@ -31,6 +31,11 @@ class Settings(NamedTuple):
         method, precision = getattr(options, "method", "auto"), getattr(options, "precision", None)
         paths = default_paths(precision) if options.paths is None else options.paths
         return cls(paths, options.seed, method, precision)
+
+    def steps(self, model: Any, asked: Questions, progress: Progress | None = None) -> Steps[Run]:
+        """The simulation, as steps that a batch of cells can share."""
+        yield from ()
+        return self.run(model, asked, progress)
 
     def run(self, model: Any, asked: Questions, progress: Progress | None = None) -> Run:
         key = jax.random.key(self.seed)

@@ -1,0 +1,172 @@
+"""The one way in which cases run together: a sweep's cells, a file's triangles, or one command.
+
+The work on one case is written as a generator, its `Steps`. It is ordinary host code, which pauses
+at each kernel with `result = yield from kernel(*args)`. `run_cells` advances many cases at once,
+stacks the calls that have the same kernel and shapes, and hands each case its own result. So
+a case keeps its own checks, retries and warnings, and gives the same values alone or in a grid.
+
+>>> import numpy as np
+>>> from exchrisk_jax._runtime import cell_kernel
+>>> @cell_kernel()
+... def square(x):
+...     return x * x
+>>> def fourth_power(x):
+...     return float((yield from square((yield from square(np.float64(x))))))
+>>> run_cells(map(fourth_power, [1, 2, 3]))
+[1.0, 16.0, 81.0]
+"""
+
+import collections
+import concurrent.futures
+import contextvars
+import dataclasses
+from collections.abc import Callable, Generator, Hashable, Iterable
+from typing import Any, TypeVar
+
+import jax
+
+from exchrisk_jax._runtime._cell_kernel import Call
+from exchrisk_jax._runtime._layout import cores, is_wide
+
+T = TypeVar("T")
+
+Steps = Generator[Any, Any, T]
+"""The work on one case, which returns a T."""
+
+_MAX_THREADS = 16
+_shared: contextvars.ContextVar[dict[Any, Any]] = contextvars.ContextVar("shared")
+
+
+def together(parts: Iterable[Steps[T]]) -> Steps[list[T]]:
+    """Run independent parts of a case side by side. The first error among them is raised."""
+    parts = list(parts)
+    results = (yield parts) if parts else []
+    for result in results:
+        if isinstance(result, Exception):
+            raise result
+    return results
+
+
+def once(fn: Callable[..., T], *args: Hashable, **kwargs: Hashable) -> T:
+    """`fn(*args, **kwargs)`, shared among the cases of a batch, as a file that all read."""
+    results, key = _shared.get({}), (fn, args, *kwargs.items())
+    if key not in results:
+        results[key] = fn(*args, **kwargs)
+    return results[key]
+
+
+def run_cell(steps: Steps[T]) -> T:
+    """The result of one case, as a batch of one."""
+    (result,) = run_cells([steps])
+    if isinstance(result, Exception):
+        raise result
+    return result
+
+
+def run_cells(cases: Iterable[Steps[T]]) -> list[T | Exception]:
+    """Each case's result, or the error that it raised."""
+    token = _shared.set(_shared.get({}))
+    try:
+        return _Scheduler().run(list(cases))
+    finally:
+        _shared.reset(token)
+
+
+@dataclasses.dataclass
+class _Join:
+    """The results of parts that run side by side, for the `parent` that waits on them."""
+
+    parent: "_Strand | None"
+    results: list[Any]
+    unfinished: int
+
+
+@dataclasses.dataclass
+class _Strand:
+    steps: Steps[Any]
+    join: _Join
+    place: int
+
+
+class _Scheduler:
+    """Host code runs in the caller's thread. On a CPU, stacks compile and run in other threads."""
+
+    def __init__(self) -> None:
+        self.ready: collections.deque[tuple[_Strand, Any, Exception | None]] = collections.deque()
+        self.waiting: dict[Any, list[tuple[_Strand, Call]]] = collections.defaultdict(list)
+        self.running: dict[concurrent.futures.Future[list[Any]], list[_Strand]] = {}
+        # Kernels that span several devices must start in one order on all of them. And a wide
+        # stack's size follows its number of cells, which must not depend on the timing of threads.
+        self.cores = 1 if is_wide() or jax.local_device_count() > 1 else cores()
+
+    def run(self, cases: list[Steps[Any]]) -> list[Any]:
+        top = self._fork(cases, None)
+        # The spare threads compile one kernel while others wait for another.
+        pool = concurrent.futures.ThreadPoolExecutor(min(2 * self.cores, _MAX_THREADS))
+        try:
+            while top.unfinished:
+                while self.ready:
+                    self._advance(*self.ready.popleft())
+                self._dispatch(pool)
+                if not self.ready and self.running:
+                    done, _ = concurrent.futures.wait(self.running, return_when="FIRST_COMPLETED")
+                    for future in done:
+                        self._deliver(self.running.pop(future), future.result)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+        return top.results
+
+    def _fork(self, parts: list[Steps[Any]], parent: _Strand | None) -> _Join:
+        join = _Join(parent, [None] * len(parts), len(parts))
+        self.ready += [(_Strand(steps, join, j), None, None) for j, steps in enumerate(parts)]
+        return join
+
+    def _advance(self, strand: _Strand, value: Any, error: Exception | None) -> None:
+        try:
+            request = strand.steps.send(value) if error is None else strand.steps.throw(error)
+        except StopIteration as stop:
+            self._finish(strand, stop.value)
+        except Exception as failure:  # It goes to whoever waits for this strand.
+            self._finish(strand, failure)
+        else:
+            if isinstance(request, Call):
+                self.waiting[request.signature()].append((strand, request))
+            else:
+                self._fork(request, strand)
+
+    def _finish(self, strand: _Strand, result: Any) -> None:
+        join = strand.join
+        join.results[strand.place] = result
+        join.unfinished -= 1
+        if not join.unfinished and join.parent is not None:
+            self.ready.append((join.parent, join.results, None))
+
+    def _dispatch(self, pool: concurrent.futures.Executor) -> None:
+        stacks = []
+        for group in self.waiting.values():
+            call = group[0][1]
+            size = call.kernel.capacity(call) * jax.local_device_count()
+            if not call.kernel.vectorised:
+                size = min(size, -(-len(group) // self.cores))
+            stacks += [(j, group[j : j + size]) for j in range(0, len(group), size)]
+        self.waiting.clear()
+        inline = self.cores == 1 or (len(stacks) == 1 and not self.running)
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+        # Each kernel's first stack goes ahead, so that different kernels compile at the same time.
+        for _, stack in sorted(stacks, key=lambda pair: pair[0] > 0):
+            strands, calls = [strand for strand, _ in stack], [call for _, call in stack]
+
+            def work(calls: list[Call] = calls) -> list[Any]:
+                with jax.default_device(device):  # A thread does not inherit the caller's choice.
+                    return calls[0].kernel.run(calls)
+
+            if inline:
+                self._deliver(strands, work)
+            else:
+                self.running[pool.submit(work)] = strands
+
+    def _deliver(self, strands: list[_Strand], results: Callable[[], list[Any]]) -> None:
+        try:
+            self.ready += [(strand, x, None) for strand, x in zip(strands, results(), strict=True)]
+        except Exception as error:  # Each case decides what a failed kernel means for it.
+            self.ready += [(strand, None, error) for strand in strands]

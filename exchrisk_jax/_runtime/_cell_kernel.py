@@ -1,0 +1,137 @@
+"""A kernel that is written for one cell of a grid, and compiled to run a stack of them."""
+
+import functools
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from exchrisk_jax._runtime._compile import LIGHT_OPTIMISATION
+from exchrisk_jax._runtime._devices import across_devices
+from exchrisk_jax._runtime._kernel_store import Store
+from exchrisk_jax._runtime._layout import MAX_WIDE_STEP, is_wide
+
+# On a CPU, a stack of this many cells spreads the cost of a dispatch thinly enough.
+_LOOPED_CELLS = 16
+# A stack holds at most this many numbers on a CPU, which keeps it within the cache.
+_NARROW_STACK = 1 << 18
+_MAX_CELLS = 1024
+# The wide layout also has stacks of these sizes, so that a few cells do not pay for many.
+_SHORT_STACKS = (1, 32)
+
+
+class Call(NamedTuple):
+    """One cell's request for a kernel. Calls with equal signatures can share a stack."""
+
+    kernel: "CellKernel"
+    structure: Any
+    leaves: list[Any]
+
+    def signature(self) -> Any:
+        kinds = ((x.shape, x.dtype) if eqx.is_array(x) else (type(x), x) for x in self.leaves)
+        return self.kernel, self.structure, *kinds
+
+
+class CellKernel:
+    """See `cell_kernel`. `fn` is the function itself, for use inside other kernels."""
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        numbers: Callable[..., int] | None,
+        vectorised: bool,
+        light: bool,
+    ) -> None:
+        self.fn, self.numbers, self.vectorised, self.light = fn, numbers, vectorised, light
+        name = f"{fn.__module__}.{fn.__qualname__}"
+        self._optimised = Store(self._on_stack, {}, name)
+        self._light = Store(self._on_stack, LIGHT_OPTIMISATION, name)
+
+    def __call__(self, *args: Any) -> Generator[Any, Any, Any]:
+        leaves, structure = jax.tree.flatten(args)
+        return (yield Call(self, structure, leaves))
+
+    def capacity(self, call: Call) -> int:
+        """The cells that one device takes in a stack: a power of two, fixed by the shapes."""
+        numbers = sum(leaf.size for leaf in call.leaves if eqx.is_array(leaf))
+        if self.numbers is not None and (is_wide() or self.vectorised):
+            numbers = max(numbers, self.numbers(*call.structure.unflatten(call.leaves)))
+        room = (MAX_WIDE_STEP if is_wide() else _NARROW_STACK) // max(numbers, 1)
+        limit = _MAX_CELLS if is_wide() or self.vectorised else _LOOPED_CELLS
+        return min(limit, 1 << (max(room, 1).bit_length() - 1))
+
+    def run(self, calls: Sequence[Call]) -> list[Any]:
+        """The results, on the host, of calls that have one signature and fit in one stack."""
+        first, count = calls[0], len(calls)
+        devices = jax.local_device_count() if count > 1 else 1
+        slots = self.capacity(first)
+        if is_wide():
+            slots = min([slots, *(size for size in _SHORT_STACKS if size * devices >= count)])
+        # Cells are dealt to the devices in turn. A spare slot repeats the first cell.
+        places = [j % devices * slots + j // devices for j in range(count)]
+        live = np.zeros(slots * devices, bool)
+        live[places] = True
+
+        def stacked(j: int) -> Any:
+            if not eqx.is_array(first.leaves[j]):
+                return first.leaves[j]
+            stack = np.repeat(np.asarray(first.leaves[j])[None], live.size, axis=0)
+            for place, call in zip(places[1:], calls[1:], strict=True):
+                stack[place] = call.leaves[j]
+            return stack
+
+        args = first.structure.unflatten([stacked(j) for j in range(len(first.leaves))])
+        store = self._light if self.light and jax.default_backend() == "cpu" else self._optimised
+        outputs = store(args, live, is_wide() or self.vectorised, devices > 1)
+        structure: Any
+        arrays, structure = jax.tree.flatten(jax.device_get(outputs))
+        return [structure.unflatten([array[place] for array in arrays]) for place in places]
+
+    def _on_stack(self, args: Any, live: Any, vectorised: bool, shared: bool) -> Any:
+        arrays, static = eqx.partition(args, eqx.is_array)
+
+        def cell(arrays: Any) -> Any:
+            return self.fn(*eqx.combine(arrays, static))
+
+        def on_one_device(stack: tuple[Any, Any]) -> Any:
+            arrays, live = stack
+            one = jax.tree.map(lambda x: x[0], arrays)
+            if live.size == 1:
+                return jax.tree.map(lambda x: jnp.asarray(x)[None], cell(one))
+            if vectorised:
+                return jax.vmap(cell)(arrays)
+            traced_once = jax.jit(cell)
+            empty = jax.tree.map(
+                lambda x: jnp.zeros((live.size, *x.shape), x.dtype), traced_once.eval_shape(one)
+            )
+
+            def fill(j: Any, results: Any) -> Any:
+                result = traced_once(jax.tree.map(lambda x: x[j], arrays))
+                return jax.tree.map(lambda stack, x: stack.at[j].set(x), results, result)
+
+            # The live cells come first, so that one cell alone costs no more than one.
+            return lax.fori_loop(0, live.sum(), fill, empty)
+
+        return across_devices(on_one_device, (arrays, live), shared)
+
+
+def cell_kernel(
+    *, numbers: Callable[..., int] | None = None, vectorised: bool = False, light: bool = False
+) -> Callable[[Callable[..., Any]], CellKernel]:
+    """Make a JAX function of one cell into a step: `result = yield from kernel(*args)`.
+
+    Arrays and NumPy scalars among the arguments are data, and all else is static. A random key is
+    passed as its raw data. The result is a pytree of NumPy arrays. A CPU loops over a stack's
+    cells, and a GPU maps over them. One cell is a stack of one, and runs the same program.
+
+    Args:
+        numbers: From the arguments, the size of the largest array that one cell holds. It limits
+            the cells that are mapped at once. By default it is the size of the arguments.
+        vectorised: Map over the cells on a CPU too, as suits a matrix product.
+        light: Optimise lightly on a CPU, which halves the time to compile.
+    """
+    return functools.partial(CellKernel, numbers=numbers, vectorised=vectorised, light=light)

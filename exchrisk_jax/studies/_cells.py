@@ -1,0 +1,25 @@
+"""A study as one cell of a batch: its rows and warnings, without what only a reader needs."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from exchrisk_jax._options import STUDIES
+from exchrisk_jax._runtime import Steps
+from exchrisk_jax.result import Result, Row
+from exchrisk_jax.studies._cashflows import _annuity, _provision
+from exchrisk_jax.studies._credit import _study as _credit
+from exchrisk_jax.studies._reserve import _study as _reserve
+
+RowsAndWarnings = tuple[Sequence[Row], Sequence[str]]
+
+# These studies are written as steps, so their cells share kernel calls. Other cells run in turn.
+_BATCHED = {"credit": _credit, "provision": _provision, "annuity": _annuity, "reserve": _reserve}
+
+
+def cell_steps(study: Callable[..., Result], given: Mapping[str, Any]) -> Steps[RowsAndWarnings]:
+    """The work of `study(**given)`."""
+    cell = getattr(_BATCHED.get(study.__name__), "cell", None)
+    if cell is not None:
+        return (yield from cell(STUDIES[study.__name__](**given)))
+    result = study(**given)
+    return result.rows, result.warnings
