@@ -113,15 +113,17 @@ def _numbers(name: str, value: Any) -> np.ndarray:
 
 def checked_weights(name: str, value: Any, size: int | None = None) -> Array:
     """A vector of probabilities that sums to 1, of length `size` if that is given."""
-    weights = checked(name, value, "[0, 1.000000001]", ndim=1)
+    traced = is_traced(value)
+    weights: Any = (checked if traced else checked_on_host)(name, value, "[0, 1.000000001]", ndim=1)
     if size is not None and weights.size != size:
         raise InputError(f"`{name}` must have {size} entries, but has {weights.size}")
-    total = weights.sum() if is_traced(value) else _numbers(name, value).sum()
+    total = weights.sum()
     message = f"`{name}` must sum to 1, but the sum is"
     # Weights typed to nine digits pass, and the division makes them a law.
-    return require(
-        abs(total - 1) <= 1e-9, weights / total, lambda: InputError(f"{message} {total:.12g}")
-    )
+    require(abs(total - 1) <= 1e-9, (), lambda: InputError(f"{message} {total:.12g}"))
+    if traced:
+        return _spoil_at_once(weights / total, abs(total - 1) <= 1e-9)
+    return jax.device_put(weights / total)
 
 
 def checked_count(name: str, value: Any, lower: int, upper: int) -> int:
@@ -165,3 +167,8 @@ def assemble(cls: type[T], **fields: Any) -> T:
     for name, value in fields.items():
         object.__setattr__(instance, name, value)
     return instance
+
+
+def replaced(module: T, **fields: Any) -> T:
+    """A copy of a module with other `fields`, which is far quicker than `equinox.tree_at`."""
+    return assemble(type(module), **vars(module) | fields)

@@ -1,6 +1,11 @@
 """Loss distributions, the risk measures of each, distortions, and orders between them."""
 
-from exchrisk_jax.distributions._atomic import Discrete, Empirical, Lattice
+from exchrisk_jax.distributions._atomic import (
+    MAX_PADDED_ATOMS as MAX_PADDED_ATOMS,
+    Discrete,
+    Empirical,
+    Lattice,
+)
 from exchrisk_jax.distributions._base import (
     ANYWHERE as ANYWHERE,
     Distribution,
@@ -61,6 +66,10 @@ from exchrisk_jax.distributions._orders import (
     convex_order,
     stochastic_order,
     stop_loss_order,
+)
+from exchrisk_jax.distributions._points import (
+    any_size as any_size,
+    padded_points as padded_points,
 )
 
 __all__ = [

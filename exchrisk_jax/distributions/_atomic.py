@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,12 +20,17 @@ from exchrisk_jax.distributions._base import (
     tie_thresholds,
 )
 from exchrisk_jax.distributions._distortions import Distortion
+from exchrisk_jax.distributions._points import any_size
 
 # Running sums are kept for blocks of atoms and finished within one block for each query. That
 # is several times as fast as a full cumulative sum, and needs almost no memory.
 _BLOCK = 32
 _CHUNK = 1 << 21
 _OFFSETS = np.arange(_BLOCK)
+# These hold the counts among a thousand, ten thousand and a million obligors.
+_ATOM_CLASSES = (1 << 10, 1 << 14, 1 << 20)
+MAX_PADDED_ATOMS = 1 << 23
+"""A longer law keeps its length, as a padded copy would cost more than a kernel of its own."""
 
 
 def _sums_before(terms: Array) -> Array:
@@ -47,6 +53,15 @@ class _Atomic(Distribution):
     @abc.abstractmethod
     def _last_reached(self, x: Array) -> Array:
         """The index of the last atom at or below x, or -1."""
+
+    def _padded(self) -> Self:
+        if self.probs.ndim != 1 or self.probs.size > MAX_PADDED_ATOMS:
+            return self
+        return self._lengthened(_runtime.size_class(self.probs.size, *_ATOM_CLASSES))
+
+    def _lengthened(self, length: int) -> Self:
+        """The same law with further atoms, of no mass."""
+        return _runtime.replaced(self, probs=_runtime.padded(self.probs, length))
 
     def _block_sums(self, g: Callable[[Array, Array], Array] | None = None) -> Array:
         """The sum of p g(x, block) over each block. A long pmf is taken a chunk at a time."""
@@ -140,12 +155,12 @@ class _Atomic(Distribution):
             level.shape
         )
 
-    @eqx.filter_jit
+    @any_size
     def mean(self) -> Array:
         """E X."""
         return self._block_sums(lambda values, _: values).sum()
 
-    @eqx.filter_jit
+    @any_size
     def variance(self) -> Array:
         """E(X - E X)^2."""
         mean = self.mean()
@@ -185,14 +200,20 @@ class Discrete(_Atomic):
     values: Array
 
     def __init__(self, values: ArrayLike, probs: ArrayLike) -> None:
-        points = _runtime.checked("values", values, ndim=1)
+        check = _runtime.checked if _runtime.is_traced(values) else _runtime.checked_on_host
+        points = check("values", values, ndim=1)
         weights = _runtime.checked_weights("probs", probs, points.size)
         # NumPy's sort is 45 times as fast as XLA's on a CPU.
-        order = (
-            jnp.argsort(points) if _runtime.is_traced(points) else np.argsort(np.asarray(points))
-        )
-        self.values = points[order]
-        self.probs = _runtime.spoil(weights[order], jnp.isfinite(points).all())
+        order = jnp.argsort(points) if _runtime.is_traced(points) else np.argsort(points)
+        if _runtime.is_traced(points, weights):
+            self.values = jnp.asarray(points)[order]
+            self.probs = _runtime.spoil(weights[order], jnp.isfinite(points).all())
+        else:
+            self.values, self.probs = jax.device_put((points[order], np.asarray(weights)[order]))
+
+    def _lengthened(self, length: int) -> Self:
+        values = _runtime.padded(self.values, length, None)
+        return _runtime.replaced(super()._lengthened(length), values=values)
 
     def _value(self, index: Array) -> Array:
         return self.values[jnp.minimum(index, self.values.size - 1)]
@@ -234,7 +255,10 @@ class Lattice(_Atomic):
     @property
     def values(self) -> Array:
         """The value that goes with each entry of `probs`."""
-        return self._atoms()
+        if _runtime.is_traced(self):
+            return self._atoms()
+        require_single(self.probs, 1)
+        return jax.device_put(np.arange(self.probs.size) * np.asarray(self.unit))
 
     def _value(self, index: Array) -> Array:
         return index.astype(float) * self.unit

@@ -4,7 +4,7 @@ import abc
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.distributions._distortions import Distortion, as_distortion, require_jax_function
+from exchrisk_jax.distributions._points import any_size, pointwise
 from exchrisk_jax.errors import AccuracyError, InputError
 
 ANYWHERE = "[-inf, inf]"
@@ -30,14 +31,14 @@ def measure(domain: str) -> Callable[[Callable[..., Array]], Callable[..., Array
         signature = inspect.signature(method)
         name = list(signature.parameters)[1]
 
-        @eqx.filter_jit
+        @pointwise
         def compiled(self: Any, x: Array) -> Array:
             return _runtime.spoil(method(self, x), ~jnp.isnan(x))
 
         @functools.wraps(method)
         def checked(*args: Any, **kwargs: Any) -> Array:
             self, x = signature.bind(*args, **kwargs).args
-            return compiled(self, _runtime.checked(name, x, domain))
+            return compiled(self, _runtime.checked_for_kernel(name, x, domain))
 
         return checked
 
@@ -133,6 +134,22 @@ class Distribution(_runtime.Readable):
         tvar = var + premiums[: var.size].reshape(var.shape) / (1 - levels)
         return var, tvar, premiums[var.size :]
 
+    def _premiums_at(self, points: Array, levels: Array, count: Array) -> tuple[Array, Array]:
+        """A retention for each of the first `count` points, and the stop-loss premium there.
+
+        The first `levels` of the points are levels, whose retentions are their quantiles.
+        """
+
+        def premium(law: Distribution, point: Array, is_level: Array) -> tuple[Array, Array]:
+            def var() -> Array:
+                level = jnp.where(is_level, point, 0.5)
+                return jnp.where(is_level, law._inner_quantile(level), point)
+
+            retention = var() if point.ndim else lax.cond(is_level, var, lambda: point)
+            return retention, law.stop_loss(retention)
+
+        return self._first_points(premium, count, points, jnp.arange(points.size) < levels)
+
     def cte(self, level: ArrayLike) -> Array:
         """E[X | X > Q_p]. It differs from TVaR where Q_p is an atom."""
         return _conditional(self, level, above=True)
@@ -146,14 +163,14 @@ class Distribution(_runtime.Readable):
 
     def rvar(self, lower: ArrayLike, upper: ArrayLike) -> Array:
         """The mean of the quantiles between two levels."""
-        a = _runtime.checked("lower", lower, "[0, 1)")
-        b = _runtime.checked("upper", upper, "(0, 1]")
+        a = _runtime.checked_for_kernel("lower", lower, "[0, 1)")
+        b = _runtime.checked_for_kernel("upper", upper, "(0, 1]")
         _runtime.broadcast_shape(lower=a, upper=b)
         message = f"`lower` must be below `upper`, but they are {lower} and {upper}"
         value = require_defined(_range_mean(self, a, b), a < b, InputError(message))
         return _without_mean(self, value, a, b)
 
-    @eqx.filter_jit
+    @any_size
     def dutch(self) -> Array:
         """The Dutch measure, E X + E(X - E X)+."""
         return self.mean() + self.stop_loss(self.mean())
@@ -175,6 +192,14 @@ class Distribution(_runtime.Readable):
         return require_defined(value, converged, _unconverged("expectation"))
 
     # The rest have general forms. A subclass replaces those that it can do better.
+
+    def _padded(self) -> Self:
+        """The same law in the shapes of a size class. It compiles nothing."""
+        return self
+
+    def _first_points(self, fn: Callable[..., Any], count: Array, *points: Array) -> Any:
+        """`fn(self, *points)` for vectors of points, of which only the first `count` matter."""
+        return fn(self, *points)
 
     def _inner_quantile(self, level: Array) -> Array:
         """The quantile at levels that are neither 0 nor 1."""
@@ -286,20 +311,24 @@ def _unconverged(what: str) -> AccuracyError:
 
 
 def _conditional(law: Distribution, level: ArrayLike, *, above: bool) -> Array:
-    value, mass = _conditional_mean(law, _runtime.checked("level", level, "(0, 1)"), above)
+    levels = _runtime.checked_for_kernel("level", level, "(0, 1)")
+    value, has_mass = (_mean_above if above else _mean_below)(law, levels)
     side = "above" if above else "below"
     message = f"no mass lies {side} the quantile at `level` {level}, so the mean there is undefined"
-    return require_defined(value, mass > 0, InputError(message))
+    return require_defined(value, has_mass, InputError(message))
 
 
-@eqx.filter_jit
 def _conditional_mean(law: Distribution, level: Array, above: bool) -> tuple[Array, Array]:
     var = law.quantile(level)
     mass = law.sf(var) if above else law.cdf(just_below(var))
-    return var + (law.stop_loss(var) if above else -law._shortfall(var)) / mass, mass
+    return var + (law.stop_loss(var) if above else -law._shortfall(var)) / mass, mass > 0
 
 
-@eqx.filter_jit
+_mean_above = pointwise(functools.partial(_conditional_mean, above=True))
+_mean_below = pointwise(functools.partial(_conditional_mean, above=False))
+
+
+@pointwise
 def _range_mean(law: Distribution, a: Array, b: Array) -> Array:
     # The ends 0 and 1 add nothing, and their quantiles may be infinite.
     open_a, open_b = a == 0, b == 1

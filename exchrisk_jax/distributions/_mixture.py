@@ -1,8 +1,8 @@
 """Finite mixtures of distributions."""
 
 from collections.abc import Callable, Sequence
+from typing import Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -17,6 +17,7 @@ from exchrisk_jax.distributions._base import (
     require_single,
     tie_thresholds,
 )
+from exchrisk_jax.distributions._points import any_size
 
 
 class Mixture(Distribution):
@@ -34,6 +35,9 @@ class Mixture(Distribution):
     def __init__(self, components: Sequence[Distribution], weights: ArrayLike) -> None:
         self.components = checked_laws("components", components)
         self.weights = _runtime.checked_weights("weights", weights, len(components))
+
+    def _padded(self) -> Self:
+        return _runtime.replaced(self, components=tuple(law._padded() for law in self.components))
 
     def _each(self, fn: Callable[[Distribution], Array]) -> Array:
         require_single(self.weights, 1)
@@ -94,12 +98,12 @@ class Mixture(Distribution):
             (just_below(nearest) <= x) & (just_below(x) <= nearest), nearest, elsewhere
         )
 
-    @eqx.filter_jit
+    @any_size
     def mean(self) -> Array:
         """E X."""
         return self._average(lambda part: part.mean())
 
-    @eqx.filter_jit
+    @any_size
     def variance(self) -> Array:
         """E(X - E X)^2."""
         return self._average(lambda part: part.variance() + (part.mean() - self.mean()) ** 2)

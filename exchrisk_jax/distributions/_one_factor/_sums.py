@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +26,7 @@ from exchrisk_jax.distributions._one_factor._monotone_intervals import (
     monotone_intervals,
 )
 from exchrisk_jax.distributions._one_factor._terms import Terms, normal_mass
+from exchrisk_jax.distributions._points import POINT_CLASSES, any_size
 from exchrisk_jax.distributions._quantile_search import search_quantile
 from exchrisk_jax.errors import AccuracyError
 
@@ -156,12 +156,26 @@ class FactorSums(Distribution):
         """`fn` at each point, a batch at a time."""
         require_single(self.weights, 1)
         shape, size = points[0].shape, points[0].size
+        if not shape:
+            return fn(*points)
         work = self.terms.means.size * self._interval_count
         batch = min(size, _NUMBERS_AT_ONCE // work)
         if size <= _ONE_BY_ONE or batch < 2:
             return lax.map(lambda row: fn(*row), [x.ravel() for x in points]).reshape(shape)
         rows = [jnp.pad(x.ravel(), (0, -size % batch), "edge").reshape(-1, batch) for x in points]
         return lax.map(lambda row: jax.vmap(fn)(*row), rows).ravel()[:size].reshape(shape)
+
+    def _first_points(self, fn: Callable[..., Any], count: Array, *points: Array) -> Any:
+        if points[0].size > POINT_CLASSES[-1]:
+            return fn(self, *points)
+        at = jax.jit(lambda j: fn(self, *(x[j] for x in points)))
+
+        def fill(j: Array, results: Any) -> Any:
+            return jax.tree.map(lambda each, y: each.at[j].set(y), results, at(j))
+
+        shapes = at.eval_shape(jnp.zeros_like(count))
+        empty = jax.tree.map(lambda y: jnp.zeros(points[0].size, y.dtype), shapes)
+        return lax.fori_loop(jnp.zeros_like(count), count, fill, empty)
 
     def _probability(self, x: Array, *, above: bool) -> Array:
         total = self._map(lambda x: self.weights @ self._sides(x, above=above)[0], x)
@@ -268,13 +282,13 @@ class FactorSums(Distribution):
         tail = self._map(lambda z: self.terms.partial(z[None], None)[0], z)
         return jnp.where(level == 0, self.mean(), tail / (1 - level))
 
-    @eqx.filter_jit
+    @any_size
     def mean(self) -> Array:
         """E X."""
         require_single(self.weights, 1)
         return self.weights @ self.terms.mean()
 
-    @eqx.filter_jit
+    @any_size
     def variance(self) -> Array:
         """E(X - E X)^2."""
         if self.known_variance is not None:
