@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -31,41 +32,103 @@ def _run(words, cache):
         raise RuntimeError(f"{words} failed")
 
 
+# For each command, flags that follow its example and change a size within its class.
+OTHER_SIZES = {
+    "credit": "--n 900000 --levels 0.9,0.95,0.99",
+    "ruin": "--capital 37",
+    "provision": "--years 21 --paths 50000",
+    "annuity": "--age 66",
+    "bounds": "--levels 0.9,0.95,0.99",
+    "invest": "--years 41",
+}
+
+
+def _without_last_row(example, folder):
+    """The example on a shorter file. A triangle loses its first origin instead."""
+    words = example.split()
+    source = ROOT / words[0]
+    lines = source.read_text().splitlines(keepends=True)
+    if "triangle" in source.name:
+        _, heading, _, *origins = lines
+        lines = [",".join(line.rstrip().split(",")[:10]) + "\n" for line in (heading, *origins)]
+    else:
+        del lines[-1]
+    Path(folder, source.name).write_text("".join(lines))
+    return [Path(folder, source.name), *words[1:]]
+
+
 def examples():
-    for command in STUDIES.values():
-        line = [PROGRAM, command.command, *command.example.split()]
-        with tempfile.TemporaryDirectory() as cache:
-            first = timed(lambda line=line: _run(line, cache))
-            second, bare = (
-                min(timed(lambda w=words: _run(w, cache)) for _ in range(3))
-                for words in (line, BARE)
+    """Each example from an empty cache, and then another input of the same size class."""
+    for name, command in STUDIES.items():
+        with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryDirectory() as folder:
+            words = command.example.split()
+            if name in OTHER_SIZES:
+                other = words + OTHER_SIZES[name].split()
+            else:
+                other = _without_last_row(command.example, folder)
+            first, second = (
+                timed(partial(_run, [PROGRAM, name, *w], cache)) for w in (words, other)
             )
-        result = f"{second / bare:.1f}x as long; first run {first / bare:.0f}x"
-        met = second <= 5 * bare and (command.command != "credit" or first <= 15 * bare)
-        yield Line(
-            f"`{command.command}`, second run",
-            shown(second),
-            shown(bare),
-            result,
-            "5x",
-            met,
-            shown(first - second),
+            bare = min(timed(partial(_run, BARE, cache)) for _ in range(3))
+        yield _at_most(f"`{name}`, empty cache", first, bare, 15 if name == "fit" else 10)
+        yield _at_most(f"`{name}`, a new input", second, bare, 4)
+
+
+def _at_most(work, ours, peer, times):
+    result = f"{ours / peer:.1f}x as long"
+    return Line(work, shown(ours), shown(peer), result, f"{times}x", ours <= times * peer)
+
+
+def _sweep_line(folder, command, fixed, **grid):
+    """The command that runs this experiment into a new folder."""
+    out = Path(tempfile.mkdtemp(dir=folder))
+    axes = "\n".join(f"{name} = {np.asarray(values).tolist()}" for name, values in grid.items())
+    (out / "e.toml").write_text(f'command = "{command}"\nfixed = {{{fixed}}}\n[grid]\n{axes}')
+    return [PROGRAM, "run", out / "e.toml", "--out", out / "out"]
+
+
+def grids():
+    """Sweeps whose sizes or parameters vary. A second run has other values than the first."""
+    with tempfile.TemporaryDirectory() as folder:
+
+        def seconds(line, cache="cache"):
+            return timed(partial(_run, line, f"{folder}/{cache}"))
+
+        def second_run(line):
+            return min([seconds(line(shift)) for shift in (0, 1e-3, 2e-3)][1:])
+
+        fixed = "sigma = 0.1, paths = 4096"
+        years, mus = np.arange(1, 61), np.linspace(0.02, 0.08, 60)
+        horizons = seconds(
+            _sweep_line(folder, "provision", f"{fixed}, mu = 0.05", years=years), "a"
         )
+        returns = seconds(_sweep_line(folder, "provision", f"{fixed}, years = 20", mu=mus), "b")
+        yield _at_most("60 horizons against 60 values of mu, empty cache", horizons, returns, 3)
+
+        mu, sigma = np.linspace(0.02, 0.08, 25), np.linspace(0.05, 0.2, 40)
+        fixed = "years = 20, paths = 1024"
+        many = second_run(lambda x: _sweep_line(folder, "provision", fixed, mu=mu + x, sigma=sigma))
+        long = "provision --years 20 --sigma 0.1 --paths 1048576 --mu"
+        one = second_run(lambda x: [PROGRAM, *long.split(), 0.05 + x])
+        yield _at_most("1,000 cells of 1,024 paths against one of 2^20", many, one, 4)
+
+        fixed = 'n = 1000, models = "beta,gamma,gamma-hazard,probit,logit"'
+
+        def credit(side):
+            pd, rho = np.linspace(0.005, 0.1, side), np.linspace(0.002, 0.1, side)
+            return second_run(lambda x: _sweep_line(folder, "credit", fixed, pd=pd + x, rho=rho))
+
+        yield _at_most("2,500 cells of `credit` against one", credit(50), credit(1), 3)
 
 
 def _experiment(folder, side, paths, command="provision"):
-    path = Path(folder, f"{command}-{side}-{paths}.toml")
     fixed, names = {
         "provision": (f"years = 20, paths = {paths}", ("mu", "sigma")),
         "bounds": ('assume = ["unimodal"]', ("mean", "sd")),
     }[command]
     axes = np.linspace(0.02, 0.08, side[0]), np.linspace(0.05, 0.2, side[1])
     grid = dict(zip(names, axes, strict=True))
-    lines = [f'command = "{command}"\nfixed = {{{fixed}, levels = [0.99]}}\n[grid]']
-    path.write_text(
-        "\n".join(lines + [f"{name} = {values.tolist()}" for name, values in grid.items()])
-    )
-    return path
+    return _sweep_line(folder, command, f"{fixed}, levels = [0.99]", **grid)[2]
 
 
 def sweep():
@@ -79,14 +142,7 @@ def sweep():
 
         for command in ("provision", "bounds"):
             one, many = race(cells((1, 1), command), cells((25, 40), command), rounds=3)
-            yield Line(
-                f"a sweep of 1,000 closed-form cells of `{command}`",
-                shown(many),
-                f"{shown(one)} for one",
-                f"{many / one:.1f}x as long",
-                "3x",
-                many <= 3 * one,
-            )
+            yield _at_most(f"1,000 closed-form cells of `{command}` against one", many, one, 3)
 
         def memory(side):
             path, out = _experiment(folder, side, 0), tempfile.mkdtemp(dir=folder)
@@ -155,4 +211,4 @@ def sweep():
         )
 
 
-GROUPS = (examples, sweep)
+GROUPS = (examples, grids, sweep)

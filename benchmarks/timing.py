@@ -18,7 +18,7 @@ class Line(NamedTuple):
     compile: str = ""
 
     def __str__(self):
-        target = self.target + " MISSED" * (not self.met)
+        target = self.target if self.met else f"{self.target} MISSED"
         return f"| {' | '.join([*self[:4], target, self.compile])} |"
 
 

@@ -6,7 +6,7 @@ from exchrisk_jax._options._common import PresentValueOptions
 from exchrisk_jax._options._credit import CreditOptions, FitOptions, PortfolioOptions, RuinOptions
 from exchrisk_jax._options._decisions import AllocateOptions, InvestOptions
 from exchrisk_jax._options._declare import OUTPUT, Option, Options
-from exchrisk_jax._options._experiments import DevicesOptions, RunOptions
+from exchrisk_jax._options._experiments import REPEATABLE_GPU_FLAGS, DevicesOptions, RunOptions
 from exchrisk_jax._options._function import command_function
 from exchrisk_jax._options._limits import (
     DISPERSIONS,
@@ -57,6 +57,7 @@ __all__ = [
     "MAX_YEARS",
     "OUTPUT",
     "PREDICTORS",
+    "REPEATABLE_GPU_FLAGS",
     "SAMPLE_ESTIMATES",
     "SHAPES",
     "SIMULATION_METHODS",

@@ -13,6 +13,9 @@ from exchrisk_jax._options._types import File, Text, Whole
 
 _MAX_PROCESSES = 10**6
 
+REPEATABLE_GPU_FLAGS = ("--xla_gpu_exclude_nondeterministic_ops=true", "--xla_gpu_autotune_level=0")
+"""Without these, a GPU adds in an order that varies, and XLA picks its kernels by timing them."""
+
 
 class RunOptions(Options):
     """Sweep any command over a grid. Run it again to resume."""
@@ -41,3 +44,5 @@ class DevicesOptions(Options):
     """Show the devices that JAX can use, and check the kernels on them."""
 
     command = "devices"
+
+    bench = switch("Also time the main kernels on each device, beside NumPy and SciPy on the CPU.")

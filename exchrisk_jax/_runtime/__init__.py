@@ -27,6 +27,7 @@ from exchrisk_jax._runtime._devices import across_devices, check_cluster, cluste
 from exchrisk_jax._runtime._kernel_store import store_kernels_in, unload_kernels
 from exchrisk_jax._runtime._layout import MAX_WIDE_STEP, MIN_WIDE_STEP, cores, is_wide
 from exchrisk_jax._runtime._prefetch import block_size, in_order
+from exchrisk_jax._runtime._repeatability import generator_settings, is_repeatable
 from exchrisk_jax._runtime._repr import Readable, described
 from exchrisk_jax._runtime._sizes import padded, size_class
 from exchrisk_jax._runtime._tasks import Progress, run_tasks
@@ -58,9 +59,11 @@ __all__ = [
     "cores",
     "described",
     "device_list",
+    "generator_settings",
     "in_order",
     "interval",
     "is_direct",
+    "is_repeatable",
     "is_traced",
     "is_wide",
     "once",

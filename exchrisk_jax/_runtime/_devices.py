@@ -61,6 +61,8 @@ def cluster(
         return
     # The processes share a folder and exchange no arrays, so they need no further sockets.
     jax.config.update("jax_cpu_collectives_implementation", None)
+    # That service would catch SIGTERM, and wait for a checkpoint that is never asked for.
+    jax.config.update("jax_enable_preemption_service", False)
     try:
         jax.distributed.initialize(
             coordinator,

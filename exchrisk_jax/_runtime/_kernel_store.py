@@ -24,15 +24,11 @@ import numpy as np
 
 from exchrisk_jax._runtime._cache_folder import CacheFolder
 from exchrisk_jax._runtime._layout import is_wide
+from exchrisk_jax._runtime._repeatability import generator_settings
 
 # Each of these writes operations or constants into a kernel. SciPy gives the Sobol numbers.
 _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "ml_dtypes")
-_JAX_SETTINGS = (
-    "jax_default_matmul_precision",
-    "jax_default_prng_impl",
-    "jax_disable_most_optimizations",
-    "jax_threefry_partitionable",
-)
+_JAX_SETTINGS = ("jax_default_matmul_precision", "jax_disable_most_optimizations")
 
 _folders: list[CacheFolder] = []
 _stores: "weakref.WeakSet[Store]" = weakref.WeakSet()
@@ -107,7 +103,7 @@ class Store:
         return outputs.unflatten(executable(*arrays))
 
     def _load(self, key: Any, leaves: list[Any], arrays: list[Any]) -> tuple[Any, Any]:
-        settings = [jax.config.values.get(name) for name in _JAX_SETTINGS]
+        settings = [jax.config.values.get(name) for name in _JAX_SETTINGS], generator_settings()
         description = repr((self.name, self.options, key, settings, _environment()))
         digest = hashlib.sha256(description.encode()).hexdigest()
         # A function among the arguments is known only by its address, which differs in each run.

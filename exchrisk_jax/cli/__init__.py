@@ -2,15 +2,14 @@
 
 import gc
 import os
-import signal
 from typing import Annotated
 
 import typer
 
 import exchrisk_jax
-from exchrisk_jax._atomic_write import discard_drafts
-from exchrisk_jax._options import STUDIES, DevicesOptions, Options, RunOptions
+from exchrisk_jax._options import REPEATABLE_GPU_FLAGS, STUDIES, DevicesOptions, Options, RunOptions
 from exchrisk_jax.cli._build import Program, Subcommand, build
+from exchrisk_jax.cli._signals import exit_on_signals
 
 __all__ = ["main"]
 
@@ -44,11 +43,11 @@ def _exchrisk(
     """Exact tail risk, and proven bounds on it, for risks whose dependence is partly known."""
 
 
-def _interrupted(*_: object) -> None:
-    """Leave at once: unwinding would wait for every thread that is compiling."""
-    discard_drafts()
-    os.write(2, b"\ninterrupted\n")
-    os._exit(130)
+def _ask_for_repeatable_kernels() -> None:
+    """XLA reads its flags when JAX starts. A flag that the user has set stays as it is."""
+    given = os.environ.get("XLA_FLAGS", "")
+    wanted = [flag for flag in REPEATABLE_GPU_FLAGS if flag.partition("=")[0] not in given]
+    os.environ["XLA_FLAGS"] = " ".join([given, *wanted]).strip()
 
 
 def main() -> None:
@@ -56,7 +55,8 @@ def main() -> None:
     # Importing and tracing make millions of objects that live to the end. Searching them for
     # cycles as usual, and once more at exit, takes a fifth of a short run.
     gc.set_threshold(500_000)
-    signal.signal(signal.SIGINT, _interrupted)
+    exit_on_signals()
+    _ask_for_repeatable_kernels()
     try:
         _app(prog_name="exchrisk")
     finally:

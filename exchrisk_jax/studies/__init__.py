@@ -4,9 +4,9 @@ from exchrisk_jax.studies._allocate import allocate
 from exchrisk_jax.studies._bounds._study import bounds
 from exchrisk_jax.studies._cashflows._annuity import annuity
 from exchrisk_jax.studies._cashflows._provision import provision
-from exchrisk_jax.studies._cells import cell_steps as cell_steps
+from exchrisk_jax.studies._cells import BATCHED as BATCHED, cell_steps as cell_steps
 from exchrisk_jax.studies._credit._study import credit
-from exchrisk_jax.studies._devices import devices
+from exchrisk_jax.studies._devices._study import devices
 from exchrisk_jax.studies._fit import fit
 from exchrisk_jax.studies._invest._study import invest
 from exchrisk_jax.studies._portfolio import portfolio

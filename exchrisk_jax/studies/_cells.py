@@ -13,12 +13,12 @@ from exchrisk_jax.studies._reserve import _study as _reserve
 RowsAndWarnings = tuple[Sequence[Row], Sequence[str]]
 
 # These studies are written as steps, so their cells share kernel calls. Other cells run in turn.
-_BATCHED = {"credit": _credit, "provision": _provision, "annuity": _annuity, "reserve": _reserve}
+BATCHED = {"credit": _credit, "provision": _provision, "annuity": _annuity, "reserve": _reserve}
 
 
 def cell_steps(study: Callable[..., Result], given: Mapping[str, Any]) -> Steps[RowsAndWarnings]:
     """The work of `study(**given)`."""
-    cell = getattr(_BATCHED.get(study.__name__), "cell", None)
+    cell = getattr(BATCHED.get(study.__name__), "cell", None)
     if cell is not None:
         return (yield from cell(STUDIES[study.__name__](**given)))
     result = study(**given)

@@ -10,8 +10,6 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from exchrisk_jax import studies
 from exchrisk_jax._options import STUDIES, File, Option
 from exchrisk_jax.errors import InputError
@@ -48,9 +46,17 @@ class Experiment:
         grid = [[name, values] for name, values in self.grid.items()]
         return {"command": self.command, "fixed": self.fixed, "grid": grid, "files": self.files}
 
+    def places(self, cell: Any) -> list[Any]:
+        """The position along each axis of the grid, for a cell's number or an array of them."""
+        places = []
+        for size in reversed(self.shape):
+            cell, place = divmod(cell, size)
+            places.append(place)
+        return places[::-1]
+
     def point(self, cell: int) -> dict[str, Any]:
         """A cell's own options. Its seed comes from the experiment's and its number alone."""
-        places = np.unravel_index(cell, self.shape)
+        places = self.places(cell)
         point = {
             name: values[j] for (name, values), j in zip(self.grid.items(), places, strict=True)
         }

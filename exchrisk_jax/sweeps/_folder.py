@@ -1,40 +1,26 @@
-"""The folder of an experiment: a record of what it is, and journals that are only appended to.
-
-A journal has a line for each cell, with a checksum. A line that a kill or a full disk cut short
-fails its checksum, and its cell is simply run again.
-"""
+"""The folder of an experiment: a record of what it is and how it ran, its locks and journals."""
 
 import contextlib
 import importlib.metadata
 import json
 import os
 import platform
-import zlib
-from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
-
-import numpy as np
+from typing import Any, BinaryIO
 
 import exchrisk_jax
 from exchrisk_jax._atomic_write import DRAFT, whole_file
+from exchrisk_jax._options import STUDIES
+from exchrisk_jax._runtime import device_list, generator_settings, is_wide
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.result import Row
 from exchrisk_jax.sweeps._experiment import Experiment
+from exchrisk_jax.sweeps._journal import drop_cut_line
+from exchrisk_jax.sweeps._locks import lock
 
 FORMAT = 1
 """The version of the folder's layout."""
 
 _RECORD, _LOCK = "experiment.json", "lock"
-
-
-class Outcome(NamedTuple):
-    """A cell's rows, or the `cause` of its failure."""
-
-    cell: int
-    rows: Sequence[Row]
-    warnings: Sequence[str] = ()
-    cause: str | None = None
 
 
 class Folder(contextlib.ExitStack):
@@ -43,6 +29,8 @@ class Folder(contextlib.ExitStack):
     def __init__(self, path: str | os.PathLike[str], experiment: Experiment) -> None:
         super().__init__()
         self.path, self.experiment = Path(path), experiment
+        self.is_locked = True
+        self._generators: list[dict[str, Any]] = []
 
     def record(self) -> dict[str, Any] | None:
         """What the folder says of itself, or None if it is new. Any other folder is refused."""
@@ -61,33 +49,47 @@ class Folder(contextlib.ExitStack):
                 raise InputError(
                     f"{path} has the newer format {record['format']}: upgrade exchrisk to use it"
                 )
-            stored, _ = record["experiment"], list(record["runs"])
+            stored = record["experiment"]
+            generators = [dict(dict(run).get("generator", {})) for run in record["runs"]]
             changed = [
                 name
                 for name, wanted in self.experiment.identity().items()
                 if stored[name] != wanted
             ]
-        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError):
             raise InputError(f"{path / _RECORD} is not the record of an experiment") from None
         if changed:
             raise InputError(
                 f"{path} holds another experiment, which differs in its "
                 f"{changed[0].replace('fixed', 'fixed options')}: choose another `out`"
             )
+        self._generators = generators
         return record
 
-    def _locked(self, path: Path) -> BinaryIO:
-        import fcntl
+    def check_generator(self) -> None:
+        """Refuse to go on under settings that would turn the same seeds into other numbers."""
+        if "seed" not in STUDIES[self.experiment.command].declared:
+            return
+        for recorded in self._generators:
+            for name, value in generator_settings().items():
+                if recorded.get(name, value) != value:
+                    raise InputError(
+                        f"{self.path} was started with {name.upper()}={recorded[name]}, but that "
+                        f"is now {value}: set it back to go on, or choose another `out`"
+                    )
 
+    def _locked(self, path: Path) -> BinaryIO:
         file = open(path, "ab", buffering=0)  # noqa: SIM115
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self.is_locked &= lock(file)
         except BlockingIOError:
             file.close()
             raise InputError(f"{self.path} is in use by a live run") from None
         return file
 
-    def _journals(self) -> list[Path]:
+    def journals(self) -> list[Path]:
         return sorted(self.path.glob("journal-*.txt"))
 
     def claim(self) -> None:
@@ -98,7 +100,7 @@ class Folder(contextlib.ExitStack):
             self.enter_context(self._locked(self.path / _LOCK))
         except OSError as error:
             raise InputError(f"`out` cannot be written to {self.path} ({error.strerror})") from None
-        for journal in self._journals():
+        for journal in self.journals():
             self._locked(journal).close()
         for draft in self.path.glob(f"{DRAFT}*"):
             draft.unlink()
@@ -109,49 +111,25 @@ class Folder(contextlib.ExitStack):
         with whole_file(self.path / _RECORD) as file:
             file.write(json.dumps(record, indent=2) + "\n")
 
-    def note_run(self, processes: int, devices: list[dict[str, Any]]) -> None:
-        """Record the versions and the devices, unless an earlier run had the same."""
+    def note_run(self, processes: int) -> None:
+        """Record all that the last digits depend on, unless an earlier run had the same."""
         versions = {"exchrisk": exchrisk_jax.__version__, "python": platform.python_version()}
         versions |= {
             name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")
         }
-        run = {"versions": versions, "processes": processes, "devices": devices}
+        run = {
+            "versions": versions,
+            "processes": processes,
+            "devices": device_list(),
+            "layout": "wide" if is_wide() else "narrow",
+            "generator": generator_settings(),
+            "xla_flags": os.environ.get("XLA_FLAGS", ""),
+        }
         record = self.record()
         if record is not None and run not in record["runs"]:
             self._write(record | {"runs": [*record["runs"], run]})
 
-    def open_journal(self, process: int) -> None:
-        path = self.path / f"journal-{process}.txt"
-        self._journal = self.enter_context(self._locked(path))
-        with open(path, "rb") as file:
-            whole = sum(len(line) for line in file if line.endswith(b"\n"))
-        self._journal.truncate(whole)
-
-    def append(self, outcomes: Sequence[Outcome]) -> None:
-        lines = (json.dumps(outcome, separators=(",", ":")).encode() for outcome in outcomes)
-        data = memoryview(b"".join(b"%08x %s\n" % (zlib.crc32(line), line) for line in lines))
-        while data:
-            data = data[self._journal.write(data) :]
-        os.fsync(self._journal.fileno())
-
-    def index(self) -> np.ndarray:
-        """For each cell, where its line starts, counting through the journals, or -1."""
-        journals, places = self._journals(), np.full(self.experiment.size, -1)
-        for number, journal in enumerate(journals):
-            with open(journal, "rb") as file:
-                start = 0
-                for line in file:
-                    if line[:9] == b"%08x " % zlib.crc32(line[9:-1]) and line.endswith(b"\n"):
-                        places[int(line[10 : line.index(b",")])] = start * len(journals) + number
-                    start += len(line)
-        return places
-
-    def outcomes(self, places: np.ndarray) -> Iterator[Outcome]:
-        """Every cell in order, one at a time."""
-        with contextlib.ExitStack() as stack:
-            files = [stack.enter_context(open(journal, "rb")) for journal in self._journals()]
-            for place in places:
-                start, number = divmod(int(place), len(files))
-                files[number].seek(start)
-                cell, rows, warnings, cause = json.loads(files[number].readline()[9:])
-                yield Outcome(cell, [Row(*row) for row in rows], warnings, cause)
+    def open_journal(self, process: int) -> BinaryIO:
+        journal = self.enter_context(self._locked(self.path / f"journal-{process}.txt"))
+        drop_cut_line(journal)
+        return journal

@@ -1,24 +1,27 @@
 """`run`: the cells that are not yet done, and then the results and the report."""
 
-import csv
+import dataclasses
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator
+
+import numpy as np
 
 from exchrisk_jax import report
 from exchrisk_jax._atomic_write import whole_file
-from exchrisk_jax._options import RunOptions, command_function
-from exchrisk_jax._runtime import check_cluster, cluster, device_list
+from exchrisk_jax._options import REPEATABLE_GPU_FLAGS, RunOptions, command_function
+from exchrisk_jax._runtime import Progress, check_cluster, cluster, is_repeatable
 from exchrisk_jax.errors import AccuracyError, InputError
-from exchrisk_jax.report import inert
-from exchrisk_jax.result import Result, Row
+from exchrisk_jax.result import Result
+from exchrisk_jax.sweeps import _journal
 from exchrisk_jax.sweeps._cells import batches, run_batch
 from exchrisk_jax.sweeps._experiment import read_experiment
 from exchrisk_jax.sweeps._folder import Folder
-from exchrisk_jax.sweeps._summary import Summary, shown
+from exchrisk_jax.sweeps._summary import Summary
+from exchrisk_jax.sweeps._tables import Tables
 
 
 @command_function(RunOptions)
-def run(options: RunOptions, progress: Callable[[int, int], None] | None) -> Result:
+def run(options: RunOptions, progress: Progress | None) -> Result:
     """Called again after any interruption, it goes on where it stopped.
 
     The result holds each bound's largest gap to the simulation. Every row is in `out`/results.csv.
@@ -32,66 +35,65 @@ def run(options: RunOptions, progress: Callable[[int, int], None] | None) -> Res
             folder.record()
         else:
             folder.claim()
+        missing = _journal.index(folder.journals(), plan.size) < 0
+        if missing.any():
+            folder.check_generator()
         with cluster(*peers, detect=detect) as (process, count):
-            if not process:
-                folder.note_run(count, device_list())
-            folder.open_journal(process)
-            _work(folder, process, count, progress)
+            if missing.any() and not process:
+                folder.note_run(count)
+            _work(folder, missing, process, count, progress)
+            cautions = _cautions(folder)
         if process:
-            return Result(
-                command="run", inputs={}, rows=[], summary=f"Process {process} has done its cells."
-            )
-        return _finish(folder, os.fspath(experiment))
+            summary = f"Process {process} has done its cells."
+            return Result(command="run", inputs={}, rows=[], warnings=cautions, summary=summary)
+        return _finish(folder, os.fspath(experiment), cautions)
+
+
+def _cautions(folder: Folder) -> list[str]:
+    """What this machine cannot promise."""
+    cautions = []
+    if not folder.is_locked:
+        cautions.append(
+            f"this system offers no lock on {folder.path}: see that only one run uses it at a time"
+        )
+    if not is_repeatable(REPEATABLE_GPU_FLAGS):
+        cautions.append(
+            "on a GPU the last digits can differ from run to run: to fix them, start Python with "
+            f"XLA_FLAGS='{' '.join(REPEATABLE_GPU_FLAGS)}'"
+        )
+    return cautions
 
 
 def _work(
-    folder: Folder, process: int, count: int, progress: Callable[[int, int], None] | None
+    folder: Folder, missing: np.ndarray, process: int, count: int, progress: Progress | None
 ) -> None:
-    missing = folder.index() < 0
+    """A batch that was cut short runs again whole, so that its cells get the same last digits."""
 
-    def unfinished() -> "filter[Sequence[int]]":
-        mine = (batch for j, batch in enumerate(batches(folder.experiment)) if j % count == process)
-        return filter(lambda batch: missing[list(batch)].any(), mine)
+    def unfinished() -> Iterator[range]:
+        for j, batch in enumerate(batches(folder.experiment)):
+            if j % count == process and missing[batch.start : batch.stop].any():
+                yield batch
 
-    total, done = sum(map(len, unfinished())), 0
+    journal, total, done = folder.open_journal(process), sum(map(len, unfinished())), 0
     for batch in unfinished():
         if progress:
             progress(done, total)
-        folder.append(
-            [outcome for outcome in run_batch(folder.experiment, batch) if missing[outcome.cell]]
-        )
+        outcomes = run_batch(folder.experiment, batch)
+        _journal.append(journal, [outcome for outcome in outcomes if missing[outcome.cell]])
         done += len(batch)
     if progress:
         progress(total, total)
 
 
-def _finish(folder: Folder, name: str) -> Result:
-    plan, places = folder.experiment, folder.index()
+def _finish(folder: Folder, name: str, cautions: list[str]) -> Result:
+    plan, journals = folder.experiment, folder.journals()
+    places = _journal.index(journals, plan.size)
     if (places < 0).any():
         raise AccuracyError("some cells are missing: do all the processes share the folder?")
-    summary, names = Summary(plan), list(plan.point(0))
-    keys = ["cell", *(f"option_{name}" if name in Row._fields else name for name in names)]
-    with (
-        whole_file(folder.path / "results.csv") as results,
-        whole_file(folder.path / "failures.csv") as failures,
-        whole_file(folder.path / "warnings.csv") as warnings,
-    ):
-        writers = [csv.writer(file, lineterminator="\n") for file in (results, failures, warnings)]
-        for writer, fields in zip(writers, (Row._fields, ["cause"], ["warning"]), strict=True):
-            writer.writerow([*keys, *fields])
-        for outcome in folder.outcomes(places):
-            point = [
-                outcome.cell,
-                *(
-                    x if type(x) in (int, float) else inert(shown(x))
-                    for x in plan.point(outcome.cell).values()
-                ),
-            ]
-            causes = [] if outcome.cause is None else [outcome.cause]
-            for writer, lines in zip(
-                writers, (outcome.rows, zip(causes), zip(outcome.warnings)), strict=True
-            ):
-                writer.writerows([*point, *map(inert, line)] for line in lines)
+    summary = Summary(plan)
+    with Tables(folder.path, plan) as tables:
+        for outcome in _journal.outcomes(journals, places):
+            tables.add(outcome)
             summary.add(outcome)
     result = summary.result(name, os.fspath(folder.path))
     with whole_file(folder.path / "report.html") as page:
@@ -100,4 +102,4 @@ def _finish(folder: Folder, name: str) -> Result:
         raise InputError(
             f"every cell failed, as {folder.path / 'failures.csv'} shows: {outcome.cause}"
         )
-    return result
+    return dataclasses.replace(result, warnings=[*result.warnings, *cautions])

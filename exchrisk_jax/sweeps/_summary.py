@@ -11,7 +11,7 @@ from exchrisk_jax._text import counted, figure, percent
 from exchrisk_jax.result import Column, Curve, Grid, Plot, Result, Row
 from exchrisk_jax.studies import beside_simulation, breaches
 from exchrisk_jax.sweeps._experiment import Experiment
-from exchrisk_jax.sweeps._folder import Outcome
+from exchrisk_jax.sweeps._journal import Outcome
 
 _FALSE_ALARM = 0.01
 _DEGREES = 31  # The fewest that a standard error has.
@@ -25,16 +25,24 @@ def shown(value: Any) -> str:
     return ",".join(map(shown, value)) if isinstance(value, list) else str(value)
 
 
+def _errors_allowed(comparisons: int) -> float:
+    """The standard errors by which a true bound may seem to fail, by Bonferroni's inequality."""
+    from scipy.special import stdtrit
+
+    return -stdtrit(_DEGREES, _FALSE_ALARM / comparisons)
+
+
 class Summary:
     def __init__(self, experiment: Experiment) -> None:
         self.experiment, self.comparisons, self.failed, self.warned = experiment, 0, 0, 0
+        self.shape = experiment.shape
         self.causes: list[Outcome] = []
         self.suspects: list[tuple[float, int, str]] = []
         self.worst: dict[tuple[str, str], tuple[float, int]] = {}
         self.headline: tuple[str, float | None] | None = None
         # By axis and method, at each of its values: the largest gap, and the headline's sum and
         # count.
-        self.curves: dict[tuple[int, str], np.ndarray] = {}
+        self.curves: dict[tuple[int, str], list[list[float]]] = {}
 
     def add(self, outcome: Outcome) -> None:
         self.warned += bool(outcome.warnings)
@@ -44,7 +52,6 @@ class Summary:
                 self.causes.append(outcome)
             return
         totals = [row for row in outcome.rows if row.part is None]
-        gaps: dict[Any, float] = {}
         if self.headline is None and totals:
             self.headline = max(
                 totals,
@@ -53,6 +60,23 @@ class Summary:
                     r.at or 0,
                 ),
             )[1:3]
+        is_simulated = any(row.stderr is not None for row in outcome.rows)
+        gaps = self._compare(outcome, totals) if is_simulated else {}
+        measure, at = self.headline or ("", None)
+        places = self.experiment.places(outcome.cell)
+        for row in [row for row in totals if row.measure == measure and row.at == at]:
+            gap = abs(gaps.get(row[:3], 0.0))
+            for axis, place in enumerate(places):
+                if (axis, row.method) not in self.curves:
+                    self.curves[axis, row.method] = [[0.0] * self.shape[axis] for _ in range(3)]
+                largest, sums, counts = self.curves[axis, row.method]
+                largest[place] = max(largest[place], gap)
+                sums[place] += row.value
+                counts[place] += 1
+
+    def _compare(self, outcome: Outcome, totals: list[Row]) -> dict[Any, float]:
+        """Note the cell's gaps and suspect bounds. The result is each total's gap, in percent."""
+        gaps: dict[Any, float] = {}
         for row, truth in beside_simulation(totals):
             if truth.value and row.measure in ("VaR", "TVaR", "stop-loss", "optimum"):
                 gap = gaps[row[:3]] = 100 * (row.value - truth.value) / abs(truth.value)
@@ -60,32 +84,20 @@ class Summary:
                     self.worst[row[:2]] = gap, outcome.cell
         for row, errors in breaches(outcome.rows, -math.inf):
             self.comparisons += 1
-            heapq.heappush(
-                self.suspects,
-                (
-                    errors,
-                    outcome.cell,
-                    f"{row.method}, {row.measure} at {row.at:.12g}"
-                    + (f", {row.part}" if row.part else ""),
-                ),
-            )
+            part = f", {row.part}" if row.part else ""
+            bound = f"{row.method}, {row.measure} at {row.at:.12g}{part}"
+            heapq.heappush(self.suspects, (errors, outcome.cell, bound))
             if len(self.suspects) > _MAX_LISTED:
                 heapq.heappop(self.suspects)
-        places = np.unravel_index(outcome.cell, self.experiment.shape)
-        for row in (row for row in totals if row[1:3] == self.headline):
-            for axis, (place, size) in enumerate(zip(places, self.experiment.shape, strict=True)):
-                sums = self.curves.setdefault((axis, row.method), np.zeros((3, size)))[:, place]
-                sums[:] = max(sums[0], abs(gaps.get(row[:3], 0))), sums[1] + row.value, sums[2] + 1
+        return gaps
 
     def _where(self, cell: int) -> str:
         point = self.experiment.point(cell)
         return ", ".join(f"{name} = {shown(point[name])}" for name in self.experiment.grid)
 
     def result(self, name: str, folder: str) -> Result:
-        from scipy.special import stdtrit
-
         plan, grids, warnings = self.experiment, [], []
-        limit = -stdtrit(_DEGREES, _FALSE_ALARM / max(self.comparisons, 1))
+        limit = _errors_allowed(self.comparisons) if self.comparisons else math.inf
         broken = sorted((each for each in self.suspects if each[0] > limit), reverse=True)
         summary = (
             f"{plan.size - self.failed:,} of {plan.size:,} cells are in "
@@ -171,7 +183,9 @@ class Summary:
         numeric = all(type(value) in (int, float) for value in values)
         x = np.array(values if numeric else range(1, len(values) + 1), float)
         order = np.argsort(x)[:: -(-x.size // _MAX_POINTS)]
-        by_method = {method: totals for (j, method), totals in self.curves.items() if j == axis}
+        by_method = {
+            method: np.array(sums) for (j, method), sums in self.curves.items() if j == axis
+        }
         by_gap = any(totals[0].any() for totals in by_method.values())
         lines = {}
         for method, (gaps, sums, counts) in by_method.items():

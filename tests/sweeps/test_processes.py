@@ -43,13 +43,13 @@ def finish(process, status=0):
     return errors
 
 
-def pair(folder, out):
+def pair(folder, out, ids=(0, 1)):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
     return [
         start(folder, out, "--coordinator", address, "--processes", 2, "--process-id", j)
-        for j in (0, 1)
+        for j in ids
     ]
 
 
@@ -83,6 +83,28 @@ def test_one_of_two_processes_dies_and_two_more_finish(folder):
     for process in pair(folder, "two"):
         finish(process)
     assert same_results(folder, "two")
+
+
+def test_sigterm_ends_both_processes_and_loses_nothing(folder):
+    processes, journal = pair(folder, "ended"), folder / "ended" / "journal-0.txt"
+    wait_for_a_line(journal, processes[0])
+    for process in processes:
+        process.terminate()
+    assert "terminated" in finish(processes[0], 143)
+    processes[1].communicate(timeout=60)
+    saved = journal.read_bytes()
+    finish(start(folder, "ended"))
+    assert same_results(folder, "ended") and journal.read_bytes().startswith(saved)
+
+
+@pytest.mark.slow
+def test_sigterm_ends_a_process_that_waits_for_the_others(folder):
+    (process,) = pair(folder, "alone", ids=[0])
+    wait_for_a_line(folder / "alone" / "experiment.json", process)
+    time.sleep(1)
+    process.terminate()
+    assert process.wait(timeout=60) == 143
+    process.communicate()
 
 
 @pytest.mark.slow

@@ -1,15 +1,19 @@
 import csv
+import errno
 import fcntl
 import json
 import shutil
+import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 from exchrisk_jax import InputError, studies, sweeps
 from exchrisk_jax.result import Row
+from exchrisk_jax.sweeps import _cells, _locks
 from exchrisk_jax.sweeps._experiment import read_experiment
-from exchrisk_jax.sweeps._folder import Outcome
+from exchrisk_jax.sweeps._journal import Outcome
 from exchrisk_jax.sweeps._summary import Summary
 from tests.cli.support import check_refused, run
 from tests.support import close
@@ -164,3 +168,61 @@ def test_a_folder_of_each_released_format_opens_and_is_finished(stored, tmp_path
 )
 def test_the_shipped_experiments_are_valid(path):
     assert read_experiment(path).size > 1
+
+
+def test_batches_cover_the_grid_and_shrink_where_cells_are_heavy(saved):
+    text = f'command = "credit"\n[grid]\nn = [100, 1000000]\npd = {[0.01] * 300}'
+    batches = list(_cells.batches(read_experiment(saved(text))))
+    assert [cell for batch in batches for cell in batch] == list(range(600))
+    assert [len(batch) for batch in batches[:4]] == [256, 45, 1, 1]
+
+
+def _unsupported(*_):
+    raise OSError(errno.ENOSYS, "Function not implemented")
+
+
+@pytest.mark.skipif(not hasattr(fcntl, "F_OFD_SETLK"), reason="the system has no such locks")
+def test_without_flock_a_record_lock_keeps_a_second_run_out(saved, tmp_path, monkeypatch):
+    monkeypatch.setattr(fcntl, "flock", _unsupported)
+    assert not sweeps.run(saved(BOUNDS), out=tmp_path / "out").warnings
+    with open(tmp_path / "out" / "lock", "ab") as file:
+        assert _locks.lock(file)
+        (tmp_path / "out" / "lock").read_bytes()
+        check_refused(run("run --out", tmp_path / "out", saved(BOUNDS)), "live run")
+
+
+def test_without_any_lock_the_run_goes_on_and_says_so(saved, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "fcntl", None)
+    result = sweeps.run(saved(BOUNDS), out=tmp_path / "out")
+    assert "3 of 3 cells" in result.summary and "offers no lock" in result.warnings[0]
+
+
+def test_a_gpu_without_the_repeatable_flags_is_warned_of(saved, tmp_path, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setenv("XLA_FLAGS", "")
+    (warning,) = sweeps.run(saved(BOUNDS), out=tmp_path / "out").warnings
+    monkeypatch.setenv("XLA_FLAGS", warning.split("'")[1])
+    assert not sweeps.run(saved(BOUNDS), out=tmp_path / "out").warnings
+
+
+def test_a_resume_needs_the_recorded_generator(saved, tmp_path):
+    path, out = saved(PROVISION.replace("2048", "0")), tmp_path / "out"
+    sweeps.run(path, out=out)
+    record = json.loads((out / "experiment.json").read_text())
+    assert record["runs"][0]["generator"]["jax_default_prng_impl"] == "threefry2x32"
+    with jax.default_prng_impl("rbg"):
+        assert "4 of 6 cells" in sweeps.run(path, out=out).summary  # A finished one still opens.
+        (out / "journal-0.txt").write_bytes(b"")
+        with pytest.raises(InputError, match="JAX_DEFAULT_PRNG_IMPL=threefry2x32"):
+            sweeps.run(path, out=out)
+
+
+def test_a_device_out_of_memory_stops_the_run_and_fails_no_cell(saved, tmp_path, monkeypatch):
+    def too_large(*_):
+        yield from ()
+        jax.numpy.zeros(1 << 50).block_until_ready()
+
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(_cells, "cell_steps", too_large)
+        sweeps.run(saved(BOUNDS), out=tmp_path / "out")
+    assert "3 of 3 cells" in sweeps.run(saved(BOUNDS), out=tmp_path / "out").summary

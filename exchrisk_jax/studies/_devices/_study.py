@@ -1,7 +1,9 @@
 """The devices that JAX found, and a check of the kernels on each against known values."""
 
+import itertools
 import platform
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +11,11 @@ import numpy as np
 
 from exchrisk_jax import cashflows, credit, montecarlo
 from exchrisk_jax._options import DevicesOptions, command_function
-from exchrisk_jax._runtime import Progress
-from exchrisk_jax._text import counted
+from exchrisk_jax._runtime import Progress, is_wide
+from exchrisk_jax._text import counted, figure
 from exchrisk_jax.errors import AccuracyError
 from exchrisk_jax.result import Column, Grid, Result, Row
+from exchrisk_jax.studies._devices._bench import JOBS, time_job
 
 
 def _provision() -> cashflows.LognormalSum:
@@ -47,9 +50,43 @@ _CHECKS: dict[str, tuple[Callable[[], tuple[float, float]], float]] = {
 }
 
 
+# The measure of each timing's row, and the heading of its column.
+_TIMINGS = {
+    "compile seconds": ["compile", "s"],
+    "seconds": ["device", "s"],
+    "peer seconds": ["peer", "s"],
+    "speed-up": ["times", "as fast"],
+}
+
+
+def _speed(device: Any, advance: Callable[[], None]) -> tuple[list[Row], Grid]:
+    rows = []
+    for name in JOBS:
+        timing = time_job(name, device)
+        values = zip(_TIMINGS, (*timing, timing.peer / timing.ours), strict=True)
+        rows += [Row(name, measure, None, str(device), value) for measure, value in values]
+        advance()
+    columns = [
+        Column(heads, [figure(row.value, 3) for row in rows if row.measure == measure])
+        for measure, heads in _TIMINGS.items()
+    ]
+    notes = [
+        "The peers are NumPy and SciPy on one CPU core. For a simulation, the peer's time is what "
+        "plain NumPy paths would need to reach our standard error for TVaR at 99.5%."
+    ]
+    return rows, Grid(f"Speed on {device}", "work", list(JOBS), columns, notes)
+
+
 @command_function(DevicesOptions)
 def devices(options: DevicesOptions, plots: bool, progress: Progress | None) -> Result:
     local, rows, allowed = jax.local_devices(), [], {}
+    steps = len(local) * (len(_CHECKS) + (len(JOBS) if options.bench else 0))
+    done = itertools.count(1)
+
+    def advance() -> None:
+        if progress:
+            progress(next(done), steps)
+
     for device in local:
         for name, (check, truth) in _CHECKS.items():
             with jax.default_device(device):
@@ -59,8 +96,7 @@ def devices(options: DevicesOptions, plots: bool, progress: Progress | None) -> 
                     f"{device} fails the check of the {name}: {value!r} should be {truth!r}"
                 )
             rows.append(Row(name, "error", None, str(device), abs(value - truth)))
-            if progress:
-                progress(len(rows), len(local) * len(_CHECKS))
+            advance()
     worst = [max(row.value for row in rows if row.method == name) for name in _CHECKS]
     kinds = [
         Column(["platform"], [d.platform for d in local]),
@@ -70,15 +106,21 @@ def devices(options: DevicesOptions, plots: bool, progress: Progress | None) -> 
         Column([title], [f"{x:.1e}" for x in values])
         for title, values in (("error", worst), ("allowed", list(allowed.values())))
     ]
+    speeds = [_speed(device, advance) for device in local] if options.bench else []
+    layout = "wide" if is_wide() else "narrow"
     return Result(
         command="devices",
         inputs={},
-        rows=rows,
-        heading=[f"JAX {jax.__version__} on Python {platform.python_version()}, in float64"],
+        rows=rows + [row for timings, _ in speeds for row in timings],
+        heading=[
+            f"JAX {jax.__version__} on Python {platform.python_version()}, in float64, "
+            f"with the {layout} layout"
+        ],
         summary=f"Every check passes on {counted(len(local), jax.default_backend() + ' device')}.",
-        stated=("error",),
+        stated=("error", *_TIMINGS),
         grids=[
             Grid("Devices", "device", list(map(str, local)), kinds, ()),
             Grid("Self-check", "kernel", list(_CHECKS), errors, ()),
+            *(grid for _, grid in speeds),
         ],
     )
