@@ -23,7 +23,15 @@ from exchrisk_jax._runtime._checks import (
 )
 from exchrisk_jax._runtime._compile import is_direct, small_kernel, stored_kernel
 from exchrisk_jax._runtime._covariance import checked_covariance
-from exchrisk_jax._runtime._devices import across_devices, check_cluster, cluster, device_list
+from exchrisk_jax._runtime._devices import (
+    across_devices,
+    check_cluster,
+    cluster,
+    device_list,
+    devices_in_use,
+    on_devices,
+    placed_like,
+)
 from exchrisk_jax._runtime._kernel_store import store_kernels_in, unload_kernels
 from exchrisk_jax._runtime._layout import MAX_WIDE_STEP, MIN_WIDE_STEP, cores, is_wide
 from exchrisk_jax._runtime._prefetch import block_size, in_order
@@ -59,6 +67,7 @@ __all__ = [
     "cores",
     "described",
     "device_list",
+    "devices_in_use",
     "generator_settings",
     "in_order",
     "interval",
@@ -66,8 +75,10 @@ __all__ = [
     "is_repeatable",
     "is_traced",
     "is_wide",
+    "on_devices",
     "once",
     "padded",
+    "placed_like",
     "replaced",
     "require",
     "run_cell",

@@ -26,6 +26,7 @@ from typing import Any, TypeVar
 import jax
 
 from exchrisk_jax._runtime._cell_kernel import Call
+from exchrisk_jax._runtime._devices import devices_in_use
 from exchrisk_jax._runtime._layout import cores, is_wide
 
 T = TypeVar("T")
@@ -145,7 +146,7 @@ class _Scheduler:
         stacks = []
         for group in self.waiting.values():
             call = group[0][1]
-            size = call.kernel.capacity(call) * jax.local_device_count()
+            size = call.kernel.capacity(call) * len(devices_in_use())
             if not call.kernel.vectorised:
                 size = min(size, -(-len(group) // self.cores))
             stacks += [(j, group[j : j + size]) for j in range(0, len(group), size)]
@@ -162,6 +163,8 @@ class _Scheduler:
 
             if inline:
                 self._deliver(strands, work)
+                while self.ready:  # Results are used at once, so that they do not pile up.
+                    self._advance(*self.ready.popleft())
             else:
                 self.running[pool.submit(work)] = strands
 

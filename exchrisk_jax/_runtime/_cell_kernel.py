@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from exchrisk_jax._runtime._compile import LIGHT_OPTIMISATION
-from exchrisk_jax._runtime._devices import across_devices
+from exchrisk_jax._runtime._devices import across_devices, devices_in_use
 from exchrisk_jax._runtime._kernel_store import Store
 from exchrisk_jax._runtime._layout import MAX_WIDE_STEP, is_wide
 
@@ -67,7 +67,7 @@ class CellKernel:
     def run(self, calls: Sequence[Call]) -> list[Any]:
         """The results, on the host, of calls that have one signature and fit in one stack."""
         first, count = calls[0], len(calls)
-        devices = jax.local_device_count() if count > 1 else 1
+        devices = len(devices_in_use()) if count > 1 else 1
         slots = self.capacity(first)
         if is_wide():
             slots = min([slots, *(size for size in _SHORT_STACKS if size * devices >= count)])

@@ -1,13 +1,15 @@
 """Work shared among this process's devices, and processes joined by JAX's own runtime."""
 
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from exchrisk_jax._runtime._checks import checked_count
 from exchrisk_jax.errors import InputError
@@ -15,10 +17,56 @@ from exchrisk_jax.errors import InputError
 _SILENT_FOR = 20
 _A_WEEK = 7 * 24 * 3600
 
+_chosen: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("chosen", default=())
+
+
+def devices_in_use() -> tuple[Any, ...]:
+    """The devices that share a kernel's work: those that the caller chose, or else all."""
+    if chosen := _chosen.get():
+        return chosen
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if default is None or isinstance(default, str):
+        return tuple(jax.local_devices(backend=default))
+    return (default,)
+
+
+@contextlib.contextmanager
+def placed_like(inputs: Any) -> Iterator[Any]:
+    """Keep the work within to the devices of the caller's mesh, or those that `inputs` are on.
+
+    It gives the sharding that JAX would give a result, which is None if the caller chose nothing.
+    """
+    mesh = jax.sharding.get_mesh()
+    shardings = [NamedSharding(mesh, PartitionSpec())] if not mesh.empty else []
+    shardings += [x.sharding for x in jax.tree.leaves(inputs) if getattr(x, "committed", False)]
+    if not shardings:
+        yield None
+        return
+    sharding = max(shardings, key=lambda each: len(each.device_set))
+    if not all(each.device_set <= sharding.device_set for each in shardings):
+        names = sorted({str(device) for each in shardings for device in each.device_set})
+        raise InputError(f"the arguments lie on different devices: {', '.join(names)}")
+    if isinstance(sharding, NamedSharding):
+        sharding = NamedSharding(sharding.mesh, PartitionSpec())
+    devices = tuple(sorted(sharding.addressable_devices, key=lambda device: device.id))
+    token = _chosen.set(devices)
+    try:
+        with jax.set_mesh(None), jax.default_device(devices[0]):
+            yield sharding
+    finally:
+        _chosen.reset(token)
+
+
+def on_devices(tree: Any) -> Any:
+    """`tree`, with a copy of each array on every device in use."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    everywhere = NamedSharding(Mesh(np.array(devices_in_use()), ("devices",)), PartitionSpec())
+    return eqx.combine(jax.device_put(arrays, everywhere), rest)
+
 
 def across_devices(fn: Callable[[Any], Any], items: Any, shared: bool = True) -> Any:
     """`fn(items)`, with the leading axis cut among the devices if it is `shared`."""
-    devices, size = jax.local_devices(), len(jax.tree.leaves(items)[0])
+    devices, size = devices_in_use(), len(jax.tree.leaves(items)[0])
     if len(devices) == 1 or not shared:
         return fn(items)
     places = np.minimum(np.arange(size + -size % len(devices)), size - 1)

@@ -23,6 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from exchrisk_jax._runtime._cache_folder import CacheFolder
+from exchrisk_jax._runtime._devices import devices_in_use
 from exchrisk_jax._runtime._layout import is_wide
 from exchrisk_jax._runtime._repeatability import generator_settings
 
@@ -94,7 +95,7 @@ class Store:
         leaves, structure = jax.tree.flatten((args, kwargs))
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
         device = jax.config.jax_default_device  # type: ignore[attr-defined]
-        key = structure, tuple(map(_signature, leaves)), device, is_wide()
+        key = structure, tuple(map(_signature, leaves)), (device, *devices_in_use()), is_wide()
         if key not in self._loaded:
             with self._locks.setdefault(key, threading.Lock()):
                 if key not in self._loaded:

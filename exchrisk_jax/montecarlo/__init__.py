@@ -4,6 +4,7 @@ from exchrisk_jax.montecarlo._driver import (
     default_paths as default_paths,
     quiet_run as quiet_run,
     simulate,
+    simulation_steps as simulation_steps,
 )
 from exchrisk_jax.montecarlo._model import (
     Conditioned as Conditioned,
@@ -11,7 +12,7 @@ from exchrisk_jax.montecarlo._model import (
     Model,
     score_weights as score_weights,
 )
-from exchrisk_jax.montecarlo._plain import Tally as Tally
-from exchrisk_jax.montecarlo._run import Estimate, Run
+from exchrisk_jax.montecarlo._run import Estimate, Run, Stream as Stream
+from exchrisk_jax.montecarlo._tally import Tally as Tally
 
 __all__ = ["Estimate", "Model", "Run", "simulate"]

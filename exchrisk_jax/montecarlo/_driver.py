@@ -13,13 +13,15 @@ from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime
 from exchrisk_jax._options import MAX_PATHS, SIMULATION_METHODS
+from exchrisk_jax._runtime import Steps
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import InputError, SimulationWarning
 from exchrisk_jax.montecarlo import _conditional, _plain
 from exchrisk_jax.montecarlo._model import Model, as_model
-from exchrisk_jax.montecarlo._run import Request, Run, thin_tails
+from exchrisk_jax.montecarlo._run import MIN_IN_TAIL, Request, Run, Stream, thin_tails
 
 MIN_PATHS = 2
+_TRACED_PRECISION = "`precision` cannot be used under jit, vmap or grad: give `paths`"
 
 
 def simulate(
@@ -48,10 +50,11 @@ def simulate(
     >>> bool(abs(run.tvar.value[0] - 2.337803) < 4 * run.tvar.stderr[0])
     True
     """
-    run = quiet_run(model, key, paths, levels, retentions, method, precision, progress)
+    asked = _request(_stream(key), paths, levels, retentions, method, precision, progress)
+    run, devices = _run(model, asked, (model, key, levels, retentions))
     for warning in run.warnings:
         warnings.warn(warning, SimulationWarning, stacklevel=2)
-    return run if _runtime.is_traced(run) else jax.device_put(run)
+    return run if _runtime.is_traced(run) else jax.device_put(run, devices)
 
 
 def quiet_run(
@@ -66,28 +69,44 @@ def quiet_run(
     earlier: Run | None = None,
 ) -> Run:
     """`simulate`, with its warnings only in the run, and estimates that stay on the host."""
-    if method not in SIMULATION_METHODS:
-        raise InputError(f"`method` must be auto or plain, but is {method!r:.60}")
-    asked = _request(key, paths, levels, retentions, precision, progress)._replace(earlier=earlier)
-    model, closes_over_tracers = as_model(model, asked.key)
-    conditioned = model._conditioned() if method == "auto" else None
-    if closes_over_tracers or _runtime.is_traced(
-        model, asked.key, asked.levels, asked.retentions, jax.device_put(0.0)
-    ):
-        if precision is not None:
-            raise InputError("`precision` cannot be used under jit, vmap or grad: give `paths`")
-        if conditioned is None:
-            run, min_in_tail = _plain.traced(model, asked), _plain.MIN_IN_TAIL
-        else:
-            run, min_in_tail = _conditional.traced(conditioned, asked), _conditional.MIN_IN_TAIL
-        if _runtime.is_traced(levels):
-            return run
-        return dataclasses.replace(
-            run, warnings=tuple(thin_tails(run.paths, asked.levels, min_in_tail))
-        )
+    asked = _request(_stream(key), paths, levels, retentions, method, precision, progress)
+    return _run(model, asked._replace(earlier=earlier), (model, key))[0]
 
-    conditional_run = None if conditioned is None else _conditional.streamed(conditioned, asked)
-    run = _plain.streamed(model, asked) if conditional_run is None else conditional_run
+
+def simulation_steps(
+    model: Model,
+    stream: Stream,
+    paths: int | None,
+    levels: Any,
+    retentions: Any,
+    method: str,
+    precision: float | None,
+    progress: Callable[[int, int], None] | None,
+    earlier: Run | None = None,
+) -> Steps[Run]:
+    """`quiet_run` of concrete inputs, as steps that a batch of cells can share."""
+    asked = _request(stream, paths, levels, retentions, method, precision, progress)
+    return (yield from _steps(model, asked._replace(earlier=earlier)))
+
+
+def _run(model: Any, asked: Request, inputs: Any) -> tuple[Run, Any]:
+    """The run, and where the caller's `inputs` or mesh would have JAX put a result."""
+    model, closes_over_tracers = as_model(model, asked.stream.key())
+    if closes_over_tracers or not _runtime.is_direct(model, asked):
+        return _traced(model._padded(), asked), None
+    with _runtime.placed_like(inputs) as devices:
+        asked = asked._replace(stream=jax.device_get(asked.stream))
+        return _runtime.run_cell(_steps(model, asked)), devices
+
+
+def _steps(model: Model, asked: Request) -> Steps[Run]:
+    leaves, structure = jax.tree.flatten(model._padded())
+    model = structure.unflatten([np.asarray(x) if _is_numbers(x) else x for x in leaves])
+    run = None
+    if asked.method == "auto" and model._can_condition():
+        run = yield from _conditional.steps(model, asked)
+    if run is None:
+        run = yield from _plain.steps(model, asked)
     asked.report(asked.paths)
     if asked.precision is not None and asked.error(run) > asked.precision:
         shortfall = (
@@ -98,32 +117,60 @@ def quiet_run(
     return jax.tree.map(np.asarray, run)
 
 
+def _is_numbers(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _traced(model: Model, asked: Request) -> Run:
+    if asked.precision is not None:
+        raise InputError(_TRACED_PRECISION)
+    conditions = asked.method == "auto" and model._can_condition()
+    if conditions and (conditioned := model._conditioned()) is not None:
+        run, min_in_tail = _conditional.traced(conditioned, asked), _conditional.MIN_IN_TAIL
+    else:
+        run, min_in_tail = _plain.traced(model, asked), MIN_IN_TAIL
+    if _runtime.is_traced(asked.levels):
+        return run
+    warnings = thin_tails(run.paths, asked.levels, min_in_tail)
+    return dataclasses.replace(run, warnings=tuple(warnings))
+
+
 def default_paths(precision: float | None) -> int:
     """The default number of paths, which with a precision is only a limit."""
     return 1 << 16 if precision is None else 1 << 30
 
 
-def _request(
-    key: Any, paths: Any, levels: Any, retentions: Any, precision: Any, progress: Any
-) -> Request:
+def _stream(key: Any) -> Stream:
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.shape == (2,):
         key = jax.random.wrap_key_data(key)
     elif dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.shape:
         raise InputError(f"`key` must be one key, such as jax.random.key(0), but is {key!r:.60}")
+    return Stream.of(key)
+
+
+def _request(
+    stream: Stream,
+    paths: Any,
+    levels: Any,
+    retentions: Any,
+    method: Any,
+    precision: Any,
+    progress: Any,
+) -> Request:
+    if method not in SIMULATION_METHODS:
+        raise InputError(f"`method` must be auto or plain, but is {method!r:.60}")
+    if _runtime.is_traced(precision):
+        raise InputError(_TRACED_PRECISION)
     if precision is not None:
-        precision = float(_runtime.checked("precision", precision, "(0, 1)", ndim=0))
+        precision = float(_runtime.checked_on_host("precision", precision, "(0, 1)", ndim=0))
     paths = default_paths(precision) if paths is None else paths
-
-    def points(name: str, values: Any, domain: str) -> Any:
-        checked = _runtime.checked(name, values, domain)
-        return checked.ravel() if _runtime.is_traced(values) else np.ravel(values).astype(float)
-
     return Request(
-        key,
+        stream,
         _runtime.checked_count("paths", paths, MIN_PATHS, MAX_PATHS),
-        points("levels", levels, "(0, 1)"),
-        points("retentions", retentions, _runtime.REAL),
+        _runtime.checked_for_kernel("levels", levels, "(0, 1)").ravel(),
+        _runtime.checked_for_kernel("retentions", retentions).ravel(),
+        method,
         precision,
         progress,
     )

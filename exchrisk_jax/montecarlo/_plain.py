@@ -1,124 +1,251 @@
-"""Plain simulation: independent paths, in blocks that each have their own random stream."""
+"""Plain simulation: independent paths, in blocks that each have their own random stream.
 
-import contextlib
+In the narrow layout the losses come to the host, where NumPy sorts them many times as fast as XLA
+would. In the wide one they stay on the device.
+"""
+
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from exchrisk_jax import _runtime
-from exchrisk_jax._runtime import across_devices, block_size, in_order
-from exchrisk_jax.errors import InputError
-from exchrisk_jax.montecarlo._model import Draws, Model
-from exchrisk_jax.montecarlo._run import (
-    MIN_IN_TAIL,
-    Estimate,
-    Request,
-    Run,
-    thin_premiums,
-    thin_tails,
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax._runtime import Steps, padded, size_class
+from exchrisk_jax.errors import AccuracyError, InputError
+from exchrisk_jax.montecarlo._blocks import (
+    MAX_WIDE_DISPATCH,
+    WIDE_POINTS,
+    over_blocks,
+    spans,
+    stack_numbers,
 )
-from exchrisk_jax.montecarlo._tally import Window, excess_sums, quantile_error, ranks
+from exchrisk_jax.montecarlo._device_tally import DeviceTally, near_quantile
+from exchrisk_jax.montecarlo._model import Draws, Model
+from exchrisk_jax.montecarlo._run import Estimate, Request, Run, Stream
+from exchrisk_jax.montecarlo._tally import (
+    DRIFTED,
+    NOT_FINITE,
+    Tally,
+    Totals,
+    kept_ranks,
+    moments,
+    premium,
+    tvar,
+)
 
 MAX_TRACED_PATHS = 1 << 25
-_BLOCKS_IN_BATCH = 16
-_MAX_BLOCK = 8192
+_SMALL_BLOCK, _MAX_BLOCK = 1024, 8192
+# On a CPU: the blocks that are sorted together, and the batches that a core has in hand.
+_BLOCKS_IN_BATCH, _BATCHES_ON_CORE = 16, 4
+# A model with more numbers than this is too dear to copy for each block.
+_LARGE_MODEL = 1 << 14
+_MAX_PATHS_BETWEEN_CHECKS = 1 << 22
+_WIDE_BATCHES = (_SMALL_BLOCK, 1 << 16, MAX_WIDE_DISPATCH)
+_WIDE_WINDOWS = (1 << 16, 1 << 19, 1 << 22)
 
 
-@_runtime.stored_kernel
-def _draws(
-    model: Model, key: Array, first: ArrayLike, blocks: int, size: int, shared: bool = False
-) -> Draws:
-    def block(index: Array) -> Draws:
-        return model._draw(jax.random.fold_in(key, index), size)
+def steps(model: Model, asked: Request) -> Steps[Run]:
+    """The simulation of one cell, a batch at a time. Only a tally is kept."""
+    size = _block_size(model, asked.paths)
+    if not _runtime.is_wide():
+        return (yield from _on_host(model, asked, size))
+    if asked.paths <= MAX_WIDE_DISPATCH and next(_checks(asked, size)) == asked.paths:
+        return (yield from _in_one_dispatch(model, asked, size))
+    return _on_device(model, asked, size)
 
-    draws = across_devices(
-        lambda indices: lax.map(block, indices), first + jnp.arange(blocks), shared
+
+def _block_size(model: Model, paths: int) -> int:
+    return _runtime.block_size(
+        model._width(), _SMALL_BLOCK if paths <= _SMALL_BLOCK else _MAX_BLOCK
     )
-    return jax.tree.map(jnp.ravel, draws)
 
 
-def streamed(model: Model, asked: Request) -> Run:
-    """Simulate a batch at a time, and keep only a tally."""
-    size = block_size(model._width(), _MAX_BLOCK)
-    quarter = max(asked.paths // (4 * size), jax.local_device_count())
-    blocks = min(_BLOCKS_IN_BATCH * jax.local_device_count(), 1 << (quarter.bit_length() - 1))
-    batch = blocks * size
+def _checks(asked: Request, size: int) -> Iterator[int]:
+    """The numbers of paths at which a run may stop: the same in each layout, and on any devices.
 
-    def losses(start: int) -> np.ndarray:
-        drawn = _draws(model, asked.key, np.array(start // size), blocks, size, True).losses
-        if drawn.shape != (batch,):
-            raise InputError("the `sample` of `model` must give a vector of `size` losses")
-        return np.sort(np.asarray(drawn, float)[: asked.paths - start])
+    They thin out to four in a doubling, so a run takes at most a quarter more than it needs.
+    """
+    # A short run is checked four times or so too.
+    quarter = 1 << (max(asked.paths // (4 * size), 1).bit_length() - 1)
+    check = batch = size * min(_BLOCKS_IN_BATCH, quarter)
+    while asked.precision is not None and check < asked.paths:
+        yield check
+        check += min(max(batch, (1 << check.bit_length()) // 8), _MAX_PATHS_BETWEEN_CHECKS)
+    yield asked.paths
 
-    tally = Tally(asked.levels, asked.retentions)
-    batches = in_order(losses, range(0, asked.paths, batch))
-    with contextlib.closing(batches):
-        for sorted_losses in batches:
-            tally.add(sorted_losses)
+
+def _block(model: Model, key: Array, index: Array, size: int) -> Draws:
+    draws = model._draw(jax.random.fold_in(key, index), size)
+    if draws.losses.shape != (size,):
+        raise InputError("the `sample` of `model` must give a vector of `size` losses")
+    return draws._replace(losses=draws.losses.astype(float))
+
+
+@_runtime.cell_kernel()
+def _losses(
+    model: Model, stream: Stream, first: Array, count: Array, blocks: int, size: int
+) -> Array:
+    """Room for a number of `blocks`, of which `count` are drawn, from the block `first` on."""
+
+    def fill(j: Array, losses: Array) -> Array:
+        return losses.at[j].set(_block(model, stream.key(), first + j, size).losses)
+
+    empty = jnp.zeros((blocks, size))
+    return (fill(0 * first, empty) if blocks == 1 else lax.fori_loop(0, count, fill, empty)).ravel()
+
+
+def _on_host(model: Model, asked: Request, size: int) -> Steps[Run]:
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(model) if eqx.is_array(leaf))
+    blocks = _BLOCKS_IN_BATCH if numbers > _LARGE_MODEL else 1
+
+    def sorted_losses(first: int, last: int) -> Steps[np.ndarray]:
+        calls = (
+            _losses(model, asked.stream, np.int64(start), np.int64(stop - start), blocks, size)
+            for start, stop in spans(first // size, -(-last // size), blocks)
+        )
+        losses = np.concatenate((yield from _runtime.together(calls)))[: last - first]
+        losses.sort()
+        return losses
+
+    def batches() -> Iterator[tuple[int, int, bool]]:
+        for done, check in itertools.pairwise(itertools.chain([0], _checks(asked, size))):
+            for first, last in spans(done, check, _BLOCKS_IN_BATCH * size):
+                yield first, last, last == check < asked.paths
+
+    tally, remaining = Tally(asked.levels, asked.retentions), batches()
+    at_once = most = _BATCHES_ON_CORE * _runtime.cores()
+    if asked.precision is not None:
+        at_once = 1  # What is drawn past the stop is wasted, so the waves start small.
+    while wave := list(itertools.islice(remaining, at_once)):
+        drawn = yield from _runtime.together(sorted_losses(first, last) for first, last, _ in wave)
+        for *_, is_check in wave:
+            tally.add(drawn.pop(0))
             asked.report(tally.paths)
-            if asked.precision is not None and asked.is_met(tally.run()):
-                break
+            if is_check and asked.is_met(run := tally.run()):
+                return run
+        at_once = min(at_once + 1, most)
     return tally.run()
 
 
-class Tally:
-    """The estimates from independent losses that arrive in sorted batches.
+def _tallied(
+    model: Model,
+    stream: Stream,
+    tally: DeviceTally,
+    count: Array,
+    shape: tuple[int, int],
+    fixed: bool,
+    shared: bool,
+) -> tuple[DeviceTally, tuple[Totals, Array, Array]]:
+    """The tally after `count` more paths, and its `totals`. `shape` is (blocks, paths in one)."""
+    blocks, size = shape
 
-    `option` names the argument that sets their number, which a warning asks the user to raise.
-    """
+    def block(index: Array) -> Array:
+        return _block(model, stream.key(), index, size).losses
 
-    def __init__(
-        self, levels: np.ndarray, retentions: np.ndarray, *, option: str = "paths"
-    ) -> None:
-        self.levels, self.retentions, self.option = levels, retentions, option
-        self.windows = [Window(level) for level in levels]
-        self.powers, self.premiums = np.zeros(4), np.zeros((retentions.size, 3))
-        self.paths, self.centre, self.unit = 0, 0.0, 1.0
-
-    def add(self, losses: np.ndarray) -> None:
-        if not np.isfinite(losses[[0, -1]]).all():
-            raise InputError("`model` gave a loss that is infinite or not a number")
-        if not self.paths:
-            self.centre, self.unit = losses[losses.size // 2], (losses[-1] - losses[0]) or 1.0
-        gaps = (losses - self.centre) / self.unit
-        squares = gaps * gaps
-        self.powers += [each.sum() for each in (gaps, squares, gaps * squares, squares * squares)]
-        self.premiums += np.reshape([excess_sums(losses, d) for d in self.retentions], (-1, 3))
-        for window in self.windows:
-            window.add(losses)
-        self.paths += losses.size
-
-    def run(self) -> Run:
-        paths, by_level = self.paths, [window.estimates() for window in self.windows]
-        var, error, order_statistics = (np.array([each[j] for each in by_level]) for j in range(3))
-        tails = np.reshape([each[3] for each in by_level], (-1, 3))
-        warnings = thin_tails(paths, self.levels, MIN_IN_TAIL, self.option)
-        warnings += thin_premiums(self.retentions[self.premiums[:, 0] < MIN_IN_TAIL], self.option)
-        return Run(
-            *_moments(self.centre, self.unit, self.powers / paths, paths, np),
-            Estimate._make((var, error)),
-            _tvar(order_statistics, _premium(tails[:, 1:].T / paths, paths, np), self.levels),
-            _premium(self.premiums[:, 1:].T / paths, paths, np),
-            paths,
-            "plain",
-            tuple(warnings),
+    with numerics.fixed_trips(fixed):
+        losses = _runtime.across_devices(
+            lambda indices: over_blocks(block, indices),
+            tally.paths // size + jnp.arange(blocks),
+            shared,
         )
+    tally = tally.add(losses.ravel(), count)
+    return tally, tally.totals()
+
+
+_tallied_in_place = _runtime.stored_kernel(_tallied)
+
+
+def _numbers(model: Model, *args: Any) -> int:
+    (blocks, size), _ = args[-2:]
+    return stack_numbers(blocks * size, model._width())
+
+
+@_runtime.cell_kernel(numbers=_numbers)
+def _totals(
+    model: Model,
+    stream: Stream,
+    points: tuple[Array, Array],
+    count: Array,
+    shape: tuple[int, int],
+    fixed: bool,
+) -> tuple[Totals, Array, Array]:
+    """The totals of a whole run. Its window need hold only the quantile's 95% interval."""
+    tally = DeviceTally.empty(*points, 4 * round((shape[0] * shape[1]) ** 0.5), jnp)
+    return _tallied(model, stream, tally, count, shape, fixed, False)[1]
+
+
+def _padded_points(asked: Request) -> tuple[np.ndarray, np.ndarray]:
+    length = size_class(max(asked.levels.size, asked.retentions.size), *WIDE_POINTS)
+    return padded(asked.levels, length, 0.5), padded(asked.retentions, length)
+
+
+def _checked_run(found: tuple[Totals, Any, Any], paths: int, asked: Request) -> Run:
+    totals, finite, within_windows = found
+    if not finite:
+        raise InputError(NOT_FINITE)
+    if not within_windows[: asked.levels.size].all():
+        raise AccuracyError(DRIFTED)
+    return totals.run(paths, asked.levels, asked.retentions, "paths")
+
+
+def _in_one_dispatch(model: Model, asked: Request, size: int) -> Steps[Run]:
+    """A run that is short enough to share a wide stack with others."""
+    shape = size_class(asked.paths, *_WIDE_BATCHES) // size, size
+    points, count = _padded_points(asked), np.int64(asked.paths)
+    # A draw that the fixed trips leave unfinished is NaN. Open loops then finish it.
+    for fixed in (True, False):
+        found = yield from _totals(model, asked.stream, points, count, shape, fixed)
+        if found[1]:
+            break
+    return _checked_run(found, asked.paths, asked)
+
+
+def _on_device(model: Model, asked: Request, size: int) -> Run:
+    """A run whose dispatches fill the devices by themselves. Its tally never leaves them."""
+    reach = max((kept_ranks(asked.paths, level) for level in asked.levels), default=0)
+    tally = DeviceTally.empty(
+        *_padded_points(asked), size_class(2 * int(reach), *_WIDE_WINDOWS), np
+    )
+    model, stream, tally = _runtime.on_devices((model, asked.stream, tally))
+    for done, check in itertools.pairwise(itertools.chain([0], _checks(asked, size))):
+        # Up to four dispatches of one class cost less than one of the next.
+        batch = _WIDE_BATCHES[1 if check - done <= 4 * _WIDE_BATCHES[1] else 2]
+        for first, last in spans(done, check, batch):
+            for fixed in (True, False):
+                updated, found = _tallied_in_place(
+                    model, stream, tally, np.int64(last - first), (batch // size, size), fixed, True
+                )
+                if (found := jax.device_get(found))[1]:
+                    break
+            tally, run = _runtime.on_devices(updated), _checked_run(found, last, asked)
+            asked.report(last)
+        if asked.is_met(run):
+            break
+    return run
 
 
 def traced(model: Model, asked: Request) -> Run:
-    """The same paths and estimates as `streamed`, in pure JAX, which must hold them all."""
+    """The same paths and estimates as `steps`, in pure JAX, which must hold them all."""
     if asked.paths > MAX_TRACED_PATHS:
         raise InputError(
             f"under jit, vmap or grad, plain `paths` may be {MAX_TRACED_PATHS:,} at most"
         )
-    size = block_size(model._width(), _MAX_BLOCK)
-    draws = _draws(model, asked.key, jnp.array(0), -(-asked.paths // size), size)
-    draws = jax.tree.map(lambda x: x[: asked.paths], draws)
+    draws = _all_draws(model, asked.stream, asked.paths)
     return Run._of(_sample_estimates(draws, asked.levels, asked.retentions), asked.paths, "plain")
+
+
+@eqx.filter_jit
+def _all_draws(model: Model, stream: Stream, paths: int) -> Draws:
+    size = _block_size(model, paths)
+    draws = over_blocks(
+        lambda index: _block(model, stream.key(), index, size), jnp.arange(-(-paths // size))
+    )
+    return jax.tree.map(lambda x: x.ravel()[:paths], draws)
 
 
 @jax.jit
@@ -136,51 +263,18 @@ def _sample_estimates(draws: Draws, levels: Array, retentions: Array) -> tuple[E
         return jnp.stack([weights @ over, weights @ over**2])
 
     def quantile(level: Array) -> tuple[Array, Array, Array]:
-        at, place = ranks(paths, level, jnp), jnp.arange(paths)
-        order_statistic, first, last = (ordered[rank] for rank in at[:3])
-        repeats = jnp.pad(ordered[1:] == ordered[:-1], 1)
-        tied = jnp.any((repeats[1:] | repeats[:-1]) & (place >= at.first) & (place <= at.last))
-        average = jnp.mean(ordered, where=jnp.abs(place - at.quantile) <= at.half_width)
+        near = near_quantile(ordered, 0, paths, level)
         # The weights move the tail's mass, and so the quantile by that over the density.
-        sparsity = lax.stop_gradient(paths * (last - first) / jnp.maximum(at.last - at.first, 1))
-        mass = weights @ (losses > order_statistic)
-        value = jnp.where(
-            tied, order_statistic, average + sparsity * (mass - lax.stop_gradient(mass))
-        )
-        return (
-            value,
-            quantile_error(paths, level, at, (order_statistic, first, last), tied, jnp),
-            order_statistic,
-        )
+        mass = weights @ (losses > near.order_statistic)
+        move = lax.stop_gradient(near.sparsity) * (mass - lax.stop_gradient(mass))
+        return near.value + move, near.error, near.order_statistic
 
     var, error, order_statistic = lax.map(quantile, levels)
     estimates = (
-        *_moments(centre, unit, powers, paths, jnp),
+        *moments(centre, unit, powers, paths, jnp),
         Estimate(var, error),
-        _tvar(order_statistic, _premium(lax.map(excess, order_statistic).T, paths, jnp), levels),
-        _premium(lax.map(excess, retentions).T, paths, jnp),
+        tvar(order_statistic, premium(lax.map(excess, order_statistic).T, paths, jnp), levels),
+        premium(lax.map(excess, retentions).T, paths, jnp),
     )
     detached = tuple(Estimate(value, lax.stop_gradient(stderr)) for value, stderr in estimates)
     return _runtime.spoil(detached, jnp.isfinite(losses).all())
-
-
-def _moments(centre: Any, unit: Any, powers: Any, paths: int, xp: Any) -> tuple[Estimate, Estimate]:
-    """The mean and sd, from the mean powers of (loss - centre) / unit."""
-    m, second, third, fourth = powers
-    variance = xp.maximum(second - m * m, 0.0)
-    central = fourth - 4 * m * third + 6 * m * m * second - 3 * m**4
-    safe = xp.where(variance > 0, variance, 1.0)
-    sd = xp.where(variance > 0, xp.sqrt(safe * paths / (paths - 1)), 0.0)
-    error = xp.sqrt(
-        xp.maximum(central - variance**2 * (paths - 3) / (paths - 1), 0) / (4 * safe * paths)
-    )
-    return Estimate(centre + unit * m, unit * sd / paths**0.5), Estimate(unit * sd, unit * error)
-
-
-def _premium(means: Any, paths: int, xp: Any) -> Estimate:
-    first, second = means
-    return Estimate(first, xp.sqrt(xp.maximum(second - first * first, 0.0) / (paths - 1)))
-
-
-def _tvar(var: Any, premium: Estimate, levels: Any) -> Estimate:
-    return Estimate(var + premium.value / (1 - levels), premium.stderr / (1 - levels))

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
@@ -11,6 +12,8 @@ from exchrisk_jax import _runtime
 
 MIN_IN_TAIL = 100
 """With fewer plain paths beyond a point, the normal interval covers the truth too seldom."""
+
+_THREEFRY = "threefry2x32"
 
 
 class Estimate(NamedTuple):
@@ -42,13 +45,36 @@ class Run(_runtime.Readable):
         return cls(mean, sd, quantile, tvar, stop_loss, paths, method, warnings)
 
 
+class Stream(NamedTuple):
+    """A random key as plain data, which can be stacked on the host, and its generator."""
+
+    data: Any
+    generator: Any
+
+    @classmethod
+    def of(cls, key: Array) -> Self:
+        return cls(jax.random.key_data(key), jax.random.key_impl(key))
+
+    @classmethod
+    def seeded(cls, seed: int) -> Self:
+        """The stream of `jax.random.key(seed)`. With JAX's usual settings it needs no kernel."""
+        settings = jax.config.jax_default_prng_impl, jax.config.jax_random_seed_offset  # type: ignore[attr-defined]
+        if settings != (_THREEFRY, 0):
+            return cls.of(jax.random.key(seed))
+        return cls(np.array(divmod(seed % 2**64, 2**32), np.uint32), _THREEFRY)
+
+    def key(self) -> Array:
+        return jax.random.wrap_key_data(self.data, impl=self.generator)
+
+
 class Request(NamedTuple):
     """The checked arguments of `simulate`."""
 
-    key: Array
+    stream: Stream
     paths: int
     levels: Any
     retentions: Any
+    method: str
     precision: float | None
     progress: Callable[[int, int], None] | None
     earlier: Run | None = None

@@ -5,16 +5,20 @@ The scramble is Owen's nested one, done by a hash in which each bit depends only
 """
 
 import functools
+import operator
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 
 BITS = 16
 """A set has at most 2^BITS points. A longer run starts fresh sets."""
 
+_TABLE = Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz"
 _EVEN_MULTIPLIERS = (0x9E3779B6, 0x85EBCA6A, 0xC2B2AE36)
 
 
@@ -22,9 +26,30 @@ _EVEN_MULTIPLIERS = (0x9E3779B6, 0x85EBCA6A, 0xC2B2AE36)
 def _direction_numbers(dimension: int) -> np.ndarray:
     """A row of `BITS` direction numbers for each coordinate, with their bits reversed.
 
-    Importing scipy.stats takes about as long as starting JAX. Only the tracing of a kernel comes
-    here, and the numbers become constants of it, so a stored kernel runs without that import.
+    Importing scipy.stats takes about as long as starting JAX, so its table is read directly.
     """
+    try:
+        with np.load(_TABLE) as table:
+            numbers = _by_recurrence(table["poly"][:dimension], table["vinit"][:dimension])
+    except (OSError, KeyError):  # The file is no part of SciPy's interface.
+        numbers = _from_points(dimension)
+    return _reversed(numbers)
+
+
+def _by_recurrence(polynomials: np.ndarray, initial: np.ndarray) -> np.ndarray:
+    """Sobol's recurrence (Bratley and Fox, 1988). The first coordinate is van der Corput's."""
+    rows = [[1] * BITS]
+    for polynomial, start in zip(polynomials[1:].tolist(), initial[1:].tolist(), strict=True):
+        degree = polynomial.bit_length() - 1
+        row = start[:degree]
+        while len(row) < BITS:
+            lags = [k for k in range(1, degree + 1) if polynomial >> (degree - k) & 1]
+            row.append(functools.reduce(operator.xor, (row[-k] << k for k in lags), row[-degree]))
+        rows.append(row[:BITS])
+    return (np.array(rows) << (31 - np.arange(BITS))).astype(np.uint32)
+
+
+def _from_points(dimension: int) -> np.ndarray:
     from scipy.stats import qmc
 
     engine, rows = qmc.Sobol(dimension, scramble=False, bits=32), []
@@ -32,7 +57,7 @@ def _direction_numbers(dimension: int) -> np.ndarray:
         # In Gray-code order, point 2^(bit + 1) - 1 is that bit's direction number.
         engine.fast_forward(2 ** (bit + 1) - 1 - engine.num_generated)
         rows.append((engine.random(1)[0] * 2.0**32).astype(np.uint32))
-    return _reversed(np.stack(rows, axis=1))
+    return np.stack(rows, axis=1)
 
 
 def _reversed(x: Any) -> Any:
@@ -48,15 +73,16 @@ def unscrambled(dimension: int, index: Array) -> Array:
     """
     # The barrier stops the compiler from working out whole blocks of points as constants.
     table = jax.lax.optimization_barrier(jnp.asarray(_direction_numbers(dimension)))
-    points = jnp.zeros((dimension, index.size), jnp.uint32)
-    for bit in range(BITS):
-        points ^= table[:, bit, None] * ((index[None, :] >> bit) & 1).astype(jnp.uint32)
-    return points
+    bits = ((index[None, :] >> np.arange(BITS)[:, None]) & 1).astype(jnp.uint32)
+    return jax.lax.reduce_xor(table[:, :, None] * bits[None], [1])
 
 
-def scrambled(points: Array, key: Array) -> Array:
-    """`unscrambled` points as uniforms. The key names the set."""
-    shift, factor, last = jax.random.bits(key, (3, len(points), 1), jnp.uint32)
+def scrambled(points: Array, words: Array) -> Array:
+    """`unscrambled` points of shape (dimension, points, sets), as uniforms.
+
+    Each set is scrambled by its own random `words`, of shape (dimension, 3, sets).
+    """
+    shift, factor, last = (words[:, j, None, :] for j in range(3))
     x = points ^ (points * np.uint32(_EVEN_MULTIPLIERS[0]))
     x = (x + shift) * (factor | np.uint32(1))
     x ^= x * np.uint32(_EVEN_MULTIPLIERS[1])

@@ -9,7 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from exchrisk_jax.errors import AccuracyError
+from exchrisk_jax.errors import AccuracyError, InputError
+from exchrisk_jax.montecarlo._run import MIN_IN_TAIL, Estimate, Run, thin_premiums, thin_tails
+
+NOT_FINITE = "`model` gave a loss that is infinite or not a number"
+DRIFTED = "the quantile drifted: are the model's paths independent?"
 
 _KEPT_SDS = 10.0  # The window's half-width, in standard deviations of the quantile's rank.
 _Z95 = 1.959963984540054
@@ -48,6 +52,11 @@ def quantile_error(
     # On a lattice the interval must reach the next value on either side.
     stepped = xp.maximum(last - quantile, quantile - first) / _Z95 * (1 + 1e-4)
     return xp.where(tied, stepped, gap_per_rank * xp.sqrt(paths * level * (1 - level)))
+
+
+def kept_ranks(paths: int, level: float) -> float:
+    """How many ranks on either side of a quantile must be kept."""
+    return _KEPT_SDS * math.sqrt(paths * level * (1 - level)) + 50
 
 
 def excess_sums(losses: np.ndarray, point: float) -> np.ndarray:
@@ -89,7 +98,7 @@ class Window:
     def _span(
         self, values: np.ndarray, cumulative_counts: np.ndarray, paths: int
     ) -> tuple[float, float]:
-        reach = _KEPT_SDS * math.sqrt(paths * self.level * (1 - self.level)) + 50
+        reach = kept_ranks(paths, self.level)
         first, last = cumulative_counts.searchsorted(paths * self.level + np.array([-reach, reach]))
         return (
             values[first] if first else self.lower,
@@ -117,7 +126,7 @@ class Window:
             self.below + self.counts.cumsum(),
         )
         if not self.below <= at.first <= at.last < cumulative_counts[-1]:
-            raise AccuracyError("the quantile drifted: are the model's paths independent?")
+            raise AccuracyError(DRIFTED)
         middle, first, last = places = cumulative_counts.searchsorted(at[:3], side="right")
         tied = self.counts[first : last + 1].max() > 1
         value = (
@@ -127,3 +136,90 @@ class Window:
         )
         error = quantile_error(self.paths, self.level, at, tuple(self.values[places]), tied)
         return value, error, self.values[middle], self._excess(self.values[middle])
+
+
+class Totals(NamedTuple):
+    """All that the estimates need of a plain sample.
+
+    `powers` are the sums of the first four powers of (loss - centre) / unit. `quantiles` has a row
+    for each level, of the estimate, its error and the order statistic. `tails` and `premiums` have
+    the `excess_sums` over each order statistic and each retention.
+    """
+
+    centre: Any
+    unit: Any
+    powers: Any
+    quantiles: Any
+    tails: Any
+    premiums: Any
+
+    def run(self, paths: int, levels: np.ndarray, retentions: np.ndarray, option: str) -> Run:
+        """The estimates. Rows past the levels and retentions are padding."""
+        var, error, order_statistics = self.quantiles[: levels.size].T
+        tails, premiums = self.tails[: levels.size], self.premiums[: retentions.size]
+        warnings = thin_tails(paths, levels, MIN_IN_TAIL, option)
+        warnings += thin_premiums(retentions[premiums[:, 0] < MIN_IN_TAIL], option)
+        estimates = (
+            *moments(self.centre, self.unit, self.powers / paths, paths, np),
+            Estimate(var, error),
+            tvar(order_statistics, premium(tails[:, 1:].T / paths, paths, np), levels),
+            premium(premiums[:, 1:].T / paths, paths, np),
+        )
+        return Run._of(estimates, paths, "plain", *warnings)
+
+
+class Tally:
+    """The estimates from independent losses that arrive in sorted batches.
+
+    `option` names the argument that sets their number, which a warning asks the user to raise.
+    """
+
+    def __init__(
+        self, levels: np.ndarray, retentions: np.ndarray, *, option: str = "paths"
+    ) -> None:
+        self.levels, self.retentions, self.option = levels, retentions, option
+        self.windows = [Window(level) for level in levels]
+        self.powers, self.premiums = np.zeros(4), np.zeros((retentions.size, 3))
+        self.paths, self.centre, self.unit = 0, 0.0, 1.0
+
+    def add(self, losses: np.ndarray) -> None:
+        if not np.isfinite(losses[[0, -1]]).all():
+            raise InputError(NOT_FINITE)
+        if not self.paths:
+            self.centre, self.unit = losses[losses.size // 2], (losses[-1] - losses[0]) or 1.0
+        gaps = (losses - self.centre) / self.unit
+        squares = gaps * gaps
+        self.powers += [each.sum() for each in (gaps, squares, gaps * squares, squares * squares)]
+        self.premiums += np.reshape([excess_sums(losses, d) for d in self.retentions], (-1, 3))
+        for window in self.windows:
+            window.add(losses)
+        self.paths += losses.size
+
+    def run(self) -> Run:
+        by_level = [window.estimates() for window in self.windows]
+        quantiles = np.reshape([each[:3] for each in by_level], (-1, 3))
+        tails = np.reshape([each[3] for each in by_level], (-1, 3))
+        totals = Totals(self.centre, self.unit, self.powers, quantiles, tails, self.premiums)
+        return totals.run(self.paths, self.levels, self.retentions, self.option)
+
+
+def moments(centre: Any, unit: Any, powers: Any, paths: int, xp: Any) -> tuple[Estimate, Estimate]:
+    """The mean and sd, from the mean powers of (loss - centre) / unit."""
+    m, second, third, fourth = powers
+    variance = xp.maximum(second - m * m, 0.0)
+    central = fourth - 4 * m * third + 6 * m * m * second - 3 * m**4
+    safe = xp.where(variance > 0, variance, 1.0)
+    sd = xp.where(variance > 0, xp.sqrt(safe * paths / (paths - 1)), 0.0)
+    error = xp.sqrt(
+        xp.maximum(central - variance**2 * (paths - 3) / (paths - 1), 0) / (4 * safe * paths)
+    )
+    return Estimate(centre + unit * m, unit * sd / paths**0.5), Estimate(unit * sd, unit * error)
+
+
+def premium(means: Any, paths: int, xp: Any) -> Estimate:
+    first, second = means
+    return Estimate(first, xp.sqrt(xp.maximum(second - first * first, 0.0) / (paths - 1)))
+
+
+def tvar(var: Any, excess: Estimate, levels: Any) -> Estimate:
+    return Estimate(var + excess.value / (1 - levels), excess.stderr / (1 - levels))

@@ -20,6 +20,7 @@ from exchrisk_jax.numerics._half_line import log_integral
 from exchrisk_jax.numerics._incomplete_beta import MAX_SHAPE, beta_cdf
 from exchrisk_jax.numerics._jets import Jet, push_jet
 from exchrisk_jax.numerics._linear_programs import Mixture, Program
+from exchrisk_jax.numerics._loops import fixed_trips, masked_loop, repeat
 from exchrisk_jax.numerics._moment_problem import GridMoments, law_of_stop_loss
 from exchrisk_jax.numerics._quadrature import gauss_legendre, integrate
 from exchrisk_jax.numerics._roots import as_root, find_root, find_root_pair
@@ -77,6 +78,7 @@ __all__ = [
     "find_root",
     "find_root_pair",
     "first_float",
+    "fixed_trips",
     "gauss_legendre",
     "golden_section",
     "integrate",
@@ -89,6 +91,7 @@ __all__ = [
     "logistic",
     "logit",
     "logit_deviance",
+    "masked_loop",
     "ndtr",
     "ndtri",
     "normal_density",
@@ -96,6 +99,7 @@ __all__ = [
     "pieces",
     "push_jet",
     "quick_ndtri",
+    "repeat",
     "sample_binomial",
     "sample_gamma",
     "sample_normal",

@@ -3,12 +3,11 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
 
-from exchrisk_jax._runtime import Progress, Steps
+from exchrisk_jax._runtime import Progress, Steps, run_cell
 from exchrisk_jax._text import figure, percent
-from exchrisk_jax.montecarlo import Run, default_paths, quiet_run
+from exchrisk_jax.montecarlo import Run, Stream, default_paths, simulation_steps
 from exchrisk_jax.result import Column, Grid, Row
 from exchrisk_jax.studies._shared._measures import Questions
 
@@ -34,19 +33,20 @@ class Settings(NamedTuple):
 
     def steps(self, model: Any, asked: Questions, progress: Progress | None = None) -> Steps[Run]:
         """The simulation, as steps that a batch of cells can share."""
-        yield from ()
-        return self.run(model, asked, progress)
+        stream = Stream.seeded(self.seed)
+        return simulation_steps(
+            model, stream, self.paths, *asked, self.method, self.precision, progress
+        )
 
     def run(self, model: Any, asked: Questions, progress: Progress | None = None) -> Run:
-        key = jax.random.key(self.seed)
-        return quiet_run(model, key, self.paths, *asked, self.method, self.precision, progress)
+        return run_cell(self.steps(model, asked, progress))
 
 
 def simulated_rows(
     run: Run, asked: Questions, method: str = SIMULATED, part: str | None = None
 ) -> list[Row]:
     """The same rows as a distribution gives, with standard errors."""
-    estimates = jax.device_get([run.mean, run.sd, run.quantile, run.tvar, run.stop_loss])
+    estimates = run.mean, run.sd, run.quantile, run.tvar, run.stop_loss
     values, errors = (np.hstack(each).tolist() for each in zip(*estimates, strict=True))
     return [
         Row(method, *key, part, value, error)

@@ -1,0 +1,238 @@
+"""The kernel of conditional Monte Carlo: sums over blocks of paths, for each replicate.
+
+A block holds `POINTS` consecutive Sobol points from each of the `REPLICATES` scrambles. The numbers
+of blocks, paths, levels and retentions are all data.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.distributions import FactorSums, monotone_intervals, single_interval
+from exchrisk_jax.montecarlo import _sobol as sobol
+from exchrisk_jax.montecarlo._blocks import over_blocks, stack_numbers
+from exchrisk_jax.montecarlo._model import Conditioned, Model
+from exchrisk_jax.montecarlo._run import Stream
+
+REPLICATES = 32
+POINTS = 32
+BLOCK = POINTS * REPLICATES
+
+_PILOT = 1 << 30  # The pilot's block. No run gets this far, so its streams are its own.
+_PILOT_STEPS = 4
+# After a pilot's step that changes each tail by less than this share, the next would be lost in
+# the pilot's own sampling error.
+_SETTLED = 0.03
+_MAX_TURNING_POINTS = 3
+
+
+class Anchors(NamedTuple):
+    """The points about which sums are taken.
+
+    `centre` is near the mean. `points` has one near each quantile, then the retentions, and then
+    padding.
+    """
+
+    centre: Any
+    points: Any
+
+
+class Asked(NamedTuple):
+    """A level for each anchor, how many anchors are quantiles, and how many are in use."""
+
+    levels: Any
+    quantiles: Any
+    used: Any
+
+
+class Span(NamedTuple):
+    """The points from `first` to `last` of every replicate, after a `pilot` if that is true."""
+
+    first: Any
+    last: Any
+    pilot: Any
+
+
+class Sums(NamedTuple):
+    """Weighted sums over paths, whose last axis is the replicate.
+
+    `moments` are the first two about the centre. At each anchor x, `local` has five rows: P(X > x)
+    less its target, the density, its derivative, P(X = x), and E(X - x)+.
+    """
+
+    moments: Any
+    local: Any
+
+
+class Paths:
+    """The conditional distribution on each path of a run. It lives only within a kernel.
+
+    With `non_monotone`, each sum's turning points are located, which costs several times as much.
+    """
+
+    def __init__(self, model: Conditioned, key: Array, asked: Asked, non_monotone: bool) -> None:
+        self.model, self.key, self.asked, self.non_monotone = model, key, asked, non_monotone
+        self.first_points = sobol.unscrambled(model.dimension, jnp.arange(POINTS))
+
+    def laws(self, block: Array) -> FactorSums:
+        """A sum for each path of a block. The pilot's are all of one Sobol set."""
+        start, is_pilot, dimension = block * POINTS, block == _PILOT, self.model.dimension
+        streams = jnp.stack([2 * (start >> sobol.BITS), 2 * block + 1])
+        for_scrambles, for_rest = jax.vmap(jax.random.fold_in, (None, 0))(self.key, streams)
+        words = jax.random.bits(for_scrambles, (dimension, 3, REPLICATES), jnp.uint32)
+        starts = jnp.where(is_pilot, POINTS * jnp.arange(REPLICATES), start)
+        offsets, words = lax.optimization_barrier(
+            (sobol.unscrambled(dimension, starts), jnp.where(is_pilot, words[..., :1], words))
+        )
+        uniforms = sobol.scrambled(self.first_points[:, :, None] ^ offsets[:, None, :], words)
+        terms, weights = self.model.given(
+            lax.optimization_barrier(uniforms.reshape(dimension, BLOCK)), for_rest
+        )
+        if self.non_monotone or self.model.rising:
+            intervals = monotone_intervals(terms, _MAX_TURNING_POINTS if self.non_monotone else 0)
+        else:
+            intervals = single_interval(terms)
+        return FactorSums(terms, jnp.ones(BLOCK) if weights is None else weights, intervals)
+
+    def sums(self, law: FactorSums, at: Anchors, points: Array) -> Sums:
+        """The sums over the first `points` of each replicate in a block."""
+        weights = jnp.where(jnp.arange(BLOCK) < points * REPLICATES, law.weights, 0.0)
+
+        def by_replicate(*rows: Array) -> Array:
+            return (jnp.stack(rows) * weights[None, :]).reshape(-1, POINTS, REPLICATES).sum(axis=1)
+
+        def at_anchor(j: Array, local: Array) -> Array:
+            x, level = at.points[j], self.asked.levels[j]
+            roots, tail, density, density_derivative = law._local(x, level)
+            residual = jnp.where(level > 0.5, tail - (1 - level), level - tail)
+            premium = law._side(roots, x, above=True)[1]
+            rows = residual, density, density_derivative, law._atom_mass(x), premium
+            return local.at[j].set(by_replicate(*rows))
+
+        gaps = law.terms.mean() - at.centre
+        gaps = jnp.where(
+            jnp.abs(gaps) <= 1e-14 * jnp.abs(at.centre), gaps - lax.stop_gradient(gaps), gaps
+        )
+        return Sums(
+            by_replicate(gaps, gaps**2 + law.terms.variance()),
+            lax.fori_loop(0, self.asked.used, at_anchor, _no_sums(at).local),
+        )
+
+    def first_anchors(self, law: FactorSums, at: Anchors) -> Anchors:
+        """Quantiles of a small sample, in which the factor lies on an even grid, with weights."""
+        z = np.random.default_rng(0).permutation(np.linspace(-6, 6, BLOCK))
+        values = law._on_atoms(law.terms.at(jnp.asarray(z)))
+        values, weights = lax.sort((values, law.weights * np.exp(-z * z / 2)), num_keys=1)
+        cumulative = jnp.cumsum(weights)
+        places = jnp.sum(
+            cumulative[None, :-1] < self.asked.levels[:, None] * cumulative[-1], axis=1
+        )
+        return Anchors(law.terms.mean()[0], jnp.where(self._moves(), values[places], at.points))
+
+    def refined(self, sums: Sums, paths: Any, at: Anchors) -> tuple[Anchors, Array]:
+        """A Newton step on the log of each tail, and whether it was the last that is needed.
+
+        A quantile that lies on an atom stays there.
+        """
+        residual, density, _, mass, _ = sums.local.sum(axis=-1).T / paths
+        levels = self.asked.levels
+        target, sign = jnp.minimum(levels, 1 - levels), jnp.where(levels > 0.5, 1, -1)
+        tail = jnp.maximum(target + sign * residual, 1e-300)
+        moves = self._moves() & ~((residual <= 0) & (residual + mass > 0))
+        gap = jnp.clip(jnp.log(tail / target), -3, 3)
+        step = sign * gap * tail / jnp.where(density > 0, density, jnp.inf)
+        settled = ~jnp.any(moves & (jnp.abs(gap) > _SETTLED))
+        return at._replace(points=at.points + jnp.where(moves, step, 0.0)), settled
+
+    def _moves(self) -> Array:
+        return jnp.arange(self.asked.levels.size) < self.asked.quantiles
+
+    def in_turn(self, at: Anchors, span: Span, *, fixed: bool = False) -> tuple[Sums, Anchors]:
+        """The pilot's steps and then the blocks, in one loop, so that one body is compiled.
+
+        If it is `fixed`, there is a pilot and one block at most.
+        """
+
+        def step(state: Any) -> Any:
+            total, at, first, pilot_steps = state
+            is_pilot, is_first = pilot_steps > 0, pilot_steps == _PILOT_STEPS
+            law = self.laws(jnp.where(is_pilot, _PILOT, first // POINTS))
+            if fixed:
+                at = _chosen(is_first, self.first_anchors(law, at), at)
+            else:
+                at = lax.cond(is_first, lambda: self.first_anchors(law, at), lambda: at)
+            sums = self.sums(law, at, jnp.where(is_pilot, POINTS, span.last - first))
+            moved, settled = self.refined(sums, BLOCK, at)
+            return _chosen(
+                is_pilot,
+                (total, moved, first, jnp.where(settled, 0, pilot_steps - 1)),
+                (jax.tree.map(jnp.add, total, sums), at, first + POINTS, pilot_steps),
+            )
+
+        def unfinished(state: Any) -> Array:
+            return (state[2] < span.last) | (state[3] > 0)
+
+        state = _no_sums(at), at, span.first, jnp.where(span.pilot, _PILOT_STEPS, 0)
+        if not fixed:
+            return lax.while_loop(unfinished, step, state)[:2]
+        return numerics.masked_loop(unfinished, step, state, _PILOT_STEPS + 1)[:2]
+
+    def side_by_side(self, at: Anchors, span: Span, blocks: int) -> Sums:
+        """The sums over a fixed number of blocks. Those past the span count for nothing."""
+
+        @jax.checkpoint
+        def block(index: Array) -> Sums:
+            return self.sums(self.laws(index), at, span.last - index * POINTS)
+
+        each = over_blocks(block, span.first // POINTS + jnp.arange(blocks))
+        return jax.tree.map(lambda x: x.sum(axis=0), each)
+
+
+def _no_sums(at: Anchors) -> Sums:
+    return Sums(jnp.zeros((2, REPLICATES)), jnp.zeros((at.points.size, 5, REPLICATES)))
+
+
+def _chosen(which: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda x, y: jnp.where(which, x, y), first, second)
+
+
+class Variant(NamedTuple):
+    """What is static in the kernel.
+
+    `blocks` is None in the narrow layout. In the wide one it is the blocks in a dispatch, where 1
+    stands for the pilot and a block. `fixed` fixes the trips of root finders and samplers too.
+    """
+
+    non_monotone: bool
+    blocks: int | None
+    fixed: bool
+
+
+def _numbers(model: Model, *args: Any) -> int:
+    return stack_numbers(BLOCK * (args[-1].blocks or 1), model._width())
+
+
+@_runtime.cell_kernel(numbers=_numbers)
+def conditional_sums(
+    model: Model, stream: Stream, asked: Asked, at: Anchors, span: Span, variant: Variant
+) -> tuple[Sums, Anchors, Array] | None:
+    """The sums over a span, their anchors, and whether the laws are known to rise.
+
+    The model is conditioned afresh in each call, so that its principal components, which can be
+    large, never travel to the host.
+    """
+    if (conditioned := model._conditioned()) is None:
+        return None
+    if variant.blocks is not None:
+        asked = asked._replace(used=asked.levels.size)
+    paths = Paths(conditioned, stream.key(), asked, variant.non_monotone)
+    with numerics.fixed_trips(variant.fixed):
+        if variant.blocks in (None, 1):
+            sums, at = paths.in_turn(at, span, fixed=variant.blocks == 1)
+        else:
+            sums = paths.side_by_side(at, span, variant.blocks)
+    return sums, at, jnp.array(conditioned.rising)
