@@ -47,6 +47,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def numpy_for(*trees: Any) -> Any:
+    """`jax.numpy` if any value is traced. Otherwise NumPy, which compiles nothing."""
+    return jnp if is_traced(trees) else np
+
+
 def spoil(tree: T, ok: Any) -> T:
     """Make values and their derivatives NaN where `ok` is false (`where` would give 0)."""
     factor = jnp.where(ok, 1.0, jnp.nan)
@@ -74,9 +79,11 @@ def checked(name: str, value: Any, domain: str = REAL, *, ndim: int | None = Non
     return _within(array, interval(domain))
 
 
-def checked_for_kernel(name: str, value: Any, domain: str = REAL) -> Any:
+def checked_for_kernel(
+    name: str, value: Any, domain: str = REAL, *, ndim: int | None = None
+) -> Any:
     """`checked` for a value that goes straight into a `jit`, which moves it far more quickly."""
-    return (checked if is_traced(value) else checked_on_host)(name, value, domain)
+    return (checked if is_traced(value) else checked_on_host)(name, value, domain, ndim=ndim)
 
 
 def checked_on_host(
@@ -113,15 +120,14 @@ def _numbers(name: str, value: Any) -> np.ndarray:
 
 def checked_weights(name: str, value: Any, size: int | None = None) -> Array:
     """A vector of probabilities that sums to 1, of length `size` if that is given."""
-    traced = is_traced(value)
-    weights: Any = (checked if traced else checked_on_host)(name, value, "[0, 1.000000001]", ndim=1)
+    weights = checked_for_kernel(name, value, "[0, 1.000000001]", ndim=1)
     if size is not None and weights.size != size:
         raise InputError(f"`{name}` must have {size} entries, but has {weights.size}")
     total = weights.sum()
     message = f"`{name}` must sum to 1, but the sum is"
     # Weights typed to nine digits pass, and the division makes them a law.
     require(abs(total - 1) <= 1e-9, (), lambda: InputError(f"{message} {total:.12g}"))
-    if traced:
+    if is_traced(value):
         return _spoil_at_once(weights / total, abs(total - 1) <= 1e-9)
     return jax.device_put(weights / total)
 

@@ -1,5 +1,6 @@
 """Covariance matrices, which may be singular."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from exchrisk_jax._runtime._checks import checked, require, spoil
+from exchrisk_jax._runtime._checks import checked_for_kernel, is_traced, require
 from exchrisk_jax.errors import InputError
 
 _SLACK = 1e-11
@@ -15,10 +16,14 @@ _SLACK = 1e-11
 
 def checked_covariance(name: str, value: Any, size: int) -> tuple[Array, Array]:
     """A positive semi-definite matrix of this `size`, and its Cholesky factor."""
-    matrix = checked(name, value)
+    matrix = checked_for_kernel(name, value)
     if matrix.shape != (size, size):
         raise InputError(f"`{name}` must have shape {(size, size)}, but has shape {matrix.shape}")
-    symmetric, factor = _factorise(matrix)
+    if is_traced(matrix):
+        symmetric, factor, definite = _traced_factors(matrix)
+    else:
+        with np.errstate(all="ignore"):
+            symmetric, factor, definite = _factorise(np, _host_cholesky, matrix)
     require(symmetric, (), lambda: InputError(f"`{name}` must be symmetric"))
 
     def indefinite() -> InputError:
@@ -27,17 +32,26 @@ def checked_covariance(name: str, value: Any, size: int) -> tuple[Array, Array]:
             f"`{name}` must be positive semi-definite, but has the eigenvalue {smallest:.6g}"
         )
 
-    return require(symmetric & jnp.isfinite(factor).all(), (matrix, factor), indefinite)
+    return jax.device_put(require(symmetric & definite, (matrix, factor), indefinite))
 
 
-@jax.jit
-def _factorise(matrix: Array) -> tuple[Array, Array]:
-    """Whether it is symmetric, and a factor, which a little slack lets a singular matrix have."""
-    variances = jnp.diag(matrix)
-    unit = jnp.sqrt(jnp.where(variances > 0, variances, 1.0))
-    sd = jnp.where(variances > 0, unit, 0.0)
-    correlation = matrix / jnp.outer(unit, unit)
-    slack = jnp.where(variances == 0, 1e-30, _SLACK)
-    factor = sd[:, None] * jnp.linalg.cholesky(correlation + jnp.diag(slack))
-    symmetric = jnp.all(jnp.abs(correlation - correlation.T) <= 1e-9)
-    return symmetric, spoil(factor, (variances >= 0).all())
+def _host_cholesky(matrix: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.cholesky((matrix + matrix.T) / 2)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
+
+
+def _factorise(xp: Any, cholesky: Any, matrix: Any) -> tuple[Any, Any, Any]:
+    """Whether it is symmetric, a factor, and whether it has one. Slack admits a singular one."""
+    variances = xp.diag(matrix)
+    unit = xp.sqrt(xp.where(variances > 0, variances, 1.0))
+    sd = xp.where(variances > 0, unit, 0.0)
+    correlation = matrix / xp.outer(unit, unit)
+    slack = xp.where(variances == 0, 1e-30, _SLACK)
+    factor = sd[:, None] * cholesky(correlation + xp.diag(slack))
+    symmetric = xp.all(xp.abs(correlation - correlation.T) <= 1e-9)
+    return symmetric, factor, xp.isfinite(factor).all() & (variances >= 0).all()
+
+
+_traced_factors = jax.jit(functools.partial(_factorise, jnp, jnp.linalg.cholesky))

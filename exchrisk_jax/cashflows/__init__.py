@@ -5,10 +5,15 @@ from exchrisk_jax.cashflows._bounds import (
     PresentValue,
     all_one_sign as all_one_sign,
     blend as blend,
+    blend_shares as blend_shares,
     leftover as leftover,
     two_factor as two_factor,
 )
-from exchrisk_jax.cashflows._gaussian import Gaussian as Gaussian, root as root
+from exchrisk_jax.cashflows._gaussian import (
+    Gaussian as Gaussian,
+    root as root,
+    term_class as term_class,
+)
 from exchrisk_jax.cashflows._life import LifeAnnuity
 from exchrisk_jax.cashflows._log_elliptical import LogEllipticalSum
 from exchrisk_jax.cashflows._lognormal_sum import (

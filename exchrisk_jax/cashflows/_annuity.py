@@ -1,6 +1,6 @@
 """`annuity`, which builds a life annuity or a portfolio, and the yearly amount a fund sustains."""
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -41,8 +41,8 @@ def annuity(
         raise InputError(f"`mortality` must be Makeham or a LifeTable, but is {mortality!r:.60}")
     policies = _runtime.checked_count("policies", policies, 1, MAX_POLICIES)
     deferral = _runtime.checked_count("deferral", deferral, 0, MAX_AGE)
-    first = _runtime.checked("amount", amount, "(0, 1e50]", ndim=0)
-    growth = 1 + _runtime.checked("indexation", indexation, "(-1, 1]", ndim=0)
+    first = _runtime.checked_for_kernel("amount", amount, "(0, 1e50]", ndim=0)
+    growth = 1 + _runtime.checked_for_kernel("indexation", indexation, "(-1, 1]", ndim=0)
     survival = mortality.survival(age)
     if deferral >= survival.size:
         raise InputError(
@@ -51,10 +51,16 @@ def annuity(
         )
     times = np.arange(deferral + 1.0, survival.size + 1)
     logs = within_range(checked_returns(returns)._discounts(times))
-    certain = LognormalSum._of(first * growth ** (times - times[0]), logs, one_sign=True)
+    amounts, survival = jax.device_put(
+        (
+            first * growth ** (times - times[0]),
+            _runtime.numpy_for(survival).asarray(survival)[deferral:],
+        )
+    )
+    certain = LognormalSum._of(amounts, logs, one_sign=True)
     if policies == 1:
-        return LifeAnnuity(certain, survival[deferral:])
-    return AnnuityPortfolio(certain, survival[deferral:], policies)
+        return LifeAnnuity(certain, survival)
+    return AnnuityPortfolio(certain, survival, policies)
 
 
 def sustainable_amount(law: Distribution, fund: ArrayLike, level: ArrayLike) -> Array:
@@ -69,5 +75,8 @@ def sustainable_amount(law: Distribution, fund: ArrayLike, level: ArrayLike) -> 
     """
     if not isinstance(law, Distribution):
         raise InputError(f"`law` must be a distribution, such as a bound, but is {law!r:.60}")
-    cost = law.quantile(_runtime.checked("level", level, "(0, 1)"))
-    return _runtime.checked("fund", fund, _runtime.POSITIVE) / jnp.maximum(cost, 0.0)
+    cost = law.quantile(_runtime.checked_for_kernel("level", level, "(0, 1)"))
+    worth = _runtime.checked_for_kernel("fund", fund, _runtime.POSITIVE)
+    xp = _runtime.numpy_for(cost, worth)
+    with np.errstate(divide="ignore"):
+        return jax.device_put(worth / xp.maximum(xp.asarray(cost), 0.0))

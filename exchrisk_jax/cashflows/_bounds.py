@@ -1,6 +1,9 @@
 """`PresentValue`, and the parts of convex-order bounds that all cash flows share."""
 
 import abc
+import functools
+from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +15,8 @@ from exchrisk_jax import _runtime
 from exchrisk_jax.cashflows._gaussian import root
 from exchrisk_jax.distributions import Distribution, FactorSums, LognormalTerms
 from exchrisk_jax.montecarlo import Model
+
+M = TypeVar("M", bound=Model)
 
 
 class PresentValue(Model):
@@ -42,20 +47,31 @@ class PresentValue(Model):
         return blend(self.lower(), self.upper(), self.variance())
 
 
-@_runtime.stored_kernel
+def in_size_class(
+    build: Callable[[M], FactorSums], model: M, terms: int, columns: int | None = None
+) -> FactorSums:
+    """`build(model)`, by the kernels of the model's size class. The law has these true sizes."""
+    if not _runtime.is_direct(model) or (padded := model._padded()) is model:
+        return build(model)
+    return build(padded)._trimmed(terms, slice(columns))  # type: ignore[arg-type]
+
+
 def blend(lower: FactorSums, upper: FactorSums, variance: Array) -> FactorSums:
     """The mixture of two bounds with the given variance."""
-    lower_variance, upper_variance = lower.variance(), upper.variance()
-    same = upper_variance - lower_variance <= 1e-13 * upper_variance
-    share = jnp.where(
-        same,
-        1.0,
-        (upper_variance - variance) / jnp.where(same, 1.0, upper_variance - lower_variance),
-    )
+    shares = blend_shares(lower.variance(), upper.variance(), variance)
+    return FactorSums.mixed([lower, upper], shares)
+
+
+@jax.jit
+def blend_shares(lower: Array, upper: Array, variance: Array) -> Array:
+    """The weights with which the variances of two bounds average to the exact one."""
+    same = upper - lower <= 1e-13 * upper
+    share = jnp.where(same, 1.0, (upper - variance) / jnp.where(same, 1.0, upper - lower))
     share = jnp.clip(share, 0, 1)
-    return FactorSums.mixed([lower, upper], jnp.stack([share, 1 - share]))
+    return jnp.stack([share, 1 - share])
 
 
+@functools.cache
 def normal_quadrature(*, sharp: bool) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for a standard normal: Gauss-Hermite, or an even grid if `sharp`."""
     if sharp:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from exchrisk_jax import _runtime, numerics
@@ -13,12 +14,19 @@ from exchrisk_jax.distributions import column_sums
 from exchrisk_jax.errors import InputError
 
 MAX_DENSE = 5000
+# The first holds the usual 20 years and the second a pensioner's lifetime, with little to spare.
+_TERM_CLASSES = (24, 64, 128)
 _SHORT = 64  # Up to here, one product with the matrix beats a recursion.
 
 
-def root(x: Array) -> Array:
+def term_class(terms: int) -> int:
+    """The length to which this many payments are padded."""
+    return _runtime.size_class(terms, *_TERM_CLASSES)
+
+
+def root(x: Array, xp: Any = jnp) -> Array:
     """The square root, with derivative 0 at 0."""
-    return jnp.where(x <= 0, 0.0, jnp.sqrt(jnp.where(x <= 0, 1.0, x)))
+    return xp.where(x <= 0, 0.0, xp.sqrt(xp.where(x <= 0, 1.0, x)))
 
 
 class Gaussian(eqx.Module):
@@ -53,6 +61,14 @@ class Gaussian(eqx.Module):
     def dimension(self) -> int:
         """How many normals `walk` takes."""
         return self.mean.size
+
+    def padded(self) -> Self:
+        """The vector lengthened to a size class, with further entries that must get no weight."""
+        return self
+
+    @eqx.filter_jit
+    def max_sd(self) -> Any:
+        return self.sd().max()
 
     def sd(self) -> Array:
         return self.scale * root(self.unit_variances())
@@ -106,10 +122,29 @@ class Chain(Gaussian):
     variances: Array
     order: Array | None
 
+    def padded(self) -> Self:
+        size, order = self.mean.size, self.order
+        length = term_class(size)
+        if order is not None:
+            order = _runtime.numpy_for(order).append(order, np.arange(size, length))
+        return _runtime.replaced(
+            self,
+            mean=_runtime.padded(self.mean, length),
+            decayed=_runtime.padded(self.decayed, length, None),
+            shocks=_runtime.padded(self.shocks, length),
+            variances=_runtime.padded(self.variances, length, None),
+            order=order,
+        )
+
+    def max_sd(self) -> Any:
+        xp = _runtime.numpy_for(self)
+        return xp.asarray(self.scale) * xp.sqrt(xp.asarray(self.variances).max())
+
     def _along(self, x: Array) -> Array:
-        return x if self.order is None else x[self.order]
+        return x if self.order is None else jnp.asarray(x)[self.order]
 
     def _back(self, x: Array) -> Array:
+        x = jnp.asarray(x)
         return x if self.order is None else jnp.zeros_like(x).at[self.order].set(x)
 
     def _carries(self) -> Array:
@@ -151,13 +186,28 @@ class Dense(Gaussian):
     factor: Array
 
     @classmethod
-    def checked(cls, mean: Array, covariance: Any, name: str = "covariance") -> Self:
+    def checked(cls, mean: Any, covariance: Any, name: str = "covariance") -> Self:
         """Refuse a matrix that is not a covariance."""
         n = mean.size
         if n > MAX_DENSE:
             raise InputError(f"a full `{name}` may have {MAX_DENSE:,} rows, but has {n:,}")
         matrix, factor = _runtime.checked_covariance(name, covariance, n)
-        return cls(mean, 1 + 0 * jax.lax.stop_gradient(factor[0, 0]), matrix, factor)
+        # A traced matrix that is not valid must show.
+        scale = 1 + 0 * lax.stop_gradient(factor[0, 0]) if _runtime.is_traced(factor) else 1.0
+        return cls(mean, _runtime.numpy_for(scale).asarray(scale), matrix, factor)
+
+    def padded(self) -> Self:
+        length = min(term_class(self.mean.size), MAX_DENSE)
+        covariance, factor = (
+            _runtime.padded(_runtime.padded(matrix, length), length, axis=1)
+            for matrix in (self.covariance, self.factor)
+        )
+        mean = _runtime.padded(self.mean, length)
+        return _runtime.replaced(self, mean=mean, covariance=covariance, factor=factor)
+
+    def max_sd(self) -> Any:
+        xp = _runtime.numpy_for(self)
+        return xp.asarray(self.scale) * xp.sqrt(xp.diag(xp.asarray(self.covariance)).max())
 
     def unit_variances(self) -> Array:
         return jnp.diag(self.covariance)
@@ -166,7 +216,7 @@ class Dense(Gaussian):
         return self.covariance @ columns
 
     def row(self, i: Array) -> Array:
-        return self.covariance[i]
+        return jnp.asarray(self.covariance)[i]
 
     def walk(self, normals: Array) -> Array:
         return self.factor @ normals

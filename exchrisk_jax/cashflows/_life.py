@@ -1,15 +1,17 @@
 """A life annuity on one life. Its bounds are mixtures over the number of payments made."""
 
+from typing import Self
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from exchrisk_jax import numerics
-from exchrisk_jax.cashflows._bounds import PresentValue
+from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.cashflows._bounds import PresentValue, in_size_class
 from exchrisk_jax.cashflows._lognormal_sum import LognormalSum
 from exchrisk_jax.cashflows._residual import GivenResidual, Residual
-from exchrisk_jax.distributions import FactorSums, LognormalTerms, Terms
+from exchrisk_jax.distributions import FactorSums, LognormalTerms, Terms, any_size
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.montecarlo import Conditioned, Draws, score_weights
 
@@ -22,7 +24,18 @@ class Contingent(PresentValue):
 
     def average(self) -> LognormalSum:
         """The present value of a policy in a portfolio so large that only returns are random."""
-        return eqx.tree_at(lambda s: s.amounts, self.certain, self.certain.amounts * self.survival)
+        xp = _runtime.numpy_for(self)
+        amounts = xp.asarray(self.certain.amounts) * xp.asarray(self.survival)
+        return _runtime.replaced(self.certain, amounts=jax.device_put(amounts))
+
+    def _padded(self) -> Self:
+        if (certain := self.certain._padded()) is self.certain:
+            return self
+        survival = _runtime.padded(self.survival, certain.amounts.size)
+        return _runtime.replaced(self, certain=certain, survival=survival)
+
+    def _can_condition(self) -> bool:
+        return True
 
     def _single_life_variance(self) -> Array:
         means, p = self.certain._means(), self.survival
@@ -39,12 +52,12 @@ class Contingent(PresentValue):
 class LifeAnnuity(Contingent):
     """The present value of an annuity on one life, from `annuity`. It is 0 if none is paid."""
 
-    @eqx.filter_jit
+    @any_size
     def mean(self) -> Array:
         """The exact mean."""
         return self.certain._means() @ self.survival
 
-    @eqx.filter_jit
+    @any_size
     def variance(self) -> Array:
         """The exact variance."""
         return self._single_life_variance()
@@ -57,25 +70,32 @@ class LifeAnnuity(Contingent):
         """
         if conditioning not in ("horizon", "average"):
             raise InputError(f"`conditioning` must be horizon or average, not {conditioning!r:.60}")
-        return FactorSums.of(*_mixture(self, conditioning), rising=self.certain._rising)
+        return self._bound(conditioning, rising=self.certain._rising)
 
     def lower_by_lifetime(self) -> FactorSums:
         """A closer lower bound, which weighs the returns afresh for each lifetime."""
-        return FactorSums.of(*_mixture(self, "lifetime"), rising=self.certain._rising)
+        return self._bound("lifetime", rising=self.certain._rising)
 
     def upper(self) -> FactorSums:
         """The discount factors made comonotonic."""
-        return FactorSums.of(*_mixture(self, "comonotonic"), rising=True)
+        return self._bound("comonotonic", rising=True)
 
-    @eqx.filter_jit
+    def _bound(self, kind: str, *, rising: bool) -> FactorSums:
+        def build(life: LifeAnnuity) -> FactorSums:
+            return FactorSums.of(*_mixture(life, kind), rising=rising)
+
+        return in_size_class(build, self, self.survival.size, self.survival.size + 1)
+
+    @any_size
     def horizon(self) -> Array:
         """How many payments `lower` weighs."""
         means, p = lax.stop_gradient((self.certain._means(), self.survival))
         joint = jnp.outer(means, means) * jnp.minimum(p[:, None], p[None, :])
         candidates = lax.stop_gradient(self._lifetime_loadings()).T[1:]
-        return 1 + jnp.argmax(
-            lax.map(lambda b: jnp.sum(joint * jnp.expm1(jnp.outer(b, b))), candidates)
+        variances = lax.map(
+            lambda b: jnp.vdot(joint, numerics.vector_expm1(jnp.outer(b, b))), candidates
         )
+        return 1 + jnp.argmax(jnp.where(self.certain.amounts == 0, -jnp.inf, variances))
 
     def _lifetime_loadings(self) -> Array:
         return self.certain._logs.loadings(

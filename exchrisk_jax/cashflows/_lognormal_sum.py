@@ -10,16 +10,23 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.cashflows._bounds import PresentValue, all_one_sign, leftover, two_factor
+from exchrisk_jax.cashflows._bounds import (
+    PresentValue,
+    all_one_sign,
+    in_size_class,
+    leftover,
+    two_factor,
+)
 from exchrisk_jax.cashflows._gaussian import Dense, Gaussian, root
 from exchrisk_jax.cashflows._residual import MAX_CONDITIONED, GivenResidual, Residual
 from exchrisk_jax.cashflows._returns import Returns, checked_returns, checked_times
-from exchrisk_jax.distributions import Distribution, FactorSums, LognormalTerms, Terms
+from exchrisk_jax.distributions import Distribution, FactorSums, LognormalTerms, Terms, any_size
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.montecarlo import Conditioned
 
 MAX_TERMS = 100_000
 MAX_SD = 12.0
+_MAX_MEAN = 100.0
 CONDITIONINGS = ("maximal-variance", "taylor", "geometric")
 AMOUNTS = "[-1e100, 1e100]"
 
@@ -51,15 +58,21 @@ class LognormalSum(PresentValue):
         rising = one_sign and (logs.never_negative or all_one_sign(logs.covariance))  # type: ignore[attr-defined]
         return _runtime.assemble(cls, amounts=amounts, _logs=logs, _rising=rising)
 
+    def _padded(self) -> Self:
+        if self.amounts.ndim != 1 or (logs := self._logs.padded()) is self._logs:
+            return self
+        amounts = _runtime.padded(self.amounts, logs.mean.size)
+        return _runtime.replaced(self, amounts=amounts, _logs=logs)
+
     def _means(self) -> Array:
         return self.amounts * self._logs.growth()
 
-    @eqx.filter_jit
+    @any_size
     def mean(self) -> Array:
         """The exact mean."""
         return self._means().sum()
 
-    @eqx.filter_jit
+    @any_size
     def variance(self) -> Array:
         """The exact variance."""
         return self._logs.sum_variance(self._means())
@@ -71,20 +84,26 @@ class LognormalSum(PresentValue):
         ("geometric"), or your own array.
         """
         weights, rising = self._checked(conditioning)
-        if rising:
-            return _rising_lower(self, weights)
-        return FactorSums.of(_conditional_terms(self, weights), rising=False)
+
+        def build(total: LognormalSum) -> FactorSums:
+            if rising:
+                return _rising_lower(total, total._fitted(weights))
+            return FactorSums.of(_conditional_terms(total, total._fitted(weights)), rising=False)
+
+        return in_size_class(build, self, self.amounts.size)
 
     def upper(self) -> FactorSums:
         """The comonotonic sum of the terms."""
-        return _comonotonic(self)
+        return in_size_class(_comonotonic, self, self.amounts.size)
 
     def improved_upper(self, conditioning: str | ArrayLike = "maximal-variance") -> FactorSums:
         """The sum of the terms made comonotonic given L, which is as in `lower`."""
         weights, rising = self._checked(conditioning)
-        terms = _conditional_terms(self, weights)
-        means, loadings = terms.means[:, 0], terms.loadings[:, 0]
-        return two_factor(means, loadings, _leftover(self, loadings), one_sign=rising)
+
+        def build(total: LognormalSum) -> FactorSums:
+            return two_factor(*_two_loadings(total, total._fitted(weights)), one_sign=rising)
+
+        return in_size_class(build, self, self.amounts.size)
 
     def lognormal(self) -> Distribution:
         """The lognormal law with the exact mean and variance, negated if the mean is negative.
@@ -97,7 +116,7 @@ class LognormalSum(PresentValue):
         loading = jnp.sign(mean) * root(jnp.log1p(self.variance() / mean**2))
         return FactorSums.of(LognormalTerms(mean.reshape(1, 1), loading.reshape(1, 1)), rising=True)
 
-    def _checked(self, conditioning: Any) -> tuple[str | Array, bool]:
+    def _checked(self, conditioning: Any) -> tuple[Any, bool]:
         """The conditioning, and whether the sum is known to rise with it."""
         if isinstance(conditioning, str):
             if conditioning not in CONDITIONINGS:
@@ -105,13 +124,19 @@ class LognormalSum(PresentValue):
                     f"`conditioning` must be {', '.join(CONDITIONINGS)} or an array of weights, "
                     f"but is {conditioning!r:.60}"
                 )
-            return conditioning, self._rising
-        weights = _runtime.checked("conditioning", conditioning, ndim=1)
+            equal = conditioning == "geometric"
+            return np.ones(self.amounts.shape) if equal else conditioning, self._rising
+        weights = _runtime.checked_for_kernel("conditioning", conditioning, ndim=1)
         if weights.shape != self.amounts.shape:
             raise InputError(
                 f"`conditioning` must have {self.amounts.size} weights, but has {weights.size}"
             )
         return weights, self._rising and all_one_sign(conditioning)
+
+    def _fitted(self, conditioning: Any) -> Any:
+        """The conditioning, with no weight on the terms that pad this sum."""
+        named = isinstance(conditioning, str)
+        return conditioning if named else _runtime.padded(conditioning, self.amounts.size)
 
     def sample(self, key: Array, size: int) -> Array:
         """`size` independent values of S."""
@@ -121,8 +146,11 @@ class LognormalSum(PresentValue):
     def _width(self) -> int:
         return self._logs.dimension
 
+    def _can_condition(self) -> bool:
+        return self._width() <= MAX_CONDITIONED
+
     def _conditioned(self) -> Conditioned | None:
-        if self._width() > MAX_CONDITIONED:
+        if not self._can_condition():
             return None
         return _GivenRest(Residual.of(self._logs, _means(self), rising=self._rising), self.amounts)
 
@@ -145,7 +173,7 @@ def _conditional_terms(total: LognormalSum, conditioning: str | Array) -> Lognor
     elif conditioning == "taylor":
         weights = total.amounts * jnp.exp(total._logs.mean)
     else:
-        weights = jnp.ones_like(means) if conditioning == "geometric" else means
+        weights = means
     loadings = total._logs.loadings(weights[:, None])
     if weights is not means:
         # L and -L tell the same. Take the one with which the sum rises.
@@ -165,31 +193,35 @@ def _comonotonic(total: LognormalSum) -> FactorSums:
 
 
 @eqx.filter_jit
-def _leftover(total: LognormalSum, loadings: Array) -> Array:
-    return jnp.where(total.amounts < 0, -1, 1) * leftover(total._logs.sd(), loadings)
+def _two_loadings(total: LognormalSum, conditioning: str | Array) -> tuple[Array, Array, Array]:
+    """The terms' means, their loadings on L, and their signed deviations given L."""
+    terms = _conditional_terms(total, conditioning)
+    loadings = terms.loadings[:, 0]
+    rest = jnp.where(total.amounts < 0, -1, 1) * leftover(total._logs.sd(), loadings)
+    return terms.means[:, 0], loadings, rest
 
 
 def within_range(logs: Gaussian, mean_source: str = "`mu`", sd_source: str = "`sigma`") -> Gaussian:
     """Refuse terms whose moments float64 cannot hold. The error names the source at fault."""
-    logs, max_mean, max_sd = _extremes(logs)
-    if not _runtime.is_traced(max_mean, max_sd):
-        if float(max_sd) > MAX_SD:
-            raise InputError(
-                f"{sd_source} gives the log of a term a standard deviation of {max_sd:.4g}, and "
-                f"the limit is {MAX_SD:g}"
-            )
-        if float(max_mean) > 100:
-            raise InputError(
-                f"{mean_source} multiplies a term by exp({max_mean:.4g}), and the limit is exp(100)"
-            )
+    if _runtime.is_traced(logs) or _runtime.is_traced(max_sd := logs.max_sd()):
+        return _spoilt_out_of_range(logs)
+    if float(max_sd) > MAX_SD:
+        raise InputError(
+            f"{sd_source} gives the log of a term a standard deviation of {max_sd:.4g}, and "
+            f"the limit is {MAX_SD:g}"
+        )
+    if (max_mean := np.asarray(logs.mean).max()) > _MAX_MEAN:
+        raise InputError(
+            f"{mean_source} multiplies a term by exp({max_mean:.4g}), and the limit is "
+            f"exp({_MAX_MEAN:g})"
+        )
     return logs
 
 
 @jax.jit
-def _extremes(logs: Gaussian) -> tuple[Gaussian, Array, Array]:
-    max_mean, max_sd = logs.mean.max(), logs.sd().max()
-    scale = _runtime.spoil(logs.scale, (max_mean <= 100) & (max_sd <= MAX_SD))
-    return eqx.tree_at(lambda logs: logs.scale, logs, scale), max_mean, max_sd
+def _spoilt_out_of_range(logs: Gaussian) -> Gaussian:
+    within = (logs.mean.max() <= _MAX_MEAN) & (logs.sd().max() <= MAX_SD)
+    return _runtime.replaced(logs, scale=_runtime.spoil(logs.scale, within))
 
 
 def provision(

@@ -3,7 +3,7 @@
 import abc
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -52,14 +52,11 @@ class Makeham(Mortality):
         """The probabilities of living 1, 2, ... more years. The `age` need not be whole."""
         if _runtime.is_traced(age):
             raise InputError("`age` fixes a shape, so it cannot be traced: make it static")
-        _runtime.checked("age", age, f"[0, {self.limiting_age - 1}]", ndim=0)
-        return _makeham(self, np.float64(age), np.arange(1.0, int(self.limiting_age - age) + 1))
-
-
-@eqx.filter_jit
-def _makeham(law: Makeham, age: ArrayLike, years: ArrayLike) -> Array:
-    ageing = law.c**age * jnp.expm1(years * jnp.log(law.c))
-    return jnp.exp(years * jnp.log(law.s) + ageing * jnp.log(law.g))
+        _runtime.checked_on_host("age", age, f"[0, {self.limiting_age - 1}]", ndim=0)
+        years, xp = np.arange(1.0, int(self.limiting_age - age) + 1), _runtime.numpy_for(self)
+        s, g, c = (xp.asarray(x) for x in (self.s, self.g, self.c))
+        ageing = c ** np.float64(age) * xp.expm1(years * xp.log(c))
+        return jax.device_put(xp.exp(years * xp.log(s) + ageing * xp.log(g)))
 
 
 class LifeTable(Mortality):
@@ -86,4 +83,5 @@ class LifeTable(Mortality):
     def survival(self, age: float) -> Array:
         """The probabilities of living 1, 2, ... more years."""
         age = _runtime.checked_count("age", age, self.first_age, self.first_age + self.qx.size - 1)
-        return jnp.cumprod(1 - self.qx[age - self.first_age :])
+        xp = _runtime.numpy_for(self)
+        return jax.device_put(xp.cumprod(1 - xp.asarray(self.qx)[age - self.first_age :]))

@@ -1,22 +1,35 @@
 """Annuities on many independent lives that share one fund."""
 
 import math
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.cashflows._bounds import blend, normal_quadrature
+from exchrisk_jax._options import MAX_POLICIES
+from exchrisk_jax.cashflows._bounds import blend, in_size_class, normal_quadrature
 from exchrisk_jax.cashflows._life import Contingent
 from exchrisk_jax.cashflows._residual import GivenResidual
-from exchrisk_jax.distributions import Distribution, FactorSums, LognormalTerms, Terms, cell_edges
+from exchrisk_jax.distributions import (
+    MAX_CELLS,
+    Distribution,
+    FactorSums,
+    LognormalTerms,
+    Terms,
+    any_size,
+    cell_edges,
+)
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.montecarlo import Conditioned, Draws, score_weights
 
 COUNTS = ("binomial", "normal-power")
+# The first is the largest book whose counts at one payment each have a cell of their own.
+_POLICY_CLASSES = (9216, 1_000_000, MAX_POLICIES)
 
 
 class NormalPower(_runtime.Readable):
@@ -55,6 +68,19 @@ class NormalPower(_runtime.Readable):
         return jnp.where(radicand < 0, g < 0, inside)
 
 
+class _Sizes(NamedTuple):
+    """A book's policies and payments, and the `band` of counts that holds a binomial's mass."""
+
+    policies: Any
+    payments: Any
+    band: Any
+
+    @classmethod
+    def of(cls, policies: int, payments: int) -> Self:
+        band = min(policies + 1, 2 * math.ceil(5 * math.sqrt(policies)) + 64)
+        return cls(*map(np.int64, (policies, payments, band)))
+
+
 class AnnuityPortfolio(Contingent):
     """The total present value of annuities on `policies` lives of one age, from `annuity`.
 
@@ -62,16 +88,33 @@ class AnnuityPortfolio(Contingent):
     """
 
     policies: int = eqx.field(static=True)
+    _true_sizes: _Sizes | None = None
+    """In a padded book the sizes are data, and `policies` is the largest of their class."""
 
-    @eqx.filter_jit
+    @property
+    def _sizes(self) -> _Sizes:
+        return self._true_sizes or _Sizes.of(self.policies, self.survival.size)
+
+    def _padded(self) -> Self:
+        if (book := super()._padded()) is self:
+            return self
+        largest = _runtime.size_class(self.policies, *_POLICY_CLASSES)
+        return _runtime.replaced(book, policies=largest, _true_sizes=self._sizes)
+
+    def _numbers_in_bounds(self) -> int:
+        """The size of the largest array that the bounds take to build."""
+        terms = self.survival.size
+        return terms * max(int(_Sizes.of(self.policies, terms).band), 2 * MAX_CELLS)
+
+    @any_size
     def mean(self) -> Array:
         """The exact mean."""
-        return self.policies * (self.certain._means() @ self.survival)
+        return self._sizes.policies * (self.certain._means() @ self.survival)
 
-    @eqx.filter_jit
+    @any_size
     def variance(self) -> Array:
         """The exact variance."""
-        n = float(self.policies)
+        n = self._sizes.policies * 1.0
         return n * self._single_life_variance() + n * (n - 1) * self.average().variance()
 
     def survivors_given(self, payment: int, count: ArrayLike) -> Array:
@@ -86,18 +129,27 @@ class AnnuityPortfolio(Contingent):
     def _given(self, j: Array, counts: Array) -> Array:
         p, p_given, k = self.survival[:, None], self.survival[j], counts[None, :]
         later = k * p / jnp.where(p_given > 0, p_given, 1.0)
-        earlier = k + (self.policies - k) * (p - p_given) / jnp.where(p_given < 1, 1 - p_given, 1.0)
+        dead = self._sizes.policies - k
+        earlier = k + dead * (p - p_given) / jnp.where(p_given < 1, 1 - p_given, 1.0)
         return jnp.where(jnp.arange(p.size)[:, None] >= j, later, earlier)
 
     def lower(self, *, payment: int = 1, counts: str = "binomial") -> FactorSums:
         """The mean given the number alive at one `payment`, and a weighted sum of the returns."""
         j = _runtime.checked_count("payment", payment, 1, self.survival.size) - 1
-        terms, weights = _mixture(self, jnp.array(j), _checked(counts))
-        return FactorSums.of(terms, weights, rising=self.certain._rising and counts == "binomial")
+        return self._bound(np.int64(j), _checked(counts), rising=self.certain._rising)
 
     def upper(self, *, counts: str = "binomial") -> FactorSums:
         """The numbers alive made comonotonic, and the discount factors too."""
-        return FactorSums.of(*_mixture(self, None, _checked(counts)), rising=counts == "binomial")
+        return self._bound(None, _checked(counts), rising=True)
+
+    def _bound(self, given: Any, counts: str, *, rising: bool) -> FactorSums:
+        exact, terms = counts == "binomial", self.survival.size
+
+        def build(book: AnnuityPortfolio) -> FactorSums:
+            return FactorSums.of(*_mixture(book, given, counts), rising=rising and exact)
+
+        cells = _cell_count(self.policies, terms if given is None else 1) if exact else None
+        return in_size_class(build, self, terms, cells)
 
     def blend(self, *, counts: str = "binomial") -> Distribution:
         """The mixture of `lower` and `upper` that has the exact variance. It is not a bound."""
@@ -109,7 +161,7 @@ class AnnuityPortfolio(Contingent):
 
     def _draw(self, key: Array, size: int) -> Draws:
         for_lives, for_returns = jax.random.split(key)
-        alive, weights = _survivors(for_lives, self.survival, self.policies, size)
+        alive, weights = _survivors(for_lives, self.survival, self._sizes.policies, size)
         normals = numerics.sample_normal(for_returns, self.survival.size, size)
         amounts = self.certain.amounts[:, None] * alive
         return Draws(self.certain._logs.weighted_sums(amounts, normals), weights)
@@ -131,10 +183,11 @@ def _mixture(
     """The upper bound's sums, or the lower bound's `given` the number alive at one payment."""
     p = book.survival if given is None else book.survival[given][None]
     if counts == "binomial":
-        alive, weights = _binomial_cells(book.policies, p)
+        sizes = book._sizes if given is None else book._sizes._replace(payments=1)
+        alive, weights = _binomial_cells(p, sizes, book.policies)
     else:
         nodes, weights = map(jnp.asarray, normal_quadrature(sharp=False))
-        alive = NormalPower(book.policies, p[:, None])._at_normal_quantile(nodes[None, :])
+        alive = NormalPower(book._sizes.policies, p[:, None])._at_normal_quantile(nodes[None, :])
     if given is None:
         loadings = (jnp.where(book.certain.amounts < 0, -1, 1) * book.certain._logs.sd())[:, None]
     else:
@@ -142,14 +195,24 @@ def _mixture(
     return LognormalTerms(book.certain._means()[:, None] * alive, loadings), weights
 
 
-def _binomial_cells(n: int, p: Array) -> tuple[Array, Array]:
-    """The means of comonotonic binomials over cells of their uniform, and the cells' widths."""
-    band = min(n + 1, 2 * math.ceil(5 * math.sqrt(n)) + 64)
-    k = jnp.clip(jnp.round(n * p) - band // 2, 0, n + 1 - band)[:, None] + jnp.arange(band)[None, :]
-    p = p[:, None]
-    pmf = numerics.binomial_pmf(k, jnp.array(float(n)), p, 1 - p)
+def _cell_count(policies: int, payments: int) -> int:
+    return min(payments * (int(_Sizes.of(policies, payments).band) - 1) + 1, MAX_CELLS)
+
+
+def _binomial_cells(p: Array, sizes: _Sizes, max_policies: int) -> tuple[Array, Array]:
+    """The means of comonotonic binomials over cells of their uniform, and the cells' widths.
+
+    The shapes are those for `max_policies`. Cells that a smaller book does not need have no width.
+    """
+    n, payments, band = jnp.asarray(sizes.policies, float), sizes.payments, sizes.band
+    offsets, p = jnp.arange(_Sizes.of(max_policies, p.size).band)[None, :], p[:, None]
+    k = jnp.minimum(jnp.clip(jnp.round(n * p) - band // 2, 0, n + 1 - band) + offsets, n)
+    pmf = jnp.where(offsets < band, numerics.binomial_pmf(k, n, p, 1 - p), 0.0)
     cdf = jnp.cumsum(pmf, axis=1) / pmf.sum(axis=1, keepdims=True)
-    edges = cell_edges(cdf[:, :-1].ravel())
+    row, place = jnp.divmod(jnp.arange(_cell_count(max_policies, p.size) - 1), band - 1)
+    edges = cell_edges(jnp.where(row < payments, cdf[row, place], 1.0))
+    if edges.size > MAX_CELLS:
+        edges = jnp.where(payments * (band - 1) < MAX_CELLS, edges, cell_edges(None))
     # The integral of the quantile less the mean is linear between the levels of the cdf.
     knots = (jnp.pad(x, ((0, 0), (1, 0))) for x in (cdf, -(n - k) * p * pmf))
     areas = jnp.diff(jax.vmap(lambda x, y: jnp.interp(edges, x, y))(*knots), axis=1)
@@ -157,11 +220,11 @@ def _binomial_cells(n: int, p: Array) -> tuple[Array, Array]:
     means = n * p + areas / jnp.where(widths > 0, widths, 1.0)[None, :]
     # Within a cell that no count leaves, the mean is that count but for rounding.
     whole = lax.stop_gradient(jnp.round(means) - means)
-    means += jnp.where(jnp.abs(whole) * widths[None, :] < 1e-15 * math.sqrt(n), whole, 0.0)
+    means += jnp.where(jnp.abs(whole) * widths[None, :] < 1e-15 * jnp.sqrt(n), whole, 0.0)
     return jnp.clip(means, 0, n), widths
 
 
-def _survivors(key: Array, survival: Array, policies: int, size: int) -> tuple[Array, Array]:
+def _survivors(key: Array, survival: Array, policies: Any, size: int) -> tuple[Array, Array]:
     """The numbers alive at each payment on each path, and the paths' weights."""
 
     def yearly(survival: Array) -> Array:
@@ -172,20 +235,22 @@ def _survivors(key: Array, survival: Array, policies: int, size: int) -> tuple[A
         alive = numerics.sample_binomial(inputs[0], alive, inputs[1])
         return alive, alive
 
-    def log_probability(survival: Array, alive: Array) -> Array:
-        deaths = -jnp.diff(alive, axis=0, prepend=float(policies))
+    def log_probability(book: tuple[Array, Array], alive: Array) -> Array:
+        survival, policies = book
+        deaths = -jnp.diff(alive, axis=0, prepend=policies * 1.0)
         p = yearly(survival)
         lived, died = (jnp.log(jnp.where(x > 0, x, 1.0)) for x in (p, 1 - p))
         return lived @ alive + died @ deaths
 
     inputs = jax.random.split(key, survival.size), lax.stop_gradient(yearly(survival))
-    alive = lax.scan(year, jnp.full(size, float(policies)), inputs)[1]
-    return alive, score_weights(log_probability, survival, alive)
+    alive = lax.scan(year, jnp.full(size, policies, float), inputs)[1]
+    return alive, score_weights(log_probability, (survival, jnp.asarray(policies)), alive)
 
 
 class _GivenSurvivors(GivenResidual):
     book: AnnuityPortfolio
 
     def given(self, uniforms: Array, key: Array) -> tuple[Terms, Array | None]:
-        alive, weights = _survivors(key, self.book.survival, self.book.policies, uniforms.shape[1])
+        policies = self.book._sizes.policies
+        alive, weights = _survivors(key, self.book.survival, policies, uniforms.shape[1])
         return self.residual.sums(self.book.certain.amounts[:, None] * alive, uniforms), weights

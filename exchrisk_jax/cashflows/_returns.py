@@ -1,6 +1,7 @@
 """Models of Y(t), the log-return up to time t. A payment at t is discounted by exp(-Y(t))."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime
-from exchrisk_jax.cashflows._gaussian import MAX_DENSE, Chain, Dense, Gaussian, root
+from exchrisk_jax.cashflows._gaussian import MAX_DENSE, Chain, Dense, Gaussian, root, term_class
 from exchrisk_jax.errors import InputError
 
 
@@ -24,7 +25,7 @@ class Returns(_runtime.Readable):
 
     def mean(self, times: ArrayLike) -> Array:
         """E Y at each of `times`."""
-        return -self._discounts(checked_times(times)).mean
+        return -jnp.asarray(self._discounts(checked_times(times)).mean)
 
     def covariance(self, times: ArrayLike) -> Array:
         """The covariance matrix of Y at `times`."""
@@ -34,8 +35,7 @@ class Returns(_runtime.Readable):
 
 def checked_times(times: Any) -> Any:
     """Times from 0 on, which stay on the host unless they are traced."""
-    checked = _runtime.checked("times", times, "[0, inf)", ndim=1)
-    return checked if _runtime.is_traced(times) else np.asarray(times, float)
+    return _runtime.checked_for_kernel("times", times, "[0, inf)", ndim=1)
 
 
 def checked_returns(returns: Returns) -> Returns:
@@ -60,21 +60,34 @@ class _Markov(Returns):
             order = None
         else:
             order = (jnp if traced else np).argsort(times, stable=True)
-        return _chain(self.mu, self.sigma, reversion, times, order)
+        args = self.mu, self.sigma, reversion, times
+        if _runtime.is_traced(args):
+            return _traced_chain(*args, order)
+        with np.errstate(over="ignore", invalid="ignore"):  # `within_range` refuses these.
+            return _chain(np, *map(np.asarray, args), order)  # type: ignore[call-arg]
 
 
-@jax.jit
-def _chain(mu: Array, sigma: Array, reversion: Array, times: Array, order: Array | None) -> Chain:
+def _chain(xp: Any, mu: Any, sigma: Any, reversion: Any, times: Any, order: Any) -> Chain:
     def variance(t: Array) -> Array:
         x = 2 * reversion * t
-        large = jnp.where(x < 1e-4, 1.0, x)
-        return t * jnp.where(
-            x < 1e-4, 1 - x / 2 + x * x / 6 - x**3 / 24, -jnp.expm1(-large) / large
-        )
+        large = xp.where(x < 1e-4, 1.0, x)
+        series = 1 - x / 2 * (1 - x / 3 * (1 - x / 4))
+        return t * xp.where(x < 1e-4, series, -xp.expm1(-large) / large)
 
     rising = times if order is None else times[order]
-    shocks = root(variance(jnp.diff(rising, prepend=0.0)))
-    return Chain(-mu * times, sigma, reversion * rising, shocks, variance(rising), order)
+    shocks = root(variance(xp.diff(rising, prepend=0.0)), xp)
+    return _runtime.assemble(
+        Chain,
+        mean=-mu * times,
+        scale=sigma,
+        decayed=reversion * rising,
+        shocks=shocks,
+        variances=variance(rising),
+        order=order,
+    )
+
+
+_traced_chain = jax.jit(functools.partial(_chain, jnp))
 
 
 class Brownian(_Markov):
@@ -130,21 +143,24 @@ class GaussianReturns(Returns):
         self._covariance = covariance
         if not callable(covariance):
             self._covariance = _runtime.checked("covariance", covariance)
-            Dense.checked(jnp.zeros(len(jnp.atleast_1d(self._covariance))), self._covariance)
+            Dense.checked(np.zeros((*self._covariance.shape, 1)[0]), self._covariance)
 
     def _discounts(self, times: Any) -> Gaussian:
         if times.size > MAX_DENSE:
             raise InputError(f"these `returns` take {MAX_DENSE:,} payments, not {times.size:,}")
         mean, covariance = self._mean, self._covariance
+        size = times.size
+        grid = _runtime.padded(times, min(term_class(size), MAX_DENSE), None)
         try:
             if callable(mean):
-                mean = _runtime.checked("mean", jax.vmap(mean)(times))
+                mean = _runtime.checked_for_kernel("mean", jax.vmap(mean)(grid))[:size]
             if callable(covariance):
-                covariance = jax.vmap(jax.vmap(covariance, (None, 0)), (0, None))(times, times)
+                matrix = jax.vmap(jax.vmap(covariance, (None, 0)), (0, None))(grid, grid)
+                covariance = _runtime.numpy_for(matrix).asarray(matrix)[:size, :size]
         except jax.errors.JAXTypeError:
             raise InputError(
                 "`mean` and `covariance` must be JAX functions: use jax.numpy"
             ) from None
         if mean.shape != times.shape:
             raise InputError(f"`mean` must have {times.size} entries, but has shape {mean.shape}")
-        return Dense.checked(-mean, covariance)
+        return Dense.checked(-_runtime.numpy_for(mean).asarray(mean), covariance)

@@ -13,6 +13,7 @@ from exchrisk_jax.distributions._base import (
     tie_thresholds as tie_thresholds,
 )
 from exchrisk_jax.distributions._comonotonic import (
+    MAX_CELLS as MAX_CELLS,
     Bounds,
     ComonotonicSum,
     cell_edges as cell_edges,
@@ -68,6 +69,7 @@ from exchrisk_jax.distributions._orders import (
     stop_loss_order,
 )
 from exchrisk_jax.distributions._points import (
+    POINT_CLASSES as POINT_CLASSES,
     any_size as any_size,
     padded_points as padded_points,
 )

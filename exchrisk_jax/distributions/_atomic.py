@@ -200,11 +200,10 @@ class Discrete(_Atomic):
     values: Array
 
     def __init__(self, values: ArrayLike, probs: ArrayLike) -> None:
-        check = _runtime.checked if _runtime.is_traced(values) else _runtime.checked_on_host
-        points = check("values", values, ndim=1)
+        points = _runtime.checked_for_kernel("values", values, ndim=1)
         weights = _runtime.checked_weights("probs", probs, points.size)
         # NumPy's sort is 45 times as fast as XLA's on a CPU.
-        order = jnp.argsort(points) if _runtime.is_traced(points) else np.argsort(points)
+        order = _runtime.numpy_for(points).argsort(points)
         if _runtime.is_traced(points, weights):
             self.values = jnp.asarray(points)[order]
             self.probs = _runtime.spoil(weights[order], jnp.isfinite(points).all())

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +19,7 @@ from exchrisk_jax.distributions._base import (
     measure,
     require_single,
 )
+from exchrisk_jax.distributions._one_factor._blocks import sum_by_blocks
 from exchrisk_jax.distributions._one_factor._monotone_intervals import (
     REACH,
     Crossings,
@@ -31,6 +33,7 @@ from exchrisk_jax.distributions._quantile_search import search_quantile
 from exchrisk_jax.errors import AccuracyError
 
 MAX_TURNING_POINTS = 7
+_END_CLASSES = (2, 4, MAX_TURNING_POINTS + 2)
 _NUMBERS_AT_ONCE = 1 << 16
 _ONE_BY_ONE = 64  # A plain loop compiles sooner than a batch.
 
@@ -54,6 +57,10 @@ class FactorSums(Distribution):
     _shape: MonotoneIntervals | Array
     """The monotone intervals. A lone rising sum seldom needs them, and keeps its mean here."""
     known_variance: Array | None = None
+    _room: tuple[int, int] | None = eqx.field(static=True, default=None)
+    """The terms and columns of its size class, if it was made in one."""
+    _sparse: bool = eqx.field(static=True, default=False)
+    """Whether to pass over the columns of no weight, which leaves their weights no derivative."""
 
     @classmethod
     def of(cls, terms: Terms, weights: Array | None = None, *, rising: bool) -> Self:
@@ -70,13 +77,51 @@ class FactorSums(Distribution):
             turning_points = int(np.sum(ends[1:-1] < ends[-1:], axis=0).max())
             # One interval stands for a rising sum, so a falling one keeps an empty second.
             kept = 2 + max(turning_points, int((end_values[-1] < end_values[0]).any()))
-            intervals = MonotoneIntervals(jnp.asarray(ends[:kept]), jnp.asarray(end_values[:kept]))
+            kept = _runtime.size_class(kept, *_END_CLASSES)
+            intervals = jax.device_put(MonotoneIntervals(ends[:kept], end_values[:kept]))
         return cls(terms, jnp.ones(1) if weights is None else weights, intervals)
 
     @classmethod
     def mixed(cls, laws: Sequence["FactorSums"], weights: Array) -> Self:
         """A mixture of laws with one mean, and one kind and number of terms."""
-        return _mixed(cls, tuple(laws), weights)
+        if not (any(law._room for law in laws) and _runtime.is_direct(laws, weights)):
+            return _mixed(cls, tuple(laws), weights)
+        padded = tuple(law._padded() for law in laws)
+        true = [
+            np.arange(wide.weights.size) < law.weights.size
+            for law, wide in zip(laws, padded, strict=True)
+        ]
+        mixture = _mixed(cls, padded, weights)
+        return mixture._trimmed(len(laws[0].terms.means), np.concatenate(true))
+
+    def _trimmed(self, terms: int, columns: Any = slice(None)) -> Self:
+        """This law of a padded model, with only its first `terms` and the true `columns`."""
+        xp = _runtime.numpy_for(self)
+        law = self._with_columns(lambda x: xp.asarray(x)[..., columns])
+        kept = jax.tree.map(lambda x: xp.asarray(x)[:terms], law.terms)
+        return jax.device_put(_runtime.replaced(law, terms=kept, _room=self.terms.means.shape))
+
+    def _padded(self) -> Self:
+        if self._room is None or self.weights.ndim != 1:
+            return self
+        rows, columns = self._room
+        law = self._with_columns(lambda x: _runtime.padded(x, columns, None, axis=-1))
+        terms = jax.tree.map(lambda x: _runtime.padded(x, rows), law.terms)
+        weights = _runtime.padded(self.weights, columns)
+        return _runtime.replaced(law, terms=terms, weights=weights, _room=None)
+
+    def _with_columns(self, change: Callable[[Any], Any]) -> Self:
+        """Change each array that has an entry for each of several columns."""
+        terms, weights, shape = jax.tree.map(
+            lambda x: x if x.shape[-1] == 1 else change(x), (self.terms, self.weights, self._shape)
+        )
+        return _runtime.replaced(self, terms=terms, weights=weights, _shape=shape)
+
+    def _average(self, fn: Callable[["FactorSums"], Array]) -> Array:
+        """The mixture's value, where `fn(law)` has a last axis with a value for each column."""
+        if not self._sparse:
+            return fn(self) @ self.weights
+        return sum_by_blocks(fn, _runtime.replaced(self, known_variance=None), self.weights)
 
     def _with_variance(self, variance: Array) -> Self:
         """The same law, with a closed form in place of quadrature."""
@@ -166,9 +211,10 @@ class FactorSums(Distribution):
         return lax.map(lambda row: jax.vmap(fn)(*row), rows).ravel()[:size].reshape(shape)
 
     def _first_points(self, fn: Callable[..., Any], count: Array, *points: Array) -> Any:
+        law = _runtime.replaced(self, _sparse=True)
         if points[0].size > POINT_CLASSES[-1]:
-            return fn(self, *points)
-        at = jax.jit(lambda j: fn(self, *(x[j] for x in points)))
+            return fn(law, *points)
+        at = jax.jit(lambda j: fn(law, *(x[j] for x in points)))
 
         def fill(j: Array, results: Any) -> Any:
             return jax.tree.map(lambda each, y: each.at[j].set(y), results, at(j))
@@ -178,11 +224,11 @@ class FactorSums(Distribution):
         return lax.fori_loop(jnp.zeros_like(count), count, fill, empty)
 
     def _probability(self, x: Array, *, above: bool) -> Array:
-        total = self._map(lambda x: self.weights @ self._sides(x, above=above)[0], x)
+        total = self._map(lambda x: self._average(lambda law: law._sides(x, above=above)[0]), x)
         return total - lax.stop_gradient(jnp.maximum(total - 1, 0.0))
 
     def _excess(self, x: Array, *, above: bool) -> Array:
-        total = self._map(lambda x: self.weights @ self._sides(x, above=above)[1], x)
+        total = self._map(lambda x: self._average(lambda law: law._sides(x, above=above)[1]), x)
         return jnp.where(total < 0, 0.0, total)
 
     @measure(ANYWHERE)
@@ -247,12 +293,12 @@ class FactorSums(Distribution):
         used = law.weights > 0
         atoms = jnp.where(law.terms.constant() & used, law._constants, jnp.nan)
 
-        def probe(x: Array) -> Array:
-            _, tail, density, _ = law._local(x, fixed_levels[0])
-            return jnp.stack([tail, density, law._atom_mass(x)]) @ law.weights
+        def probe(part: FactorSums, x: Array) -> Array:
+            _, tail, density, _ = part._local(x, fixed_levels[0])
+            return jnp.stack([tail, density, part._atom_mass(x)])
 
         x = search_quantile(
-            probe,
+            lambda x: law._average(lambda part: probe(part, x)),
             *fixed_levels,
             start=law.weights @ values.max(axis=0),
             lower=jnp.min(values, where=used[None, :], initial=jnp.inf),

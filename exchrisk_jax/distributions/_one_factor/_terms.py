@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from exchrisk_jax.numerics import ndtr, vector_exp
 
-_MAX_PAIRWISE_TERMS = 160
+_MAX_PAIRWISE_TERMS = 256
 
 
 def normal_mass(lower: Array | None, upper: Array | None) -> Array:

@@ -2,17 +2,20 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from exchrisk_jax import cashflows, files
 from exchrisk_jax._options import AnnuityOptions, command_function
-from exchrisk_jax._runtime import Progress
+from exchrisk_jax._runtime import Progress, Steps, once
 from exchrisk_jax._text import counted, figure, percent
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.result import Result, Row
 from exchrisk_jax.studies._cashflows._comparison import (
     compare,
+    comparison,
     returns_line,
     returns_model,
 )
@@ -29,8 +32,7 @@ def annuity(options: AnnuityOptions, plots: bool, progress: Progress | None) -> 
     27.5124
     """
     age, fund, amount = options.age, options.fund, options.amount
-    model_under, notes, name, year = annuity_model(options)
-    model = model_under(returns_model(options.mu, options.sigma, options.reversion))
+    model, notes, name, year = _model(options)
     start = Result(
         command="annuity",
         inputs={"age": int(age) if age.is_integer() else age, "year": year},
@@ -45,7 +47,7 @@ def annuity(options: AnnuityOptions, plots: bool, progress: Progress | None) -> 
     result = compare(start, model, options, plots=plots, progress=progress)
     if fund is None:
         return result
-    amounts, unbounded = sustainable_rows(result.rows, fund, amount)
+    amounts, unbounded = _sustainable_rows(result.rows, fund, amount)
     return dataclasses.replace(
         result,
         rows=[*result.rows, *amounts],
@@ -55,23 +57,28 @@ def annuity(options: AnnuityOptions, plots: bool, progress: Progress | None) -> 
     )
 
 
-def annuity_model(
-    options: AnnuityOptions,
-) -> tuple[Callable[[cashflows.Returns], Any], list[str], str, int | None]:
-    """The model under any returns, notes on its table, and the table's name and year."""
+def cell(options: AnnuityOptions) -> Steps[tuple[list[Row], list[str]]]:
+    """The study's rows and warnings, as steps that a batch of cells shares."""
+    model, notes, *_ = _model(options)
+    rows, warnings, *_ = yield from comparison(model, options)
+    if options.fund is None:
+        return rows, notes + warnings
+    amounts, unbounded = _sustainable_rows(rows, options.fund, options.amount)
+    return rows + amounts, notes + warnings + unbounded
+
+
+def _model(options: AnnuityOptions) -> tuple[Any, list[str], str, int | None]:
+    """The model, notes on its table, and the table's name and year."""
     age, policies, average = options.age, options.policies, options.average
     if average and policies != 1:
         raise InputError("`policies` cannot be used with `average`, which is for one policy")
     mortality, name, year, notes = _mortality(options)
-    if (left := float(mortality.survival(age)[-1])) > _MAX_ALIVE_AT_END:
+    if (left := np.asarray(mortality.survival(age))[-1]) > _MAX_ALIVE_AT_END:
         notes.append(f"the table ends with {left:.1%} of these lives alive, who are paid no more")
-
-    def model(returns: cashflows.Returns) -> Any:
-        terms: Any = {name: getattr(options, name) for name in ("amount", "indexation", "deferral")}
-        lives = cashflows.annuity(age, returns, mortality=mortality, policies=policies, **terms)
-        return lives.average() if average else lives
-
-    return model, notes, name, year
+    returns = once(returns_model, options.mu, options.sigma, options.reversion)
+    terms: Any = {name: getattr(options, name) for name in ("amount", "indexation", "deferral")}
+    lives = cashflows.annuity(age, returns, mortality=mortality, policies=policies, **terms)
+    return lives.average() if average else lives, notes, name, year
 
 
 def _mortality(options: AnnuityOptions) -> tuple[cashflows.Mortality, str, int | None, list[str]]:
@@ -79,11 +86,10 @@ def _mortality(options: AnnuityOptions) -> tuple[cashflows.Mortality, str, int |
     sheet, decimal = options.sheet, options.decimal
     if table is None:
         refuse("without a `table`", year=year, ultimate=ultimate, sheet=sheet, decimal=decimal)
-        return cashflows.Makeham(), "the Belgian MR table (Makeham), to age 120", None, []
+        return once(cashflows.Makeham), "the Belgian MR table (Makeham), to age 120", None, []
     selected_at = None if ultimate else int(age)
-    rates = files.read_mortality(
-        table, selected_at=selected_at, year=year, sheet=sheet, decimal=decimal
-    )
+    choices = {"selected_at": selected_at, "year": year, "sheet": sheet, "decimal": decimal}
+    rates = once(files.read_mortality, table, **choices)
     last = rates.first_age + rates.qx.size - 1
     if not rates.first_age <= age <= last:
         raise InputError(
@@ -93,7 +99,7 @@ def _mortality(options: AnnuityOptions) -> tuple[cashflows.Mortality, str, int |
     return life_table, f"{rates.name}, to age {last}", rates.year, list(rates.notes)
 
 
-def sustainable_rows(
+def _sustainable_rows(
     rows: Sequence[Row], fund: float, amount: float
 ) -> tuple[list[Row], list[str]]:
     """The amount that a fund sustains, as the present value is proportional to the amount."""

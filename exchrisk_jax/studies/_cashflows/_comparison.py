@@ -1,18 +1,17 @@
 """Bounds on a present value beside its simulation: the shape of several studies."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from exchrisk_jax import cashflows
 from exchrisk_jax._options import PresentValueOptions
-from exchrisk_jax._runtime import Progress, run_tasks
+from exchrisk_jax._runtime import Progress, Steps, run_cell, together
 from exchrisk_jax._text import figure
-from exchrisk_jax.distributions import Distribution
-from exchrisk_jax.errors import AccuracyError
+from exchrisk_jax.montecarlo import Run
 from exchrisk_jax.result import Curve, Plot, Result, Row
+from exchrisk_jax.studies._cashflows._bound_rows import bound_rows, methods_of
 from exchrisk_jax.studies._shared._measures import Questions, finite_rows
 from exchrisk_jax.studies._shared._simulation import (
     SIMULATED,
@@ -43,10 +42,31 @@ def returns_line(mu: float, sigma: float, reversion: float | None) -> str:
     return f"Ornstein-Uhlenbeck {line}, reversion = {figure(reversion, 10)}"
 
 
-def laws_of(model: Any) -> dict[str, Callable[[], Distribution]]:
-    """The bounds that a model has, in rising order, with the blend between them."""
-    names = ("lower", "lower-by-lifetime", "blend", "improved-upper", "upper")
-    return {name: make for name in names if (make := getattr(model, name.replace("-", "_"), None))}
+class Comparison(NamedTuple):
+    """The bounds' rows and the simulated ones, and what is to be said of them."""
+
+    rows: list[Row]
+    warnings: list[str]
+    summary: str
+    run: Run | None
+
+
+def comparison(
+    model: Any, options: PresentValueOptions, progress: Progress | None = None
+) -> Steps[Comparison]:
+    """The bounds on `model` and its simulation, side by side."""
+    asked, settings = Questions(options.levels, options.retentions), Settings.of(options)
+    parts: list[Steps[Any]] = [bound_rows(model, asked)]
+    if settings.paths:
+        parts.append(settings.steps(model, asked, progress))
+    (rows, warnings), *runs = yield from together(parts)
+    for run in runs:
+        rows += simulated_rows(run, asked)
+        warnings += run.warnings
+    rows, lost = finite_rows(rows, "in float64")
+    warnings += lost
+    summary = verdict(rows, max(asked.levels), "the present value", warnings)
+    return Comparison(rows, warnings, summary, runs[0] if runs else None)
 
 
 def compare(
@@ -58,53 +78,45 @@ def compare(
     progress: Progress | None,
 ) -> Result:
     """A study that has its inputs and heading, with the bounds on `model` and its simulation."""
-    asked, settings = Questions(options.levels, options.retentions), Settings.of(options)
-    makers, heading = laws_of(model), list(start.heading)
-    laws: dict[str, Distribution] = {}
-
-    def method_rows(method: str) -> tuple[list[Row], Sequence[str]]:
-        if method == SIMULATED:
-            run = settings.run(model, asked, progress)
-            heading.append(described(run))
-            return simulated_rows(run, asked), run.warnings
-        try:
-            laws[method] = makers[method]()
-        except AccuracyError as error:
-            return [], [f"{method} is left out: {error}"]
-        return asked.rows(method, laws[method]), []
-
-    methods = [*makers, SIMULATED] if settings.paths else list(makers)
-    by_method = run_tasks(method_rows, methods, together=True, progress=None, last_here=True)
-    rows, lost = finite_rows((row for each, _ in by_method for row in each), "in float64")
-    warnings = [*start.warnings, *(warning for _, each in by_method for warning in each), *lost]
-    laws = {method: laws[method] for method in makers if method in laws}
+    rows, warnings, summary, run = run_cell(comparison(model, options, progress))
+    methods, settings = methods_of(model), Settings.of(options)
     return dataclasses.replace(
         start,
         rows=rows,
         inputs={**start.inputs, "paths": settings.paths},
-        summary=verdict(rows, max(asked.levels), "the present value", warnings),
-        warnings=warnings,
-        heading=heading,
-        convex_bounds=[name for name in makers if name not in APPROXIMATIONS],
+        summary=summary,
+        warnings=[*start.warnings, *warnings],
+        heading=[*start.heading, *([] if run is None else [described(run)])],
+        convex_bounds=[name for name in methods if name not in APPROXIMATIONS],
         approximations=APPROXIMATIONS,
         digits=6,
-        grids=gap_grid(rows, list(makers)),
-        plots=_plots(model, laws, settings) if plots and laws else (),
+        grids=gap_grid(rows, methods),
+        plots=_plots(model, settings) if plots else (),
     )
 
 
-def _plots(model: Any, laws: Mapping[str, Distribution], settings: Settings) -> list[Plot]:
-    levels = np.array([*PLOT_LEVELS, 0.999])
-    quantiles = {method: law.quantile(levels).tolist() for method, law in laws.items()}
+def _curves(model: Any, asked: Questions, measure: str) -> dict[str, list[float]]:
+    curves: dict[str, list[float]] = {}
+    for row in run_cell(bound_rows(model, asked))[0]:
+        if row.measure == measure:
+            curves.setdefault(row.method, []).append(row.value)
+    return curves
+
+
+def _plots(model: Any, settings: Settings) -> list[Plot]:
+    levels = [*PLOT_LEVELS, 0.999]
+    if not (quantiles := _curves(model, Questions(levels, []), "VaR")):
+        return []
     ends = min(q[0] for q in quantiles.values()), next(iter(quantiles.values()))[-1]
-    retentions = np.linspace(*ends, levels.size).tolist()
-    premiums = [Curve(m, retentions, law.stop_loss(retentions).tolist()) for m, law in laws.items()]
+    retentions = np.linspace(*ends, len(levels)).tolist()
+    by_method = _curves(model, Questions([], retentions), "stop-loss")
+    premiums = [Curve(method, retentions, y) for method, y in by_method.items()]
     plots = []
     if settings.paths:
         # The plots have their own run, so that asking for them changes no figure.
         paths = PLOT_PATHS * (16 if settings.method == "plain" else 1)
         run = settings._replace(paths=paths, precision=None).run(
-            model, Questions(levels.tolist(), retentions)
+            model, Questions(levels, retentions)
         )
         simulated = run.quantile.value.tolist()
         premiums.append(Curve(SIMULATED, retentions, run.stop_loss.value.tolist(), joined=False))

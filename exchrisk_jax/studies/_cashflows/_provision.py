@@ -1,18 +1,16 @@
 """The provision study: the fund that covers fixed payments."""
 
-import functools
-from collections.abc import Callable
-
 import numpy as np
 
 from exchrisk_jax import cashflows, files
 from exchrisk_jax._options import ProvisionOptions, command_function
-from exchrisk_jax._runtime import Progress
+from exchrisk_jax._runtime import Progress, Steps, once
 from exchrisk_jax._text import counted, figure
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.result import Result
+from exchrisk_jax.result import Result, Row
 from exchrisk_jax.studies._cashflows._comparison import (
     compare,
+    comparison,
     returns_line,
     returns_model,
 )
@@ -26,7 +24,7 @@ def provision(options: ProvisionOptions, plots: bool, progress: Progress | None)
     21.2176
     """
     returns = options.mu, options.sigma, options.reversion
-    model_under, notes, what = provision_model(options)
+    model, notes, what = _model(options)
     start = Result(
         command="provision",
         inputs={},
@@ -34,19 +32,23 @@ def provision(options: ProvisionOptions, plots: bool, progress: Progress | None)
         warnings=notes,
         heading=[f"Present value of {what}", returns_line(*returns)],
     )
-    model = model_under(returns_model(*returns))
     return compare(start, model, options, plots=plots, progress=progress)
 
 
-def provision_model(
-    options: ProvisionOptions,
-) -> tuple[Callable[[cashflows.Returns], cashflows.LognormalSum], list[str], str]:
-    """The model under any returns, notes on its file, and a description."""
+def cell(options: ProvisionOptions) -> Steps[tuple[list[Row], list[str]]]:
+    """The study's rows and warnings, as steps that a batch of cells shares."""
+    model, notes, _ = _model(options)
+    found = yield from comparison(model, options)
+    return found.rows, notes + found.warnings
+
+
+def _model(options: ProvisionOptions) -> tuple[cashflows.LognormalSum, list[str], str]:
+    """The model, notes on its file, and a description."""
     payments, years = options.payments, options.years
     sheet, decimal = options.sheet, options.decimal
     if payments is not None:
         refuse("with a file of payments", years=years)
-        times, amounts, notes = files.read_payments(payments, sheet=sheet, decimal=decimal)
+        times, amounts, notes = once(files.read_payments, payments, sheet=sheet, decimal=decimal)
         what = (
             f"{counted(amounts.size, 'payment')} in {file_name(payments)}, "
             f"{figure(amounts.sum(), 10)} in all, over {figure(times[-1], 6)} years"
@@ -57,4 +59,5 @@ def provision_model(
         refuse("without a file of payments", sheet=sheet, decimal=decimal)
         times, amounts, notes = np.arange(1.0, years + 1), np.ones(years), []
         what = f"1 a year for {counted(years, 'year')}"
-    return functools.partial(cashflows.provision, amounts, times=times), list(notes), what
+    returns = once(returns_model, options.mu, options.sigma, options.reversion)
+    return cashflows.provision(amounts, returns, times=times), list(notes), what
