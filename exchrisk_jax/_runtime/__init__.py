@@ -3,7 +3,14 @@
 import jax
 
 from exchrisk_jax._interval import POSITIVE, REAL
-from exchrisk_jax._runtime._batching import Steps, once, run_cell, run_cells, together
+from exchrisk_jax._runtime._batching import (
+    Steps,
+    few_at_a_time,
+    once,
+    run_cell,
+    run_cells,
+    together,
+)
 from exchrisk_jax._runtime._cell_kernel import cell_kernel
 from exchrisk_jax._runtime._checks import (
     Interval,
@@ -69,6 +76,7 @@ __all__ = [
     "described",
     "device_list",
     "devices_in_use",
+    "few_at_a_time",
     "generator_settings",
     "in_order",
     "interval",

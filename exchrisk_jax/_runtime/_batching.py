@@ -48,6 +48,18 @@ def together(parts: Iterable[Steps[T]]) -> Steps[list[T]]:
     return results
 
 
+def few_at_a_time(parts: Iterable[Steps[T]], count: int) -> Steps[list[T]]:
+    """`together`, but with only `count` parts under way at once, which bounds their memory."""
+    queue, results = enumerate(parts), {}
+
+    def lane() -> Steps[None]:
+        for place, part in queue:
+            results[place] = yield from part
+
+    yield from together(lane() for _ in range(count))
+    return [results[place] for place in range(len(results))]
+
+
 def once(fn: Callable[..., T], *args: Hashable, **kwargs: Hashable) -> T:
     """`fn(*args, **kwargs)`, shared among the cases of a batch, as a file that all read."""
     results, key = _shared.get({}), (fn, args, *kwargs.items())

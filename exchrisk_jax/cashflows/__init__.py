@@ -6,6 +6,7 @@ from exchrisk_jax.cashflows._bounds import (
     all_one_sign as all_one_sign,
     blend as blend,
     blend_shares as blend_shares,
+    in_size_class as in_size_class,
     leftover as leftover,
     two_factor as two_factor,
 )
@@ -25,9 +26,10 @@ from exchrisk_jax.cashflows._lognormal_sum import (
     within_range as within_range,
 )
 from exchrisk_jax.cashflows._mortality import LifeTable, Makeham, Mortality
-from exchrisk_jax.cashflows._normal_payments import NormalPayments
+from exchrisk_jax.cashflows._normal_payments import PERIOD_CLASSES as PERIOD_CLASSES, NormalPayments
 from exchrisk_jax.cashflows._perpetuity import Perpetuity
 from exchrisk_jax.cashflows._portfolio import AnnuityPortfolio, NormalPower
+from exchrisk_jax.cashflows._residual import MAX_CONDITIONED as MAX_CONDITIONED
 from exchrisk_jax.cashflows._returns import (
     Brownian,
     GaussianReturns,

@@ -62,8 +62,8 @@ class Gaussian(eqx.Module):
         """How many normals `walk` takes."""
         return self.mean.size
 
-    def padded(self) -> Self:
-        """The vector lengthened to a size class, with further entries that must get no weight."""
+    def padded(self, length: int | None = None) -> Self:
+        """The vector lengthened to `length` or its size class. New entries must get no weight."""
         return self
 
     @eqx.filter_jit
@@ -122,9 +122,9 @@ class Chain(Gaussian):
     variances: Array
     order: Array | None
 
-    def padded(self) -> Self:
+    def padded(self, length: int | None = None) -> Self:
         size, order = self.mean.size, self.order
-        length = term_class(size)
+        length = length or term_class(size)
         if order is not None:
             order = _runtime.numpy_for(order).append(order, np.arange(size, length))
         return _runtime.replaced(
@@ -196,8 +196,8 @@ class Dense(Gaussian):
         scale = 1 + 0 * lax.stop_gradient(factor[0, 0]) if _runtime.is_traced(factor) else 1.0
         return cls(mean, _runtime.numpy_for(scale).asarray(scale), matrix, factor)
 
-    def padded(self) -> Self:
-        length = min(term_class(self.mean.size), MAX_DENSE)
+    def padded(self, length: int | None = None) -> Self:
+        length = length or min(term_class(self.mean.size), MAX_DENSE)
         covariance, factor = (
             _runtime.padded(_runtime.padded(matrix, length), length, axis=1)
             for matrix in (self.covariance, self.factor)

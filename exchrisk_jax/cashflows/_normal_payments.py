@@ -1,5 +1,7 @@
 """The present value of jointly normal payments that are independent of the returns."""
 
+from typing import Self
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,13 +9,23 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.cashflows._bounds import PresentValue, normal_quadrature
-from exchrisk_jax.cashflows._gaussian import Dense, Gaussian, root
+from exchrisk_jax.cashflows._bounds import PresentValue, in_size_class, normal_quadrature
+from exchrisk_jax.cashflows._gaussian import MAX_DENSE, Dense, Gaussian, root
 from exchrisk_jax.cashflows._lognormal_sum import provision
 from exchrisk_jax.cashflows._residual import MAX_CONDITIONED, principal
 from exchrisk_jax.cashflows._returns import Returns
-from exchrisk_jax.distributions import FactorSums, FoldedTerms, Terms, TiltedTerms, normal_mass
+from exchrisk_jax.distributions import (
+    FactorSums,
+    FoldedTerms,
+    Terms,
+    TiltedTerms,
+    any_size,
+    normal_mass,
+)
 from exchrisk_jax.montecarlo import Conditioned
+
+PERIOD_CLASSES = (12, 20, 32)
+"""The numbers of payments that kernels hold. The first serves the usual ten-year triangle."""
 
 
 class NormalPayments(PresentValue):
@@ -39,20 +51,30 @@ class NormalPayments(PresentValue):
         *,
         times: ArrayLike | None = None,
     ) -> None:
-        expected = provision(_runtime.checked("mean", mean, ndim=1), returns, times=times)
+        mean = _runtime.checked_for_kernel("mean", mean, ndim=1)
+        expected = provision(mean, returns, times=times)
         self._payments, self._logs = Dense.checked(expected.amounts, covariance), expected._logs
+
+    def _padded(self) -> Self:
+        """Further payments that are certain to be 0 change neither the sum nor its bounds."""
+        mean = self._payments.mean
+        length = min(_runtime.size_class(mean.size, *PERIOD_CLASSES), MAX_DENSE)
+        if mean.ndim != 1 or mean.size == length:
+            return self
+        payments, logs = self._payments.padded(length), self._logs.padded(length)
+        return _runtime.replaced(self, _payments=payments, _logs=logs)
 
     def _discounted(self) -> tuple[Array, Array]:
         """The mean discount factors, and the terms' means."""
         growth = self._logs.growth() * self._payments.scale
         return growth, self._payments.mean * growth
 
-    @eqx.filter_jit
+    @any_size
     def mean(self) -> Array:
         """The exact mean."""
         return self._discounted()[1].sum()
 
-    @eqx.filter_jit
+    @any_size
     def variance(self) -> Array:
         """The exact variance."""
         growth, means = self._discounted()
@@ -68,16 +90,22 @@ class NormalPayments(PresentValue):
         """The payments' loadings in the upper bound."""
         return self._payments.sd()
 
-    @eqx.filter_jit
     def lower(self) -> FactorSums:
         """The mean given one weighted sum of the payments and one of the returns."""
+        return in_size_class(NormalPayments._lower, self, self._payments.mean.size)
+
+    def upper(self) -> FactorSums:
+        """The payments made comonotonic, and the discounted terms too once those are known."""
+        return in_size_class(NormalPayments._upper, self, self._payments.mean.size)
+
+    @eqx.filter_jit
+    def _lower(self) -> FactorSums:
         growth, means = self._discounted()
         loadings = self._logs.loadings(means[:, None])[:, 0]
         return _two_factor(means, growth * self._lower_loadings(), loadings, folded=False)
 
     @eqx.filter_jit
-    def upper(self) -> FactorSums:
-        """The payments made comonotonic, and the discounted terms too once those are known."""
+    def _upper(self) -> FactorSums:
         growth, means = self._discounted()
         return _two_factor(means, growth * self._upper_loadings(), self._logs.sd(), folded=True)
 
@@ -91,10 +119,13 @@ class NormalPayments(PresentValue):
     def _width(self) -> int:
         return 2 * self._payments.mean.size
 
-    def _conditioned(self) -> Conditioned | None:
+    def _can_condition(self) -> bool:
         # Undiscounted, one path would give the exact law, and so check nothing.
-        certain = not _runtime.is_traced(self._logs.scale) and self._logs.scale == 0
-        return None if certain or self._width() > MAX_CONDITIONED else _split(self)
+        certain = not _runtime.is_traced(self._logs.scale) and float(self._logs.scale) == 0
+        return not certain and self._width() <= MAX_CONDITIONED
+
+    def _conditioned(self) -> Conditioned | None:
+        return _split(self) if self._can_condition() else None
 
 
 def _two_factor(e: Array, t: Array, b: Array, *, folded: bool) -> FactorSums:

@@ -55,6 +55,10 @@ from exchrisk_jax.distributions._one_factor._normal_amounts import (
     FoldedTerms as FoldedTerms,
     TiltedTerms as TiltedTerms,
 )
+from exchrisk_jax.distributions._one_factor._one_crossing import (
+    SCORE_GRID as SCORE_GRID,
+    one_crossing_premium as one_crossing_premium,
+)
 from exchrisk_jax.distributions._one_factor._sums import FactorSums
 from exchrisk_jax.distributions._one_factor._terms import (
     LognormalTerms as LognormalTerms,

@@ -1,58 +1,48 @@
-"""The predictive bootstrap of a reserve, and the bootstrap of its lower bound's quantile.
+"""The predictive bootstrap of a reserve: resampled residuals, process error and discounting."""
 
-Each resamples the Pearson residuals, and refits all its replicates together on the device.
-"""
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
-import functools
-from typing import Any, NamedTuple
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax._options import MAX_REPLICATES
-from exchrisk_jax.cashflows import Brownian, Gaussian, Returns, provision
-from exchrisk_jax.distributions import LognormalTerms
-from exchrisk_jax.errors import AccuracyError, InputError
+from exchrisk_jax._runtime import Steps, padded
+from exchrisk_jax.cashflows import Brownian, Gaussian, Returns
+from exchrisk_jax.errors import InputError
 from exchrisk_jax.montecarlo import Model
 from exchrisk_jax.reserving._chain_ladder import develop
+from exchrisk_jax.reserving._fit import discount_logs
 from exchrisk_jax.reserving._glm import GlmFit
-from exchrisk_jax.reserving._irls import Family, Problem, solve, summarise
+from exchrisk_jax.reserving._residuals import ResidualPool
+from exchrisk_jax.reserving._split_mix import split_mix_key
 
-_NUMBERS_AT_ONCE = 1 << 22
+# A block of paths has its own random stream. It holds every cell of each of its paths, so a large
+# triangle's blocks are shorter.
+_MAX_BLOCK = 256
+_NUMBERS_IN_BLOCK = 1 << 20
+# The gamma variates that are drawn at once. Fewer are slowed by the cost of each operation, and
+# more are all drawn again for the sake of the few that are rejected.
+_GAMMAS_AT_ONCE = 2048
+_BLOCKS_IN_CALL = 4
+# Draws that reach the host are handed on once they hold this many numbers, which is 4 MiB.
+_NUMBERS_HELD = 1 << 19
 
 
-class _ResidualPool(NamedTuple):
-    """Each cell's mean and scale, and sorted `residuals`, which are padding after `size`."""
+class _Cells(NamedTuple):
+    """Grids with a row for each development and a column for each origin, padded with zeros."""
 
-    centres: Array
-    scales: Array
-    residuals: Array
-    size: Array
-
-    @staticmethod
-    def of(fit: GlmFit) -> "_ResidualPool":
-        weights = np.reshape(fit._problem.weights, fit.triangle.shape)
-        used = weights > 0
-        centres = np.where(fit.triangle._unknown, fit.means, np.nan_to_num(fit.fitted))
-        scales = np.sqrt(used * np.abs(centres) ** fit._family.power / np.where(used, weights, 1))
-        residuals = (fit.triangle.observed - centres)[used] / scales[used] * (fit.dispersion > 0)
-        residuals *= np.sqrt(used.sum() / max(used.sum() - fit.parameters, 1))
-        padded = np.pad(np.sort(residuals), (0, used.size - residuals.size), constant_values=np.inf)
-        pool = (
-            centres,
-            scales,
-            padded if residuals.size else np.zeros(used.size),
-            np.maximum(residuals.size, 1),
-        )
-        return _ResidualPool(*jax.device_put(pool))
-
-    def draw(self, uniforms: Array, first: Any = 0) -> Array:
-        """Residuals, from the `first` on."""
-        return self.residuals[first + (uniforms * (self.size - first)).astype(jnp.int32)]
+    pool: ResidualPool
+    pairs: Any  # 1 where a cell and the one before it count toward the development's factor.
+    future: Any
+    period: Any
+    developments: Any  # How many rows are not padding.
+    future_first: Any  # The flat indices of the cells, with the future ones first.
+    places: Any  # Each cell's place in `future_first`.
 
 
 class PredictiveBootstrap(Model):
@@ -69,135 +59,147 @@ class PredictiveBootstrap(Model):
     (3, 100)
     """
 
-    _pool: _ResidualPool
-    _pairs: Array
-    _future: Array
-    _period: Array
-    _dispersion: Array
+    _cells: _Cells
+    _dispersion: Any
     _logs: Gaussian
+    _origins: int | None = eqx.field(static=True)  # None keeps the padding, and so one kernel.
 
     def __init__(self, fit: GlmFit, returns: Returns | None = None, *, timing: str = "end") -> None:
         if not (isinstance(fit, GlmFit) and fit._coefficients is None):
             raise InputError("`fit` must be the odp model with the chain-ladder predictor")
         triangle, times = fit.triangle, fit.triangle.times(timing)
-        returns = Brownian(0, 0) if returns is None else returns
-        self._logs = provision(np.ones(times.size), returns, times=times)._logs
-        self._pool, self._dispersion = _ResidualPool.of(fit), jnp.array(fit.dispersion)
-        pairs = np.pad(develop(triangle).pairs, ((0, 0), (1, 0))).astype(float)
-        self._pairs, self._future, self._period = jax.device_put(
-            (pairs, triangle.future, triangle._period)
-        )
+        origins, developments, periods = triangle._size_classes()
 
-    @_runtime.stored_kernel
+        def grid(cells: np.ndarray) -> np.ndarray:
+            return padded(padded(cells.T, developments), origins, axis=1)
+
+        pool, future = ResidualPool.of(fit, origins * developments), grid(triangle.future)
+        future_first = np.argsort(~future.ravel(), stable=True)
+        self._cells = _Cells(
+            pool._replace(centres=grid(pool.centres), scales=grid(pool.scales)),
+            grid(np.insert(develop(triangle).pairs, 0, False, axis=1)).astype(float),
+            future,
+            grid(triangle._period),
+            np.int64(triangle.shape[1]),
+            future_first,
+            np.argsort(future_first),
+        )
+        returns = Brownian(0, 0) if returns is None else returns
+        self._logs = discount_logs(returns, times).padded(periods)
+        self._dispersion, self._origins = np.float64(fit.dispersion), triangle.shape[0]
+
     def by_origin(self, key: Array, size: int) -> Array:
         """`size` draws of each origin's discounted reserve, with a row for each origin."""
-        for_returns, for_cells = jax.random.split(key)
-        market = self._logs.walk(numerics.sample_normal(for_returns, self._logs.dimension, size))
-        discounts = numerics.vector_exp(self._logs.mean[:, None] + self._logs.scale * market)
-        dispersion = jnp.where(self._dispersion > 0, self._dispersion, 1.0)
-
-        def development(state: tuple[Array, Array], column: Any) -> tuple[Any, None]:
-            (cumulative, total), (key, centres, scales, pairs, future, period) = state, column
-            for_past, for_future = jax.random.split(key)
-            residuals = self._pool.draw(numerics.sample_uniform(for_past, cumulative.shape))
-            increments = lax.optimization_barrier(centres[:, None] + scales[:, None] * residuals)
-            base = pairs @ cumulative
-            growth = jnp.where(
-                base == 0, 0.0, (pairs @ increments) / jnp.where(base == 0, 1.0, base)
-            )
-            means = jnp.where(future[:, None], cumulative * growth[None, :], 0.0)
-            paid = (
-                jnp.sign(means)
-                * dispersion
-                * numerics.sample_gamma(for_future, jnp.abs(means) / dispersion)
-            )
-            paid = jnp.where(self._dispersion > 0, paid, means)
-            return (cumulative + increments + means, total + paid * discounts[period]), None
-
-        grids = self._pool.centres, self._pool.scales, self._pairs, self._future, self._period
-        columns = jax.random.split(for_cells, self._future.shape[1]), *(grid.T for grid in grids)
-        zeros = jnp.zeros((len(self._future), size))
-        return lax.scan(development, (zeros, zeros), columns)[0][1]
+        drawn = _by_origin(self._padded(), key, size)
+        if _runtime.is_traced(drawn):
+            return drawn[: self._origins]
+        return jax.device_put(np.asarray(drawn)[: self._origins])
 
     def sample(self, key: Array, size: int) -> Array:
         """`size` draws of the total discounted reserve."""
-        return self.by_origin(key, size).sum(axis=0)
+        return _by_origin(self._padded(), key, size).sum(axis=0)
+
+    def _padded(self) -> Self:
+        return _runtime.replaced(self, _origins=None)
 
     def _width(self) -> int:
-        return 16 * len(self._future)
+        # A path holds all its cells, but on a CPU only a block of paths is held at once.
+        return self._cells.future.size if _runtime.is_wide() else 8 * len(self._cells.future)
+
+    def _block_size(self) -> int:
+        room = max(_NUMBERS_IN_BLOCK // self._cells.future.size, 2)
+        return min(_MAX_BLOCK, 1 << (room.bit_length() - 1))
+
+    def _block(self, key: Array) -> Array:
+        """One block's discounted reserves, of shape (origins, paths)."""
+        size, logs = self._block_size(), self._logs
+        cells = jax.tree.map(jnp.asarray, self._cells)
+        for_returns, for_past, for_future = jax.random.split(key, 3)
+        means = _refitted_means(cells, for_past, size)
+        paid = _with_process_error(cells, means, self._dispersion, for_future)
+        market = logs.walk(numerics.sample_normal(for_returns, logs.dimension, size))
+        discounts = numerics.vector_exp(logs.mean[:, None] + logs.scale * market)
+        return jnp.sum(paid * lax.optimization_barrier(discounts)[cells.period], axis=0)
+
+    def _draws(self, key: Array, size: int) -> Array:
+        """The blocks that make up `size` paths: in turn on a CPU, and all at once on a GPU."""
+        keys = jax.random.split(key, -(-size // self._block_size()))
+        blocks = jax.vmap(self._block)(keys) if _runtime.is_wide() else lax.map(self._block, keys)
+        return blocks.swapaxes(0, 1).reshape(blocks.shape[1], -1)[:, :size]
+
+    def _steps(
+        self, words: np.ndarray, count: int, take: Callable[[np.ndarray], None]
+    ) -> Steps[None]:
+        """Hand `count` draws by origin to `take`, some at a time. Two random `words` seed them."""
+        model, size = self._padded(), _BLOCKS_IN_CALL * self._block_size()
+        held = size * max(_NUMBERS_HELD // (size * self._cells.future.shape[1]), 1)
+        for first in range(0, count, held):
+            starts = np.arange(first, min(first + held, count), size)
+            drawn = yield from _runtime.together(_some_blocks(model, words, j) for j in starts)
+            take(np.hstack(drawn)[: self._origins, : count - first])
 
 
-def quantile_bootstrap(
-    fit: GlmFit,
-    returns: Returns,
-    key: Array,
-    *,
-    levels: ArrayLike = 0.95,
-    replicates: int = 1000,
-    timing: str = "end",
-) -> Array:
-    """The published bootstrap: the lower bound's quantile at `levels`, for each refitted replicate.
+@_runtime.stored_kernel
+def _by_origin(model: PredictiveBootstrap, key: Array, size: int) -> Array:
+    return model._draws(split_mix_key(jax.random.bits(key, (2,), jnp.uint32)), size)
 
-    Their scatter shows how uncertain that quantile is. The bound is the "hoedemakers" variant's.
-    Every cell is resampled among the residuals that keep it positive, so each replicate has a fit.
 
-    >>> import jax
-    >>> from exchrisk_jax import cashflows, reserving
-    >>> claims = reserving.Triangle([[10, 6, 2], [12, 8], [9]], cumulative=False)
-    >>> fit, returns = reserving.glm(claims, "gamma"), cashflows.Brownian(0.05, 0.1)
-    >>> quantile_bootstrap(fit, returns, jax.random.key(0), replicates=50).shape
-    (50,)
+@_runtime.cell_kernel(
+    numbers=lambda model, *_: model._cells.future.size * _BLOCKS_IN_CALL * model._block_size()
+)
+def _some_blocks(model: PredictiveBootstrap, words: Array, start: Array) -> Array:
+    key = jax.random.fold_in(split_mix_key(words), start)
+    return model._draws(key, _BLOCKS_IN_CALL * model._block_size())
+
+
+def _refitted_means(cells: _Cells, key: Array, size: int) -> Array:
+    """The chain ladder's future increments for resampled triangles: (developments, origins, size).
+
+    With increments X and cumulative claims C, a future cell of development j has the mean
+    C[j - 1] g, where g = sum of X[j] / sum of C[j - 1] over the origins that have both.
     """
-    if not isinstance(fit, GlmFit):
-        raise InputError("the published bootstrap needs a generalised linear model")
-    triangle, pool = fit.triangle, _ResidualPool.of(fit)
-    count = _runtime.checked_count("replicates", replicates, 1, MAX_REPLICATES)
-    normal_quantiles = numerics.ndtri(_runtime.checked("levels", levels, "(0, 1)"))
-    for i, j in np.argwhere(fit.means < 0)[:1]:
-        raise InputError(
-            f"the published bootstrap needs positive means, unlike that of {triangle._place(i, j)}"
+    pool, (developments, origins) = cells.pool, cells.future.shape
+
+    def development(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        cumulative, all_means = state
+        # The first digits of a uniform pick one residual, and the rest of them pick another.
+        uniforms = numerics.sample_uniform(jax.random.fold_in(key, j), (origins // 2, size))
+        scaled = lax.optimization_barrier(uniforms) * pool.size
+        residuals = pool.draw(jnp.concatenate([uniforms, scaled - jnp.floor(scaled)]))
+        increments = pool.centres[j][:, None] + pool.scales[j][:, None] * residuals
+        increments = lax.optimization_barrier(increments)
+        base, added = cells.pairs[j] @ cumulative, cells.pairs[j] @ increments
+        growth = jnp.where(base == 0, 0.0, added / jnp.where(base == 0, 1.0, base))
+        means = jnp.where(cells.future[j][:, None], cumulative * growth[None, :], 0.0)
+        return cumulative + increments + means, lax.dynamic_update_index_in_dim(
+            all_means, means, j, 0
         )
-    start, live = fit._coefficients, fit.means.ravel() > 0
-    if start is None:
-        start = np.linalg.lstsq(fit._problem.design[live], np.log(fit.means.ravel()[live]))[0]
-    times = triangle.times(timing)
-    logs = provision(np.ones(times.size), returns, times=times)._logs
-    periods = np.eye(times.size)[triangle._period.ravel()].T * (triangle.future.ravel() & live)
-    by_deviance = fit._published_dispersion() == fit.deviance_dispersion
-    # A refit's steps skip the future, unless an `owner` refers to cells by their places.
-    seen = np.flatnonzero(~triangle.future.ravel() | (fit._problem.owner is not None))
-    inputs = fit._problem, seen, pool, start, periods, logs, normal_quantiles.ravel()
-    quantiles, converged = _refits(inputs, key, fit._family, count, by_deviance)
-    error = AccuracyError(f"a replicate of the {fit.model} model did not converge")
-    return _runtime.require(
-        converged.all(), quantiles.reshape(count, *normal_quantiles.shape), lambda: error
-    )
+
+    start = jnp.zeros((origins, size)), jnp.zeros((developments, origins, size))
+    count = developments if _runtime.is_wide() else cells.developments
+    return lax.fori_loop(0, count, development, start)[1]
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def _refits(
-    inputs: Any, key: Array, family: Family, count: int, by_deviance: bool
-) -> tuple[Array, Array]:
-    problem: Problem
-    problem, seen, pool, start, periods, logs, normal_quantiles = inputs
-    observed = problem._replace(design=problem.design[seen], weights=problem.weights[seen])
-    centres, scales = pool.centres.ravel(), pool.scales.ravel()
-    lowest = -centres / jnp.where(scales > 0, scales, 1.0)
-    first = jnp.minimum(jnp.searchsorted(pool.residuals, lowest, side="right"), pool.size - 1)
-    degrees_of_freedom = jnp.sum(problem.weights > 0) - jnp.sum(problem.idle == 0)
+def _with_process_error(cells: _Cells, means: Array, dispersion: Array, key: Array) -> Array:
+    """A gamma variate with each of `means`, and with `dispersion` times its size as variance.
 
-    def replicate(key: Array) -> tuple[Array, Array]:
-        y = centres + scales * pool.draw(numerics.sample_uniform(key, centres.shape), first)
-        beta, converged = solve(observed, family, lax.optimization_barrier(y[seen]), start)
-        m = family.means(problem.design @ beta)
-        summary = summarise(problem, family, y, m)
-        dispersion = (summary.deviance if by_deviance else summary.pearson) / degrees_of_freedom
-        means = (periods @ (m + dispersion * summary.bias) * logs.growth())[:, None]
-        bound = LognormalTerms(means, logs.loadings(means))
-        return bound.on_grid(normal_quantiles)[:, 0], converged
+    The future cells are gathered into groups, each with its own random stream, so that a CPU
+    draws nothing for the past or for the padding.
+    """
+    size = means.shape[-1]
+    group = math.gcd(cells.future.size, _GAMMAS_AT_ONCE // size)
+    groups = means.reshape(-1, size)[cells.future_first].reshape(-1, group, size)
+    scale = jnp.where(dispersion > 0, dispersion, 1.0)
 
-    work = len(centres) if problem.has_fixed_information(family) else problem.design.size
-    batches = -(-count * work // _NUMBERS_AT_ONCE)
-    keys = jax.random.split(key, (min(batches, count), -(-count // batches)))
-    quantiles, converged = lax.map(jax.vmap(replicate), keys)
-    return quantiles.reshape(-1, normal_quantiles.size)[:count], converged.ravel()[:count]
+    def drawn(j: Array, means: Array) -> Array:
+        gammas = numerics.sample_gamma(jax.random.fold_in(key, j), jnp.abs(means) / scale)
+        return jnp.where(dispersion > 0, jnp.sign(means) * scale * gammas, means)
+
+    def replace(j: Array, groups: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(groups, drawn(j, groups[j]), j, 0)
+
+    if _runtime.is_wide():
+        groups = jax.vmap(drawn)(jnp.arange(len(groups)), groups)
+    else:
+        groups = lax.fori_loop(0, -(-cells.future.sum() // group), replace, groups)
+    return groups.reshape(-1, size)[cells.places].reshape(means.shape)

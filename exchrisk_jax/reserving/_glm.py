@@ -2,10 +2,8 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
@@ -17,7 +15,7 @@ from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.reserving._chain_ladder import develop, fitted_cells, no_factor
 from exchrisk_jax.reserving._design import design, identified
 from exchrisk_jax.reserving._fit import Fit, covariance_root, degrees_of_freedom
-from exchrisk_jax.reserving._irls import Family, Problem, fitted_means, summarise
+from exchrisk_jax.reserving._irls import Family, Problem, solve, starting_point, summarise
 from exchrisk_jax.reserving._triangle import Triangle, checked_triangle
 
 POWERS = {"odp": 1, "gamma": 2, "normal": 0, "inverse-gaussian": 3}
@@ -97,7 +95,13 @@ class _Published(NormalPayments):
         self, mean: Any, covariance: Any, returns: Returns, times: Any, summed_sds: Any
     ) -> None:
         super().__init__(mean, covariance, returns, times=times)
-        self._summed_sds = jnp.asarray(summed_sds, float)
+        self._summed_sds = summed_sds.astype(float)
+
+    def _padded(self) -> Self:
+        if (model := super()._padded()) is self:
+            return self
+        summed_sds = _runtime.padded(self._summed_sds, model._payments.mean.size)
+        return _runtime.replaced(model, _summed_sds=summed_sds)
 
     def _lower_loadings(self) -> Array:
         return 0 * self._summed_sds
@@ -132,7 +136,7 @@ def glm(
         raise InputError(f"`model` must be one of {', '.join(POWERS)}, but is {model!r:.60}")
     if dispersion not in (None, *DISPERSIONS):
         raise InputError(f"`dispersion` must be pearson or deviance, but is {dispersion!r:.60}")
-    family = Family(POWERS[model], float(_runtime.checked("link", link, "[-3, 3]", ndim=0)))
+    family = Family(POWERS[model], float(_runtime.checked_on_host("link", link, "[-3, 3]", ndim=0)))
     prior = _prior_weights(triangle, weights)
     if family.power > 1:
         triangle._require_positive(model, prior > 0)
@@ -146,15 +150,17 @@ def glm(
         problem = _problem(triangle, x * (means != 0).reshape(-1, 1), prior)
     else:
         problem = _problem(triangle, x, prior)
-        means, coefficients, converged = jax.device_get(fitted_means(problem, family, y))
-        means = means.reshape(triangle.shape)
+        with np.errstate(all="ignore"):
+            coefficients, converged = solve(problem, family, y, starting_point(problem, family, y))
+            means = family.means(problem.design @ coefficients).reshape(triangle.shape)
         if not (converged and np.isfinite(means).all() and (means > 0).all()):
             raise AccuracyError(
                 f"the {model} model has no fit with positive means: an origin or a development may "
                 "add up to zero or less, which only odp with the chain-ladder predictor allows"
             )
 
-    summary = jax.device_get(summarise(problem, family, y, means.ravel()))
+    with np.errstate(all="ignore"):
+        summary = summarise(problem, family, y, means.ravel())
     if not np.isfinite(summary.covariance).all():
         raise AccuracyError(f"the estimates of the {model} model have no finite variance")
     parameters = int(np.sum(problem.idle == 0))
@@ -202,7 +208,7 @@ def _prior_weights(triangle: Triangle, weights: ArrayLike | None) -> np.ndarray:
         return seen.astype(float)
     if np.shape(weights) != triangle.shape:
         raise InputError(f"`weights` must have shape {triangle.shape}, not {np.shape(weights)}")
-    return np.asarray(_runtime.checked("weights", np.where(seen, weights, 0), "[0, 1e50]"))
+    return _runtime.checked_on_host("weights", np.where(seen, weights, 0), "[0, 1e50]")
 
 
 def _chain_ladder_means(triangle: Triangle) -> np.ndarray:
@@ -218,7 +224,7 @@ def _chain_ladder_means(triangle: Triangle) -> np.ndarray:
     )
 
 
-def _problem(triangle: Triangle, x: np.ndarray, prior: np.ndarray) -> Any:
+def _problem(triangle: Triangle, x: np.ndarray, prior: np.ndarray) -> Problem:
     kept = identified(triangle, x, prior > 0, triangle.future)
     owner = triangle._owner.ravel() if triangle._grouped() else None
-    return Problem(x * kept, 1.0 - kept, prior.ravel(), owner)  # type: ignore[arg-type]
+    return Problem(x * kept, 1.0 - kept, prior.ravel(), owner)

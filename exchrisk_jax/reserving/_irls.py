@@ -1,15 +1,26 @@
-"""Iteratively reweighted least squares for a power variance and a power link, in pure JAX."""
+"""Iteratively reweighted least squares for a power variance and a power link.
 
-import functools
+It is written once for NumPy and JAX. One fit runs on the host, in less time than it would take to
+compile, and the bootstrap's refits run on the device.
+"""
+
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
 
 from exchrisk_jax.numerics import vector_exp, vector_log
 
+Array = Any
+"""An array of NumPy or of JAX."""
+
 _MAX_STEPS = 2000
+
+
+def _namespace(array: Array) -> Any:
+    return jnp if isinstance(array, jax.Array) else np
 
 
 class Family(NamedTuple):
@@ -19,7 +30,8 @@ class Family(NamedTuple):
     link: float
 
     def means(self, eta: Array) -> Array:
-        return vector_exp(eta) if self.link == 0 else eta ** (1 / self.link)
+        exp: Any = np.exp if _namespace(eta) is np else vector_exp
+        return exp(eta) if self.link == 0 else eta ** (1 / self.link)
 
     def derivatives(self, m: Array) -> tuple[Array, Array]:
         """The first two derivatives of the mean in the predictor."""
@@ -30,10 +42,12 @@ class Family(NamedTuple):
 
     def deviances(self, y: Array, mu: Array) -> Array:
         """Where a Poisson count is negative this is right only up to a term in y alone."""
+        xp = _namespace(mu)
+        log: Any = np.log if xp is np else vector_log
         if self.power == 1:
-            return 2 * (y * vector_log(jnp.where(y == 0, 1.0, jnp.abs(y)) / mu) - (y - mu))
+            return 2 * (y * log(xp.where(y == 0, 1.0, xp.abs(y)) / mu) - (y - mu))
         if self.power == 2:
-            return 2 * ((y - mu) / mu - vector_log(y / mu))
+            return 2 * ((y - mu) / mu - log(y / mu))
         return (y - mu) ** 2 / (1.0 if self.power == 0 else y * mu * mu)
 
 
@@ -46,13 +60,25 @@ class Problem(NamedTuple):
     owner: Array | None  # The observation that includes each cell, if any includes several.
 
     def gather(self, cells: Array) -> Array:
-        return cells if self.owner is None else jax.ops.segment_sum(cells, self.owner, len(cells))
+        """Values of cells, added up as the observations are."""
+        if self.owner is None:
+            return cells
+        if _namespace(cells) is jnp:
+            return jax.ops.segment_sum(cells, self.owner, len(cells))
+        sums, owned = np.zeros_like(cells), self.owner >= 0
+        np.add.at(sums, self.owner[owned], cells[owned])
+        return sums
 
     def inverse(self, rows: Array, weights: Array) -> Array:
-        matrix = rows.T @ (weights[:, None] * rows) + jnp.diag(self.idle)
-        scale = lax.rsqrt(jnp.diag(jnp.abs(rows.T) @ jnp.abs(weights[:, None] * rows)) + self.idle)
-        scales = jnp.outer(scale, scale)
-        return jnp.linalg.inv(matrix * scales) * scales
+        """The inverse of rows' diag(weights) rows. It is not finite if that is singular."""
+        xp = _namespace(rows)
+        matrix = rows.T @ (weights[:, None] * rows) + xp.diag(self.idle)
+        scale = 1 / xp.sqrt(xp.abs(weights) @ (rows * rows) + self.idle)
+        scales = xp.outer(scale, scale)
+        try:
+            return xp.linalg.inv(matrix * scales) * scales
+        except np.linalg.LinAlgError:
+            return np.full_like(matrix, np.nan)
 
     def has_fixed_information(self, family: Family) -> bool:
         """Whether the information is the same at every fit, so that a batch can share it."""
@@ -60,68 +86,64 @@ class Problem(NamedTuple):
 
     def linearised(self, family: Family, m: Array) -> tuple[Array, Array, Array]:
         """The observations' means, the derivatives of their logs, and their information."""
-        used, mu = self.weights > 0, self.gather(m)
-        mu = jnp.where(used, mu, 1.0)
+        xp, used = _namespace(m), self.weights > 0
+        mu = xp.where(used, self.gather(m), 1.0)
         if self.has_fixed_information(family):
             return mu, self.design, self.weights
-        derivatives = jnp.where(m == 0, 0.0, family.derivatives(m)[0])
+        derivatives = xp.where(m == 0, 0.0, family.derivatives(m)[0])
         rows = self.gather(derivatives[:, None] * self.design) / mu[:, None]
-        return mu, jnp.where(used[:, None], rows, 0.0), self.weights * mu ** (2 - family.power)
+        return mu, xp.where(used[:, None], rows, 0.0), self.weights * mu ** (2 - family.power)
 
 
 def starting_point(problem: Problem, family: Family, y: Array) -> Array:
     """Least squares on the link of the observations, with those that are not positive raised."""
-    used = problem.weights > 0
-    cells = jnp.maximum(problem.gather(jnp.ones_like(y)), 1.0)
-    typical = jnp.mean(jnp.abs(y), where=used)
-    guess = jnp.where(used & (y > 0), y / cells, typical / 100)
-    eta = jnp.log(guess) if family.link == 0 else guess**family.link
+    xp, used = _namespace(y), problem.weights > 0
+    cells = xp.maximum(problem.gather(xp.ones_like(y)), 1.0)
+    typical = xp.sum(xp.abs(y), where=used) / used.sum()
+    guess = xp.where(used & (y > 0), y / cells, typical / 100)
+    eta = xp.log(guess) if family.link == 0 else guess**family.link
     weights = used * (guess / typical) ** (-2 * family.link)
     return problem.inverse(problem.design, weights) @ ((weights * eta) @ problem.design)
 
 
 def solve(problem: Problem, family: Family, y: Array, start: Array) -> tuple[Array, Array]:
     """Fisher scoring with halved steps: the coefficients, and whether they converged."""
-    used, fixed_information = problem.weights > 0, problem.has_fixed_information(family)
-    y = jnp.where(used, y, 1.0)
+    xp, used = _namespace(y), problem.weights > 0
+    y, fixed_information = xp.where(used, y, 1.0), problem.has_fixed_information(family)
     shared = problem.inverse(problem.design, problem.weights) if fixed_information else None
 
     def step(state: Any) -> Any:
         beta, best, move, change, steps = state
         m = family.means(problem.design @ (beta + move))
-        mu, rows, information = problem.linearised(family, jnp.where(jnp.isfinite(m), m, 0.0))
+        mu, rows, information = problem.linearised(family, xp.where(xp.isfinite(m), m, 0.0))
         deviance = problem.weights @ family.deviances(y, mu)
         inverse = problem.inverse(rows, information) if shared is None else shared
         scoring = inverse @ ((information * (y / mu - 1)) @ rows)
-        size = jnp.max(jnp.abs(rows @ scoring) * used)
-        better = (
-            (deviance <= best + 1e-13 * information.sum()) & jnp.isfinite(size) & (mu > 0).all()
-        )
+        size = xp.max(xp.abs(rows @ scoring) * used)
+        better = (deviance <= best + 1e-13 * information.sum()) & xp.isfinite(size) & (mu > 0).all()
         # Near the solution the deviance is flat to rounding, and shorter steps show progress.
         better &= (size < change) | (deviance < best - 1e-13 * information.sum())
         return (
-            jnp.where(better, beta + move, beta),
-            jnp.where(better, deviance, best),
-            jnp.where(better, scoring / jnp.maximum(size / 2, 1.0), move / 2),
-            jnp.where(better, size, change),
+            xp.where(better, beta + move, beta),
+            xp.where(better, deviance, best),
+            xp.where(better, scoring / xp.maximum(size / 2, 1.0), move / 2),
+            xp.where(better, size, change),
             steps + 1,
         )
 
     def unfinished(state: Any) -> Array:
         beta, _, move, change, steps = state
-        stuck = (steps > 0) & (jnp.max(jnp.abs(move)) <= 1e-15 * jnp.max(jnp.abs(beta)))
+        stuck = (steps > 0) & ~(xp.max(xp.abs(move)) > 1e-15 * xp.max(xp.abs(beta)))
         return (change > 1e-12) & ~stuck & (steps < _MAX_STEPS)
 
-    state = (start, jnp.inf, jnp.zeros_like(start), jnp.inf, 0)
-    beta, _, _, change, _ = lax.while_loop(unfinished, step, state)
-    return beta, jnp.less(change, 1e-7)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def fitted_means(problem: Problem, family: Family, y: Array) -> tuple[Array, Array, Array]:
-    """Every cell's mean, the coefficients, and whether they converged."""
-    beta, converged = solve(problem, family, y, starting_point(problem, family, y))
-    return family.means(problem.design @ beta), beta, converged
+    state = (start, np.inf, xp.zeros_like(start), np.inf, 0)
+    if xp is jnp:
+        state = lax.while_loop(unfinished, step, state)
+    else:
+        while unfinished(state):
+            state = step(state)
+    beta, _, _, change, _ = state
+    return beta, xp.less(change, 1e-7)
 
 
 class Summary(NamedTuple):
@@ -132,26 +154,23 @@ class Summary(NamedTuple):
     covariance: Array
     bias: Array
     derivatives: Array
-    leverage: Array
 
 
-@functools.partial(jax.jit, static_argnums=1)
 def summarise(problem: Problem, family: Family, y: Array, m: Array) -> Summary:
     """Sums of squares, the coefficients' covariance, and each cell's first-order bias."""
-    used = problem.weights > 0
-    y, (mu, rows, information) = jnp.where(used, y, 1.0), problem.linearised(family, m)
+    xp, used = _namespace(m), problem.weights > 0
+    y, (mu, rows, information) = xp.where(used, y, 1.0), problem.linearised(family, m)
     inverse = covariance = problem.inverse(rows, information)
     if family.power == 1:  # A negative mean has the variance of its size.
-        covariance = inverse @ (rows.T @ (jnp.abs(information)[:, None] * rows)) @ inverse
-    leverage = jnp.sum((problem.design @ covariance) * problem.design, axis=1)
+        covariance = inverse @ (rows.T @ (xp.abs(information)[:, None] * rows)) @ inverse
+    leverage = xp.sum((problem.design @ covariance) * problem.design, axis=1)
     first, second = family.derivatives(m)
-    curvature = jnp.where(used, problem.gather(second * leverage) / mu, 0.0)
+    curvature = xp.where(used, problem.gather(second * leverage) / mu, 0.0)
     drift = -inverse @ ((information * curvature) @ rows) / 2
     return Summary(
-        jnp.abs(information) @ (y / mu - 1) ** 2,
+        xp.abs(information) @ (y / mu - 1) ** 2,
         problem.weights @ family.deviances(y, mu),
         covariance,
         first * (problem.design @ drift) + second * leverage / 2,
         first,
-        leverage,
     )

@@ -2,25 +2,29 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from exchrisk_jax._runtime import numpy_for, padded, replaced, size_class, small_kernel
 from exchrisk_jax.cashflows import (
+    MAX_CONDITIONED,
+    PERIOD_CLASSES,
     Gaussian,
     LognormalSum,
     Returns,
+    in_size_class,
     leftover,
-    provision,
     two_factor,
     within_range,
 )
 from exchrisk_jax.distributions import FactorSums, LognormalTerms
 from exchrisk_jax.reserving._design import design, identified
-from exchrisk_jax.reserving._fit import Fit, covariance_root, degrees_of_freedom
+from exchrisk_jax.reserving._fit import Fit, covariance_root, degrees_of_freedom, discount_logs
 from exchrisk_jax.reserving._triangle import Triangle, checked_triangle
 
 
@@ -74,25 +78,47 @@ class LognormalFit(Fit):
         # Whole rows give every origin one shape, and so one compilation.
         rows = np.flatnonzero(cells.any(axis=1))
         places = np.flatnonzero(cells)
-        if rows.size <= 1:
+        if by_row := cells is not self.triangle.future or not places.size:
             places = rows.sum() * cells.shape[1] + np.arange(cells.shape[1])
         wanted, period = cells.ravel()[places], self.triangle._period.ravel()[places]
-        discounts = provision(np.ones(times.size), returns, times=times)._logs
+        discounts = discount_logs(returns, times)
         sd = math.sqrt(self.dispersion)
-        loadings = jnp.asarray(sd * self._unit_loadings[places] * wanted[:, None])
+        loadings = sd * self._unit_loadings[places] * wanted[:, None]
+        if by_row and loadings.shape[1] > places.size:
+            # The same covariance, from no more normals than there are cells.
+            loadings = np.linalg.qr(loadings.T, mode="r").T
         logs = _Cells(
-            discounts.mean[period],
-            jnp.ones(()),
+            numpy_for(discounts).asarray(discounts.mean)[period],
+            np.ones(()),
             loadings,
-            jnp.array(sd),
-            jnp.asarray(period),
+            np.array(sd),
+            period,
             discounts,
+            _size_classes(self.triangle, None if by_row else loadings.shape),
         )
-        amounts = jnp.asarray(self._medians.ravel()[places] * wanted)
+        amounts = jax.device_put(self._medians.ravel()[places] * wanted)
         kind = _Published if published else LognormalSum
         return kind._of(
             amounts, within_range(logs, sd_source="the lognormal model"), one_sign=False
         )
+
+
+def _size_classes(triangle: Triangle, total: tuple[int, ...] | None) -> tuple[int, int, int]:
+    """The cells, parameters and periods that kernels see, for one origin or for the total.
+
+    `total` is None for an origin, and otherwise the true numbers of cells and parameters.
+    """
+    origins, developments, periods = triangle._size_classes()
+    if total is None:
+        return developments, developments, periods
+    cells, parameters = total
+    if (side := max(origins, developments, periods)) <= PERIOD_CLASSES[-1]:
+        # This leaves room for a diagonal of overdue cells, and for any predictor.
+        return size_class(cells, side * (side + 1) // 2), 3 * side, periods
+    columns = size_class(parameters, PERIOD_CLASSES[-1])
+    rows, room = size_class(cells, PERIOD_CLASSES[-1]), MAX_CONDITIONED - columns - periods
+    # Padding must not cost the sum its conditional simulation.
+    return min(rows, room) if cells <= room else rows, columns, periods
 
 
 class _Cells(Gaussian):
@@ -102,6 +128,20 @@ class _Cells(Gaussian):
     noise: Array
     period: Array
     discounts: Gaussian
+    size_classes: tuple[int, int, int] = eqx.field(static=True)
+
+    def padded(self, length: int | None = None) -> Self:
+        cells, parameters, periods = self.size_classes
+        return replaced(
+            self,
+            mean=padded(self.mean, cells, None),
+            estimation=padded(padded(self.estimation, cells), parameters, axis=1),
+            period=padded(self.period, cells, None),
+            discounts=self.discounts.padded(periods),
+        )
+
+    def max_sd(self) -> Any:
+        return _max_sd(self.padded())
 
     @property
     def dimension(self) -> int:
@@ -135,13 +175,24 @@ class _Cells(Gaussian):
         return self.estimation @ shared + self.noise * cell_noise + market[self.period]
 
 
+@small_kernel
+def _max_sd(logs: _Cells) -> Array:
+    return logs.sd().max()
+
+
 class _Published(LognormalSum):
     """The lower bound conditions on the returns alone, and the upper has two factors."""
 
     _logs: _Cells
 
-    @eqx.filter_jit
     def lower(self) -> FactorSums:  # type: ignore[override]
+        return in_size_class(_Published._lower, self, self.amounts.size)
+
+    def upper(self) -> FactorSums:
+        return in_size_class(_Published._upper, self, self.amounts.size)
+
+    @eqx.filter_jit
+    def _lower(self) -> FactorSums:
         logs = self._logs
         weights = self.amounts * logs.discounts.growth()[logs.period]
         loadings = logs.discounts.loadings(logs._by_period(weights[:, None]))[logs.period]
@@ -150,7 +201,7 @@ class _Published(LognormalSum):
         )
 
     @eqx.filter_jit
-    def upper(self) -> FactorSums:
+    def _upper(self) -> FactorSums:
         noise = jnp.broadcast_to(self._logs.noise, self.amounts.shape)
         return two_factor(self._means(), leftover(self._logs.sd(), noise), noise, one_sign=True)
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from exchrisk_jax import _runtime
 from exchrisk_jax._options import TIMINGS
+from exchrisk_jax.cashflows import PERIOD_CLASSES
 from exchrisk_jax.errors import InputError
 
 MAX_SIDE = 600
@@ -67,7 +68,7 @@ class Triangle:
         self._set_times(12 * np.add.outer(np.arange(rows), place + 1) if months is None else months)
 
     def _set_times(self, months: ArrayLike) -> None:
-        ends = np.asarray(_runtime.checked("months", months))
+        ends = _runtime.checked_on_host("months", months)
         if ends.shape != self.future.shape or (np.diff(ends, axis=1) <= 0).any():
             raise InputError("`months` must have an entry for each cell, and rise along each row")
         self._calendar = np.unique(ends, return_inverse=True)[1].reshape(ends.shape)
@@ -91,6 +92,15 @@ class Triangle:
         if timing not in TIMINGS:
             raise InputError(f"`timing` must be end or mid, but is {timing!r:.60}")
         return (self._ahead - (self._width / 2 if timing == "mid" else 0)) / 12
+
+    def _size_classes(self) -> tuple[int, int, int]:
+        """The origins, developments and periods that kernels see. Small triangles are squares."""
+        origins, developments, periods = (
+            _runtime.size_class(size, *PERIOD_CLASSES) for size in (*self.shape, self._ahead.size)
+        )
+        if (side := max(origins, developments, periods)) <= PERIOD_CLASSES[-1]:
+            return side, side, side
+        return origins, developments, periods
 
     def _by_period(self, cells: np.ndarray) -> np.ndarray:
         return np.bincount(self._period[self.future], cells[self.future], self._ahead.size)

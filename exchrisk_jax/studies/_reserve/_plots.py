@@ -4,10 +4,12 @@ import statistics
 
 import numpy as np
 
+from exchrisk_jax._runtime import run_cell
 from exchrisk_jax.reserving import Fit
 from exchrisk_jax.result import Curve, Plot
 from exchrisk_jax.studies._cashflows._comparison import PLOT_LEVELS, PLOT_PATHS
-from exchrisk_jax.studies._reserve._rows import BOUNDS, Analysis, bound_measures
+from exchrisk_jax.studies._reserve._bounds import BOUNDS, bound_rows
+from exchrisk_jax.studies._reserve._rows import Analysis
 from exchrisk_jax.studies._shared._measures import Questions
 
 _MAX_POINTS = 1500
@@ -21,22 +23,26 @@ def reserve_plots(analysis: Analysis) -> list[Plot]:
 
 
 def _quantiles(analysis: Analysis, fit: Fit) -> Plot:
-    plan, asked = analysis.plan, Questions(PLOT_LEVELS, [])
-    values = bound_measures(plan.reserve(fit), *map(np.array, asked))[:, 2 : 2 + len(PLOT_LEVELS)]
+    asked = Questions(PLOT_LEVELS, [])
+    settings = analysis.plan.settings._replace(paths=PLOT_PATHS, precision=None)
+    plan = analysis.plan._replace(asked=asked, replicates=PLOT_PATHS)
+    rows = run_cell(bound_rows(plan.reserve(fit), asked, None))
     curves = [
-        Curve(method, PLOT_LEVELS, q) for method, q in zip(BOUNDS, values.tolist(), strict=True)
+        Curve(method, PLOT_LEVELS, [row.value for row in rows if row[:2] == (method, "VaR")])
+        for method in BOUNDS
     ]
     caption = "The reserve that is enough with each confidence."
-    models = {"simulated": plan.reserve(fit)} if plan.settings.paths else {}
+    runs = {}
+    if plan.settings.paths:
+        runs["simulated"] = run_cell(settings.steps(plan.reserve(fit), asked))
     if any(row.method == "bootstrap" for row in analysis.rows):
-        models["bootstrap"] = plan.bootstrap(fit)  # type: ignore[assignment]
+        (runs["bootstrap"],) = run_cell(plan.bootstrap(fit, by_origin=False))
         caption += (
             " The bounds and the simulation take the payments to be normal. The bootstrap does "
             "not: where it lies above the simulation in both tails, the claims are more skewed "
             "than the bounds assume."
         )
-    for method, model in models.items():
-        run = plan.settings._replace(paths=PLOT_PATHS, precision=None).run(model, asked)
+    for method, run in runs.items():
         curves.append(Curve(method, PLOT_LEVELS, run.quantile.value.tolist(), joined=False))
     return Plot(
         title="The reserve by level",

@@ -1,63 +1,49 @@
 """The reserve study: the distribution of the discounted reserve, for one triangle or many."""
 
+import importlib
 from typing import Any
+
+import numpy as np
 
 from exchrisk_jax import files, reserving
 from exchrisk_jax._options import ReserveOptions, command_function
-from exchrisk_jax._runtime import Progress, run_tasks
+from exchrisk_jax._runtime import Progress, Steps, once, run_cell, run_tasks
 from exchrisk_jax._text import figure, percent
 from exchrisk_jax.errors import AccuracyError, InputError
-from exchrisk_jax.result import Column, Grid, Result, Row
+from exchrisk_jax.result import Column, Grid, Result
 from exchrisk_jax.studies._cashflows._comparison import (
     APPROXIMATIONS,
     returns_line,
     returns_model,
 )
+from exchrisk_jax.studies._reserve._bounds import BOUNDS
 from exchrisk_jax.studies._reserve._plots import reserve_plots
-from exchrisk_jax.studies._reserve._rows import BOUNDS, Analysis, Plan
+from exchrisk_jax.studies._reserve._rows import (
+    Analysis,
+    Plan,
+    RowsAndWarnings,
+    fit_rows,
+    with_progress,
+)
 from exchrisk_jax.studies._shared._inputs import file_name, refuse
 from exchrisk_jax.studies._shared._measures import Questions
 from exchrisk_jax.studies._shared._simulation import Settings, gap_grid, verdict
 
 _DEFAULT_REPLICATES = 20_000
+# The triangles of a file that are under way at once. Each fit holds a few design matrices, so
+# their cells times parameters are limited too.
+_MAX_TRIANGLES_AT_ONCE = 64
+_DESIGN_NUMBERS = 1 << 23
 
 
 @command_function(ReserveOptions)
 def reserve(options: ReserveOptions, plots: bool, progress: Progress | None) -> Result:
-    asked, settings = Questions(options.levels, options.retentions), Settings.of(options)
-    model, predictor, variant = options.model, options.predictor, options.variant
+    plan, (read, only) = _plan(options), _read(options)
+    model, predictor, variant, timing = plan.model, plan.predictor, plan.variant, plan.timing
     triangle, value, filters, keys = options.triangle, options.value, options.where, options.by
-    cumulative, incremental, timing = options.cumulative, options.incremental, options.timing
     mu, sigma, reversion = options.mu or 0.0, options.sigma or 0.0, options.reversion
-    if model == "lognormal":
-        refuse("with the lognormal model", dispersion=options.dispersion)
-    if cumulative and incremental:
-        raise InputError("give only one of `cumulative` and `incremental`")
-    if not sigma:
-        refuse("without a `sigma` above 0", reversion=reversion)
-    plan = Plan(
-        model,
-        predictor,
-        options.dispersion,
-        variant,
-        timing,
-        returns_model(mu, sigma, reversion),
-        asked,
-        settings,
-        _replicates(options.replicates, settings, model, predictor, variant),
-    )
-    read = files.read_triangles(
-        triangle,
-        cumulative=cumulative if cumulative or incremental else None,
-        value=value,
-        where=filters,
-        by=keys,
-        origin_months=options.origin_months,
-        sheet=options.sheet,
-        decimal=options.decimal,
-    )
     first = next(each for each in read.by_key.values() if not isinstance(each, InputError))
-    told = "as told" if cumulative or incremental else "as it appears"
+    told = "as told" if options.cumulative or options.incremental else "as it appears"
     title = f"Reserves of {len(read.by_key):,} triangles" if keys else "Reserve"
     heading = [
         f"{title} from {file_name(triangle)}"
@@ -71,10 +57,8 @@ def reserve(options: ReserveOptions, plots: bool, progress: Progress | None) -> 
         if mu or sigma
         else "Nothing is discounted.",
     ]
-    if keys:
-        shown = _batch(plan, read, progress)
-    else:
-        shown = _single(plan, _triangle(first, read.cumulative), plots, progress)
+    level = max(plan.asked.levels)
+    shown = _show_one(plan, only, plots, progress) if only else _show_many(plan, read, progress)
     return Result(
         command="reserve",
         inputs={
@@ -82,7 +66,7 @@ def reserve(options: ReserveOptions, plots: bool, progress: Progress | None) -> 
             "incremental": not read.cumulative,
             "mu": mu,
             "sigma": sigma,
-            "paths": settings.paths,
+            "paths": plan.settings.paths,
             "replicates": plan.replicates,
         },
         heading=heading,
@@ -92,12 +76,68 @@ def reserve(options: ReserveOptions, plots: bool, progress: Progress | None) -> 
         part_columns=[
             ("chain-ladder", "mean", None),
             ("chain-ladder", "sd", None),
-            *((m, "TVaR", max(asked.levels)) for m in ("lower", "upper", "simulated", "bootstrap")),
+            *((m, "TVaR", level) for m in ("lower", "upper", "simulated", "bootstrap")),
         ],
         digits=5,
         warnings=[*read.notes, *shown.pop("warnings")],
         **shown,
     )
+
+
+def cell(options: ReserveOptions) -> Steps[RowsAndWarnings]:
+    """The study's rows and warnings, as steps that the cells of a sweep share."""
+    plan, (read, only) = _plan(options), _read(options)
+    if only is None:
+        rows, warnings = yield from _many(plan, read, None)
+    else:
+        analysis = yield from _one(plan, only, None)
+        _conclude(analysis)
+        rows, warnings = analysis.rows, analysis.warnings
+    return rows, [*read.notes, *warnings]
+
+
+def _plan(options: ReserveOptions) -> Plan:
+    model, predictor, variant = options.model, options.predictor, options.variant
+    settings, sigma = Settings.of(options), options.sigma or 0.0
+    if model == "lognormal":
+        refuse("with the lognormal model", dispersion=options.dispersion)
+    if options.cumulative and options.incremental:
+        raise InputError("give only one of `cumulative` and `incremental`")
+    if not sigma:
+        refuse("without a `sigma` above 0", reversion=options.reversion)
+    return Plan(
+        model,
+        predictor,
+        options.dispersion,
+        variant,
+        options.timing,
+        returns_model(options.mu or 0.0, sigma, options.reversion),
+        Questions(options.levels, options.retentions),
+        settings,
+        _replicates(options.replicates, settings, model, predictor, variant),
+    )
+
+
+def _read(options: ReserveOptions) -> tuple[files.Triangles, reserving.Triangle | None]:
+    """The file's contents, and without `by` its only triangle. A sweep's cells share both."""
+    return once(
+        _read_file,
+        options.triangle,
+        tuple(options.where.items()),
+        cumulative=options.cumulative if options.cumulative or options.incremental else None,
+        value=options.value,
+        by=tuple(options.by),
+        origin_months=options.origin_months,
+        sheet=options.sheet,
+        decimal=options.decimal,
+    )
+
+
+def _read_file(
+    path: Any, where: tuple[tuple[str, str], ...], **how: Any
+) -> tuple[files.Triangles, reserving.Triangle | None]:
+    read = files.read_triangles(path, where=dict(where), **how)
+    return read, None if how["by"] else _triangle(read, "")
 
 
 def _replicates(
@@ -117,37 +157,56 @@ def _replicates(
     return count
 
 
-def _triangle(read: Any, cumulative: bool) -> reserving.Triangle:
-    if isinstance(read, InputError):
-        raise read
+def _triangle(read: files.Triangles, key: str) -> reserving.Triangle:
+    cells = read.by_key[key]
+    if isinstance(cells, InputError):
+        raise cells
     return reserving.Triangle(
-        read.values,
-        cumulative=cumulative,
-        origins=read.origins,
-        developments=read.developments,
-        months=read.months,
+        cells.values,
+        cumulative=read.cumulative,
+        origins=cells.origins,
+        developments=cells.developments,
+        months=cells.months,
     )
 
 
-def _single(
+def _one(plan: Plan, triangle: reserving.Triangle, progress: Progress | None) -> Steps[Analysis]:
+    analysis = Analysis(plan, triangle, alone=True)
+    if plan.model in ("gamma", "inverse-gaussian", "lognormal"):
+        analysis.fitted()  # These refuse a triangle, where the default gives what it can.
+    yield from analysis.steps(progress)
+    return analysis
+
+
+def _conclude(analysis: Analysis) -> str:
+    """Add the fit's rows and any doubts about the simulation, and give the closing sentences."""
+    level = max(analysis.plan.asked.levels)
+    summary = verdict(analysis.rows, level, "the reserve", analysis.warnings)
+    if analysis.fit is not None:
+        analysis.rows += once(fit_rows, analysis.fit)
+    return summary
+
+
+def _show_one(
     plan: Plan, triangle: reserving.Triangle, plots: bool, progress: Progress | None
 ) -> dict[str, Any]:
-    if plan.model in ("gamma", "inverse-gaussian", "lognormal"):
-        plan.fit(triangle)  # These refuse a triangle, where the default gives what it can.
-    analysis = Analysis(plan, triangle, by_origin=True, progress=progress)
-    level, rows, grids = max(plan.asked.levels), analysis.rows, gap_grid(analysis.rows, BOUNDS)
-    summary = verdict(rows, level, "the reserve", analysis.warnings)
+    # The test of normality needs scipy.stats, whose slow import can overlap with the kernels.
+    jobs = [
+        lambda: importlib.import_module("scipy.stats"),
+        lambda: run_cell(_one(plan, triangle, progress)),
+    ]
+    _, analysis = run_tasks(lambda job: job(), jobs, together=True, progress=None, last_here=True)
+    grids, summary = gap_grid(analysis.rows, BOUNDS), _conclude(analysis)
     if analysis.fit is not None:
-        rows += analysis.fit_rows()
-        payments = analysis.fit.expected_payments()
+        payments, times = analysis.fit.expected_payments(), triangle.times(plan.timing)
         columns = [
-            Column(["years ahead"], [figure(t, 4) for t in triangle.times(plan.timing)]),
+            Column(["years ahead"], [figure(t, 4) for t in times]),
             Column(["payment"], [figure(x, 5) for x in payments]),
         ]
         labels = [str(k + 1) for k in range(payments.size)]
         grids += [Grid("Expected payments, undiscounted", "period", labels, columns, ())]
     return {
-        "rows": rows,
+        "rows": analysis.rows,
         "warnings": analysis.warnings,
         "summary": (
             summary + " The chain-ladder figures are undiscounted, and their sd is Mack's."
@@ -158,30 +217,34 @@ def _single(
     }
 
 
-def _batch(plan: Plan, read: files.Triangles, progress: Progress | None) -> dict[str, Any]:
-    def analyse(key: str) -> tuple[list[Row], list[str]]:
+def _many(plan: Plan, read: files.Triangles, progress: Progress | None) -> Steps[RowsAndWarnings]:
+    """The rows of each triangle of a file, under its key. One that fails gives only a warning."""
+
+    def analyse(key: str) -> Steps[RowsAndWarnings]:
         try:
-            one = Analysis(plan, _triangle(read.by_key[key], read.cumulative), by_origin=False)
+            one = Analysis(plan, _triangle(read, key), alone=False)
+            yield from one.steps()
         except (InputError, AccuracyError) as error:
             return [], [f"{key}: {error}"]
         # A lack of paths is the same for all, and is said once.
         warnings = [w if w in one.sampling_warnings else f"{key}: {w}" for w in one.warnings]
         return [row._replace(part=key) for row in one.rows], warnings
 
-    results = dict(
-        zip(
-            read.by_key,
-            run_tasks(analyse, list(read.by_key), together=True, alone=1, progress=progress),
-            strict=True,
-        )
-    )
-    rows = [row for each, _ in results.values() for row in each]
-    warnings = [warning for _, each in results.values() for warning in each]
+    shapes = [np.shape(x.values) for x in read.by_key.values() if not isinstance(x, InputError)]
+    largest = max(rows * columns * (rows + columns) for rows, columns in shapes)
+    at_once = min(max(_DESIGN_NUMBERS // largest, 1), _MAX_TRIANGLES_AT_ONCE)
+    results = yield from with_progress([*map(analyse, read.by_key)], at_once, progress)
+    warnings = dict.fromkeys(warning for _, each in results for warning in each)
+    return [row for each, _ in results for row in each], list(warnings)
+
+
+def _show_many(plan: Plan, read: files.Triangles, progress: Progress | None) -> dict[str, Any]:
+    rows, warnings = run_cell(_many(plan, read, progress))
     bounded = len({row.part for row in rows if row.method == "lower"})
     return {
         "rows": rows,
-        "warnings": list(dict.fromkeys(warnings)),
-        "summary": f"{bounded:,} of {len(results):,} triangles have bounds on TVaR at "
+        "warnings": warnings,
+        "summary": f"{bounded:,} of {len(read.by_key):,} triangles have bounds on TVaR at "
         f"{percent(max(plan.asked.levels))}. A warning names the cause of each figure that is left "
         "out. The chain-ladder figures are undiscounted, and their sd is Mack's.",
         "part_name": "triangle",
