@@ -45,8 +45,10 @@ class CellKernel:
         numbers: Callable[..., int] | None,
         vectorised: bool,
         light: bool,
+        shared: Callable[[Any], Any] | None,
     ) -> None:
         self.fn, self.numbers, self.vectorised, self.light = fn, numbers, vectorised, light
+        self.shared = shared
         name = f"{fn.__module__}.{fn.__qualname__}"
         self._optimised = Store(self._on_stack, {}, name)
         self._light = Store(self._on_stack, LIGHT_OPTIMISATION, name)
@@ -86,16 +88,18 @@ class CellKernel:
 
         args = first.structure.unflatten([stacked(j) for j in range(len(first.leaves))])
         store = self._light if self.light and jax.default_backend() == "cpu" else self._optimised
-        outputs = store(args, live, is_wide() or self.vectorised, devices > 1)
+        common = () if self.shared is None else (self.shared(args[0]),)
+        args = args[len(common) :]
+        outputs = store(common, args, live, is_wide() or self.vectorised, devices > 1)
         structure: Any
         arrays, structure = jax.tree.flatten(jax.device_get(outputs))
         return [structure.unflatten([array[place] for array in arrays]) for place in places]
 
-    def _on_stack(self, args: Any, live: Any, vectorised: bool, shared: bool) -> Any:
+    def _on_stack(self, common: Any, args: Any, live: Any, vectorised: bool, shared: bool) -> Any:
         arrays, static = eqx.partition(args, eqx.is_array)
 
         def cell(arrays: Any) -> Any:
-            return self.fn(*eqx.combine(arrays, static))
+            return self.fn(*common, *eqx.combine(arrays, static))
 
         def on_one_device(stack: tuple[Any, Any]) -> Any:
             arrays, live = stack
@@ -120,7 +124,11 @@ class CellKernel:
 
 
 def cell_kernel(
-    *, numbers: Callable[..., int] | None = None, vectorised: bool = False, light: bool = False
+    *,
+    numbers: Callable[..., int] | None = None,
+    vectorised: bool = False,
+    light: bool = False,
+    shared: Callable[[Any], Any] | None = None,
 ) -> Callable[[Callable[..., Any]], CellKernel]:
     """Make a JAX function of one cell into a step: `result = yield from kernel(*args)`.
 
@@ -133,5 +141,9 @@ def cell_kernel(
             the cells that are mapped at once. By default it is the size of the arguments.
         vectorised: Map over the cells on a CPU too, as suits a matrix product.
         light: Optimise lightly on a CPU, which halves the time to compile.
+        shared: Turns the first argument, a plain key, into arrays that a whole stack shares, such
+            as a matrix. Only cells with equal keys are stacked, but a new key compiles nothing.
     """
-    return functools.partial(CellKernel, numbers=numbers, vectorised=vectorised, light=light)
+    return functools.partial(
+        CellKernel, numbers=numbers, vectorised=vectorised, light=light, shared=shared
+    )

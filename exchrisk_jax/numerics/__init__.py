@@ -9,6 +9,7 @@ from exchrisk_jax.numerics._binomial import (
     log_binomial_pmf,
     logit_deviance,
 )
+from exchrisk_jax.numerics._fallback import with_fallback
 from exchrisk_jax.numerics._forward_mode import by_forward_mode
 from exchrisk_jax.numerics._gauss_rules import (
     Rule,
@@ -110,4 +111,5 @@ __all__ = [
     "vector_expm1",
     "vector_log",
     "vector_log1p",
+    "with_fallback",
 ]

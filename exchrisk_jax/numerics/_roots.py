@@ -91,6 +91,9 @@ def find_root_pair(fn: Residual, args: Any, start: Array) -> tuple[Array, Array]
         better = (trial_size < size) & jnp.isfinite(newton).all()
         # Near the root, a step that does not help has met rounding: stop there.
         shorter = jnp.where(size < 1e-22, 0.0, 0.5 * move)
+        # Convergence is quadratic, so a last step from this close need not be checked.
+        last = (trial_size < 1e-26) & (jnp.max(jnp.abs(newton)) < 1e-9)
+        trial, newton = jnp.where(last, trial + newton, trial), jnp.where(last, 0.0, newton)
         return (
             jnp.where(better, trial, x),
             jnp.where(better, trial_size, size),

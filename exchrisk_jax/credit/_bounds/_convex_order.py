@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -14,6 +14,8 @@ from jax.typing import ArrayLike
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax._options import MAX_GRID, MAX_OBLIGORS
 from exchrisk_jax.credit._count._defaults import defaults
+from exchrisk_jax.credit._count._nodes import Nodes
+from exchrisk_jax.credit._count._product import LOG_ZERO, OwnRule, Rule
 from exchrisk_jax.credit._mixing._atomic import Discrete
 from exchrisk_jax.credit._mixing._families._family import Family, Member, SmoothMember
 from exchrisk_jax.credit._mixing._law import MixingLaw, checked_targets
@@ -21,6 +23,9 @@ from exchrisk_jax.distributions import Lattice
 from exchrisk_jax.errors import InputError
 
 DEFAULT_GRID = 1000
+# Gauss-Legendre quadrature with m nodes on each side of pd has an error of about
+# exp(-1.6 m rho^(1/4)), from the density's poles. This value of m rho^(1/4) brings it to rounding.
+_POLE_CLEARANCE = 18.0
 
 
 class Envelope(_runtime.Readable):
@@ -80,9 +85,7 @@ def extreme_laws(
         "A mixture",
     )
     if grid is None and np.size(higher_moments) == 0:
-        values, weights = _lower_atoms(p, r)
-        lower = _runtime.assemble(Discrete, values=values, weights=weights)
-        return (lower, UpperEnvelope.calibrate(p, r)), None
+        return (lower_envelope(p, r), UpperEnvelope.calibrate(p, r)), None
     if _runtime.is_traced(pd, rho, higher_moments):
         raise InputError(f"with a `grid` or `{name}` the envelope cannot be traced")
     with jax.ensure_compile_time_eval():
@@ -93,10 +96,14 @@ def extreme_laws(
     return _on_grid(float(np.asarray(pd)), float(np.asarray(rho)), higher, size, name), size
 
 
-@_runtime.small_kernel
-def _lower_atoms(pd: Array, rho: Array) -> tuple[Array, Array]:
-    """The lower law: Theta is the default probability given whether one obligor defaults."""
-    return jnp.stack([pd * (1 - rho), pd + rho * (1 - pd)]), jnp.stack([1 - pd, pd])
+def lower_envelope(pd: Any, rho: Any) -> Discrete:
+    """The lower law: Theta is the default probability given whether one obligor defaults.
+
+    Python floats give a law on the host.
+    """
+    xp: Any = np if isinstance(pd, float) else jnp
+    values, weights = xp.array([pd * (1 - rho), pd + rho * (1 - pd)]), xp.array([1 - pd, pd])
+    return _runtime.assemble(Discrete, values=values, weights=weights)
 
 
 class _Upper(SmoothMember):
@@ -106,6 +113,7 @@ class _Upper(SmoothMember):
     """
 
     normalised: ClassVar[bool] = True
+    own_nodes: ClassVar[float] = 0.5
 
     def _geometry(self) -> tuple[Array, Array, Array]:
         """The variance that is bounded, 2 d_1, and 2 (1 - d_2)."""
@@ -131,6 +139,32 @@ class _Upper(SmoothMember):
         variance, pivot = self._geometry()[0], self.pivot()
         log_density = jnp.log(variance / 2) - 1.5 * jnp.log(variance + pivot.offset(u) ** 2)
         return log_density, pivot.log_jacobian(u)
+
+    def rule(self, nodes: Nodes) -> Rule:
+        """Gauss-Legendre quadrature in asin(sqrt(theta)), on each side of pd.
+
+        The binomial is equally wide everywhere in that angle, and the nodes crowd where they are
+        needed: at the two jumps, and at the peak. A law with pd above 1/2 is mirrored first.
+        """
+        flip = self.pd > 0.5
+        law = _Upper(jnp.where(flip, 1 - self.pd, self.pd), self.survival, self.dependence)
+        variance, left, right = law._geometry()
+        first, last = left / 2, 1 - right / 2
+        edges = jnp.arcsin(jnp.sqrt(jnp.stack([first, jnp.maximum(first, law.pd), last])))
+        fractions, weights = numerics.gauss_legendre(nodes.gauss_order)
+        widths = jnp.diff(edges)[:, None]
+        theta = jnp.sin(edges[:2, None] + widths * fractions[None, :]).ravel() ** 2
+        squared_distance = variance + (theta - law.pd) ** 2
+        density = variance * jnp.sqrt(theta * (1 - theta) / squared_distance) / squared_distance
+        log_theta = jnp.append(numerics.vector_log(theta), np.array([LOG_ZERO, 0.0]))
+        log_complement = jnp.append(numerics.vector_log1p(-theta), np.array([0.0, LOG_ZERO]))
+        rho = self.dependence / (1 + self.dependence)
+        return OwnRule(
+            jnp.where(flip, log_complement, log_theta),
+            jnp.where(flip, log_theta, log_complement),
+            jnp.append((widths * weights[None, :]).ravel() * density, law.end_masses()),
+            rho > (_POLE_CLEARANCE / nodes.gauss_order) ** 4,
+        )
 
     def correlation(self) -> tuple[Array, Array]:
         # Integrating the stop-loss curve gives Var Theta = v (1 - log(rho) / 2).

@@ -62,7 +62,7 @@ def least_rho(pd: float, n: int) -> float:
     >>> least_rho(0.5, 2)
     -1.0
     """
-    p = Fraction(repr(float(_runtime.checked("pd", pd, "(0, 1)", ndim=0))))
+    p = Fraction(repr(float(_runtime.checked_on_host("pd", pd, "(0, 1)", ndim=0))))
     size = max(_runtime.checked_count("n", n, 1, MAX_OBLIGORS), 2)
     f = size * p % 1
     return float(-(1 - f * (1 - f) / (size * p * (1 - p))) / (size - 1))
@@ -70,7 +70,7 @@ def least_rho(pd: float, n: int) -> float:
 
 def require_feasible(pd: float, rho: float, n: int, name: str = "`rho`") -> None:
     """Refuse a correlation that n exchangeable obligors cannot have."""
-    if rho < (min_rho := least_rho(pd, n)) * (1 + 1e-14):
+    if not rho >= 0 and rho < (min_rho := least_rho(pd, n)) * (1 + 1e-14):
         raise InputError(
             f"{name} gives a correlation of {rho:.6g}, but the least feasible rho for "
             f"{max(n, 2):,} obligors with this pd is {min_rho:.6g}"

@@ -21,7 +21,6 @@ TILE = pieces.TERMS
 
 _FIRST_EDGES = 96
 _CAPACITY = 768
-_BLOCK = 4096
 _UNDERFLOW = -705.0
 _COUNTS = np.arange(float(TILE))
 
@@ -32,7 +31,6 @@ class Curve(NamedTuple):
     first_tile: Array
     tiles: Array
     rows: Array
-    ok: Array
 
 
 @functools.lru_cache(maxsize=64)
@@ -48,8 +46,8 @@ def _first_edges(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @_runtime.stored_kernel
-def fit_curve(samples: Samples, weight: Array, n: Any, edges: Any, count: Any) -> Curve:
-    """Find the pieces. This is the costly step to compile, and it is the same for every n."""
+def _fit_curve(samples: Samples, weight: Array, n: Any, edges: Any, count: Any) -> Curve:
+    """This is the costly step to compile, and it is the same for every law and every n."""
     table = arrange(samples, weight)
     # Where the table has a narrow piece the pmf may have a spike, which no piece may step over.
     constant_table = lax.stop_gradient(table)
@@ -88,44 +86,48 @@ def fit_curve(samples: Samples, weight: Array, n: Any, edges: Any, count: Any) -
     vanishes = refined.values.max(axis=1, keepdims=True) <= _UNDERFLOW
     rows = jnp.where(vanishes, -1e3 * np.eye(TILE)[:1], pieces.power_coefficients(refined.values))
     rows = jnp.where(tiles[:, None] == 1, refined.values, rows)
-    return Curve(refined.lower / TILE, tiles, rows, table.ok & refined.finished)
+    return Curve(refined.lower / TILE, tiles, _runtime.spoil(rows, table.ok & refined.finished))
 
 
-def _piece_of_tiles(curve: Curve, count: int) -> Array:
+def fit_curve(samples: Samples, weight: Array, n: int) -> Curve:
+    """`weight` times the pmf of N under a tabulated law. It is NaN if tabulation failed."""
+    return _fit_curve(samples, weight, np.float64(n), *_first_edges(n))
+
+
+def _piece_of_tiles(curve: Curve, first_tile: Array, count: int) -> Array:
     """Each piece adds its number at its first tile and takes it away after its last."""
-    start = jnp.where(curve.tiles > 0, curve.first_tile, count)
-    places = jnp.concatenate([start, start + curve.tiles]).astype(jnp.int32)
+    start = jnp.where(curve.tiles > 0, curve.first_tile - first_tile, count)
+    places = jnp.clip(jnp.concatenate([start, start + curve.tiles]), 0, count).astype(jnp.int32)
     number = np.arange(_CAPACITY, dtype=np.int32)
     marks = jnp.zeros(count, jnp.int32).at[places].add(np.append(number, -number), mode="drop")
     return jnp.cumsum(marks)
 
 
-@functools.partial(jax.jit, static_argnames="n")
-def expand(curve: Curve, n: int) -> Array:
-    """The n + 1 probabilities, made in blocks that stay in the processor's cache."""
-    count = n // TILE + 1
-    block = min(count, _BLOCK)
-    length = n + 1 if block == count else (block - 1) * TILE
-    piece = _piece_of_tiles(curve, count)
-    table = jnp.column_stack([_runtime.spoil(curve.rows, curve.ok), curve.first_tile, curve.tiles])
+@_runtime.stored_kernel
+def expand_block(curve: Curve, first_tile: Any, count: int) -> Array:
+    """The probabilities on `count` tiles. Any past n mean nothing."""
+    table = jnp.column_stack([curve.rows, curve.first_tile, curve.tiles])
+    rows = table.at[_piece_of_tiles(curve, first_tile, count)].get(mode="clip")
+    # Without the barrier XLA fuses the look-ups into the arithmetic, and cannot vectorise it.
+    rows = lax.optimization_barrier(rows)
+    first, tiles = lax.stop_gradient((rows[:, TILE, None], rows[:, TILE + 1, None]))
+    offset = first_tile + jnp.arange(count, dtype=float)[:, None] - first
+    within = (offset + _COUNTS[None, :] / TILE) * (2 / tiles) - 1
+    logs = jnp.where(tiles == 1, rows[:, :TILE], pieces.polynomial(rows, within))
+    return numerics.vector_exp(logs).ravel()
+
+
+@functools.partial(jax.jit, static_argnames=("n", "block"))
+def expand(curve: Curve, n: int, block: int) -> Array:
+    """The n + 1 probabilities, made `block` at a time, for a kernel in which n is fixed."""
+    if n < block:
+        return expand_block(curve, np.int64(0), n // TILE + 1)[: n + 1]
+    length = block - TILE
 
     def fill(i: int, probs: Array) -> Array:
         start = jnp.minimum(i * length, n + 1 - length)
-        tile = jnp.minimum(start // TILE, count - block)
-        # Without the barrier XLA fuses the look-ups into the arithmetic, and cannot vectorise it.
-        rows = table.at[lax.dynamic_slice_in_dim(piece, tile, block)].get(mode="clip")
-        rows = lax.optimization_barrier(rows)
-        first, tiles = lax.stop_gradient((rows[:, TILE, None], rows[:, TILE + 1, None]))
-        offset = tile + jnp.arange(block, dtype=float)[:, None] - first
-        within = (offset + _COUNTS[None, :] / TILE) * (2 / tiles) - 1
-        logs = jnp.where(tiles == 1, rows[:, :TILE], pieces.polynomial(rows, within))
-        new = numerics.vector_exp(logs).ravel()
-        new = lax.dynamic_slice_in_dim(new, start - TILE * tile, length)
+        new = expand_block(curve, start // TILE, block // TILE)
+        new = lax.dynamic_slice_in_dim(new, start % TILE, length)
         return lax.dynamic_update_slice_in_dim(probs, new, start, 0)
 
     return lax.fori_loop(0, -(-(n + 1) // length), fill, jnp.zeros(n + 1))
-
-
-def smooth_pmf(samples: Samples, weight: Array, n: int) -> Array:
-    """`weight` times the pmf of N under a tabulated law. It is NaN if tabulation failed."""
-    return expand(fit_curve(samples, weight, np.float64(n), *_first_edges(n)), n)

@@ -1,21 +1,47 @@
-"""The exact distribution of the number of defaults."""
+"""The exact distribution of the number of defaults, and the choice of method for it.
+
+A built-in family at a small n is a matrix product. All else, and any law that the product does not
+resolve, takes the adaptive method. In a direct call n is data, so a new n compiles nothing.
+"""
+
+import collections
+import functools
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from exchrisk_jax import _runtime
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax._options import MAX_OBLIGORS
-from exchrisk_jax.credit._count._binomial_mixture import add_atoms
-from exchrisk_jax.credit._count._continuous import smooth_pmf
+from exchrisk_jax.credit._count._binomial_mixture import add_atoms, add_atoms_on_host
+from exchrisk_jax.credit._count._continuous import TILE, expand, expand_block, fit_curve
 from exchrisk_jax.credit._count._log_density_table import tabulate
+from exchrisk_jax.credit._count._moment_check import moment_errors
+from exchrisk_jax.credit._count._nodes import (
+    MAX_N,
+    Basis,
+    Nodes,
+    basis_for,
+    basis_on_device,
+    grid_for,
+    nodes_of,
+    nodes_on_device,
+)
+from exchrisk_jax.credit._count._product import rule_pmf
+from exchrisk_jax.credit._mixing._families._family import Family
 from exchrisk_jax.credit._mixing._law import MixingLaw, checked_law
 from exchrisk_jax.distributions import Lattice
 from exchrisk_jax.errors import AccuracyError
 
 _TOLERANCE = 1e-9
-_ROW = 256
+_NARROW_BLOCK = 1 << 16  # The counts in one step on a CPU, which stay in its cache.
+_NARROW_CHUNK = 1 << 19  # Likewise, the numbers that the laws in one product may hold.
+_BLOCKS_AHEAD = 4  # The device works on these while the host copies an earlier one.
+_ALIGNMENT = 64  # A CPU device adopts an array that is aligned to this many bytes, without a copy.
 
 
 def defaults(law: MixingLaw, n: int, *, loss: ArrayLike = 1.0) -> Lattice:
@@ -24,6 +50,7 @@ def defaults(law: MixingLaw, n: int, *, loss: ArrayLike = 1.0) -> Lattice:
     Its `probs[k]` is P(N = k) = C(n, k) E[Theta^k (1 - Theta)^(n - k)], for n up to 1e8. Each
     probability above 1e-30 has a relative error below 1e-10. The result is checked against the
     law's mass, mean and variance, and a failure raises `AccuracyError` (NaN under tracing).
+    Under `jax.vmap`, the laws of a built-in family are one matrix product for n up to 10,239.
 
     >>> from exchrisk_jax import credit
     >>> law = credit.Gamma.calibrate(pd=0.049, rho=0.0156)
@@ -33,51 +60,88 @@ def defaults(law: MixingLaw, n: int, *, loss: ArrayLike = 1.0) -> Lattice:
     checked_law(law)
     size = _runtime.checked_count("n", n, 1, MAX_OBLIGORS)
     unit = _runtime.checked("loss", loss, "[1e-100, 1e100]", ndim=0)
-    probs = law._evaluate(lambda law: _pmf(law, size))
-    errors = moment_errors(probs, law.pd, law.rho)
-
-    def failure() -> AccuracyError:
-        if jnp.isnan(errors).any():
-            return law._unresolved()
-        return AccuracyError(
-            "the pmf of {!r} at n = {:,} failed its check: its mass, mean and variance are out by "
-            "{:.1e}, {:.1e} and {:.1e}".format(law, size, *errors.tolist())
-        )
-
-    host_errors = errors if _runtime.is_traced(errors) else jax.device_get(errors)
-    return Lattice._trusted(
-        _runtime.require((host_errors < _TOLERANCE).all(), probs, failure), unit
-    )
+    if not _runtime.is_direct(law):
+        by_product = isinstance(law, Family) and size <= MAX_N
+        return Lattice._trusted((_batched_pmf if by_product else _adaptive_pmf)(law, size), unit)
+    if isinstance(law, Family) and size <= MAX_N and not law._is_at_limit():
+        found = _stored_product(law, nodes_on_device(grid_for(size)), basis_on_device(size))
+        probs, resolved = map(np.asarray, found)
+        if resolved:
+            return Lattice._trusted(jax.device_put(probs[: size + 1]), unit)
+    probs = adaptive_pmf_on_host(law, size, float(law.pd), float(law.rho))
+    return Lattice._trusted(jax.device_put(probs), unit)
 
 
-def _pmf(law: MixingLaw, n: int) -> Array:
-    density, atoms, weight = law._parts(n)
-    if density is None:
-        return add_atoms(None, atoms, n)
-    probs = smooth_pmf(tabulate(density), weight, n)
-    return probs if atoms is None else add_atoms(probs, atoms, n)
+def _product(law: Family, nodes: Nodes, basis: Basis) -> tuple[Array, Array]:
+    member = law._as_member()
+    return rule_pmf(basis, member.rule(nodes), law.pd, member.correlation()[0])
+
+
+_stored_product = _runtime.small_kernel(_product, most=0)
+
+
+def _batched_pmf(law: Any, n: int) -> Array:
+    return _product_or_adaptive(law, n, _runtime.is_wide())
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _product_or_adaptive(law: Family, n: int, wide: bool) -> Array:
+    shared = nodes_of(grid_for(n)), basis_for(n, padded=False)
+
+    def product(law: Family) -> tuple[Array, Array]:
+        probs, resolved = _product(law, *jax.tree.map(jnp.asarray, shared))
+        return probs[: n + 1], resolved
+
+    room = _runtime.MAX_WIDE_STEP if wide else _NARROW_CHUNK
+    chunk = max(room // law._member.numbers(grid_for(n)), 1)
+    return numerics.with_fallback(product, lambda law: _adaptive_pmf(law, n), law, chunk=chunk)
+
+
+def _block() -> int:
+    return _runtime.MIN_WIDE_STEP if _runtime.is_wide() else _NARROW_BLOCK
+
+
+def _adaptive_pmf(law: MixingLaw, n: int) -> Array:
+    """The adaptive method under a transformation, where a pmf that fails its check is NaN."""
+
+    def pmf(law: MixingLaw) -> Array:
+        density, atoms, weight = law._parts(n)
+        if density is None:
+            return add_atoms(None, atoms, n)
+        probs = expand(fit_curve(tabulate(density), weight, n), n, _block())
+        return probs if atoms is None else add_atoms(probs, atoms, n)
+
+    return _checked(law._evaluate(pmf), law.pd, law.rho)
 
 
 @jax.jit
-def moment_errors(probs: Array, pd: Array, rho: Array) -> Array:
-    """The relative errors of a pmf's mass, mean and variance."""
-    probs, pd, rho = jax.lax.stop_gradient((probs, pd, rho))
-    n = probs.size - 1
-    # One pass takes the moments of each row about its start, without a copy of the pmf.
-    rows = probs.size // _ROW
-    place = jnp.arange(_ROW, dtype=float)
-    powers = jnp.stack([jnp.ones(_ROW), place, place * place], axis=1)
-    last_row = jnp.pad(probs[rows * _ROW :], (0, (rows + 1) * _ROW - probs.size))
-    sums = jnp.concatenate(
-        [probs[: rows * _ROW].reshape(rows, _ROW) @ powers, last_row[None] @ powers]
-    )
-    start = _ROW * jnp.arange(rows + 1, dtype=float) - n * pd
-    mass, first, second = sums.T
-    drift = jnp.sum(start * mass + first)
-    pmf_variance = jnp.sum(start * (start * mass + 2 * first) + second)
-    variance = n * pd * (1 - pd) * (1 + (n - 1) * rho)
-    # The last terms allow for rounding in pd and in the rows, which matters only near pd = 1.
-    scales = jnp.stack(
-        [1.0, n * pd + 1e-300, variance + 1e-6 * pd * (n + min(n, _ROW) ** 2) + 1e-300]
-    )
-    return jnp.abs(jnp.stack([mass.sum() - 1, drift, pmf_variance - variance])) / scales
+def _checked(probs: Array, pd: Array, rho: Array) -> Array:
+    return _runtime.spoil(probs, (moment_errors(probs, probs.size - 1, pd, rho) < _TOLERANCE).all())
+
+
+def adaptive_pmf_on_host(law: MixingLaw, n: int, pd: float, rho: float) -> np.ndarray:
+    """The adaptive method for a direct call, checked against the law's `pd` and `rho`."""
+    if math.isnan(pd + rho):
+        raise law._unresolved()
+    density, atoms, weight = law._parts(n)
+    spare = (np.zeros if density is None else np.empty)(n + 1 + _ALIGNMENT // 8)
+    probs = spare[-spare.ctypes.data % _ALIGNMENT // 8 :][: n + 1]
+    if density is not None:
+        curve, block = fit_curve(tabulate(density), weight, n), _block()
+        pending: collections.deque[tuple[int, Array]] = collections.deque()
+        for start in range(0, n + 1, block):
+            pending.append((start, expand_block(curve, np.int64(start // TILE), block // TILE)))
+            while len(pending) > (_BLOCKS_AHEAD if start + block <= n else 0):
+                first, values = pending.popleft()
+                probs[first : first + block] = np.asarray(values)[: n + 1 - first]
+    if atoms is not None:
+        add_atoms_on_host(probs, atoms)
+    errors = moment_errors(probs, n, pd, rho)
+    if np.isnan(errors).any():
+        raise law._unresolved()
+    if not (errors < _TOLERANCE).all():
+        raise AccuracyError(
+            "the pmf of {!r} at n = {:,} failed its check: its mass, mean and variance are out by "
+            "{:.1e}, {:.1e} and {:.1e}".format(law, n, *errors.tolist())
+        )
+    return probs

@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -35,6 +36,11 @@ class DefaultCount(Model):
         """`size` independent losses."""
         return self._draw(key, size).losses
 
+    def _padded(self) -> Model:
+        if _runtime.is_traced(self):
+            return self
+        return _runtime.assemble(_AnyCount, law=self.law, n=np.float64(self.n), loss=self.loss)
+
     def _draw(self, key: Array, size: int) -> Draws:
         counts = lax.stop_gradient(self.law).sample_count(key, self.n, size)
 
@@ -42,3 +48,14 @@ class DefaultCount(Model):
             return jnp.log(defaults(law, self.n).probs[counts.astype(int)])
 
         return Draws(self.loss * counts, score_weights(log_probability, self.law, counts))
+
+
+class _AnyCount(Model):
+    """The same draws with n as data. They carry no derivative in the law."""
+
+    law: MixingLaw
+    n: Array
+    loss: Array
+
+    def sample(self, key: Array, size: int) -> Array:
+        return self.loss * self.law._sample_count(key, self.n, size)

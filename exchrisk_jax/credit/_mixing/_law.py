@@ -135,10 +135,11 @@ class MixingLaw(eqx.Module):
     def sample_count(self, key: Array, n: int, shape: Shape = ()) -> Array:
         """Independent draws of the number of defaults among n obligors, as floats."""
         n = _runtime.checked_count("n", n, 1, MAX_OBLIGORS)
+        return self._sample_count(key, np.float64(n), shape)
+
+    def _sample_count(self, key: Array, n: Any, shape: Shape) -> Array:
         for_theta, for_count = jax.random.split(key)
-        return numerics.sample_binomial(
-            for_count, np.float64(n), self.sample_theta(for_theta, shape)
-        )
+        return numerics.sample_binomial(for_count, n, self.sample_theta(for_theta, shape))
 
 
 def checked_law(law: MixingLaw) -> MixingLaw:

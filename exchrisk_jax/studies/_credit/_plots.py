@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exchrisk_jax.distributions import Lattice
 from exchrisk_jax.result import Band, Curve, Plot
+from exchrisk_jax.studies._credit._counts import count_figures, tail_probabilities
 
 _POINTS = 500
 
@@ -20,9 +20,8 @@ class Sketch(NamedTuple):
     tvar: Curve
 
 
-def sketch(method: str, law: Lattice, pd: float, rho: float, top_level: float) -> Sketch:
+def sketch(method: str, probs: np.ndarray, unit: float, pd: float, rho: float, top_level: float) -> Sketch:
     """Thin one method's distribution to a few hundred points for each plot."""
-    probs, unit = np.asarray(law.probs), float(law.unit)
     n = probs.size - 1
     sd = math.sqrt(n * pd * (1 - pd) * (1 + (n - 1) * max(rho, 0)))
     first, last = max(0, math.floor(n * pd - 7 * sd - 5)), min(n, math.ceil(n * pd + 7 * sd + 5))
@@ -33,10 +32,12 @@ def sketch(method: str, law: Lattice, pd: float, rho: float, top_level: float) -
         :-1
     ]
     levels = 1 - np.geomspace(0.5, min(1e-4, 1 - top_level), 80)
+    _, _, var, premiums = count_figures(probs, unit, levels.tolist(), [])
+    tails = tail_probabilities(probs, counts.astype(int))
     return Sketch(
         Curve(method, (starts * unit).tolist(), heights.tolist()),
-        Curve(method, (counts * unit).tolist(), law.sf(counts * unit).tolist()),
-        Curve(method, levels.tolist(), law.tvar(levels).tolist()),
+        Curve(method, (counts * unit).tolist(), tails.tolist()),
+        Curve(method, levels.tolist(), (var + premiums / (1 - levels)).tolist()),
     )
 
 

@@ -1,21 +1,21 @@
 """The credit study: every model that shares a pd and a rho, beside the bounds on all of them."""
 
-import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from exchrisk_jax import credit as laws
 from exchrisk_jax._options import CreditOptions, command_function
-from exchrisk_jax._runtime import Progress, run_tasks
+from exchrisk_jax._runtime import Progress, Steps, once, run_cell, run_tasks, together
 from exchrisk_jax._text import counted, figure, percent
-from exchrisk_jax.credit import extreme_laws
+from exchrisk_jax.credit import Count, calibrated_steps
 from exchrisk_jax.errors import AccuracyError
 from exchrisk_jax.result import Result, Row
+from exchrisk_jax.studies._credit._counts import BOUNDS, count_figures, count_steps
 from exchrisk_jax.studies._credit._moments import (
     FIXED_RHO,
     Moments,
-    calibrated,
     from_figures,
     from_history,
     model_names,
@@ -23,12 +23,19 @@ from exchrisk_jax.studies._credit._moments import (
 from exchrisk_jax.studies._credit._plots import Sketch, credit_plots, sketch
 from exchrisk_jax.studies._credit._sharp import sharp_rows, sharp_summary
 from exchrisk_jax.studies._shared._inputs import refuse
-from exchrisk_jax.studies._shared._measures import Questions, finite_rows, named_rows
+from exchrisk_jax.studies._shared._measures import Questions, finite_rows
 from exchrisk_jax.studies._shared._simulation import Settings, simulated_rows
 
-_BOUNDS = ("lower", "upper")
 _STEPS_NEEDED = 5  # Grid steps within the sd of Theta, and between its mean and either end.
 _ONE_AT_A_TIME_FROM = 10_000_000  # Past this n, two pmfs at once would double a large memory.
+
+
+class _Findings(NamedTuple):
+    rows: list[Row]
+    warnings: list[str]
+    known: Moments
+    grid: int | None
+    sketches: dict[str, Sketch]
 
 
 @command_function(CreditOptions)
@@ -38,61 +45,9 @@ def credit(options: CreditOptions, plots: bool, progress: Progress | None) -> Re
     >>> [round(result.value(method, "TVaR", 0.999), 1) for method in ("stable", "stable-hazard")]
     [120.3, 731.6]
     """
-    n, loss, grid, third_moment = options.n, options.loss, options.grid, options.third_moment
-    asked, settings = Questions(options.levels, options.retentions), Settings.of(options)
-    names = model_names(options.models)
-    if not options.sharp:
-        refuse("without `sharp`", unimodal=options.unimodal)
-    known = _known_moments(options)
-    warnings = list(known.notes)
-    extremes: list[Row] = []
-    assumed = {"third_moment": third_moment, "grid": grid, "unimodal": options.unimodal}
-    makers: dict[str, Callable[[], laws.MixingLaw]] = {
-        name: functools.partial(calibrated, name, known)
-        for name in (names if known.rho >= 0 else ["independent"])
-    }
-    if known.rho >= 0:
-        (lower, upper), grid = _bounding_laws(known, third_moment, grid)
-        makers |= {"lower": lambda: lower, "upper": lambda: upper}
-        warnings += _grid_warnings(known, grid, third_moment)
-    else:
-        warnings.append(
-            f"rho is negative ({known.rho:.3g}), which no mixture has: defaults vary less than "
-            "they would by chance alone. Of the mixing laws, only the independent one is given."
-            + ("" if grid is third_moment is None else " `grid` and `third_moment` are not used.")
-        )
-
-    if options.sharp:
-        extremes, missing = sharp_rows(known, n, loss, asked.levels, assumed, progress)
-        warnings += missing
-    sketches: dict[str, Sketch] = {}
-    doubts: dict[str, Sequence[str]] = {}
-
-    def method_rows(method: str) -> list[Row]:
-        try:
-            law = makers[method]()
-            count = laws.defaults(law, n, loss=loss)
-        except AccuracyError as error:
-            warnings.append(f"{method} is left out: {error}")
-            return []
-        if plots:
-            sketches[method] = sketch(method, count, known.pd, known.rho, max(asked.levels))
-        named = {} if method in _BOUNDS else {"pd": law.pd, "rho": law.rho, **law.parameters}
-        rows = asked.rows(method, count) + named_rows(method, named)
-        if settings.paths and method not in _BOUNDS:
-            run = settings.run(laws.DefaultCount(law, n, loss=loss), asked)
-            doubts[method] = run.warnings
-            rows += simulated_rows(run, asked, f"{method}-simulated")
-        return rows
-
-    by_method = run_tasks(
-        method_rows, list(makers), together=n < _ONE_AT_A_TIME_FROM, progress=progress
-    )
-    rows, lost = finite_rows(
-        (row for each in (*by_method, extremes) for row in each), f"at rho = {known.rho:g}"
-    )
-    warnings += dict.fromkeys(doubt for method in makers for doubt in doubts.get(method, ()))
-    level = max(asked.levels)
+    n, loss, third_moment = options.n, options.loss, options.third_moment
+    rows, warnings, known, grid, sketches = run_cell(_findings(options, plots, progress))
+    level = max(options.levels)
     sentences = _summary(rows, level, known, grid, third_moment), sharp_summary(rows, level)
     quantity = "number of defaults" if loss == 1 else "loss"
     return Result(
@@ -103,19 +58,103 @@ def credit(options: CreditOptions, plots: bool, progress: Progress | None) -> Re
             "rho": known.rho,
             "joint_pd": known.joint_pd,
             "grid": grid,
-            "models": names,
-            "paths": settings.paths,
+            "models": model_names(options.models),
+            "paths": Settings.of(options).paths,
         },
         rows=rows,
-        warnings=warnings + lost,
+        warnings=warnings,
         heading=_heading(known, n, loss, grid, third_moment),
         summary=" ".join(filter(None, sentences)),
-        convex_bounds=_BOUNDS,
+        convex_bounds=BOUNDS,
         stated=("pd", "rho"),
-        plots=credit_plots({m: sketches[m] for m in makers if m in sketches}, quantity)
-        if plots
-        else (),
+        plots=credit_plots(sketches, quantity) if plots else (),
     )
+
+
+def cell(options: CreditOptions) -> Steps[tuple[list[Row], list[str]]]:
+    """The study's rows and warnings, as steps that the cells of a sweep share."""
+    findings = yield from _findings(options, False, None)
+    return findings.rows, findings.warnings
+
+
+def _findings(options: CreditOptions, plots: bool, progress: Progress | None) -> Steps[_Findings]:
+    n, loss, grid, third_moment = options.n, options.loss, options.grid, options.third_moment
+    asked, settings = Questions(options.levels, options.retentions), Settings.of(options)
+    if not options.sharp:
+        refuse("without `sharp`", unimodal=options.unimodal)
+    known = _known_moments(options)
+    warnings = list(known.notes)
+    if known.rho >= 0:
+        steps, grid = count_steps(model_names(options.models), known, n, third_moment, grid)
+        warnings += _grid_warnings(known, grid, third_moment)
+    else:
+        steps = {"independent": calibrated_steps(laws.Independent, known.pd, 0.0, n)}
+        warnings.append(
+            f"rho is negative ({known.rho:.3g}), which no mixture has: defaults vary less than "
+            "they would by chance alone. Of the mixing laws, only the independent one is given."
+            + ("" if grid is third_moment is None else " `grid` and `third_moment` are not used.")
+        )
+    extremes: list[Row] = []
+    if options.sharp:
+        assumed = {"third_moment": third_moment, "grid": options.grid, "unimodal": options.unimodal}
+        extremes, missing = sharp_rows(known, n, loss, asked.levels, assumed, progress)
+        warnings += missing
+
+    counts = dict(zip(steps, (yield from together(map(_or_failure, steps.values()))), strict=True))
+    keys, by_method, sketches, failures = asked.measures(), {}, {}, {}
+
+    def measure(method: str) -> None:
+        count = counts[method]
+        try:
+            if isinstance(count, AccuracyError):
+                raise count
+            pmf = count.pmf()
+        except AccuracyError as error:
+            failures[method] = f"{method} is left out: {error}"
+            return
+        values = asked.values(count_figures(pmf, loss, *asked))
+        named = {} if method in BOUNDS else count.values
+        by_method[method] = [
+            *(Row(method, name, at, None, x) for (name, at), x in zip(keys, values, strict=True)),
+            *(Row(method, name, None, None, x) for name, x in named.items()),
+        ]
+        if plots:
+            sketches[method] = sketch(method, pmf, loss, known.pd, known.rho, max(asked.levels))
+
+    # The adaptive method has no stacked form. Threads let its kernels compile side by side.
+    adaptive = [m for m, count in counts.items() if isinstance(count, Count) and count.probs is None]
+    for method in counts.keys() - adaptive:
+        measure(method)
+    if adaptive:
+        run_tasks(measure, adaptive, together=n < _ONE_AT_A_TIME_FROM, progress=progress)
+    warnings += [failures[method] for method in counts if method in failures]
+    shown = [method for method in counts if method in by_method]
+
+    simulated = [method for method in shown if settings.paths and method not in BOUNDS]
+    finished = itertools.count(1)
+
+    def simulate(method: str) -> Steps[Sequence[str]]:
+        run = yield from settings.steps(laws.DefaultCount(counts[method].law, n, loss=loss), asked)
+        by_method[method] += simulated_rows(run, asked, f"{method}-simulated")
+        if progress:
+            progress(next(finished), len(simulated))
+        return run.warnings
+
+    doubts = yield from together(map(simulate, simulated))
+    warnings += dict.fromkeys(itertools.chain(*doubts))
+    rows, lost = finite_rows(
+        itertools.chain(*(by_method[method] for method in shown), extremes),
+        f"at rho = {known.rho:g}",
+    )
+    return _Findings(rows, warnings + lost, known, grid, {m: sketches[m] for m in shown if plots})
+
+
+def _or_failure(steps: Steps[Count]) -> Steps[Any]:
+    """A law that cannot be solved costs only its own rows."""
+    try:
+        return (yield from steps)
+    except AccuracyError as error:
+        return error
 
 
 def _known_moments(options: CreditOptions) -> Moments:
@@ -125,14 +164,7 @@ def _known_moments(options: CreditOptions) -> Moments:
         refuse("without a history", **reading)
         return from_figures(**figures, n=options.n)
     refuse("with a history, which gives pd and rho", **figures)
-    return from_history(options.history, **reading)
-
-
-def _bounding_laws(
-    known: Moments, third_moment: float | None, grid: int | None
-) -> tuple[tuple[laws.MixingLaw, laws.MixingLaw], int | None]:
-    higher = [] if third_moment is None else [third_moment]
-    return extreme_laws(known.pd, known.rho, higher_moments=higher, grid=grid, name="third_moment")
+    return once(from_history, options.history, **reading)
 
 
 def _grid_warnings(known: Moments, grid: int | None, third_moment: float | None) -> list[str]:
@@ -184,7 +216,7 @@ def _summary(
             f"{figure(highest)} ({heaviest}), a factor of {figure(highest / lowest, 3)}."
         )
         name = "it"
-    if all(bound in tvar for bound in _BOUNDS):
+    if all(bound in tvar for bound in BOUNDS):
         which = "this pd and rho" if third_moment is None else "these three moments"
         mixture = "mixture" if grid is None else "mixture on the grid"
         sentences.append(

@@ -8,10 +8,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.credit._mixing._families._family import Family, Member, SmoothMember
+from exchrisk_jax.credit._count._nodes import Nodes
+from exchrisk_jax.credit._mixing._families._family import AnalyticMember, Family, Member
 
 
-class _Beta(SmoothMember):
+class _Beta(AnalyticMember):
     """The dependence is 1 / (a + b)."""
 
     def width(self) -> Array:
@@ -21,6 +22,11 @@ class _Beta(SmoothMember):
         p, q = self.pivot()
         deviance = numerics.logit_deviance(p, q, u) + beyond * jnp.where(u < 0, -p, q)
         return -deviance / self.dependence, jnp.zeros(())
+
+    def log_density_at(self, nodes: Nodes) -> Array:
+        p, q = self.pivot()
+        gain = p * (nodes.log_theta - jnp.log(p)) + q * (nodes.log_complement - jnp.log1p(-p))
+        return gain / self.dependence
 
     def correlation(self) -> tuple[Array, Array]:
         return self.dependence / (1 + self.dependence), 1 / (1 + self.dependence)

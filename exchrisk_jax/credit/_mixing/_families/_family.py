@@ -14,6 +14,8 @@ from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.credit._count._binomial_mixture import Atoms
+from exchrisk_jax.credit._count._nodes import Grid, Nodes
+from exchrisk_jax.credit._count._product import GridRule, Rule, numbers_in_product
 from exchrisk_jax.credit._mixing._atomic import frechet_atoms, sample_atoms
 from exchrisk_jax.credit._mixing._density import Density, Pivot
 from exchrisk_jax.credit._mixing._law import MixingLaw, Parts, checked_targets, over_batch
@@ -26,6 +28,9 @@ class Member(eqx.Module):
     `dependence` is the parameter that rises with rho. Each family says which that is.
     `survival` chooses the link of a factor. It is data, so mirror images share compiled code.
     """
+
+    own_nodes: ClassVar[float] = 0
+    """About how many nodes `rule` gives for each of the grid's, or 0 if it uses the grid's."""
 
     pd: Array
     survival: Array
@@ -71,12 +76,35 @@ class Member(eqx.Module):
     def parts(self, n: int) -> tuple[Density, Atoms | None]:
         """The density and the atoms, in a form that is exact for up to n obligors."""
 
+    @abc.abstractmethod
+    def rule(self, nodes: Nodes) -> Rule:
+        """A quadrature of the law, for the numbers of obligors that `nodes` serve."""
+
+    @classmethod
+    def numbers(cls, grid: Grid) -> int:
+        """About how many numbers one law holds at once on the way to its pmf."""
+        return numbers_in_product(grid, round(cls.own_nodes * grid.size))
+
 
 class SmoothMember(Member, Density):
     """A member that is its own density."""
 
     def parts(self, n: int) -> tuple[Density, Atoms | None]:
         return self, None
+
+
+class AnalyticMember(SmoothMember):
+    """A member whose density is analytic in logit(theta), which suits the trapezoid rule."""
+
+    @abc.abstractmethod
+    def log_density_at(self, nodes: Nodes) -> Array:
+        """The log-density of logit(Theta), up to a constant that leaves its peak near 0.
+
+        Unlike `log_density`, it holds far past `REACH` and need not suit a very narrow law.
+        """
+
+    def rule(self, nodes: Nodes) -> Rule:
+        return GridRule.of(self.log_density_at(nodes), nodes)
 
 
 class Family(MixingLaw):
@@ -107,13 +135,24 @@ class Family(MixingLaw):
         0.031851003061
         """
         p, r = checked_targets(pd, rho, cls.__name__)
-        solution = _calibrate(cls._member, p, np.bool_(cls._survival), r)
+        solution = solve_member(cls._member, p, np.bool_(cls._survival), r)
         if not _runtime.is_traced(solution) and np.isnan(np.asarray(solution[0])).any():
-            raise AccuracyError(f"{cls.__name__} could not be solved for pd {pd} and rho {rho}")
+            raise cls._unsolved(pd, rho)
         return _runtime.assemble(cls, _pd=p, _solution=solution)
 
+    @classmethod
+    def _unsolved(cls, pd: ArrayLike, rho: ArrayLike) -> AccuracyError:
+        return AccuracyError(f"{cls.__name__} could not be solved for pd {pd} and rho {rho}")
+
+    def _as_member(self) -> Member:
+        return self._member(self._pd, jnp.array(self._survival), *self._solution)
+
+    def _is_at_limit(self) -> bool:
+        """Whether a concrete law has a rho of 0 or 1."""
+        return float(self._solution[0]) in (0, np.inf)
+
     def _described(self) -> tuple[Array, dict[str, Array]]:
-        return _describe(self._member, self._pd, np.bool_(self._survival), self._solution)
+        return describe_member(self._member, self._pd, np.bool_(self._survival), self._solution)
 
     @property
     def pd(self) -> Array:
@@ -131,7 +170,7 @@ class Family(MixingLaw):
         dependence, survival = self._solution[0], np.bool_(self._survival)
         if _runtime.is_traced(self):
             return _parts_or_limit(self._member, self._pd, survival, self._solution, n)
-        if float(dependence) in (0, np.inf):
+        if self._is_at_limit():
             return Parts(atoms=frechet_atoms(self._pd, np.float64(float(dependence) > 0)))
         return Parts(*self._member(self._pd, survival, *self._solution).parts(n))  # type: ignore[arg-type]
 
@@ -155,7 +194,7 @@ def _interior_member(
 
 
 @functools.partial(_runtime.small_kernel, static=(0,))
-def _calibrate(member: type[Member], pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
+def solve_member(member: type[Member], pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:
     def solve(pd: Array, rho: Array) -> tuple[Array, ...]:
         at_limit = (rho == 0) | (rho == 1)
         dependence, *fields = member.solve(pd, survival, jnp.where(at_limit, 0.5, rho))
@@ -168,7 +207,7 @@ def _calibrate(member: type[Member], pd: Array, survival: Array, rho: Array) -> 
 
 
 @functools.partial(_runtime.small_kernel, static=(0,))
-def _describe(
+def describe_member(
     member: type[Member], pd: Array, survival: Array, solution: tuple[Array, ...]
 ) -> tuple[Array, dict[str, Array]]:
     def describe(pd: Array, solution: tuple[Array, ...]) -> tuple[Array, dict[str, Array]]:

@@ -8,11 +8,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.credit._count._nodes import Nodes
 from exchrisk_jax.credit._mixing._density import factor_link, theta_from_factor
-from exchrisk_jax.credit._mixing._families._family import Family, Member, SmoothMember
+from exchrisk_jax.credit._mixing._families._family import AnalyticMember, Family, Member
 
 
-class _Gamma(SmoothMember):
+class _Gamma(AnalyticMember):
     """The dependence is alpha, the variance of the factor when it is scaled to mean 1."""
 
     def _log_mean(self) -> Array:
@@ -30,6 +31,12 @@ class _Gamma(SmoothMember):
     def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
         s, log_jacobian = factor_link(self.pivot(), self.survival, u, beyond)
         return -numerics.exp_remainder(s - self._log_mean()) / self.dependence, log_jacobian
+
+    def log_density_at(self, nodes: Nodes) -> Array:
+        hazard, log_hazard, log_jacobian = nodes.factor_link(self.survival)
+        log_mean = jnp.log(self.pivot().flipped(self.survival).hazard) + self._log_mean()
+        remainder = hazard * jnp.exp(-log_mean) - 1 - (log_hazard - log_mean)
+        return log_jacobian - remainder / self.dependence
 
     def correlation(self) -> tuple[Array, Array]:
         pivot = self.pivot().flipped(self.survival)

@@ -17,12 +17,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
+from exchrisk_jax._options import MAX_OBLIGORS
 from exchrisk_jax.credit._count._binomial_mixture import Atoms
+from exchrisk_jax.credit._count._nodes import Nodes
+from exchrisk_jax.credit._count._product import LOG_ZERO, TAIL_DEPTHS, OwnRule, Rule, panels
 from exchrisk_jax.credit._mixing._density import Density, Pivot, factor_link, theta_from_factor
 from exchrisk_jax.credit._mixing._families._family import Family, Member
 
 _MIN_LOG_RATE = -200.0
 _SERIES = np.arange(1.0, 97.0)
+# Panels of the density's quadrature: across the handover, in units of its softness, and across the
+# cutoff exp(-x) of the factor's tail, in log x.
+_HANDOVER_EDGES = np.arange(-9.0, 10, 3)
+_CUTOFF_EDGES = np.append([-40, -20, -10, -5, -2.5, -1], np.log(TAIL_DEPTHS))
 
 
 class _Remainder(Density):
@@ -57,6 +64,8 @@ class _Remainder(Density):
 class _Logarithmic(Member):
     """The dependence is lambda."""
 
+    own_nodes: ClassVar[float] = 2
+
     def _rate(self, p: Array, q: Array) -> tuple[Array, Array]:
         """r for a default probability p = 1 - q, and log(r) + lambda q, which cannot underflow."""
         odds = jnp.expm1(-self.dependence * p) / jnp.expm1(-self.dependence * q)
@@ -86,7 +95,28 @@ class _Logarithmic(Member):
         return {"param": self.dependence}
 
     def parts(self, n: int) -> tuple[Density, Atoms | None]:
-        return _split(self, np.float64(n), math.ceil(1.6 * math.sqrt(n)) + 100)
+        if not _runtime.is_direct(self):
+            return _split(self, np.float64(n), _max_atoms(n))
+        # One kernel serves every n, and the atoms that cannot be used are cut off on the host.
+        density, atoms = _split(self, np.float64(n), _max_atoms(MAX_OBLIGORS))
+        theta, complement, weights = (np.asarray(x)[: _max_atoms(n)] for x in atoms[:3])
+        return density, Atoms(*jax.device_put((theta, complement, weights)), atoms.used)
+
+    def rule(self, nodes: Nodes) -> Rule:
+        """The atoms, and composite Gauss-Legendre quadrature in log Y for the rest."""
+        rest, atoms = _split(self, np.float64(nodes.max_n), _max_atoms(nodes.max_n))
+        handover = rest.log_handover + rest.softness * _HANDOVER_EDGES
+        edges = jnp.append(handover, _CUTOFF_EDGES - rest.log_decay)
+        log_y, weights = map(jnp.ravel, panels(edges, nodes.log_hazard_edges - rest.log_rate))
+        share = numerics.ndtr((log_y - rest.log_handover) / rest.softness)
+        density = share * jnp.exp(-jnp.exp(rest.log_decay + log_y)) / rest.param
+        log_atoms = np.append(np.log(np.arange(1.0, atoms.weights.size + 1)), LOG_ZERO)
+        return OwnRule.of_factor(
+            rest.log_rate + jnp.append(log_y, log_atoms),
+            True,
+            jnp.concatenate([weights * density, atoms.weights, rest.at_zero[None]]),
+            jnp.array(True),
+        )
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         # Y is geometric, given a uniform U, with ratio 1 - exp(-lambda U) (Kemp, 1981).
@@ -98,6 +128,11 @@ class _Logarithmic(Member):
         return theta_from_factor(
             log_rate + jnp.where(log_wait < 40, whole, log_wait), self.survival
         )
+
+
+def _max_atoms(n: int) -> int:
+    """A bound on the atoms that keep any mass after the handover."""
+    return math.ceil(1.6 * math.sqrt(n)) + 100
 
 
 def _log_decay(param: Array) -> Array:

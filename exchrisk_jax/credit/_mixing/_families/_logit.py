@@ -9,16 +9,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.credit._count._nodes import Nodes
 from exchrisk_jax.credit._mixing._density import Pivot
-from exchrisk_jax.credit._mixing._families._family import Family, Member, SmoothMember
+from exchrisk_jax.credit._mixing._families._family import AnalyticMember, Family, Member
 from exchrisk_jax.credit._mixing._law import over_batch
 
 # Trapezoid rules: over the normal factor for a narrow law, and over logit(theta) for a wide one.
 _WIDE = 2.0
-_NORMAL_NODES = 0.1 * np.arange(-144, 144)
-_NORMAL_WEIGHTS = 0.1 * np.exp(-0.5 * _NORMAL_NODES**2 - numerics.LOG_ROOT_TWO_PI)
-_LOGITS = 0.45 * np.arange(-192, 96)
-_LOGIT_WEIGHTS = 0.45 / (4 * np.cosh(_LOGITS / 2) ** 2)
+# Each step leaves an error near exp(-40), from the logistic function's poles. Away from them, in
+# logit(theta), the step lengthens to what a normal with a standard deviation of `_WIDE` allows.
+_NORMAL_NODES = 0.24 * np.arange(-38, 58)
+_NORMAL_WEIGHTS = 0.24 * np.exp(-0.5 * _NORMAL_NODES**2 - numerics.LOG_ROOT_TWO_PI)
+_STEPS = np.arange(-82.0, 46)
+_LOGITS = 1.3 * _STEPS - 17 * np.tanh(_STEPS / 20)
+_LOGIT_WEIGHTS = (1.3 - 0.85 / np.cosh(_STEPS / 20) ** 2) / (4 * np.cosh(_LOGITS / 2) ** 2)
 
 
 def _moments(pivot: Pivot, shift: Array, sigma: Array) -> tuple[Array, Array]:
@@ -27,7 +31,8 @@ def _moments(pivot: Pivot, shift: Array, sigma: Array) -> tuple[Array, Array]:
     The law's mean should be at most about 1/2.
     """
     narrow, wide = jnp.minimum(sigma, 2 * _WIDE), jnp.maximum(sigma, _WIDE / 2)
-    offsets = pivot.offset(shift + narrow * _NORMAL_NODES)
+    growth = numerics.vector_expm1(jnp.minimum(shift + narrow * _NORMAL_NODES, 700.0))
+    offsets = pivot.p * pivot.q * growth / (1 + pivot.p * growth)
     drift = offsets @ _NORMAL_WEIGHTS
     variance = (offsets - drift) ** 2 @ _NORMAL_WEIGHTS
     binomial_variance = ((pivot.p + offsets) * (pivot.q - offsets)) @ _NORMAL_WEIGHTS
@@ -35,7 +40,8 @@ def _moments(pivot: Pivot, shift: Array, sigma: Array) -> tuple[Array, Array]:
     thresholds = (pivot.logit + shift - _LOGITS) / wide
     above = numerics.ndtr(thresholds) * _LOGIT_WEIGHTS
     mean, joint = above.sum(), above @ (2 / (1 + np.exp(-_LOGITS)))
-    wide_odds = (joint - mean**2) * wide / (numerics.normal_density(thresholds) @ _LOGIT_WEIGHTS)
+    densities = numerics.vector_exp(-0.5 * thresholds**2 - numerics.LOG_ROOT_TWO_PI)
+    wide_odds = (joint - mean**2) * wide / (densities @ _LOGIT_WEIGHTS)
     return (
         jnp.where(sigma < _WIDE, jnp.log1p(drift / pivot.p), jnp.log(mean / pivot.p)),
         jnp.where(sigma < _WIDE, variance / binomial_variance, wide_odds),
@@ -54,7 +60,7 @@ def _residuals(x: Array, args: tuple[Pivot, Array, Array]) -> Array:
     return jnp.stack([log_ratio / jnp.minimum(guess, 1.0), jnp.log(odds * (1 - rho) / rho)])
 
 
-class _Logit(SmoothMember):
+class _Logit(AnalyticMember):
     """The dependence is sigma."""
 
     shift: Array  # mu - logit(pd)
@@ -64,6 +70,9 @@ class _Logit(SmoothMember):
 
     def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
         return -0.5 * ((u + beyond - self.shift) / self.dependence) ** 2, jnp.zeros(())
+
+    def log_density_at(self, nodes: Nodes) -> Array:
+        return -0.5 * ((nodes.logit - (self.pivot().logit + self.shift)) / self.dependence) ** 2
 
     def correlation(self) -> tuple[Array, Array]:
         pivot, sign = _lower_half(self.pd)

@@ -8,10 +8,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.credit._mixing._families._family import Family, Member, SmoothMember
+from exchrisk_jax.credit._count._nodes import Nodes
+from exchrisk_jax.credit._mixing._families._family import AnalyticMember, Family, Member
 
 
-class _Probit(SmoothMember):
+class _Probit(AnalyticMember):
     """The dependence is sigma."""
 
     threshold: Array  # Phi^-1(pd)
@@ -32,15 +33,21 @@ class _Probit(SmoothMember):
         log_jacobian = pivot.log_jacobian(u) + 0.5 * z * z + numerics.LOG_ROOT_TWO_PI
         return -0.5 * ((s + beyond - shift) / sigma) ** 2, log_jacobian
 
+    def log_density_at(self, nodes: Nodes) -> Array:
+        standardised = (nodes.probit - self.parameters()["mu"]) / self.dependence
+        return nodes.log_probit_jacobian - 0.5 * standardised**2
+
     def correlation(self) -> tuple[Array, Array]:
-        # The covariance is an integral over the arcsine of the asset correlation (Sheppard).
+        # Owen's T function: pd (1 - pd) is an integral over t in (0, 1), and the covariance is the
+        # part of it above t = 1 / sqrt(1 + 2 sigma^2).
         nodes, weights = numerics.gauss_legendre(40)
-        sine, cosine = self.dependence**2, jnp.sqrt(1 + 2 * self.dependence**2)
-        angle, remaining_angle = jnp.arctan2(sine, cosine), jnp.arctan2(cosine, sine)
-        angles = jnp.stack([angle * nodes, angle + remaining_angle * nodes])
-        below, above = jnp.exp(-(self.threshold**2) / (1 + jnp.sin(angles))) @ weights
-        total = angle * below + remaining_angle * above
-        return angle * below / total, remaining_angle * above / total
+        root = jnp.sqrt(1 + 2 * self.dependence**2)
+        cut, rest = 1 / root, 2 * self.dependence**2 / (root * (1 + root))
+        squares = jnp.stack([cut * nodes, cut + rest * nodes]) ** 2
+        integrand = numerics.vector_exp(-0.5 * self.threshold**2 * squares) / (1 + squares)
+        below, above = integrand @ weights
+        total = cut * below + rest * above
+        return rest * above / total, cut * below / total
 
     @classmethod
     def solve(cls, pd: Array, survival: Array, rho: Array) -> tuple[Array, ...]:

@@ -15,8 +15,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.credit._count._nodes import Nodes
+from exchrisk_jax.credit._count._product import TAIL_DEPTHS, OwnRule, Rule, panels
 from exchrisk_jax.credit._mixing._density import factor_link, theta_from_factor
 from exchrisk_jax.credit._mixing._families._family import Family, Member, SmoothMember
+from exchrisk_jax.numerics import pieces
 
 _SWITCH = 10.0
 _MIDPOINTS = (np.arange(288) + 0.5) / 288
@@ -26,9 +29,22 @@ _V, _STEP = np.linspace(-3.6, 4.0, 48, retstep=True)
 _LOG_T = _V - np.exp(-_V)
 _T_WEIGHTS = _STEP * (1 + np.exp(-_V))
 
+# Pieces of x for `rule`. On the left the density falls as exp(-exp(-x)). On the right it falls as
+# exp(-b x), and is followed until that is exp(-_TAIL_DEPTH) of the mass at the far end of theta.
+_BODY_EDGES = np.append(-np.log(TAIL_DEPTHS[::-1]), np.arange(1.0, _SWITCH + 1))
+_TAIL_GRADES = np.linspace(0, 1, 23)
+_TAIL_DEPTH = 36.0
+
+
+def _points(edges: Array) -> Array:
+    """Where the pieces between `edges` are sampled, as one vector."""
+    return (edges[:-1, None] + jnp.diff(edges)[:, None] * pieces.FRACTIONS[None, :]).ravel()
+
 
 class _Stable(SmoothMember):
     """The dependence is alpha - 1, which alpha itself would round."""
+
+    own_nodes: ClassVar[float] = 2
 
     def _exponents(self) -> tuple[Array, Array]:
         return 1 / (1 + self.dependence), self.dependence / (1 + self.dependence)
@@ -58,7 +74,7 @@ class _Stable(SmoothMember):
         rise = jnp.expm1(self._log_a(u, supplement))
         weights = (1 + rise) * supplement * (jnp.pi + u) * end / (jnp.pi**2 * _MIDPOINTS.size)
         rate = jnp.exp(-jnp.maximum(x, -600.0))
-        return jnp.log(jnp.exp(-rate[:, None] * rise[None, :]) @ weights) - x - rate
+        return jnp.log(numerics.vector_exp(-rate[:, None] * rise[None, :]) @ weights) - x - rate
 
     def _log_tail(self, x: Array) -> Array:
         """The log-density of x past `_SWITCH`, by Laplace inversion along the branch cut.
@@ -68,12 +84,14 @@ class _Stable(SmoothMember):
         a, b = self._exponents()
         sine = jnp.sin(jnp.pi * jnp.minimum(a, b))
         decay = b * (x + self._log_a_at_zero())  # a log Y
-        log_t = _LOG_T[None, :] - jnp.log(-jnp.expm1(-b * (x - 3)))[:, None]
-        log_ratio = -b * log_t - decay[:, None]
-        t, ratio = jnp.exp(log_t), jnp.exp(log_ratio)
-        damping = t * (jnp.expm1(log_ratio) - 2 * jnp.sin(jnp.pi * b / 2) ** 2 * ratio)
+        log_scale = jnp.log(-jnp.expm1(-b * (x - 3)))
+        log_t = _LOG_T[None, :] - log_scale[:, None]
+        t = np.exp(_LOG_T)[None, :] * jnp.exp(-log_scale)[:, None]
+        ratio = jnp.exp(-b * _LOG_T)[None, :] * jnp.exp(b * log_scale - decay)[:, None]
+        less_one = numerics.vector_expm1(-b * log_t - decay[:, None])
+        damping = t * (less_one - 2 * jnp.sin(jnp.pi * b / 2) ** 2 * ratio)
         angle = jnp.maximum(t * ratio * sine, 1e-100)
-        terms = jnp.exp((1 + a) * log_t + damping) * (jnp.sin(angle) / angle)
+        terms = numerics.vector_exp((1 + a) * log_t + damping) * (jnp.sin(angle) / angle)
         return jnp.log((terms @ _T_WEIGHTS) * (sine * self.dependence / jnp.pi)) - decay
 
     def width(self) -> Array:
@@ -89,6 +107,28 @@ class _Stable(SmoothMember):
         x = s.ravel() / self.dependence - self._origin()
         log_density = jnp.where(x < _SWITCH, self._log_body(x), self._log_tail(x))
         return log_density.reshape(s.shape), log_jacobian
+
+    def rule(self, nodes: Nodes) -> Rule:
+        """Composite Gauss-Legendre quadrature in x, of the log-density interpolated on pieces.
+
+        The shared grid would miss the law's edge, which is about as narrow as alpha - 1.
+        """
+        log_h0 = jnp.log(self.pivot().flipped(self.survival).hazard)
+        shared_edges = (nodes.log_hazard_edges - log_h0) / self.dependence - self._origin()
+        last = jnp.maximum(shared_edges[-1], _SWITCH) + _TAIL_DEPTH / self._exponents()[1]
+        tail_edges = _SWITCH * jax.lax.stop_gradient(last / _SWITCH) ** _TAIL_GRADES
+        values = jnp.append(
+            self._log_body(_points(jnp.asarray(_BODY_EDGES))), self._log_tail(_points(tail_edges))
+        ).reshape(-1, pieces.TERMS)
+        error = pieces.truncation_error(pieces.chebyshev_coefficients(values))
+        edges = jnp.append(_BODY_EDGES, tail_edges[1:])
+        x, weights = panels(edges, shared_edges)
+        piece = (x[:, pieces.TERMS // 2, None] > edges[None, 1:-1]).sum(axis=1)
+        within = (x - edges[piece, None]) * (2 / jnp.diff(edges))[piece, None] - 1
+        logs = pieces.polynomial(pieces.power_coefficients(values)[piece], within)
+        masses = (weights * numerics.vector_exp(logs)).ravel()
+        log_h = log_h0 + self.dependence * (x.ravel() + self._origin())
+        return OwnRule.of_factor(log_h, self.survival, masses / masses.sum(), error.max() < 2e-11)
 
     def correlation(self) -> tuple[Array, Array]:
         pivot, (a, b) = self.pivot().flipped(self.survival), self._exponents()
