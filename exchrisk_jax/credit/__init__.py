@@ -19,7 +19,11 @@ from exchrisk_jax.credit._bounds._sharp import (
 from exchrisk_jax.credit._count._alternating_sum import exact_pmf
 from exchrisk_jax.credit._count._defaults import defaults
 from exchrisk_jax.credit._count._simulation import DefaultCount
-from exchrisk_jax.credit._count._steps import Count as Count, atomic_steps as atomic_steps, calibrated_steps as calibrated_steps
+from exchrisk_jax.credit._count._steps import (
+    Count as Count,
+    atomic_steps as atomic_steps,
+    calibrated_steps as calibrated_steps,
+)
 from exchrisk_jax.credit._estimation._calibration import Calibration, calibrate_to
 from exchrisk_jax.credit._estimation._likelihood import Fit, fit, log_likelihood
 from exchrisk_jax.credit._estimation._moments import MomentEstimates, estimate_moments

@@ -45,14 +45,14 @@ def measure(domain: str) -> Callable[[Callable[..., Array]], Callable[..., Array
     return decorate
 
 
-def tie_thresholds(level: Array) -> tuple[Array, Array]:
+def tie_thresholds(level: Any) -> tuple[Any, Any]:
     """The smallest cdf, and the largest sf, that count as reaching `level`.
 
     0.9 is not nine tenths in binary, and a sum of ten 0.1s is not 1. The slack covers both, so
     that a level that was meant to fall on the edge of an atom does.
     """
-    slack = jnp.where(level < 1, 2.0**-54, 0.0)
-    return jnp.maximum(level * (1 - 1e-14), TINY), (1 - level) * (1 + 1e-14) + slack
+    slack = 2.0**-54 * (level < 1)  # Plain arithmetic, so that a float stays on the host.
+    return level * (1 - 1e-14) + TINY, (1 - level) * (1 + 1e-14) + slack
 
 
 def just_below(x: Array) -> Array:

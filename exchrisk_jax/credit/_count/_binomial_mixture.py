@@ -115,7 +115,9 @@ def _add_segments(terms: Any, count: Any, n: Any) -> Array:
 
     def add(j: Array, sums: Array) -> Array:
         start, theta, complement, weight, slot = terms[j]
-        new = lax.optimization_barrier(weight * _binomial_band(start, _SEGMENT, n, theta, complement))
+        new = lax.optimization_barrier(
+            weight * _binomial_band(start, _SEGMENT, n, theta, complement)
+        )
         old = lax.dynamic_index_in_dim(sums, slot.astype(int), keepdims=False)
         return lax.dynamic_update_index_in_dim(sums, old + new, slot.astype(int), 0)
 

@@ -39,7 +39,10 @@ def count_steps(
         for name in names
     }
     if third_moment is None and grid is None:
-        bounds = [atomic_steps(lower_envelope(pd, rho), n), calibrated_steps(UpperEnvelope, pd, rho, n)]
+        bounds = [
+            atomic_steps(lower_envelope(pd, rho), n),
+            calibrated_steps(UpperEnvelope, pd, rho, n),
+        ]
     else:
         higher = [] if third_moment is None else [third_moment]
         laws, grid = extreme_laws(pd, rho, higher_moments=higher, grid=grid, name="third_moment")
@@ -52,12 +55,13 @@ class _Sums:
 
     def __init__(self, pmf: np.ndarray) -> None:
         self.blocks = [pmf[start : start + _BLOCK] for start in range(0, pmf.size, _BLOCK)]
+        self.masses = [float(block.sum()) for block in self.blocks]
         # The mass from each block on, and its excess over that block's first count.
         self.tails, self.excesses = [0.0], [0.0]
-        for block in reversed(self.blocks):
+        for block, mass in zip(self.blocks[::-1], self.masses[::-1], strict=True):
             inside = float(block @ _PLACES[: block.size])
             self.excesses.append(inside + self.excesses[-1] + _BLOCK * self.tails[-1])
-            self.tails.append(float(block.sum()) + self.tails[-1])
+            self.tails.append(mass + self.tails[-1])
         self.tails.reverse()
         self.excesses.reverse()
         self.opened: dict[int, np.ndarray] = {}
@@ -75,25 +79,27 @@ class _Sums:
             if j not in self.opened:
                 self.opened[j] = self.blocks[j][:0:-1].cumsum()
             sums = self.opened[j]
-            return j * _BLOCK + sums.size - int(sums.searchsorted(max_sf - self.tails[j + 1], "right"))
-        if not hasattr(self, "heads"):
-            self.heads = np.cumsum([0.0, *(block.sum() for block in self.blocks)])
-        j = int(self.heads.searchsorted(min_cdf)) - 1
-        return j * _BLOCK + int(self.blocks[j][:-1].cumsum().searchsorted(min_cdf - self.heads[j]))
+            return (
+                j * _BLOCK + sums.size - int(sums.searchsorted(max_sf - self.tails[j + 1], "right"))
+            )
+        heads = np.cumsum([0.0, *self.masses])
+        j = int(heads.searchsorted(min_cdf)) - 1
+        return j * _BLOCK + int(self.blocks[j][:-1].cumsum().searchsorted(min_cdf - heads[j]))
 
     def stop_loss(self, retention: float, unit: float) -> float:
         """E(unit N - retention)+."""
         if retention < 0:
             return unit * self.excesses[0] - retention
         ratio = min(retention / unit, _BLOCK * len(self.blocks))
-        j, place = divmod(math.floor(ratio) + 1, _BLOCK)
+        first = round(ratio) + (round(ratio) * unit <= retention)
+        j, place = divmod(first, _BLOCK)
         if j >= len(self.blocks):
             return 0.0
         above = self.blocks[j][place:]
         excess = above @ _PLACES[: above.size] + self.excesses[j + 1]
         excess += (_BLOCK - place) * self.tails[j + 1]
-        gap = (j * _BLOCK + place) * unit - retention
-        return unit * excess + max(gap, 0.0) * (above.sum() + self.tails[j + 1])
+        gap = first * unit - retention
+        return unit * excess + gap * (above.sum() + self.tails[j + 1])
 
 
 def count_figures(

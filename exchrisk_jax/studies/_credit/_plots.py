@@ -20,7 +20,9 @@ class Sketch(NamedTuple):
     tvar: Curve
 
 
-def sketch(method: str, probs: np.ndarray, unit: float, pd: float, rho: float, top_level: float) -> Sketch:
+def sketch(
+    method: str, probs: np.ndarray, unit: float, pd: float, rho: float, top_level: float
+) -> Sketch:
     """Thin one method's distribution to a few hundred points for each plot."""
     n = probs.size - 1
     sd = math.sqrt(n * pd * (1 - pd) * (1 + (n - 1) * max(rho, 0)))

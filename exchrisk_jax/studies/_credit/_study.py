@@ -122,7 +122,9 @@ def _findings(options: CreditOptions, plots: bool, progress: Progress | None) ->
             sketches[method] = sketch(method, pmf, loss, known.pd, known.rho, max(asked.levels))
 
     # The adaptive method has no stacked form. Threads let its kernels compile side by side.
-    adaptive = [m for m, count in counts.items() if isinstance(count, Count) and count.probs is None]
+    adaptive = [
+        m for m, count in counts.items() if isinstance(count, Count) and count.probs is None
+    ]
     for method in counts.keys() - adaptive:
         measure(method)
     if adaptive:

@@ -7,7 +7,6 @@ from hypothesis import given, settings, strategies as st
 from scipy import stats
 
 from exchrisk_jax import AccuracyError, InputError, credit
-from exchrisk_jax.credit._count import _defaults
 from tests.credit import oracles
 from tests.credit.oracles import FAMILIES
 from tests.support import close, reference
@@ -117,10 +116,10 @@ def test_the_loss_rescales_every_figure():
 
 
 def test_a_wrong_pmf_is_not_returned(monkeypatch):
-    right = _defaults._pmf
-    monkeypatch.setattr(_defaults, "_pmf", lambda law, n: right(credit.Beta(3, 60.001), n))
+    wrong = credit.Beta(3, 60.001)._parts(20_000)
+    monkeypatch.setattr(credit.Beta, "_parts", lambda law, n: wrong)
     with pytest.raises(AccuracyError, match="failed its check"):
-        credit.defaults(credit.Beta(3, 60), 1000)
+        credit.defaults(credit.Beta(3, 60), 20_000)
 
 
 @pytest.mark.parametrize("n", [0, -1, 2.5, 10**8 + 1, "7", True, np.nan])
