@@ -10,8 +10,15 @@ from exchrisk_jax.investing._objectives import (
     Utility,
 )
 from exchrisk_jax.investing._plans import Plan, Provision, Saving
-from exchrisk_jax.investing._share import BOUNDS as BOUNDS, Optimum, best_share, least_saving
-from exchrisk_jax.investing._weights import best_weights
+from exchrisk_jax.investing._share import (
+    BOUNDS as BOUNDS,
+    Optimum,
+    Problem as Problem,
+    best_share,
+    least_saving,
+    share_steps as share_steps,
+)
+from exchrisk_jax.investing._weights import best_weights, weights_steps as weights_steps
 
 __all__ = [
     "Distorted",

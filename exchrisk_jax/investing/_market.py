@@ -1,5 +1,7 @@
 """A risk-free asset and risky ones, held in constant proportions."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,12 +34,13 @@ class Market(_runtime.Readable):
     ) -> None:
         self.rate = _runtime.checked("rate", rate, "[-1, 1]", ndim=0)
         self.drifts = _runtime.checked("drifts", drifts, "[-10, 10]", ndim=1)
-        volatilities, n = _runtime.checked("vols", vols, "[1e-6, 10]", ndim=1), self.drifts.size
+        volatilities = _runtime.checked_for_kernel("vols", vols, "[1e-6, 10]", ndim=1)
+        n = self.drifts.size
         if volatilities.size != n:
             raise InputError(f"`drifts` has {n} entries, but `vols` has {volatilities.size}")
         if n > MAX_ASSETS:
             raise InputError(f"`drifts` may have {MAX_ASSETS:,} entries, but has {n:,}")
-        matrix = _runtime.checked("correlation", correlation, "[-1, 1]")
+        matrix = _runtime.checked_for_kernel("correlation", correlation, "[-1, 1]")
         if matrix.shape not in ((), (n, n)):
             raise InputError(f"`correlation` must be one number or {n} by {n}, not {matrix.shape}")
         covariance, is_correlation, min_eigenvalue = _covariance(volatilities, matrix)
@@ -53,25 +56,32 @@ class Market(_runtime.Readable):
                 f"{min_eigenvalue:.3g}"
             )
 
-        self.covariance = _runtime.require(
-            is_correlation & (min_eigenvalue > 1e-12), covariance, indefinite
-        )
+        valid = is_correlation & (min_eigenvalue > 1e-12)
+        self.covariance = jax.device_put(_runtime.require(valid, covariance, indefinite))
+
+    def _arrays(self, *others: Any) -> tuple[Any, ...]:
+        """The array module for work with `others`, and the rate, drifts and covariance in it."""
+        xp = _runtime.numpy_for(self, others)
+        return xp, *map(xp.asarray, (self.rate, self.drifts, self.covariance))
 
     def moments(self, weights: ArrayLike) -> tuple[Array, Array]:
         """The drift and the volatility of a mix. What the `weights` leave is held risk-free."""
-        mix = _runtime.checked("weights", weights, ndim=1)
+        mix = _runtime.checked_for_kernel("weights", weights, ndim=1)
         if mix.shape != self.drifts.shape:
             raise InputError(f"`weights` must have {self.drifts.size} entries, but has {mix.size}")
-        return self.rate + mix @ (self.drifts - self.rate), root(mix @ self.covariance @ mix)
+        xp, rate, drifts, covariance = self._arrays(mix)
+        return jax.device_put((rate + mix @ (drifts - rate), root(mix @ covariance @ mix, xp)))
 
     def tangency(self) -> Array:
         """The risky portfolio of which every efficient mix is a multiple."""
-        weights, exists = _tangency(self)
+        xp, rate, drifts, covariance = self._arrays()
+        weights = xp.linalg.solve(covariance, drifts - rate)
+        exists = weights.sum() > 1e-12 * xp.abs(weights).sum()
         error = InputError(
             "the market has no tangency portfolio: the `rate` is not below the drift of the "
             "portfolio of least variance"
         )
-        return _runtime.require(exists, weights, lambda: error)
+        return jax.device_put(_runtime.require(exists, weights, lambda: error) / weights.sum())
 
     def frontier(self, drift: ArrayLike) -> Array:
         """The minimum-variance weights among the risky assets alone, for each `drift`."""
@@ -85,20 +95,10 @@ class Market(_runtime.Readable):
         return jnp.stack([jnp.ones_like(target), target], axis=-1) @ basis.T
 
 
-@jax.jit
-def _covariance(vols: Array, given: Array) -> tuple[Array, Array, Array]:
-    matrix = given if given.ndim else jnp.where(np.eye(vols.size, dtype=bool), 1.0, given)
-    is_correlation = jnp.allclose(matrix, matrix.T, 0, 1e-9) & jnp.allclose(
-        jnp.diag(matrix), 1, 0, 1e-9
-    )
-    return (
-        matrix * jnp.outer(vols, vols),
-        is_correlation,
-        jnp.linalg.eigvalsh(jax.lax.stop_gradient(matrix))[0],
-    )
-
-
-@jax.jit
-def _tangency(market: Market) -> tuple[Array, Array]:
-    weights = jnp.linalg.solve(market.covariance, market.drifts - market.rate)
-    return weights / weights.sum(), weights.sum() > 1e-12 * jnp.abs(weights).sum()
+def _covariance(vols: Any, given: Any) -> tuple[Any, Any, Any]:
+    """The covariance, whether `given` has the form of a correlation, and its least eigenvalue."""
+    xp = _runtime.numpy_for(vols, given)
+    matrix = given if given.ndim else xp.where(np.eye(vols.size, dtype=bool), 1.0, given)
+    fixed = matrix if xp is np else jax.lax.stop_gradient(matrix)
+    is_correlation = xp.allclose(fixed, fixed.T, 0, 1e-9) & xp.allclose(xp.diag(fixed), 1, 0, 1e-9)
+    return matrix * xp.outer(vols, vols), is_correlation, xp.linalg.eigvalsh(fixed)[0]

@@ -1,9 +1,9 @@
 """Plans of saving and of provision: what is paid in or out, and when."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -16,6 +16,7 @@ from exchrisk_jax.cashflows import (
     LognormalSum,
     all_one_sign,
     checked_times,
+    term_class,
     within_range,
 )
 from exchrisk_jax.errors import InputError
@@ -32,19 +33,25 @@ class Plan(_runtime.Readable):
     _one_sign: bool = eqx.field(static=True)
 
     def _set(self, amounts: ArrayLike, spans: np.ndarray) -> None:
-        checked = _runtime.checked("amounts", amounts, AMOUNTS, ndim=1)
+        checked = _runtime.checked_for_kernel("amounts", amounts, AMOUNTS, ndim=1)
         if spans.size != checked.size or spans.size > MAX_TERMS:
             raise InputError(f"`times` and `amounts` must have one length, up to {MAX_TERMS:,}")
         order = np.argsort(spans, kind="stable")
-        self.amounts = checked[order]
-        self.spans = jnp.asarray(spans[order])
+        self.amounts, self.spans = jax.device_put((checked[order], spans[order]))
         self._one_sign = all_one_sign(amounts)
+
+    def _padded(self) -> Self:
+        """The same plan with further amounts of 0, in the shapes of a size class."""
+        length = term_class(self.amounts.size)
+        amounts = _runtime.padded(self.amounts, length)
+        return _runtime.replaced(
+            self, amounts=amounts, spans=_runtime.padded(self.spans, length, None)
+        )
 
     def outcome(self, drift: ArrayLike, vol: ArrayLike) -> LognormalSum:
         """The wealth, or the fund that is needed, under a mix with this drift and volatility."""
-        growth = (
-            _runtime.checked("drift", drift, ndim=0) - _runtime.checked("vol", vol, ndim=0) ** 2 / 2
-        )
+        drift = _runtime.checked_for_kernel("drift", drift, ndim=0)
+        growth = drift - _runtime.checked_for_kernel("vol", vol, ndim=0) ** 2 / 2
         logs = Brownian(-self._sign * growth, vol)._chain(self.spans, np.zeros(()), in_order=True)
         return LognormalSum._of(self.amounts, within_range(logs), one_sign=self._one_sign)
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
+from exchrisk_jax._runtime import Steps
 from exchrisk_jax.cashflows import MAX_SD
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.investing._market import Market
@@ -50,6 +51,12 @@ class Problem(eqx.Module):
     def sign(self) -> int:
         return self.plan._sign if self.objective._is_amount else 1
 
+    def in_class(self, *others: Any) -> "Problem":
+        """The problem in its size class, unless it or the `others` are being transformed."""
+        if not _runtime.is_direct(self, others):
+            return self
+        return _runtime.replaced(self, plan=self.plan._padded())
+
     def gain(self, drift: Array, vol: Array) -> Array:
         """The objective, signed so that more is better."""
         law = getattr(self.plan.outcome(drift, vol), self.bound)()
@@ -79,13 +86,25 @@ def best_share(
     (0.92193, 89.78195)
     """
     limit = None if most is None else _runtime.checked("most", most, "[0, inf)", ndim=0)
-    optimum, bounded = _best_share(
-        market, market.tangency(), Problem(plan, objective, bound), limit
-    )
+    tangency = market.tangency()
+    problem = Problem(plan, objective, bound).in_class(market, limit)
+    return _optimum(tangency, *_jitted(market.rate, *market.moments(tangency), problem, limit))
+
+
+def share_steps(market: Market, problem: Problem) -> Steps[Optimum]:
+    """`best_share`, as steps that can run beside others."""
+    tangency = market.tangency()
+    found = yield from _best_share(market.rate, *market.moments(tangency), problem.in_class(), None)
+    return _optimum(tangency, *found)
+
+
+def _optimum(tangency: Array, share: Array, value: Array, bounded: Array) -> Optimum:
+    xp = _runtime.numpy_for(tangency, share)
+    optimum = Optimum(share, value, xp.asarray(share) * xp.asarray(tangency))
     error = InputError(
         "there is no optimum, as the objective keeps improving with more risk: limit the share"
     )
-    return _runtime.require(bounded, optimum, lambda: error)
+    return jax.device_put(_runtime.require(bounded, optimum, lambda: error))
 
 
 def least_saving(
@@ -99,14 +118,20 @@ def least_saving(
     return optimum._replace(value=multiple)
 
 
-@_runtime.stored_kernel
-def _best_share(
-    market: Market, tangency: Array, problem: Problem, max_share: Array | None
-) -> tuple[Optimum, Array]:
-    drift, vol = market.moments(tangency)
-    arrays, rest = eqx.partition(problem, eqx.is_array)
-    args = arrays, market.rate, drift - market.rate, vol
+def _numbers(*args: Any) -> int:
+    # With amounts of both signs, each share's sum is scanned for its turning points.
+    return _GRID.size * args[3].plan.amounts.size * (1 if args[3].plan._one_sign else 256)
 
+
+@_runtime.cell_kernel(numbers=_numbers, light=True)
+def _best_share(
+    rate: Array, drift: Array, vol: Array, problem: Problem, max_share: Array | None
+) -> tuple[Array, Array, Array]:
+    """The best share of a portfolio with this drift and vol, its value, and whether it exists."""
+    arrays, rest = eqx.partition(problem, eqx.is_array)
+    args = arrays, rate, drift - rate, vol
+
+    @jax.jit
     def gain(x: Array, args: Any) -> Array:
         problem, rate, excess, vol = eqx.combine(args[0], rest), args[1], args[2], args[3]
         return problem.gain(rate + x * excess, x * vol)
@@ -124,7 +149,10 @@ def _best_share(
         derivative, args, jnp.where(boundary == 0, x, lax.stop_gradient(last) / 64)
     )
     x = jnp.where(boundary == 0, inside, jnp.where(boundary < 0, 0.0, last))
-    return Optimum(x, problem.sign * gain(x, args), x * tangency), (boundary <= 0) | (last < reach)
+    return x, problem.sign * gain(x, args), (boundary <= 0) | (last < reach)
+
+
+_jitted = eqx.filter_jit(_best_share.fn)
 
 
 def _search(gain: Any, grid: Array) -> tuple[Array, Array]:

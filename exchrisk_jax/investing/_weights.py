@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
+from exchrisk_jax._runtime import Steps
 from exchrisk_jax.errors import AccuracyError, InfeasibleError
 from exchrisk_jax.investing._market import Market
 from exchrisk_jax.investing._objectives import Objective
@@ -42,19 +43,36 @@ def best_weights(
     >>> round(float(best_weights(market, plan, investing.Quantile(0.5), borrowing=False).share), 9)
     1.0
     """
-    ends = {k: _runtime.checked(k, v, "[-inf, inf]") for k, v in (("least", least), ("most", most))}
+    limits = _limits(market, borrowing, least, most)
+    problem = Problem(plan, objective, bound).in_class(market, limits)
+    return _converged(*_jitted(market, problem, limits))
+
+
+def weights_steps(market: Market, problem: Problem, **constraints: Any) -> Steps[Optimum]:
+    """`best_weights`, as steps that can run beside others."""
+    limits = _limits(market, **constraints)
+    return _converged(*(yield from _best_weights(market, problem.in_class(), limits)))
+
+
+def _limits(market: Market, borrowing: bool, least: Any, most: Any) -> tuple[Any, ...]:
+    """The least and the most for each weight, and the most for their sum."""
+    given = {"least": least, "most": most}
+    ends = {name: _runtime.checked_for_kernel(name, x, "[-inf, inf]") for name, x in given.items()}
     _runtime.broadcast_shape(drifts=market.drifts, **ends)
-    low, high = (jnp.broadcast_to(end, market.drifts.shape) for end in ends.values())
-    total = jnp.array(np.inf if borrowing else 1, float)
+    xp = _runtime.numpy_for(ends)
+    low, high = (xp.broadcast_to(end, market.drifts.shape) for end in ends.values())
+    total = np.float64(np.inf if borrowing else 1)
     error = InfeasibleError("no mix meets the limits on the weights")
     low = _runtime.require((low <= high).all() & (low.sum() <= total), low, lambda: error)
-    optimum, converged = _best_weights(market, Problem(plan, objective, bound), (low, high, total))
-    return _runtime.require(
-        converged, optimum, lambda: AccuracyError("the weights did not converge")
-    )
+    return low, high, total
 
 
-@eqx.filter_jit
+def _converged(optimum: Optimum, converged: Array) -> Optimum:
+    error = AccuracyError("the weights did not converge")
+    return _runtime.require(converged, optimum, lambda: error)
+
+
+@_runtime.cell_kernel(numbers=lambda market, problem, _: problem.plan.amounts.size**2, light=True)
 def _best_weights(
     market: Market, problem: Problem, limits: tuple[Array, ...]
 ) -> tuple[Optimum, Array]:
@@ -115,3 +133,6 @@ def _best_weights(
     inside = frozen_market.moments(w)[1] < 0.99 * frozen_problem.max_vol()
     optimum = Optimum(w.sum(), problem.sign * problem.gain(*market.moments(w)), w)
     return optimum, converged[best] & inside & jnp.isfinite(values[best])
+
+
+_jitted = eqx.filter_jit(_best_weights.fn)

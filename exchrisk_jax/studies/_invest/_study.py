@@ -1,6 +1,7 @@
 """The investment study: the best constant mix by each bound, checked by simulation."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,15 +9,17 @@ import numpy as np
 
 from exchrisk_jax import _runtime, files, investing
 from exchrisk_jax._options import MAX_YEARS, InvestOptions, Number, command_function
-from exchrisk_jax._runtime import POSITIVE, Progress
+from exchrisk_jax._runtime import POSITIVE, Progress, Steps, run_cell, together
 from exchrisk_jax._text import figure, percent
 from exchrisk_jax.errors import AccuracyError, InfeasibleError, InputError
-from exchrisk_jax.investing import BOUNDS
+from exchrisk_jax.investing import BOUNDS, Optimum, Problem
 from exchrisk_jax.result import Curve, Plot, Result, Row
 from exchrisk_jax.studies._invest._simulation import simulated_optimum
 from exchrisk_jax.studies._shared._inputs import refuse
 from exchrisk_jax.studies._shared._measures import finite_rows
 from exchrisk_jax.studies._shared._simulation import Settings
+
+_Solver = Callable[[investing.Objective, str], Steps[Optimum]]
 
 _OBJECTIVES: dict[str, Any] = {
     "quantile": investing.Quantile,
@@ -60,52 +63,36 @@ def invest(options: InvestOptions, plots: bool, progress: Progress | None) -> Re
         raise InputError(
             f"`limits` must have 1 or {len(drifts)} entries, but has {np.size(limits)}"
         )
-    if constrained:
-        constraints: dict[str, Any] = {
-            "borrowing": not options.no_borrowing,
-            "least": 0 if options.no_short_sales else -np.inf,
-            "most": np.inf if limits is None else np.array(limits),
-        }
-        solve: Callable[..., investing.Optimum] = functools.partial(
-            investing.best_weights, market, plan, **constraints
-        )
-    else:
+    if not constrained:
         market.tangency()
-        solve = functools.partial(investing.best_share, market, plan)
 
-    rows: list[Row] = []
-    points = [None] if objective == "probability" else levels
-    for done, level in enumerate(points, start=1):
+    def solve(wanted: investing.Objective, bound: str) -> Steps[Optimum]:
+        problem = Problem(plan, wanted, bound)
+        if not constrained:
+            return investing.share_steps(market, problem)
+        return investing.weights_steps(
+            market,
+            problem,
+            borrowing=not options.no_borrowing,
+            least=0 if options.no_short_sales else -np.inf,
+            most=np.inf if limits is None else np.array(limits),
+        )
+
+    points, finished = [None] if objective == "probability" else levels, itertools.count(1)
+    simulate = functools.partial(
+        simulated_optimum, market, plan, settings=settings, fixed=bool(constrained)
+    )
+
+    def at_level(level: float | None) -> Steps[tuple[list[Row], list[str]]]:
         wanted = _OBJECTIVES[objective](target if level is None else level)
-        optima = {}
-        for bound in BOUNDS:
-            try:
-                optima[bound] = best = solve(wanted, bound=bound)
-            except InfeasibleError:
-                raise
-            except (InputError, AccuracyError) as error:
-                warnings.append(
-                    f"{bound} is left out{f' at {percent(level)}' if level else ''}: {error}"
-                )
-                continue
-            rows += [
-                Row(bound, m, level, None, float(x))
-                for m, x in (("risky-share", best.share), ("optimum", best.value))
-            ]
-            rows += [
-                Row(bound, "weight", level, f"asset {j + 1}", w)
-                for j, w in enumerate(best.weights.tolist())
-            ]
-            if level is None and float(best.share) and float(best.value) > 1 - 1e-13:
-                warnings.append("the probability rounds to 1, so other mixes do as well as this")
-        if settings.paths and "lower" in optima:
-            estimates, doubts = simulated_optimum(
-                market, plan, wanted, optima["lower"], settings, fixed=bool(constrained)
-            )
-            rows = rows + [Row("simulated", m, level, None, *pair) for m, pair in estimates.items()]
-            warnings = warnings + doubts
+        found = yield from _level_rows(solve, simulate if settings.paths else None, wanted, level)
         if progress:
-            progress(done, len(points))
+            progress(next(finished), len(points))
+        return found
+
+    by_level = run_cell(together(map(at_level, points)))
+    rows = [row for own, _ in by_level for row in own]
+    warnings += [warning for _, own in by_level for warning in own]
     if target is not None and objective != "probability":
         rows += [_saving(row, target) for row in rows if row.measure == "optimum"]
     rows, lost = finite_rows(rows, "where no saving reaches the target")
@@ -116,7 +103,7 @@ def invest(options: InvestOptions, plots: bool, progress: Progress | None) -> Re
         rows=rows,
         warnings=list(dict.fromkeys(warnings + lost)),
         heading=[
-            f"The best constant mix to {goal} for {figure(float(plan.spans.max()), 6)} years",
+            f"The best constant mix to {goal} for {figure(max(plan.spans.tolist()), 6)} years",
             f"With {constrained}."
             if constrained
             else "The tangency portfolio has drift {:.6g} and volatility {:.6g}.".format(
@@ -136,6 +123,40 @@ def invest(options: InvestOptions, plots: bool, progress: Progress | None) -> Re
         if plots
         else (),
     )
+
+
+def _level_rows(
+    solve: _Solver, simulate: Any, wanted: investing.Objective, level: float | None
+) -> Steps[tuple[list[Row], list[str]]]:
+    """The rows and warnings at one level. The simulation starts from the lower bound's optimum."""
+    rows: dict[str, list[Row]] = {method: [] for method in (*BOUNDS, "simulated")}
+    warnings: dict[str, list[str]] = {method: [] for method in rows}
+
+    def by_bound(bound: str) -> Steps[None]:
+        try:
+            best = yield from solve(wanted, bound)
+        except InfeasibleError:
+            raise
+        except (InputError, AccuracyError) as error:
+            at = f" at {percent(level)}" if level else ""
+            warnings[bound] = [f"{bound} is left out{at}: {error}"]
+            return
+        rows[bound] = [
+            Row(bound, "risky-share", level, None, float(best.share)),
+            Row(bound, "optimum", level, None, float(best.value)),
+            *(
+                Row(bound, "weight", level, f"asset {j + 1}", weight)
+                for j, weight in enumerate(best.weights.tolist())
+            ),
+        ]
+        if level is None and float(best.share) and float(best.value) > 1 - 1e-13:
+            warnings[bound] = ["the probability rounds to 1, so other mixes do as well as this"]
+        if simulate and bound == "lower":
+            estimates, warnings["simulated"] = yield from simulate(wanted, best)
+            rows["simulated"] = [Row("simulated", m, level, None, *x) for m, x in estimates.items()]
+
+    yield from together(map(by_bound, BOUNDS))
+    return list(itertools.chain(*rows.values())), list(itertools.chain(*warnings.values()))
 
 
 def _as_typed(years: float | None) -> float | None:
@@ -204,22 +225,25 @@ def _summary(rows: Sequence[Row], level: float | None, meaning: str, risky: str)
     return text + " Each bound stands in for the outcome, and does not bound the best share."
 
 
-def _plots(solve: Callable[..., investing.Optimum], objective: Any) -> list[Plot]:
-    def best(level: float, bound: str) -> tuple[float, float]:
+def _plots(solve: _Solver, objective: Any) -> list[Plot]:
+    def best(level: float, bound: str) -> Steps[tuple[float, float]]:
         try:
-            optimum = solve(objective(level), bound=bound)
+            optimum = yield from solve(objective(level), bound)
         except (InputError, AccuracyError):
             return np.nan, np.nan
         return float(optimum.share), float(optimum.value)
 
-    optima = {bound: np.array([best(level, bound) for level in _PLOT_LEVELS]).T for bound in BOUNDS}
+    found = run_cell(together(best(level, bound) for bound in BOUNDS for level in _PLOT_LEVELS))
+    optima = dict(zip(BOUNDS, np.reshape(found, (len(BOUNDS), -1, 2)), strict=True))
     return [
         Plot(
             title=f"The {name} by confidence",
             caption=caption,
             x_label="confidence level",
             y_label=name,
-            curves=[Curve(bound, _PLOT_LEVELS, both[j].tolist()) for bound, both in optima.items()],
+            curves=[
+                Curve(bound, _PLOT_LEVELS, x[:, j].tolist()) for bound, x in optima.items()
+            ],
             x_scale="level",
         )
         for j, (name, caption) in enumerate(
