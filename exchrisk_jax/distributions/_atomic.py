@@ -4,7 +4,6 @@ import abc
 from collections.abc import Callable
 from typing import Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -174,12 +173,16 @@ class _Atomic(Distribution):
         return self._atoms()
 
     def _expect(self, g: Callable[[Array], Array]) -> tuple[Array, Array]:
-        values = g(self._atoms())
+        law: _Atomic = self
+        if _runtime.is_direct(self):
+            # The padding repeats the last value, so that g meets none that the law lacks.
+            law = _runtime.assemble(Discrete, values=self.values, probs=self.probs)._padded()  # type: ignore[attr-defined]
+        values, probs = g(jnp.asarray(law._atoms())), jnp.asarray(law.probs)
         # A value that cannot occur may have no image, as 0 has no logarithm.
-        total = jnp.sum(self.probs * jnp.where(jnp.isfinite(values) | (self.probs != 0), values, 0))
+        total = jnp.sum(probs * jnp.where(jnp.isfinite(values) | (probs != 0), values, 0))
         return total, jnp.isfinite(total)
 
-    @eqx.filter_jit
+    @any_size
     def _distorted(self, g: Distortion) -> tuple[Array, Array]:
         values = self._atoms()
         cdf, sf = jnp.cumsum(self.probs)[:-1], _sums_after(self.probs)[:-1]
@@ -215,7 +218,7 @@ class Discrete(_Atomic):
         return _runtime.replaced(super()._lengthened(length), values=values)
 
     def _value(self, index: Array) -> Array:
-        return self.values[jnp.minimum(index, self.values.size - 1)]
+        return jnp.asarray(self.values)[jnp.minimum(index, self.values.size - 1)]
 
     def _last_reached(self, x: Array) -> Array:
         return jnp.searchsorted(self.values, x, side="right").astype(int) - 1

@@ -1,5 +1,6 @@
 """The best share of the tangency portfolio, by a grid and then a search of each peak."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -38,6 +39,8 @@ class Problem(eqx.Module):
     plan: Plan
     objective: Objective
     bound: str = eqx.field(static=True)
+    is_upper: Array | None = None
+    """If given, it chooses the bound as data, so that one kernel serves both."""
 
     def __check_init__(self) -> None:
         if not (isinstance(self.plan, Plan) and isinstance(self.objective, Objective)):
@@ -55,11 +58,17 @@ class Problem(eqx.Module):
         """The problem in its size class, unless it or the `others` are being transformed."""
         if not _runtime.is_direct(self, others):
             return self
-        return _runtime.replaced(self, plan=self.plan._padded())
+        padded = _runtime.replaced(self, plan=self.plan._padded())
+        if not self.plan._one_sign:  # Then the two bounds differ in their shapes.
+            return padded
+        return _runtime.replaced(padded, bound="lower", is_upper=np.bool_(self.bound == "upper"))
 
     def gain(self, drift: Array, vol: Array) -> Array:
         """The objective, signed so that more is better."""
-        law = getattr(self.plan.outcome(drift, vol), self.bound)()
+        outcome = self.plan.outcome(drift, vol)
+        law = getattr(outcome, self.bound)()
+        if self.is_upper is not None:
+            law = jax.tree.map(functools.partial(jnp.where, self.is_upper), outcome.upper(), law)
         return self.sign * self.objective._value(law, self.plan._sign)
 
     def max_vol(self) -> Array:

@@ -21,6 +21,8 @@ from exchrisk_jax.montecarlo._model import Model, as_model
 from exchrisk_jax.montecarlo._run import MIN_IN_TAIL, Request, Run, Stream, thin_tails
 
 MIN_PATHS = 2
+# Drawing this many numbers takes longer than compiling a kernel.
+_MAX_PADDING = 1 << 27
 _TRACED_PRECISION = "`precision` cannot be used under jit, vmap or grad: give `paths`"
 
 
@@ -93,14 +95,21 @@ def _run(model: Any, asked: Request, inputs: Any) -> tuple[Run, Any]:
     """The run, and where the caller's `inputs` or mesh would have JAX put a result."""
     model, closes_over_tracers = as_model(model, asked.stream.key())
     if closes_over_tracers or not _runtime.is_direct(model, asked):
-        return _traced(model._padded(), asked), None
+        return _traced(_in_class(model, asked), asked), None
     with _runtime.placed_like(inputs) as devices:
         asked = asked._replace(stream=jax.device_get(asked.stream))
         return _runtime.run_cell(_steps(model, asked)), devices
 
 
+def _in_class(model: Model, asked: Request) -> Model:
+    """The model in its size class, unless the run is long enough to repay a kernel of its own."""
+    padded = model._padded()
+    padding = asked.paths * (padded._width() - model._width())
+    return model if asked.precision is None and padding > _MAX_PADDING else padded
+
+
 def _steps(model: Model, asked: Request) -> Steps[Run]:
-    leaves, structure = jax.tree.flatten(model._padded())
+    leaves, structure = jax.tree.flatten(_in_class(model, asked))
     model = structure.unflatten([np.asarray(x) if _is_numbers(x) else x for x in leaves])
     run = None
     if asked.method == "auto" and model._can_condition():

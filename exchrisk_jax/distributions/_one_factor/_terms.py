@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from exchrisk_jax.numerics import ndtr, vector_exp
+from exchrisk_jax.numerics import ndtr, vector_exp, vector_expm1
 
 _MAX_PAIRWISE_TERMS = 256
+_VARIANCE_NODES = 129
 
 
 def normal_mass(lower: Array | None, upper: Array | None) -> Array:
@@ -69,7 +70,7 @@ class Terms(eqx.Module):
     def variance(self) -> Array:
         """Var T, by a trapezoid rule, which is exact to rounding for loadings up to 14."""
         reach = lax.stop_gradient(2 * jnp.max(jnp.abs(self.loadings)) + 9)
-        z = reach * jnp.linspace(-1, 1, 129)
+        z = reach * jnp.linspace(-1, 1, _VARIANCE_NODES)
         root = jnp.exp(-z * z / 4)
         gaps = (self.on_grid(z) - self.mean()[None, :]) * root[:, None]
         return jnp.where(self.constant(), 0.0, jnp.sum(gaps * gaps, axis=0) / jnp.sum(root * root))
@@ -116,6 +117,10 @@ class LognormalTerms(Terms):
 
     def variance(self) -> Array:
         e, b = self.means, self.loadings
-        if len(b) > _MAX_PAIRWISE_TERMS or b.shape[1] > 1:
+        if len(b) > (_MAX_PAIRWISE_TERMS if b.shape[1] == 1 else _VARIANCE_NODES):
             return super().variance()
+        if b.shape[1] > 1:
+            pairs = jnp.broadcast_to(e, b.shape).T, b.T
+            each = lax.map(lambda c: c[0] @ vector_expm1(jnp.outer(c[1], c[1])) @ c[0], pairs)
+            return jnp.maximum(each, 0.0)
         return jnp.maximum(column_sums(e * (jnp.expm1(b * b.T) @ e)), 0.0)

@@ -18,7 +18,7 @@ _METHODS = ("lower", "lower-by-lifetime", "blend", "improved-upper", "upper")
 
 def methods_of(model: Any) -> list[str]:
     """The bounds that a model has, in rising order, with the blend between them."""
-    return [method for method in _METHODS if hasattr(model, method.replace("-", "_"))]
+    return [method for method in _METHODS if hasattr(type(model), method.replace("-", "_"))]
 
 
 def _law(model: Any, method: str) -> FactorSums:

@@ -13,6 +13,7 @@ from exchrisk_jax.montecarlo import Run, Stream, simulation_steps
 from exchrisk_jax.studies._shared._simulation import Settings
 
 _SCOUTS, _GROUPS, _MAX_MOVES = 2, 16, 24
+_TOKEN_PATHS = 32
 _STENCIL, _FINE = np.arange(5), np.linspace(0, 4, 40_001)
 
 
@@ -78,6 +79,12 @@ def simulated_optimum(
             }, doubts()
         first, groups = max(first + round(_FINE[best]) - 2, 0), _GROUPS if held else groups
     return {}, ["the simulated optimum is left out: it is far from that of the lower bound"]
+
+
+def warm_up(plan: Plan) -> Steps[Run]:
+    """A token run, so that the simulation's kernel compiles while the bounds' does."""
+    outcome = plan.outcome(0.0, 0.01)
+    return simulation_steps(outcome, Stream.seeded(0), _TOKEN_PATHS, [], [], "auto", None, None)
 
 
 def _value(

@@ -14,7 +14,7 @@ from exchrisk_jax._text import figure, percent
 from exchrisk_jax.errors import AccuracyError, InfeasibleError, InputError
 from exchrisk_jax.investing import BOUNDS, Optimum, Problem
 from exchrisk_jax.result import Curve, Plot, Result, Row
-from exchrisk_jax.studies._invest._simulation import simulated_optimum
+from exchrisk_jax.studies._invest._simulation import simulated_optimum, warm_up
 from exchrisk_jax.studies._shared._inputs import refuse
 from exchrisk_jax.studies._shared._measures import finite_rows
 from exchrisk_jax.studies._shared._simulation import Settings
@@ -90,7 +90,11 @@ def invest(options: InvestOptions, plots: bool, progress: Progress | None) -> Re
             progress(next(finished), len(points))
         return found
 
-    by_level = run_cell(together(map(at_level, points)))
+    parts: list[Steps[Any]] = [together(map(at_level, points))]
+    # On a GPU, kernels compile in turn, and a run's size is part of its kernel.
+    if settings.paths and not _runtime.is_wide():
+        parts.append(warm_up(plan))
+    by_level = run_cell(together(parts))[0]
     rows = [row for own, _ in by_level for row in own]
     warnings += [warning for _, own in by_level for warning in own]
     if target is not None and objective != "probability":
@@ -241,9 +245,7 @@ def _plots(solve: _Solver, objective: Any) -> list[Plot]:
             caption=caption,
             x_label="confidence level",
             y_label=name,
-            curves=[
-                Curve(bound, _PLOT_LEVELS, x[:, j].tolist()) for bound, x in optima.items()
-            ],
+            curves=[Curve(bound, _PLOT_LEVELS, x[:, j].tolist()) for bound, x in optima.items()],
             x_scale="level",
         )
         for j, (name, caption) in enumerate(
