@@ -25,7 +25,8 @@ from exchrisk_jax.credit._count._steps import (
     calibrated_steps as calibrated_steps,
 )
 from exchrisk_jax.credit._estimation._calibration import Calibration, calibrate_to
-from exchrisk_jax.credit._estimation._likelihood import Fit, fit, log_likelihood
+from exchrisk_jax.credit._estimation._fit import Fit, fit
+from exchrisk_jax.credit._estimation._likelihood import log_likelihood
 from exchrisk_jax.credit._estimation._moments import MomentEstimates, estimate_moments
 from exchrisk_jax.credit._mixing._atomic import Comonotonic, Discrete, Frechet, Independent
 from exchrisk_jax.credit._mixing._custom import DensityLaw, FactorLaw, parameter

@@ -165,8 +165,12 @@ def normal_density(z: Array) -> Array:
     return jnp.exp(-0.5 * z * z - LOG_ROOT_TWO_PI)
 
 
+@jax.custom_jvp
 def ndtri(p: Array) -> Array:
     """The standard normal quantile."""
     from jax.scipy import special  # A slow import, which most commands never need.
 
     return special.ndtri(p)
+
+
+ndtri.defjvps(lambda tangent, z, _: tangent / normal_density(z))

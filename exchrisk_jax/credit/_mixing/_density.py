@@ -78,6 +78,14 @@ class Density(eqx.Module):
         s rises with u. `beyond` is zero unless u is at the end of its reach.
         """
 
+    def far_log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
+        """`log_density`, also where the density is too small for a pmf but not for a likelihood."""
+        return self.log_density(u, beyond)
+
+    def log_atom_weights(self, count: int) -> Array | None:
+        """The logs of the weights of the atoms beside this density, if those can underflow."""
+        return None
+
     def edges(self, default_edges: Array) -> Array:
         """The sorted points at which tabulation starts. They must include every jump."""
         return default_edges

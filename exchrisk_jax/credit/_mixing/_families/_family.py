@@ -39,6 +39,10 @@ class Member(eqx.Module):
     def pivot(self) -> Pivot:
         return Pivot(self.pd, 1 - self.pd)
 
+    def moved(self, pd: Array, dependence: Array) -> Self:
+        """A nearby member, with no equation solved. Its mean need only be close to `pd`."""
+        return eqx.tree_at(lambda member: (member.pd, member.dependence), self, (pd, dependence))
+
     @abc.abstractmethod
     def correlation(self) -> tuple[Array, Array]:
         """rho and 1 - rho, each to full relative accuracy."""

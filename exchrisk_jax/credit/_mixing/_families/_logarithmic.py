@@ -54,6 +54,12 @@ class _Remainder(Density):
     def end_masses(self) -> Array:
         return jnp.stack([self.at_zero, 0.0])
 
+    def log_atom_weights(self, count: int) -> Array:
+        j = np.arange(1.0, count + 1)
+        z = (self.log_handover - np.log(j)) / self.softness
+        logs = jnp.log(numerics.ndtr(z) / self.param) - np.log(j) - jnp.exp(self.log_decay) * j
+        return jnp.where(z > -9, logs, -jnp.inf)
+
     def log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
         s, log_jacobian = factor_link(self.pivot(), jnp.array(True), u, beyond)
         log_y = s + (jnp.log(-numerics.log1p(-self.pd)) - self.log_rate)

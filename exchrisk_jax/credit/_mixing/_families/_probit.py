@@ -1,6 +1,6 @@
 """The probit-normal mixing law: the one-factor Gaussian model of Vasicek and Basel."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ class _Probit(AnalyticMember):
     """The dependence is sigma."""
 
     threshold: Array  # Phi^-1(pd)
+
+    def moved(self, pd: Array, dependence: Array) -> Self:
+        return type(self)(pd, self.survival, dependence, numerics.ndtri(pd))
 
     def width(self) -> Array:
         return 2 * self.dependence

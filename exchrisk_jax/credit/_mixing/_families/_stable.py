@@ -40,6 +40,17 @@ def _points(edges: Array) -> Array:
     """Where the pieces between `edges` are sampled, as one vector."""
     return (edges[:-1, None] + jnp.diff(edges)[:, None] * pieces.FRACTIONS[None, :]).ravel()
 
+# Far into the light tail the integrand over U is a narrow Gaussian at 0. Gauss-Hermite quadrature
+# takes it, with the series -log(sin(U) / U) = sum_j zeta(2 j) (U / pi)^(2 j) / j.
+_HERMITE_NODES, _HERMITE_WEIGHTS = (x[10:] for x in np.polynomial.hermite_e.hermegauss(20))
+_ORDERS = np.arange(1.0, 13.0)
+_ZETAS = np.append(
+    np.pi ** np.array([2, 4, 6]) / [6, 90, 945],
+    (np.arange(1.0, 200)[:, None] ** (-2 * _ORDERS[3:])).sum(axis=0),
+)
+# It takes over once the Gaussian's precision passes this. The midpoints are exact up to there.
+_MIN_PRECISION = 45.0
+
 
 class _Stable(SmoothMember):
     """The dependence is alpha - 1, which alpha itself would round."""
@@ -75,6 +86,18 @@ class _Stable(SmoothMember):
         weights = (1 + rise) * supplement * (jnp.pi + u) * end / (jnp.pi**2 * _MIDPOINTS.size)
         rate = jnp.exp(-jnp.maximum(x, -600.0))
         return jnp.log(numerics.vector_exp(-rate[:, None] * rise[None, :]) @ weights) - x - rate
+
+    def _log_light_tail(self, x: Array) -> Array:
+        """`_log_body` where a exp(-x) is at least `_MIN_PRECISION`."""
+        a, b = self._exponents()
+        rest = -jnp.expm1(-(2 * _ORDERS + 1) * jnp.log1p(self.dependence)) / b - b ** (2 * _ORDERS)
+        log_precision = jnp.log(a) - jnp.maximum(x, -600.0)
+        variances = jnp.exp(-log_precision[:, None] * _ORDERS[None, :])
+        powers = (_HERMITE_NODES[None, :] / np.pi) ** (2 * _ORDERS[:, None])
+        log_a = variances @ ((rest * _ZETAS / _ORDERS)[:, None] * powers)
+        rate = jnp.exp(log_precision) / a
+        excess = log_a - rate[:, None] * jnp.expm1(log_a) + _HERMITE_NODES[None, :] ** 2 / 2
+        return jnp.log(jnp.exp(excess) @ _HERMITE_WEIGHTS / np.pi) - log_precision / 2 - x - rate
 
     def _log_tail(self, x: Array) -> Array:
         """The log-density of x past `_SWITCH`, by Laplace inversion along the branch cut.
@@ -129,6 +152,14 @@ class _Stable(SmoothMember):
         masses = (weights * numerics.vector_exp(logs)).ravel()
         log_h = log_h0 + self.dependence * (x.ravel() + self._origin())
         return OwnRule.of_factor(log_h, self.survival, masses / masses.sum(), error.max() < 2e-11)
+
+    def far_log_density(self, u: Array, beyond: Array) -> tuple[Array, Array]:
+        log_density, log_jacobian = self.log_density(u, beyond)
+        s = factor_link(self.pivot(), self.survival, u, beyond)[0]
+        x = s / self.dependence - self._origin()
+        light = x < jnp.log(self._exponents()[0] / _MIN_PRECISION)
+        far = self._log_light_tail(x.ravel()).reshape(x.shape)
+        return jnp.where(light, far, log_density), log_jacobian
 
     def correlation(self) -> tuple[Array, Array]:
         pivot, (a, b) = self.pivot().flipped(self.survival), self._exponents()

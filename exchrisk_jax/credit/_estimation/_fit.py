@@ -1,0 +1,236 @@
+"""Mixing laws fitted to a default history by maximum likelihood."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from exchrisk_jax import _runtime
+from exchrisk_jax.credit._estimation._charts import UserChart, chart_of
+from exchrisk_jax.credit._estimation._cohorts import Cohorts, History
+from exchrisk_jax.credit._estimation._expansion import Expansion, Likelihood
+from exchrisk_jax.credit._estimation._moments import estimate_moments
+from exchrisk_jax.credit._mixing._atomic import Comonotonic, Discrete, Independent
+from exchrisk_jax.credit._mixing._custom import _UserLaw
+from exchrisk_jax.credit._mixing._law import MixingLaw
+from exchrisk_jax.errors import AccuracyError, InputError
+
+_MAX_STEPS = 80
+_MAX_RHO = 1 - 1e-7
+
+
+class Fit(NamedTuple):
+    """The maximum-likelihood law.
+
+    `values` and `stderr` hold pd, rho and the law's parameters. A maximum on the `boundary`,
+    where rho is 0 or 1, has no standard error but that of pd.
+    """
+
+    law: MixingLaw
+    loglik: float
+    aic: float
+    values: dict[str, float]
+    stderr: dict[str, float]
+    boundary: bool
+
+
+class _Point(NamedTuple):
+    """The log-likelihood and the named values at `x`, with their derivatives in it."""
+
+    x: np.ndarray
+    loglik: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+    values: dict[str, float]
+    gradients: dict[str, np.ndarray]
+
+
+class _Surface:
+    """A family's log-likelihood as a function of x.
+
+    x holds the logits of pd and rho, or the free parameters of a user's law on the real line.
+    """
+
+    def __init__(self, family: Any, fixed: dict[str, Any], history: History) -> None:
+        self.family, self.history, self.saturated = family, history, history.saturated()
+        self.held = tuple(sorted((name, float(value)) for name, value in fixed.items()))
+        self.own = issubclass(family, _UserLaw)
+
+    def at(self, x: np.ndarray) -> Likelihood | None:
+        """The likelihood at x, or None where the family has no law or it cannot be resolved."""
+        try:
+            likelihood = (
+                Likelihood(UserChart(x, self.family, self.held), self.history)
+                if self.own
+                else self.of_law(self.family.calibrate(*_logistic(x)))
+            )
+        except (InputError, AccuracyError):
+            if self.own:
+                raise
+            return None
+        return likelihood if math.isfinite(likelihood.value) else None
+
+    def of_law(self, law: MixingLaw) -> Likelihood:
+        return Likelihood(chart_of(law, self.history.cohort_class), self.history)
+
+    def point(self, x: np.ndarray, likelihood: Likelihood) -> _Point:
+        expansion = likelihood.expansion()
+        _, gradient, hessian = expansion.loglik
+        odds = {"pd": expansion.pd_odds, "rho": expansion.rho_odds}
+        values = {name: float(_logistic(jet.value)) for name, jet in odds.items()}
+        gradients = {k: _logistic(-jet.value) * values[k] * jet.gradients for k, jet in odds.items()}
+        gradients |= {name: jet.gradients for name, jet in expansion.parameters.items()}
+        if not self.own:
+            values = dict(zip(odds, _logistic(x).tolist(), strict=True))
+            inverse, gradient, hessian = _in_logits(expansion)
+            gradients = {name: each @ inverse for name, each in gradients.items()}
+        values |= likelihood.parameters
+        return _Point(x, self.saturated + likelihood.value, gradient, hessian, values, gradients)
+
+    def law(self, point: _Point) -> MixingLaw:
+        if self.own:
+            return self.family(**{name: point.values[name] for name in self.family._domains()})
+        return self.family.calibrate(*_logistic(point.x))
+
+
+def _logistic(x: Any) -> Any:
+    return np.exp(-np.logaddexp(0, -np.nan_to_num(x, nan=np.inf)))
+
+
+def _in_logits(expansion: Expansion) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """d chart / dx, and the gradient and Hessian in x, by the inverse function theorem."""
+    loglik, pd, rho, _ = expansion
+    (a, b), (c, d) = pd.gradients, rho.gradients
+    with np.errstate(all="ignore"):
+        inverse = np.array([[d, -b], [-c, a]]) / (a * d - b * c)
+        gradient = loglik.gradients @ inverse
+        hessian = loglik.hessians - gradient[0] * pd.hessians - gradient[1] * rho.hessians
+        return inverse, gradient, inverse.T @ hessian @ inverse
+
+
+def fit(family: type[MixingLaw], obligors: ArrayLike, defaults: ArrayLike, **fixed: Any) -> Fit:
+    """Maximise the likelihood. Standard errors come from its exact Hessian.
+
+    The search is Newton's method on the host, so it cannot be traced. Only the law's log-density
+    is compiled and differentiated, so a new history compiles nothing.
+
+    A law of your own may have any number of parameters, of which some may be `fixed` by name.
+
+    >>> from exchrisk_jax import credit
+    >>> estimate = fit(credit.Independent, [100, 300], [2, 6])
+    >>> round(estimate.values["pd"], 9), round(estimate.stderr["pd"], 9)
+    (0.02, 0.007)
+    """
+    if not (isinstance(family, type) and issubclass(family, MixingLaw)) or family is Discrete:
+        raise InputError(
+            f"`family` must be a class of mixing law with parameters, not {family!r:.60}"
+        )
+    if fixed and not (issubclass(family, _UserLaw) and fixed.keys() < family._domains().keys()):
+        raise InputError(f"{family.__name__} cannot hold `{min(fixed)}` fixed and fit the rest")
+    moments, history = estimate_moments(obligors, defaults), History.of(obligors, defaults)
+    count = 1 if family in (Independent, Comonotonic) else 2
+    count = len(family._domains()) - len(fixed) if issubclass(family, _UserLaw) else count
+    limits = _independent(history, count), _comonotonic(history, count)
+    if family in (Independent, Comonotonic):
+        limit_fit = limits[family is Comonotonic]
+        if limit_fit.loglik == -math.inf:
+            raise InputError("this history is impossible for the comonotonic law")
+        return limit_fit._replace(boundary=False)
+
+    surface, largest = _Surface(family, fixed, history), history.n.max()
+    best, min_rho = max(limits, key=lambda limit: limit.loglik), max(1e-12, 1e-7 / largest)
+
+    def at_limit(point: _Point, gain: float) -> bool:
+        """Near rho = 0, a likelihood that rises straight to its limit need not be followed."""
+        rho, gap = point.values["rho"], limits[0].loglik - point.loglik
+        straight = rho * largest < 0.1 and abs(gain - gap) < 0.02 * gap
+        return straight or not min_rho < rho < _MAX_RHO
+
+    starts = _starts(family, moments.pd, min(max(moments.rho, 0.1 / largest), 0.9), fixed)
+    point, ended = _maximise(surface, starts, at_limit)
+    if (ended or not surface.own) and not point.loglik > best.loglik + 1e-7:
+        if surface.own:
+            return best
+        law = family.calibrate(best.values["pd"], best.values["rho"])
+        return best._replace(law=law, values=best.values | surface.of_law(law).parameters)
+    _, loglik, gradient, hessian, values, gradients = point
+    definite = np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian).max() < 0
+    if not (definite and gradient @ np.linalg.solve(-hessian, gradient) < 1e-8):
+        raise AccuracyError(f"the likelihood of {family.__name__} has no clear maximum")
+    errors = {name: math.sqrt(d @ np.linalg.solve(-hessian, d)) for name, d in gradients.items()}
+    return Fit(surface.law(point), loglik, 2 * (count - loglik), values, errors, False)
+
+
+def _independent(history: History, count: int) -> Fit:
+    """The fit at rho = 0, which has a closed form."""
+    n, k, repeats = history
+    log_odds = np.log(repeats @ k / (repeats @ (n - k)))
+    loglik = history.saturated() + repeats @ Cohorts.of(*history).log_binomials(log_odds, np)
+    return _limit(Independent, repeats @ k, repeats @ n, float(loglik), count)
+
+
+def _comonotonic(history: History, count: int) -> Fit:
+    """The fit at rho = 1, where each year is one trial."""
+    n, k, repeats = history
+    bad, years, loglik = repeats @ (k > 0), repeats.sum(), -math.inf
+    if ((k == 0) | (k == n)).all():
+        loglik = sum(float(x) * math.log(x / years) for x in (bad, years - bad))
+    return _limit(Comonotonic, bad, years, loglik, count)
+
+
+def _limit(family: Any, successes: float, trials: float, loglik: float, count: int) -> Fit:
+    pd = float(successes / trials)
+    values, error = {"pd": pd, "rho": family._rho}, math.sqrt(pd * (1 - pd) / trials)
+    return Fit(family(pd), loglik, 2 * (count - loglik), values, {"pd": error}, True)
+
+
+def _starts(family: Any, pd: float, rho: float, fixed: dict[str, Any]) -> list[np.ndarray]:
+    if not issubclass(family, _UserLaw):
+        rhos = np.unique(np.minimum(rho * np.array([0.1, 1, 10, 100]), 0.95))
+        return [np.log([pd / (1 - pd), r / (1 - r)]) for r in rhos]
+    domains = {k: _runtime.interval(d) for k, d in family._domains().items() if k not in fixed}
+    given = family.start(np.float64(pd), np.float64(rho))
+    x = np.array([d.to_real(given[name]) if name in given else 0.0 for name, d in domains.items()])
+    others = {name: d.from_real(x[j]) for j, (name, d) in list(enumerate(domains.items()))[:-2]}
+    try:
+        calibrated = family.calibrate(pd, rho, **fixed, **others).parameters
+    except InputError:
+        return [x]
+    return [x, np.array([d.to_real(calibrated[name]) for name, d in domains.items()])]
+
+
+def _maximise(
+    surface: _Surface, starts: list[np.ndarray], at_limit: Callable[[_Point, float], bool]
+) -> tuple[_Point, bool]:
+    """Newton's method with backtracking, from the best start, and whether it ended `at_limit`.
+
+    Curvatures are taken as positive, so that every step leads uphill. The `gain` is twice the rise
+    that a full step promises.
+    """
+    usable = [(x, likelihood) for x in starts if (likelihood := surface.at(x))]
+    if not usable:
+        raise AccuracyError(
+            f"the likelihood of {surface.family.__name__} has no clear maximum: its density could "
+            "not be resolved where the search starts"
+        )
+    point, last_gain = surface.point(*max(usable, key=lambda pair: pair[1].value)), math.inf
+    for _ in range(_MAX_STEPS):
+        if not np.isfinite(point.hessian).all():
+            return point, at_limit(point, 0.0)
+        curvatures, axes = np.linalg.eigh(-point.hessian)
+        move = axes @ (point.gradient @ axes / np.maximum(np.abs(curvatures), 1e-12))
+        if at_limit(point, gain := point.gradient @ move):
+            return point, True
+        if gain < 1e-18 or last_gain <= gain < 1e-12:  # The second is the gradient's own noise.
+            break
+        move /= max(np.abs(move).max() / 2, 1)
+        floor = point.loglik - surface.saturated - 1e-12 * max(abs(point.loglik), 10)
+        for x in (point.x + move / 3**shortened for shortened in range(12)):
+            if (trial := surface.at(x)) and trial.value >= floor:
+                point, last_gain = surface.point(x, trial), gain
+                break
+        else:
+            break
+    return point, False
