@@ -19,7 +19,7 @@ from exchrisk_jax.numerics._gauss_rules import (
 )
 from exchrisk_jax.numerics._half_line import log_integral
 from exchrisk_jax.numerics._incomplete_beta import MAX_SHAPE, beta_cdf
-from exchrisk_jax.numerics._jets import Jet, jet_at
+from exchrisk_jax.numerics._jets import Jet, derivatives_along
 from exchrisk_jax.numerics._linear_programs import Mixture, Program
 from exchrisk_jax.numerics._loops import fixed_trips, masked_loop, repeat
 from exchrisk_jax.numerics._moment_problem import GridMoments, law_of_stop_loss
@@ -98,7 +98,7 @@ __all__ = [
     "normal_density",
     "panel_rule",
     "pieces",
-    "jet_at",
+    "derivatives_along",
     "quick_ndtri",
     "repeat",
     "sample_binomial",

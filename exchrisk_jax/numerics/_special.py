@@ -125,11 +125,15 @@ def logit(p: Array) -> Array:
     return jnp.log(p / (1 - p))
 
 
+@jax.custom_jvp
 @jax.jit
 def exp_remainder(x: Array) -> Array:
     """exp(x) - 1 - x."""
     series = x * x * horner([1 / math.factorial(j) for j in range(2, 16)], x)
     return jnp.where(jnp.abs(x) < 0.5, series, jnp.exp(x) - (1 + x))
+
+
+exp_remainder.defjvps(lambda tangent, value, x: tangent * (value + x))
 
 
 @jax.custom_jvp

@@ -136,8 +136,14 @@ def sample_law(chart: Chart, spans: Array, largest_cohort: Array) -> Sample:
 
 
 @functools.partial(_runtime.small_kernel, most=math.inf)
-def sample_jet(chart: Chart, spans: Array, largest_cohort: Array) -> numerics.Jet:
-    """The same, with its gradients and Hessians in the chart's coordinates."""
-    return numerics.jet_at(
-        lambda step: _sample(chart, step, spans, largest_cohort), jnp.zeros(chart.size)
+def _sample_along(chart: Chart, spans: Array, largest_cohort: Array, direction: Array) -> Any:
+    return numerics.derivatives_along(
+        lambda step: _sample(chart, step, spans, largest_cohort), jnp.zeros(chart.size), direction
     )
+
+
+def sample_jet(chart: Chart, spans: np.ndarray, largest_cohort: Any) -> numerics.Jet:
+    """`sample_law`, with its gradients and Hessians in the chart's coordinates."""
+    directions = numerics.Jet.directions(chart.size)
+    along = [_sample_along(chart, spans, largest_cohort, direction) for direction in directions]
+    return numerics.Jet.assembled(chart.size, along)

@@ -65,7 +65,7 @@ class Likelihood:
     def __init__(self, chart: Chart, history: History) -> None:
         self.chart, self._largest = chart, history.n.max()
         self._blocks = history.blocks(_YEARS_AT_ONCE, first=_PROBES)
-        self._first = jax.device_get(sample_law(chart, _whole(_PANELS_AT_ONCE), self._largest))
+        self._first = self._samples(sample_law, _whole(0))[0]
         self.parameters = {name: float(x) for name, x in self._first.parameters.items()}
 
     @functools.cached_property
@@ -81,7 +81,7 @@ class Likelihood:
     def _samples(self, kernel: Callable[..., Any], spans: np.ndarray) -> list[Any]:
         length = max(len(spans) + -len(spans) % _PANELS_AT_ONCE, _PANELS_AT_ONCE)
         batches = _runtime.padded(spans, length).reshape(-1, _PANELS_AT_ONCE, 3)
-        return jax.device_get([kernel(self.chart, batch, self._largest) for batch in batches])
+        return [jax.tree.map(np.asarray, kernel(self.chart, x, self._largest)) for x in batches]
 
     def _refined(self, cohorts: Cohorts) -> _Nodes:
         """Halve the panels, a generation at a time, until all pass."""
