@@ -1,6 +1,5 @@
 """Ruin probabilities in discrete time, when the probability of a claim follows a mixing law."""
 
-import functools
 import math
 
 import jax
@@ -19,6 +18,14 @@ from exchrisk_jax.errors import InputError
 MAX_CLAIM = 10_000
 _MAX_WORK = 3e8
 _NODES = 16
+# A kernel takes a few atoms of Theta at once, or the nodes of a density.
+_FEW_NODES, _ULTIMATE_NODES, _FINITE_TIME_NODES = 4, 448, 64
+# The work on ultimate ruin grows with the padded claim, so those classes are close together.
+_CLAIM_CLASSES = (32, 128, 512)
+_CAPITALS_AT_ONCE = 4096
+# Within a horizon only the cells in use are visited, so the padding costs only memory.
+_GRID_CLASSES = (1 << 12, 1 << 16)
+_BLOCK = 128
 
 
 class Ruin:
@@ -54,7 +61,7 @@ class Ruin:
     def probability(self, capital: ArrayLike, *, horizon: int | None = None) -> Array:
         """The probability of ruin ever, or within `horizon` periods, at each whole `capital`."""
         places = _runtime.whole_numbers("capital", capital, MAX_CAPITAL).astype(int)
-        return jnp.asarray(self._curve(int(places.max(initial=0)), horizon)[places])
+        return jax.device_put(self._curve(int(places.max(initial=0)), horizon)[places])
 
     def capital(self, target: float, *, horizon: int | None = None) -> int | None:
         """The smallest capital at which the probability of ruin is `target` or less, or None."""
@@ -83,25 +90,31 @@ class Ruin:
 
     def _curve(self, max_capital: int, horizon: int | None) -> np.ndarray:
         """The probability at each capital from 0 to at least `max_capital`."""
-        size = max(1 << 10, 1 << (max_capital - 1).bit_length()) + 1
         if horizon is None:
             theta, weights, floor = self._net_profit_quadrature()
-            _require_work(size * self._tail.size)
-            curve = floor + _ultimate_ruin(
-                *_padded(theta, weights), np.append(self._tail[1:], 0), size
-            )
-        else:
-            periods = _runtime.checked_count("horizon", horizon, 1, MAX_HORIZON)
-            sizes = np.flatnonzero(self._probs)
-            reach = min(max_capital, periods * (int(sizes[-1]) - 1)) + 1
-            _require_work((reach + periods) * periods * sizes.size)
-            angles = np.linspace(0, np.pi / 2, 3 + int(math.sqrt(periods) / 2))
-            rule = _padded(*self._quadrature(np.sin(angles) ** 2))
-            curve = _finite_time_ruin(*rule, sizes, self._probs[sizes], periods, reach + periods)[
-                :reach
-            ]
-            curve = jnp.pad(curve, (0, max_capital + 1 - reach))
-        return np.minimum(np.asarray(curve), 1.0)
+            _require_work((max_capital + 1) * self._tail.size)
+            parts = _in_chunks(theta, weights, _ULTIMATE_NODES)
+            return np.minimum(floor + sum(self._ultimate(*x, max_capital + 1) for x in parts), 1.0)
+        periods = _runtime.checked_count("horizon", horizon, 1, MAX_HORIZON)
+        sizes = np.flatnonzero(self._probs)
+        reach = min(max_capital, periods * (int(sizes[-1]) - 1)) + 1
+        _require_work((reach + periods) * periods * sizes.size)
+        angles = np.linspace(0, np.pi / 2, 3 + int(math.sqrt(periods) / 2))
+        claims = (_runtime.padded(x, MAX_CLAIM) for x in (sizes, self._probs[sizes]))
+        problem = *claims, *np.array([sizes.size, periods, reach + periods])
+        grid = _runtime.size_class(reach + periods, *_GRID_CLASSES)
+        parts = _in_chunks(*self._quadrature(np.sin(angles) ** 2), _FINITE_TIME_NODES)
+        curve = sum(np.asarray(_finite_time_ruin(*x, *problem, grid)) for x in parts)
+        return _runtime.padded(np.minimum(curve, 1.0)[periods : periods + reach], max_capital + 1)
+
+    def _ultimate(self, theta: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+        span = _runtime.size_class(self._tail.size, *_CLAIM_CLASSES)
+        tail, recent, runs = _runtime.padded(self._tail[1:], span), np.ones((span, theta.size)), []
+        for first in range(0, count, _CAPITALS_AT_ONCE):
+            bounds = np.array([first, min(first + _CAPITALS_AT_ONCE, count)])
+            recent, run = _ultimate_ruin(theta, weights, tail, recent, *bounds)
+            runs.append(run)
+        return np.concatenate(runs)[:count]
 
 
 def _require_work(work: float) -> None:
@@ -111,48 +124,75 @@ def _require_work(work: float) -> None:
         )
 
 
-def _padded(theta: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pad to one of a few lengths, so that laws share their compiled kernels."""
-    padding = -theta.size % (4 if theta.size <= 4 else 448)
-    return np.pad(theta, (0, padding)), np.pad(weights, (0, padding))
+def _in_chunks(
+    theta: np.ndarray, weights: np.ndarray, size: int
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """A quadrature in parts of one length, so that laws share their compiled kernels."""
+    size = _FEW_NODES if theta.size <= _FEW_NODES else size
+    rows = (np.pad(x, (0, -x.size % size)).reshape(-1, size) for x in (theta, weights))
+    return list(zip(*rows, strict=True))
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _ultimate_ruin(theta: Array, weights: Array, tail: Array, size: int) -> Array:
-    """Ultimate ruin at capitals 0 to `size` - 1, mixed over `theta`.
+@_runtime.stored_kernel
+def _ultimate_ruin(
+    theta: Array, weights: Array, tail: Array, recent: Array, first: Array, end: Array
+) -> tuple[Array, Array]:
+    """Ultimate ruin at capitals from `first` up to `end`, mixed over `theta`.
 
     psi(u) = theta / (1 - theta) sum_(j >= 1) P(X > j) psi(u - j), with psi = 1 below 0. This
-    recursion has no subtraction, so small probabilities keep their digits.
+    recursion has no subtraction, so small probabilities keep their digits. `recent` is a ring of
+    the latest psi, of shape (claim sizes, nodes), which is handed on to the next call.
     """
     span, odds = tail.size, theta / (1 - theta)
     twice = jnp.tile(tail[::-1], 2)
 
-    def step(recent: Array, u: Array) -> tuple[Array, Array]:
-        place = u % span
+    def step(u: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (recent, curve), place = state, u % span
         psi = odds * (lax.dynamic_slice_in_dim(twice, span - place, span) @ recent)
-        return lax.dynamic_update_slice_in_dim(recent, psi[None], place, 0), weights @ psi
+        return (
+            lax.dynamic_update_index_in_dim(recent, psi, place, 0),
+            lax.dynamic_update_index_in_dim(curve, weights @ psi, u - first, 0),
+        )
 
-    return lax.scan(step, jnp.ones((span, theta.size)), jnp.arange(size))[1]
+    return lax.fori_loop(first, end, step, (recent, jnp.zeros(_CAPITALS_AT_ONCE)))
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@_runtime.stored_kernel
 def _finite_time_ruin(
-    theta: Array, weights: Array, sizes: Array, probs: Array, periods: int, span: int
+    theta: Array,
+    weights: Array,
+    sizes: Array,
+    probs: Array,
+    claims: Array,
+    periods: Array,
+    end: Array,
+    grid: int,
 ) -> Array:
-    def period(_: int, psi: Array) -> Array:
-        def add(j: int, total: Array) -> Array:
-            after = jnp.arange(span) + 1 - sizes[j]
-            return total + probs[j] * jnp.where(after[:, None] < 0, 1.0, psi[jnp.maximum(after, 0)])
+    """Ruin within `periods`, at the capital v - `periods` for each v below `end`.
 
-        claimed = lax.fori_loop(0, sizes.size, add, jnp.zeros_like(psi))
-        return (1 - theta[None, :]) * jnp.pad(psi[1:], ((0, 1), (0, 0))) + theta[None, :] * claimed
+    With v the capital plus all the income of t periods, psi_t(v) = 1 for v < t, and otherwise
+    psi_t(v) = (1 - theta) psi_(t-1)(v) + theta sum_j P(X = j) psi_(t-1)(v - j). Only smaller v are
+    read, so a period overwrites the last, a block at a time from the top. The first `claims` of
+    `sizes` have the probabilities `probs`, and `grid` is the padded number of v.
+    """
 
-    def ruin_of_block(theta_and_weights: tuple[Array, Array]) -> Array:
-        return _finite_time_ruin(*theta_and_weights, sizes, probs, periods, span)
+    def period(t: Array, psi: Array) -> Array:
+        # Past t of the largest claims, ruin is impossible.
+        top = (jnp.minimum(end, t * sizes[claims - 1] + 1) - 1) // _BLOCK
 
-    if theta.size > 64:
-        rows = theta.reshape(-1, 64), weights.reshape(-1, 64)
-        return lax.map(
-            lambda row: lax.cond(row[1].any(), ruin_of_block, lambda _: jnp.zeros(span), row), rows
-        ).sum(axis=0)
-    return lax.fori_loop(0, periods, period, jnp.zeros((span, theta.size))) @ weights
+        def block(done: Array, psi: Array) -> Array:
+            start = (top - done) * _BLOCK
+
+            def add(j: Array, total: Array) -> Array:
+                after = start + jnp.arange(_BLOCK) - sizes[j]
+                earlier = psi[jnp.maximum(after, 0)]
+                return total + probs[j] * jnp.where(after[:, None] < t - 1, 1.0, earlier)
+
+            claimed = lax.fori_loop(0, claims, add, jnp.zeros((_BLOCK, theta.size)))
+            spared = lax.dynamic_slice_in_dim(psi, start, _BLOCK)
+            mixed = (1 - theta[None, :]) * spared + theta[None, :] * claimed
+            return lax.dynamic_update_slice_in_dim(psi, mixed, start, 0)
+
+        return lax.fori_loop(0, top + 1 - t // _BLOCK, block, psi)
+
+    return lax.fori_loop(1, periods + 1, period, jnp.zeros((grid, theta.size))) @ weights

@@ -4,6 +4,7 @@ Given the factor x, an obligor with default threshold a defaults with probabilit
 """
 
 import abc
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,6 +39,7 @@ class Link(abc.ABC):
         )
 
 
+@dataclasses.dataclass(frozen=True)
 class NormalLink(Link):
     reach = (-9.0, 9.0)
 
@@ -54,13 +56,12 @@ class NormalLink(Link):
         return numerics.ndtr(t)
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class ExponentialLink(Link):
     """With h = exp(t), D is 1 - exp(-h) under the `survival` link, and otherwise exp(-h)."""
 
+    survival: bool
     reach = (-42.0, 3.7)
-
-    def __init__(self, *, survival: bool) -> None:
-        self.survival = survival
 
     def probabilities(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         h = np.exp(np.minimum(t, 700))

@@ -5,11 +5,14 @@ prod_i (1 - p_i + p_i E z^cost_i). It is inverted on a window that holds all but
 by Bernstein's or Chernoff's inequality. The log of each term is a power series in the obligor's
 odds of default, and the series are summed before they are transformed. Obligors with odds near 1,
 whose series converge slowly, are multiplied in directly, at the frequencies that are not
-negligible. All these sizes depend on the data, so the work is done in NumPy on the host.
+negligible. Neighbouring values of the factor have nearly the same window, so their transforms are
+added and inverted once. All these sizes depend on the data, so the work is done in NumPy on the
+host.
 """
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +20,15 @@ from scipy import fft
 
 from exchrisk_jax.credit._mixing._links import Link
 from exchrisk_jax.credit._portfolio._factor_quadrature import Rows
+from exchrisk_jax.credit._portfolio._phases import complex_exp, roots_of_unity
 
 _SERIES_BELOW = 0.37
-_NUMBERS_AT_ONCE = 1 << 16
+_NUMBERS_AT_ONCE = 1 << 15
+# Nodes share a window while it is at most this much wider than any of theirs. A longer run of them
+# would save little more, and would keep a core waiting.
+_MAX_WIDENING, _MAX_NEIGHBOURS = 1.25, 12
+# Two transforms side by side take little longer than one, unless they are too long for memory.
+_MAX_PAIRED = 1 << 21
 
 
 class Costs(NamedTuple):
@@ -82,6 +91,14 @@ def _batches(rows: np.ndarray, width: int) -> Iterator[np.ndarray]:
     return (rows[start : start + step] for start in range(0, rows.size, step))
 
 
+@functools.cache
+def _slow_range(link: Link) -> tuple[float, float]:
+    """The thresholds between which the odds are too near 1 for a series."""
+    grid = np.linspace(*link.reach, 2001)
+    middle = grid[np.abs(link.probabilities(grid)[0] - 0.5) < 0.5 - _SERIES_BELOW]
+    return middle[0], middle[-1]
+
+
 class ConditionalLoss:
     """The conditional loss distribution at one quadrature node `x` of the factor.
 
@@ -120,15 +137,13 @@ class ConditionalLoss:
         allowance = 1e-6 * growth @ np.abs(self.rates) if counts.min() < 0 else 0.0
         return float(np.min((logs + allowance + self.depth) / tilts))
 
+    @functools.cached_property
     def _groups(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows that are expanded about survival, those about default, and the rest."""
         if not self.costs.fixed:
             return np.zeros(0, int), np.zeros(0, int), np.arange(self.default_probs.size)
-        ends = self.costs.rows.ends + self.x
-        grid = np.linspace(*self.link.reach, 2001)
-        default_probs = self.link.probabilities(grid)[0]
-        middle = grid[np.abs(default_probs - 0.5) < 0.5 - _SERIES_BELOW]
-        direct = (ends[1] >= middle[0]) & (ends[0] <= middle[-1])
+        ends, (first, last) = self.costs.rows.ends + self.x, _slow_range(self.link)
+        direct = (ends[1] >= first) & (ends[0] <= last)
         low = self.default_probs < 0.5
         return np.flatnonzero(~direct & low), np.flatnonzero(~direct & ~low), np.flatnonzero(direct)
 
@@ -136,62 +151,109 @@ class ConditionalLoss:
         worst = max(float(odds.max(initial=0)), 1e-300)
         return math.ceil((self.depth + math.log(1 + total)) / -math.log(worst))
 
-    def _spectrum(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """The frequencies that matter, and the generating function there."""
+    def _series(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """The powers of z, modulo `size`, and the coefficients in the log's power series."""
+        steps, counts = self.costs.rows.steps.astype(np.int64), self.costs.rows.counts
+        if self.kind != "exact":
+            return steps % size, self.rates
+        powers, coefficients = [np.zeros(0, np.int64)], [np.zeros(0)]
+        for rows, sign in zip(self._groups[:2], (1, -1), strict=True):
+            likely, other = (self.survival_probs, self.default_probs)[::sign]
+            ratios, term = -other[rows] / likely[rows], -counts[rows]
+            total, k = np.abs(term).sum(), 0
+            needed = self._terms(-ratios, total) if rows.size else 0
+            while k < needed:
+                # Small odds are finished in a few terms, so rows drop out between the rounds.
+                count = min(needed - k, max(k, 8), max(1, 32 * _NUMBERS_AT_ONCE // rows.size))
+                terms = np.empty((count, rows.size))
+                for row in terms:
+                    term = np.multiply(term, ratios, out=row)
+                orders = np.arange(k + 1, k + count + 1)[:, None]
+                starts = np.flatnonzero(np.diff(steps[rows], prepend=-1))
+                if starts.size < rows.size:
+                    terms = np.add.reduceat(terms, starts, axis=1)
+                powers.append((sign * orders * steps[rows[starts]]).ravel())
+                coefficients.append((terms / orders).ravel())
+                live = np.abs(term * ratios) > math.exp(-self.depth - 1) / counts.size
+                rows, ratios, term = rows[live], ratios[live], term[live]
+                k = k + count if rows.size else needed
+        every = np.concatenate(powers)
+        return every - every // size * size, np.concatenate(coefficients)
+
+    def _spectrum(self, size: int, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The frequencies that matter, and the generating function there.
+
+        `logs` is the log of the part that the series gives, at every frequency.
+        """
         costs, counts = self.costs, self.costs.rows.counts
         if self.kind != "exact":
-            logs = costs.sums(self.rates, size)
+            logs = logs if costs.fixed else costs.sums(self.rates, size)
             places = np.flatnonzero(logs.real > -self.depth)
-            return places, np.exp(logs[places])
-        ceiling = costs.sums(self.rates * self.survival_probs, size).real
-        places = np.flatnonzero(ceiling > -self.depth - 1)
-        low, high, direct = self._groups()
-        series, shift = np.zeros(size), 0
-        for rows, sign in ((low, 1), (high, -1)):
-            if rows.size:
-                odds = (
-                    (self.default_probs[rows] / self.survival_probs[rows])
-                    if sign > 0
-                    else self.survival_probs[rows] / self.default_probs[rows]
-                )
-                steps = costs.rows.steps[rows].astype(np.int64)
-                starts = np.flatnonzero(np.diff(steps, prepend=-1))
-                term, sums = -counts[rows], []
-                for _ in range(self._terms(odds, np.abs(term).sum())):
-                    sums.append(np.add.reduceat(np.multiply(term, -odds, out=term), starts))
-                k = np.arange(1, len(sums) + 1)[:, None]
-                series += np.bincount(
-                    (sign * k * steps[starts] % size).ravel(), (sums / k).ravel(), size
-                )
-                if sign < 0:
-                    shift += round(counts[rows] @ steps)
-        whole = fft.rfft(series)
-        logs = whole[places] - whole[0] - 2j * np.pi / size * (places * (shift % size) % size)
-        for rows in _batches(direct, places.size):
-            change = self._direct(rows)[:, None] * costs.changes(rows, places, size)
-            real, imaginary = 1 + change.real, change.imag
+            return places, complex_exp(logs[places])
+        _, high, direct = self._groups
+        ends = costs.rows.ends[:, direct]
+        single = (counts[direct] == 1) & (ends[0] == ends[1])
+        # Each factor is at most 1 in size. A further transform bounds them all together.
+        places, ceiling = np.flatnonzero(logs.real > -self.depth - 1), None
+        if not single.all() or direct.size * places.size > size:
+            ceiling = costs.sums(self.rates * self.survival_probs, size).real
+            places = places[ceiling[places] > -self.depth - 1]
+        logs, product = logs[places], self._product(direct[single], places, size)
+        if ceiling is not None and not single.all():
+            logs += self._log_product(direct[~single], places, size)
+            # Interpolation fails where a factor nearly vanishes, and must not pass the bound.
+            room = np.minimum(ceiling[places] - np.log(np.abs(product) + 1e-300), 0.0)
+            np.minimum(logs.real, room + 1e-6, out=logs.real)
+        values = complex_exp(logs) * product
+        if high.size:
+            shift = round(counts[high] @ costs.rows.steps[high])
+            values *= roots_of_unity(places * (shift % size), size)
+        return places, values
+
+    def _product(self, rows: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
+        """The generating function of rows that hold one obligor each."""
+        product = np.ones(places.size if rows.size else 1, complex)
+        for batch in _batches(rows, places.size):
+            p = self._direct(batch)[:, None]
+            if self.costs.fixed:
+                steps = self.costs.rows.steps[batch].astype(np.int64) % size
+                factors = roots_of_unity(np.outer(steps, places), size)
+                factors *= p
+                factors += 1 - p
+            else:
+                factors = 1 + p * self.costs.changes(batch, places, size)
+            product *= factors.prod(axis=0)
+        return product
+
+    def _log_product(self, rows: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
+        """The log of the generating function of rows with any counts."""
+        logs = np.zeros(places.size, complex)
+        for batch in _batches(rows, places.size):
+            change = self._direct(batch)[:, None] * self.costs.changes(batch, places, size)
+            real, imaginary, counts = 1 + change.real, change.imag, self.costs.rows.counts[batch]
             squares = np.maximum(real * real + imaginary * imaginary, 1e-300)
             # Near 1 the modulus is taken from the change itself, which keeps its digits.
             excess = np.maximum(change.real * (1 + real) + imaginary * imaginary, -0.5)
-            moduli = (
-                np.log1p(excess)
-                if squares.min() > 0.5
-                else np.where(squares > 0.5, np.log1p(excess), np.log(squares))
-            )
-            logs += counts[rows] @ moduli / 2 + 1j * (counts[rows] @ np.arctan2(imaginary, real))
-        return places, np.exp(np.minimum(logs.real, ceiling[places] + 1e-6) + 1j * logs.imag)
+            moduli = np.log1p(excess)
+            np.log(squares, out=moduli, where=squares <= 0.5)
+            logs += counts @ moduli / 2 + 1j * (counts @ np.arctan2(imaginary, real))
+        return logs
 
     def _direct(self, rows: np.ndarray) -> np.ndarray:
         """Default probabilities, moved off 1/2: there a term could vanish, and we divide by it."""
         return np.where(self.default_probs[rows] == 0.5, 0.5 + 1e-13, self.default_probs[rows])
 
-    def pieces(self) -> list[tuple[int, np.ndarray]]:
-        """The weighted probabilities, as runs of values and where each starts."""
-        size = fft.next_fast_len(self.width + 1, real=True)
-        places, values = self._spectrum(size)
+    @staticmethod
+    def pieces(nodes: Sequence["ConditionalLoss"]) -> list[tuple[int, np.ndarray]]:
+        """The weighted sum of some `neighbours`, as runs of probabilities and where each starts."""
+        start = min(node.start for node in nodes)
+        width = max(node.end for node in nodes) - start
+        size = fft.next_fast_len(width + 1, real=True)
         spectrum = np.zeros(size // 2 + 1, complex)
-        spectrum[places] = self.weight * values
-        return [(self.start, np.roll(fft.irfft(spectrum, size), -self.start)[: self.width])]
+        for node, (places, values) in zip(nodes, _spectra(nodes, size), strict=True):
+            values *= node.weight
+            spectrum[places if places.size < spectrum.size else slice(None)] += values
+        return [(start, np.roll(fft.irfft(spectrum, size), -start)[:width])]
 
     def conditional_payoffs(self, payoff: np.ndarray) -> np.ndarray:
         """The weighted mean of `payoff[loss]` if a row's obligor survives, and if it defaults."""
@@ -203,11 +265,11 @@ class ConditionalLoss:
         window = payoff[np.minimum(np.arange(start, start + size), payoff.size - 1)]
         if np.ptp(window) == 0:
             return np.full((2, first.size), self.weight * window[0])
-        places, values = self._spectrum(size)
+        ((places, values),) = _spectra([self], size)
         spectrum = np.zeros(size // 2 + 1, complex)
         spectrum[places] = self.weight * fft.rfft(np.roll(window, start))[places] * values.conj()
         shifted, payoffs = fft.irfft(spectrum, size), np.zeros((2, first.size))  # E payoff(S + j)
-        low, high, direct = self._groups()
+        low, high, direct = self._groups
         for rows, sign in ((low, 1), (high, -1)):
             likely, other = (self.survival_probs, self.default_probs)[::sign]
             odds = other[rows] / likely[rows]
@@ -225,3 +287,35 @@ class ConditionalLoss:
             inverse = 1 / (1 + self._direct(rows)[:, None] * change)
             payoffs[:, rows] = (inverse @ doubled).real, ((inverse * (1 + change)) @ doubled).real
         return payoffs
+
+
+def _spectra(nodes: Sequence[ConditionalLoss], size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each node, the frequencies among `size` that matter and its generating function there."""
+    if not nodes[0].costs.fixed:
+        yield from (node._spectrum(size, np.zeros(size // 2 + 1, complex)) for node in nodes)
+        return
+    series = np.zeros((min(len(nodes), 2 if size <= _MAX_PAIRED else 1), size))
+    for first in range(0, len(nodes), len(series)):
+        pair = nodes[first : first + len(series)]
+        terms = [node._series(size) for node in pair]
+        for row, (powers, coefficients) in zip(series, terms, strict=False):
+            np.add.at(row, powers, coefficients)
+        transforms = fft.rfft(series[: len(pair)])
+        for node, logs, row, (powers, _) in zip(pair, transforms, series, terms, strict=False):
+            row[powers] = 0
+            logs -= logs[0]
+            yield node._spectrum(size, logs)
+
+
+def neighbours(nodes: Iterable[ConditionalLoss]) -> Iterator[list[ConditionalLoss]]:
+    """The nodes in runs that can share a window."""
+    run: list[ConditionalLoss] = []
+    for node in nodes:
+        longer = [*run, node]
+        width = max(each.end for each in longer) - min(each.start for each in longer)
+        too_wide = width > _MAX_WIDENING * min(each.width for each in longer)
+        if too_wide or len(run) == _MAX_NEIGHBOURS:
+            yield run
+            longer = [node]
+        run = longer
+    yield run

@@ -5,6 +5,7 @@ shifts the conditional loss distribution of the other obligors.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
@@ -72,12 +73,17 @@ class LossWithLargeExposures:
             masses = np.bincount(places, joint[kept])
         return shifts, masses
 
-    def pieces(self) -> list[tuple[int, np.ndarray]]:
-        ((start, pmf),) = self._others.pieces()
-        return [(start + j, mass * pmf) for j, mass in zip(self._shifts, self._masses, strict=True)]
+    @staticmethod
+    def pieces(nodes: Sequence["LossWithLargeExposures"]) -> list[tuple[int, np.ndarray]]:
+        return [
+            (start + shift, mass * pmf)
+            for node in nodes
+            for start, pmf in ConditionalLoss.pieces([node._others])
+            for shift, mass in zip(node._shifts, node._masses, strict=True)
+        ]
 
     def conditional_payoffs(self, payoff: np.ndarray) -> np.ndarray:
-        ((start, pmf),) = self._others.pieces()
+        ((start, pmf),) = ConditionalLoss.pieces([self._others])
         places = np.arange(2 * self._others.end + 4 * int(self._others.costs.rows.steps[-1]) + 16)
 
         def shifted(shifts: np.ndarray, masses: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from exchrisk_jax._runtime import in_order
 from exchrisk_jax.credit._mixing._factors import Factor
 from exchrisk_jax.credit._portfolio._book import Book
-from exchrisk_jax.credit._portfolio._conditional_fft import ConditionalLoss, Costs
+from exchrisk_jax.credit._portfolio._conditional_fft import ConditionalLoss, Costs, neighbours
 from exchrisk_jax.credit._portfolio._factor_quadrature import (
     by_threshold,
     condense,
@@ -140,14 +140,14 @@ class LatticeBook:
     def pmf(self, kind: str = "exact") -> tuple[np.ndarray, Checks]:
         """The probability of each number of units."""
         probs, aliasing = np.zeros(1), 0.0
-        for end, pieces, lost in self.map_nodes(
-            lambda n: (n.end, n.pieces(), n.weight * math.exp(-n.depth)), kind
-        ):
-            if end > probs.size:
+        nodes = self.map_nodes(lambda node: node, kind)
+        runs = neighbours(nodes) if self._node is ConditionalLoss else ([node] for node in nodes)
+        for run, pieces in in_order(lambda run: (run, run[0].pieces(run)), runs):
+            if (end := max(node.end for node in run)) > probs.size:
                 probs = np.pad(probs, (0, end - probs.size + probs.size // 8))
             for start, piece in pieces:
                 probs[start : start + piece.size] += piece
-            aliasing += 2 * lost
+            aliasing += 2 * sum(node.weight * math.exp(-node.depth) for node in run)
         mean, variance = self._moments(kind)
         return self.checked(probs, mean, variance, aliasing)
 
