@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+import jax
 import numpy as np
 
 from exchrisk_jax import credit, files
@@ -15,6 +16,10 @@ from exchrisk_jax.result import Curve, Plot, Result, Row
 from exchrisk_jax.studies._shared._inputs import file_name, refuse
 from exchrisk_jax.studies._shared._measures import Questions, finite_rows, named_rows
 from exchrisk_jax.studies._shared._simulation import Settings, simulated_rows
+
+# Up to this many lattice points the methods run together, so that one compiles while another is
+# solved. Longer lattices go one at a time, to save memory.
+_MAX_SIDE_BY_SIDE = 1 << 20
 
 
 @command_function(PortfolioOptions)
@@ -45,21 +50,19 @@ def portfolio(options: PortfolioOptions, plots: bool, progress: Progress | None)
     }
     curves: dict[str, tuple[Curve, Curve]] = {}
 
-    def method_rows(method: str) -> list[Row]:
+    def method_rows(method: str) -> list[Row] | str:
         try:
             law = makers[method]()
         except AccuracyError as error:
-            warnings.append(f"{method} is left out: {error}")
-            return []
+            return f"{method} is left out: {error}"
         if plots:
             curves[method] = _curves(method, law)
         return asked.rows(method, law) + _diagnostic_rows(solved, method)
 
-    rows = [
-        row
-        for each in run_tasks(method_rows, list(makers), together=False, progress=progress)
-        for row in each
-    ]
+    small = max(np.size(leaf) for leaf in jax.tree.leaves(solved.exact)) <= _MAX_SIDE_BY_SIDE
+    outcomes = run_tasks(method_rows, list(makers), together=small, progress=progress)
+    warnings += [each for each in outcomes if isinstance(each, str)]
+    rows = [row for each in outcomes if not isinstance(each, str) for row in each]
     if settings.paths:
         run = settings.run(solved.model(), asked, progress)
         rows, warnings = rows + simulated_rows(run, asked), [*warnings, *run.warnings]
@@ -85,7 +88,7 @@ def portfolio(options: PortfolioOptions, plots: bool, progress: Progress | None)
         approximations=("poisson-mean", "poisson-zero", "creditrisk-plus"),
         part_name="obligor",
         digits=5,
-        plots=_plots(curves),
+        plots=_plots({method: curves[method] for method in makers if method in curves}),
     )
 
 

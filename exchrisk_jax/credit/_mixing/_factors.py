@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +26,7 @@ from exchrisk_jax.errors import InputError
 from exchrisk_jax.numerics import Rule
 
 _MAX_ATOMS = 1 << 19
+_SAMPLED_ATOM_CLASSES = (1 << 10, 1 << 15, 1 << 20)
 
 
 def _number(name: str, value: Any, domain: str) -> float:
@@ -59,15 +61,22 @@ class Factor(abc.ABC):
     def _sampler(self, edges: np.ndarray) -> Any:
         """A pytree that maps a key and a size to draws of the factor."""
         values, weights = self._quadrature(edges)
-        return jax.tree_util.Partial(_draw_atoms, values.ravel(), np.cumsum(weights))
+        length = _runtime.size_class(values.size, *_SAMPLED_ATOM_CLASSES)
+        cdf = _runtime.padded(np.cumsum(weights)[:-1], length - 1, 2.0)
+        return _AtomSampler(_runtime.padded(values.ravel(), length), cdf)
 
     def __repr__(self) -> str:
         shown = (f"{name}={value!r}" for name, value in vars(self).items() if name[0] != "_")
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def _draw_atoms(values: Array, cdf: Array, key: Array, size: int) -> Array:
-    return values[jnp.searchsorted(cdf[:-1], numerics.sample_uniform(key, (size,)))]
+class _AtomSampler(eqx.Module):
+    values: np.ndarray
+    cdf: np.ndarray  # At each value but the last.
+
+    def __call__(self, key: Array, size: int) -> Array:
+        places = jnp.searchsorted(self.cdf, numerics.sample_uniform(key, (size,)))
+        return jnp.asarray(self.values)[places]
 
 
 class ProbitFactor(Factor):
@@ -98,11 +107,14 @@ class ProbitFactor(Factor):
         return self._sigma * z, widths * self._link.derivative(z)
 
     def _sampler(self, edges: np.ndarray) -> Any:
-        return jax.tree_util.Partial(_draw_normal, np.float64(self._sigma))
+        return _NormalSampler(np.float64(self._sigma))
 
 
-def _draw_normal(sigma: Array, key: Array, size: int) -> Array:
-    return sigma * jax.random.normal(key, (size,))
+class _NormalSampler(eqx.Module):
+    sigma: np.float64
+
+    def __call__(self, key: Array, size: int) -> Array:
+        return self.sigma * jax.random.normal(key, (size,))
 
 
 class PositiveFactor(Factor):
@@ -162,11 +174,17 @@ class _TabulatedFactor(PositiveFactor):
         return np.nan_to_num(logs, neginf=edges[0], posinf=edges[-1] + 1), weights
 
     def _sampler(self, edges: np.ndarray) -> Any:
-        return jax.tree_util.Partial(_draw_from_law, *self._law(edges))
+        law, log_rate = self._law(edges)
+        return _LawSampler(law, np.float64(log_rate))
 
 
-def _draw_from_law(law: Any, log_rate: Array, key: Array, size: int) -> Array:
-    return jnp.clip(jnp.log(-numerics.log1p(-law._sample(key, (size,)))), -740, 700) - log_rate
+class _LawSampler(eqx.Module):
+    law: Any
+    log_rate: np.float64
+
+    def __call__(self, key: Array, size: int) -> Array:
+        hazards = -numerics.log1p(-self.law._sample(key, (size,)))
+        return jnp.clip(jnp.log(hazards), -740, 700) - self.log_rate
 
 
 class GammaFactor(_TabulatedFactor):

@@ -17,6 +17,9 @@ from exchrisk_jax.montecarlo import Model
 
 MAX_ROWS = 5_000_000
 _ROWS_AT_ONCE = 32
+# Blocks of rows. A CPU stops at the last that is used, so there the padding costs only memory.
+_BLOCK_CLASSES = (256, 8192)
+_SEVERITY_CLASSES = (16,)
 
 
 class Book:
@@ -99,6 +102,7 @@ class BookModel(Model):
     factor: Any
     link: Link = eqx.field(static=True)
     rows: tuple[Array, Array, Array, Array]  # Thresholds, losses, counts and laws, in blocks.
+    blocks: Array  # How many of the blocks are used.
     severity_cdf: Array | None
     kind: str = eqx.field(static=True)
 
@@ -117,7 +121,10 @@ class BookModel(Model):
             np.pad(x, (0, -x.size % _ROWS_AT_ONCE)).reshape(-1, _ROWS_AT_ONCE, 1) for x in rows
         )
         self.factor, self.link, self.rows = factor, link, jax.device_put(tuple(padded))
-        self.severity_cdf = None if book._laws is None else jnp.cumsum(book._laws, axis=1)[:, :-1]
+        self.blocks = jax.device_put(np.int64(len(self.rows[0])))
+        self.severity_cdf = (
+            None if book._laws is None else jax.device_put(np.cumsum(book._laws, axis=1)[:, :-1])
+        )
         self.kind = (
             "exponential" if book.exponential else "single" if rows[2].max() <= 1 else "classes"
         )
@@ -127,9 +134,9 @@ class BookModel(Model):
         for_factor, for_rows = jax.random.split(key)
         x = lax.optimization_barrier(self.factor(for_factor, size))[None, :]
 
-        def add(total: Array, block: Any) -> tuple[Array, None]:
-            key, (thresholds, losses, counts, laws) = block
-            for_defaults, for_costs = jax.random.split(key)
+        def add(block: Array, total: Array) -> Array:
+            thresholds, losses, counts, laws = (field[block] for field in self.rows)
+            for_defaults, for_costs = jax.random.split(jax.random.fold_in(for_rows, block))
             default_probs = self.link.traced(thresholds + x)
             if self.kind == "single":
                 costs = counts * (
@@ -142,10 +149,20 @@ class BookModel(Model):
             if self.severity_cdf is not None:
                 u = numerics.sample_uniform(for_costs, default_probs.shape)
                 costs *= jax.vmap(jnp.searchsorted)(self.severity_cdf[laws[:, 0]], u)
-            return total + losses[:, 0] @ costs, None
+            return total + losses[:, 0] @ costs
 
-        keys = jax.random.split(for_rows, len(self.rows[0]))
-        return lax.scan(add, jnp.zeros(size), (keys, self.rows))[0]
+        # A GPU would wait on a count that is data. The spare blocks hold no obligors.
+        blocks = len(self.rows[0]) if _runtime.is_wide() else self.blocks
+        return lax.fori_loop(0, blocks, add, jnp.zeros(size))
+
+    def _padded(self) -> "BookModel":
+        length = _runtime.size_class(len(self.rows[0]), *((4,) if _runtime.is_wide() else _BLOCK_CLASSES))
+        cdf = self.severity_cdf
+        if cdf is not None:
+            for axis, size in enumerate(cdf.shape):
+                cdf = _runtime.padded(cdf, _runtime.size_class(size, *_SEVERITY_CLASSES), 2.0, axis=axis)
+        rows = tuple(_runtime.padded(field, length) for field in self.rows)
+        return _runtime.replaced(self, rows=rows, severity_cdf=cdf)
 
     def _width(self) -> int:
         return 4 * _ROWS_AT_ONCE

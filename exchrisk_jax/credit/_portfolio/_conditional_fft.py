@@ -11,6 +11,7 @@ host.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -20,15 +21,13 @@ from scipy import fft
 
 from exchrisk_jax.credit._mixing._links import Link
 from exchrisk_jax.credit._portfolio._factor_quadrature import Rows
-from exchrisk_jax.credit._portfolio._phases import complex_exp, roots_of_unity
+from exchrisk_jax.credit._portfolio._fourier import complex_exp, roots_of_unity, transforms, window_size
 
 _SERIES_BELOW = 0.37
 _NUMBERS_AT_ONCE = 1 << 15
 # Nodes share a window while it is at most this much wider than any of theirs. A longer run of them
 # would save little more, and would keep a core waiting.
 _MAX_WIDENING, _MAX_NEIGHBOURS = 1.25, 12
-# Two transforms side by side take little longer than one, unless they are too long for memory.
-_MAX_PAIRED = 1 << 21
 
 
 class Costs(NamedTuple):
@@ -75,10 +74,7 @@ class Costs(NamedTuple):
     def sums(self, rates: np.ndarray, size: int) -> np.ndarray:
         """The sum of rate (E z^cost - 1) over the rows, at every frequency."""
         if self.fixed:
-            return (
-                fft.rfft(np.bincount(self.rows.steps.astype(np.int64) % size, rates, size))
-                - rates.sum()
-            )
+            return next(transforms([(self.rows.steps.astype(np.int64), rates)], size))
         places = np.arange(size // 2 + 1)
         return sum(
             rates[rows] @ self.changes(rows, places, size)
@@ -151,11 +147,11 @@ class ConditionalLoss:
         worst = max(float(odds.max(initial=0)), 1e-300)
         return math.ceil((self.depth + math.log(1 + total)) / -math.log(worst))
 
-    def _series(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """The powers of z, modulo `size`, and the coefficients in the log's power series."""
+    def _series(self) -> tuple[np.ndarray, np.ndarray]:
+        """The powers of z and the coefficients in the log's power series."""
         steps, counts = self.costs.rows.steps.astype(np.int64), self.costs.rows.counts
         if self.kind != "exact":
-            return steps % size, self.rates
+            return steps, self.rates
         powers, coefficients = [np.zeros(0, np.int64)], [np.zeros(0)]
         for rows, sign in zip(self._groups[:2], (1, -1), strict=True):
             likely, other = (self.survival_probs, self.default_probs)[::sign]
@@ -177,8 +173,9 @@ class ConditionalLoss:
                 live = np.abs(term * ratios) > math.exp(-self.depth - 1) / counts.size
                 rows, ratios, term = rows[live], ratios[live], term[live]
                 k = k + count if rows.size else needed
-        every = np.concatenate(powers)
-        return every - every // size * size, np.concatenate(coefficients)
+        every = np.concatenate(coefficients)
+        kept = np.abs(every) > math.exp(-self.depth) / max(every.size, 1)
+        return np.concatenate(powers)[kept], every[kept]
 
     def _spectrum(self, size: int, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The frequencies that matter, and the generating function there.
@@ -248,7 +245,7 @@ class ConditionalLoss:
         """The weighted sum of some `neighbours`, as runs of probabilities and where each starts."""
         start = min(node.start for node in nodes)
         width = max(node.end for node in nodes) - start
-        size = fft.next_fast_len(width + 1, real=True)
+        size = window_size(width)
         spectrum = np.zeros(size // 2 + 1, complex)
         for node, (places, values) in zip(nodes, _spectra(nodes, size), strict=True):
             values *= node.weight
@@ -261,7 +258,7 @@ class ConditionalLoss:
         # Conditioning on one obligor can move the loss out of the window by that obligor's cost.
         reach = int(max_cost.max() * (self.depth if self.costs.geometric else 1))
         start = max(self.start - reach, 0)
-        size = fft.next_fast_len(self.width + 2 * reach + 1, real=True)
+        size = window_size(self.width + 2 * reach)
         window = payoff[np.minimum(np.arange(start, start + size), payoff.size - 1)]
         if np.ptp(window) == 0:
             return np.full((2, first.size), self.weight * window[0])
@@ -291,20 +288,12 @@ class ConditionalLoss:
 
 def _spectra(nodes: Sequence[ConditionalLoss], size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each node, the frequencies among `size` that matter and its generating function there."""
-    if not nodes[0].costs.fixed:
-        yield from (node._spectrum(size, np.zeros(size // 2 + 1, complex)) for node in nodes)
-        return
-    series = np.zeros((min(len(nodes), 2 if size <= _MAX_PAIRED else 1), size))
-    for first in range(0, len(nodes), len(series)):
-        pair = nodes[first : first + len(series)]
-        terms = [node._series(size) for node in pair]
-        for row, (powers, coefficients) in zip(series, terms, strict=False):
-            np.add.at(row, powers, coefficients)
-        transforms = fft.rfft(series[: len(pair)])
-        for node, logs, row, (powers, _) in zip(pair, transforms, series, terms, strict=False):
-            row[powers] = 0
-            logs -= logs[0]
-            yield node._spectrum(size, logs)
+    logs: Iterator[np.ndarray]
+    if nodes[0].costs.fixed:
+        logs = transforms((node._series() for node in nodes), size)
+    else:
+        logs = itertools.repeat(np.zeros(size // 2 + 1, complex))
+    return (node._spectrum(size, row) for node, row in zip(nodes, logs, strict=False))
 
 
 def neighbours(nodes: Iterable[ConditionalLoss]) -> Iterator[list[ConditionalLoss]]:

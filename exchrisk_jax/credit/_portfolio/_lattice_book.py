@@ -19,6 +19,7 @@ from exchrisk_jax.credit._portfolio._factor_quadrature import (
     panel_edges,
     systematic_variance,
 )
+from exchrisk_jax.credit._portfolio._fourier import keep_freed_arrays
 from exchrisk_jax.credit._portfolio._large_exposures import (
     LossWithLargeExposures,
     count_large_exposures,
@@ -123,6 +124,7 @@ class LatticeBook:
     def map_nodes(
         self, task: Callable[[ConditionalLoss], Any], kind: str = "exact", stride: int = 1
     ) -> Iterator[Any]:
+        keep_freed_arrays()
         pairs = list(zip(*self.nodes, strict=True))[::-stride]
         return in_order(
             lambda pair: task(self._node(self.costs, self.factor._link, pair[0], pair[1], kind)),

@@ -25,6 +25,8 @@ from exchrisk_jax.distributions import Discrete, Distribution, ErlangMixture, La
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.montecarlo import Model
 
+_PHASE_CLASSES = (1024, 4096, 16384, 65536)
+
 
 class PoissonErrors(NamedTuple):
     """Bounds on an approximation's error in the probability of any set, and in any stop-loss."""
@@ -79,12 +81,8 @@ class Portfolio:
     def _law(self, tiers: Sequence[Tier], traced_pd: Any = None) -> Distribution:
         unit = tiers[0].lattice.unit
         values, probs = joined(tiers) if len(tiers) > 1 else (None, tiers[0].probs)
-        # Pad to one of a few lengths, so that distributions share their compiled kernels.
-        size = max(64 if self.book.exponential else 1024, 4 ** math.ceil(math.log(probs.size, 4)))
-        padding = max(size - probs.size, 0) if probs.size < 2**22 else 0
-        probs = np.pad(probs, (0, padding))
-        if values is not None:
-            values = np.append(values, values[-1] + unit * np.arange(1, padding + 1))
+        if self.book.exponential:  # Each of its measures visits every phase.
+            probs = _runtime.padded(probs, _runtime.size_class(probs.size, *_PHASE_CLASSES))
 
         def backward(_: None, payoff: Any) -> tuple[Any]:
             if values is not None:
@@ -93,14 +91,14 @@ class Portfolio:
                 jnp.asarray(self.book.count * self._lattice.sensitivities(np.asarray(payoff))[1]),
             )
 
-        pmf = jnp.asarray(probs)
+        pmf = jax.device_put(probs)
         if traced_pd is not None:
             of_pd = jax.custom_vjp(lambda pd: jnp.asarray(probs))
             of_pd.defvjp(lambda pd: (jnp.asarray(probs), None), backward)
             pmf = of_pd(jnp.broadcast_to(jnp.asarray(traced_pd), self.book.pd.shape))
         if values is not None:
-            return _runtime.assemble(Discrete, probs=pmf, values=jnp.asarray(values))
-        lattice = Lattice._trusted(pmf, jnp.asarray(np.float64(unit)))
+            return _runtime.assemble(Discrete, probs=pmf, values=jax.device_put(values))
+        lattice = Lattice._trusted(pmf, jax.device_put(np.float64(unit)))
         return ErlangMixture(lattice) if self.book.exponential else lattice
 
     @property
