@@ -1,6 +1,7 @@
 """Ruin probabilities in discrete time, when the probability of a claim follows a mixing law."""
 
 import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,14 @@ _CAPITALS_AT_ONCE = 4096
 # Within a horizon only the cells in use are visited, so the padding costs only memory.
 _GRID_CLASSES = (1 << 12, 1 << 16)
 _BLOCK = 128
+
+
+class _Claims(NamedTuple):
+    """The first `used` of the rising `sizes` have the probabilities `probs`."""
+
+    sizes: Any
+    probs: Any
+    used: Any
 
 
 class Ruin:
@@ -100,16 +109,23 @@ class Ruin:
         reach = min(max_capital, periods * (int(sizes[-1]) - 1)) + 1
         _require_work((reach + periods) * periods * sizes.size)
         angles = np.linspace(0, np.pi / 2, 3 + int(math.sqrt(periods) / 2))
-        claims = (_runtime.padded(x, MAX_CLAIM) for x in (sizes, self._probs[sizes]))
-        problem = *claims, *np.array([sizes.size, periods, reach + periods])
-        grid = _runtime.size_class(reach + periods, *_GRID_CLASSES)
-        parts = _in_chunks(*self._quadrature(np.sin(angles) ** 2), _FINITE_TIME_NODES)
-        curve = sum(np.asarray(_finite_time_ruin(*x, *problem, grid)) for x in parts)
+        claims = _Claims(
+            _runtime.padded(sizes, MAX_CLAIM),
+            _runtime.padded(self._probs[sizes], MAX_CLAIM),
+            np.int64(sizes.size),
+        )
+        end, rule = reach + periods, self._quadrature(np.sin(angles) ** 2)
+        grid = _runtime.size_class(end, *_GRID_CLASSES)
+        curve = np.zeros(grid)
+        for theta, weights in _in_chunks(*rule, _FINITE_TIME_NODES):
+            part = _finite_time_ruin(theta, weights, claims, np.int64(periods), np.int64(end), grid)
+            curve += np.asarray(part)
         return _runtime.padded(np.minimum(curve, 1.0)[periods : periods + reach], max_capital + 1)
 
     def _ultimate(self, theta: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
         span = _runtime.size_class(self._tail.size, *_CLAIM_CLASSES)
-        tail, recent, runs = _runtime.padded(self._tail[1:], span), np.ones((span, theta.size)), []
+        recent: Any = np.ones((span, theta.size))
+        tail, runs = _runtime.padded(self._tail[1:], span), []
         for first in range(0, count, _CAPITALS_AT_ONCE):
             bounds = np.array([first, min(first + _CAPITALS_AT_ONCE, count)])
             recent, run = _ultimate_ruin(theta, weights, tail, recent, *bounds)
@@ -135,7 +151,7 @@ def _in_chunks(
 
 @_runtime.stored_kernel
 def _ultimate_ruin(
-    theta: Array, weights: Array, tail: Array, recent: Array, first: Array, end: Array
+    theta: Any, weights: Any, tail: Any, recent: Any, first: Any, end: Any
 ) -> tuple[Array, Array]:
     """Ultimate ruin at capitals from `first` up to `end`, mixed over `theta`.
 
@@ -159,26 +175,20 @@ def _ultimate_ruin(
 
 @_runtime.stored_kernel
 def _finite_time_ruin(
-    theta: Array,
-    weights: Array,
-    sizes: Array,
-    probs: Array,
-    claims: Array,
-    periods: Array,
-    end: Array,
-    grid: int,
+    theta: Any, weights: Any, claims: _Claims, periods: Any, end: Any, grid: int
 ) -> Array:
     """Ruin within `periods`, at the capital v - `periods` for each v below `end`.
 
     With v the capital plus all the income of t periods, psi_t(v) = 1 for v < t, and otherwise
     psi_t(v) = (1 - theta) psi_(t-1)(v) + theta sum_j P(X = j) psi_(t-1)(v - j). Only smaller v are
-    read, so a period overwrites the last, a block at a time from the top. The first `claims` of
-    `sizes` have the probabilities `probs`, and `grid` is the padded number of v.
+    read, so a period overwrites the last, a block at a time from the top. `grid` is the padded
+    number of v.
     """
+    sizes, probs, used = claims
 
     def period(t: Array, psi: Array) -> Array:
         # Past t of the largest claims, ruin is impossible.
-        top = (jnp.minimum(end, t * sizes[claims - 1] + 1) - 1) // _BLOCK
+        top = (jnp.minimum(end, t * sizes[used - 1] + 1) - 1) // _BLOCK
 
         def block(done: Array, psi: Array) -> Array:
             start = (top - done) * _BLOCK
@@ -188,7 +198,7 @@ def _finite_time_ruin(
                 earlier = psi[jnp.maximum(after, 0)]
                 return total + probs[j] * jnp.where(after[:, None] < t - 1, 1.0, earlier)
 
-            claimed = lax.fori_loop(0, claims, add, jnp.zeros((_BLOCK, theta.size)))
+            claimed = lax.fori_loop(0, used, add, jnp.zeros((_BLOCK, theta.size)))
             spared = lax.dynamic_slice_in_dim(psi, start, _BLOCK)
             mixed = (1 - theta[None, :]) * spared + theta[None, :] * claimed
             return lax.dynamic_update_slice_in_dim(psi, mixed, start, 0)

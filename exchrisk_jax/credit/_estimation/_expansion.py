@@ -147,7 +147,9 @@ def _node_jets(samples: list[Jet], nodes: _Nodes) -> tuple[Jet, Jet]:
     if first.panels is not None:
         orders = [_joined([s[j].panels for s in samples], len(nodes.spans), j) for j in range(3)]
         log_size = _log(Jet._make(panels.upper - panels.lower for panels in orders))
-        logs = Jet._make(p.log_density + s[..., None] for p, s in zip(orders, log_size, strict=True))
+        logs = Jet._make(
+            p.log_density + s[..., None] for p, s in zip(orders, log_size, strict=True)
+        )
         log_weights.append(logs._replace(value=defined(logs.value, np) + LOG_WEIGHTS))
         logits.append(Jet._make(panels.logits for panels in orders))
     if first.atoms is not None:

@@ -80,7 +80,9 @@ class _Surface:
         _, gradient, hessian = expansion.loglik
         odds = {"pd": expansion.pd_odds, "rho": expansion.rho_odds}
         values = {name: float(_logistic(jet.value)) for name, jet in odds.items()}
-        gradients = {k: _logistic(-jet.value) * values[k] * jet.gradients for k, jet in odds.items()}
+        gradients = {
+            k: _logistic(-jet.value) * values[k] * jet.gradients for k, jet in odds.items()
+        }
         gradients |= {name: jet.gradients for name, jet in expansion.parameters.items()}
         if not self.own:
             values = dict(zip(odds, _logistic(x).tolist(), strict=True))

@@ -115,7 +115,7 @@ class _Sweep(NamedTuple):
 
     waiting: Array  # A ring of the panels' lower and upper edges.
     done: Array
-    count: Array
+    queued: Array
     scale: Array
     sums: Array
     log_lost: Array
@@ -128,7 +128,7 @@ def _log_integrals(density: Density, cohorts: Cohorts) -> Array:
 
     def step(state: _Sweep) -> _Sweep:
         lower, upper = state.waiting[(state.done + slots) % ring].T
-        upper = jnp.where(state.done + slots < state.count, upper, lower)
+        upper = jnp.where(state.done + slots < state.queued, upper, lower)
         panels = sample_panels(density, lower, upper)
         logs = defined(panels.log_density, jnp)[None] + cohorts.log_binomials(panels.logits, jnp)
         split, scale, log_lost = judge(
@@ -139,20 +139,20 @@ def _log_integrals(density: Density, cohorts: Cohorts) -> Array:
         areas = jnp.exp(jnp.where(kept, relative, -jnp.inf)).sum(axis=2) @ (upper - lower)
         middle = 0.5 * (lower + upper)
         halves = jnp.stack([lower, middle, middle, upper], axis=1).reshape(-1, 2)
-        places = state.count + 2 * jnp.cumsum(split)[:, None] + np.array([[-2, -1]])
+        places = state.queued + 2 * jnp.cumsum(split)[:, None] + np.array([[-2, -1]])
         places = jnp.where(split[:, None], places % ring, ring).ravel()
         return _Sweep(
             state.waiting.at[places].set(halves, mode="drop"),
-            jnp.minimum(state.done + _PANELS_AT_ONCE, state.count),
-            state.count + 2 * split.sum(),
+            jnp.minimum(state.done + _PANELS_AT_ONCE, state.queued),
+            state.queued + 2 * split.sum(),
             scale,
             state.sums * jnp.exp(state.scale - scale) + areas,
             jnp.maximum(state.log_lost, log_lost),
         )
 
     def unfinished(state: _Sweep) -> Array:
-        left = state.count - state.done
-        return (left > 0) & (left <= ring) & (state.count < MAX_PANELS)
+        left = state.queued - state.done
+        return (left > 0) & (left <= ring) & (state.queued < MAX_PANELS)
 
     start = _Sweep(
         _runtime.padded(jnp.stack([edges[:-1], edges[1:]], axis=1), ring),
@@ -165,5 +165,5 @@ def _log_integrals(density: Density, cohorts: Cohorts) -> Array:
     end = lax.while_loop(unfinished, step, start)
     logs = end.scale + jnp.log(end.sums)
     log_mass = 0.0 if density.normalised else logs[0]
-    resolved = (end.done == end.count) & (end.log_lost < log_mass + LOG_MAX_LOST)
+    resolved = (end.done == end.queued) & (end.log_lost < log_mass + LOG_MAX_LOST)
     return _runtime.spoil(logs - log_mass, resolved)

@@ -156,11 +156,15 @@ class BookModel(Model):
         return lax.fori_loop(0, blocks, add, jnp.zeros(size))
 
     def _padded(self) -> "BookModel":
-        length = _runtime.size_class(len(self.rows[0]), *((4,) if _runtime.is_wide() else _BLOCK_CLASSES))
+        length = _runtime.size_class(
+            len(self.rows[0]), *((4,) if _runtime.is_wide() else _BLOCK_CLASSES)
+        )
         cdf = self.severity_cdf
         if cdf is not None:
             for axis, size in enumerate(cdf.shape):
-                cdf = _runtime.padded(cdf, _runtime.size_class(size, *_SEVERITY_CLASSES), 2.0, axis=axis)
+                cdf = _runtime.padded(
+                    cdf, _runtime.size_class(size, *_SEVERITY_CLASSES), 2.0, axis=axis
+                )
         rows = tuple(_runtime.padded(field, length) for field in self.rows)
         return _runtime.replaced(self, rows=rows, severity_cdf=cdf)
 

@@ -21,7 +21,12 @@ from scipy import fft
 
 from exchrisk_jax.credit._mixing._links import Link
 from exchrisk_jax.credit._portfolio._factor_quadrature import Rows
-from exchrisk_jax.credit._portfolio._fourier import complex_exp, roots_of_unity, transforms, window_size
+from exchrisk_jax.credit._portfolio._fourier import (
+    complex_exp,
+    roots_of_unity,
+    transforms,
+    window_size,
+)
 
 _SERIES_BELOW = 0.37
 _NUMBERS_AT_ONCE = 1 << 15
@@ -286,7 +291,9 @@ class ConditionalLoss:
         return payoffs
 
 
-def _spectra(nodes: Sequence[ConditionalLoss], size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _spectra(
+    nodes: Sequence[ConditionalLoss], size: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each node, the frequencies among `size` that matter and its generating function there."""
     logs: Iterator[np.ndarray]
     if nodes[0].costs.fixed:

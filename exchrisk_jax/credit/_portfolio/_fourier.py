@@ -26,7 +26,7 @@ _MAX_PAIRED = 1 << 21
 def keep_freed_arrays() -> None:
     """Have glibc reuse the memory of long arrays, which it does once it has freed a longer one.
 
-    Until then each comes fresh from the system, and page faults take a third of a small book's time.
+    Until then each comes fresh from the system, and page faults take a third of the time.
     """
     np.empty(30 << 20, np.uint8)
 

@@ -40,6 +40,7 @@ def _points(edges: Array) -> Array:
     """Where the pieces between `edges` are sampled, as one vector."""
     return (edges[:-1, None] + jnp.diff(edges)[:, None] * pieces.FRACTIONS[None, :]).ravel()
 
+
 # Far into the light tail the integrand over U is a narrow Gaussian at 0. Gauss-Hermite quadrature
 # takes it, with the series -log(sin(U) / U) = sum_j zeta(2 j) (U / pi)^(2 j) / j.
 _HERMITE_NODES, _HERMITE_WEIGHTS = (x[10:] for x in np.polynomial.hermite_e.hermegauss(20))
