@@ -1,5 +1,7 @@
 """The simulation engine, and the bounds on provisions."""
 
+import itertools
+
 import jax
 import numpy as np
 from scipy import special
@@ -101,9 +103,26 @@ def batched_bounds():
         ).T / (1 - LEVEL)
 
     batch = jax.jit(jax.vmap(bounds))
-    yield speed_up("both bounds for 10,000 pairs, `jit(vmap)`", lambda: batch(mu, sigma), peer, 10)
-    yield speed_up("the same, `vmap` alone", lambda: jax.vmap(bounds)(mu, sigma), peer, 10)
+    shifts = itertools.count(step=1e-6)
+    for name, fn in (("`jit(vmap)`", batch), ("`vmap` alone", jax.vmap(bounds))):
+        work = f"both bounds for 10,000 pairs, {name}"
+        yield speed_up(work, lambda fn=fn: fn(mu + next(shifts), sigma), peer, 10)
     np.testing.assert_allclose(batch(mu, sigma), peer(), rtol=1e-12)
+
+
+def new_horizons():
+    """No horizon or number of levels is the one that compiled the kernels."""
+
+    def bounds(years):
+        model = cashflows.provision(np.ones(years), cashflows.Brownian(0.03 + years / 2000, 0.1))
+        levels = np.linspace(0.9, LEVEL, 1 + years % 8)
+        return model.lower().tvar(levels), model.upper().tvar(levels)
+
+    first = timed(lambda: bounds(64))
+    new = timed(lambda: [bounds(years) for years in range(25, 64)]) / 39
+    seen = timed(lambda: [bounds(64) for _ in range(39)]) / 39
+    figures = shown(new), f"{shown(seen)} for one seen", f"{new / seen:.1f}x as long"
+    yield Line("both bounds at a new horizon", *figures, "2x", new < 2 * seen, shown(first - seen))
 
 
 def many_terms():
@@ -144,4 +163,4 @@ def billion_paths():
     )
 
 
-GROUPS = (plain, efficiency, batched_bounds, many_terms, billion_paths)
+GROUPS = (plain, efficiency, batched_bounds, new_horizons, many_terms, billion_paths)

@@ -87,8 +87,8 @@ class LognormalSum(PresentValue):
 
         def build(total: LognormalSum) -> FactorSums:
             if rising:
-                return _rising_lower(total, total._fitted(weights))
-            return FactorSums.of(_conditional_terms(total, total._fitted(weights)), rising=False)
+                return _rising_lower(total, _fitted(weights, total))
+            return FactorSums.of(_conditional_terms(total, _fitted(weights, total)), rising=False)
 
         return in_size_class(build, self, self.amounts.size)
 
@@ -101,7 +101,7 @@ class LognormalSum(PresentValue):
         weights, rising = self._checked(conditioning)
 
         def build(total: LognormalSum) -> FactorSums:
-            return two_factor(*_two_loadings(total, total._fitted(weights)), one_sign=rising)
+            return two_factor(*_two_loadings(total, _fitted(weights, total)), one_sign=rising)
 
         return in_size_class(build, self, self.amounts.size)
 
@@ -133,11 +133,6 @@ class LognormalSum(PresentValue):
             )
         return weights, self._rising and all_one_sign(conditioning)
 
-    def _fitted(self, conditioning: Any) -> Any:
-        """The conditioning, with no weight on the terms that pad this sum."""
-        named = isinstance(conditioning, str)
-        return conditioning if named else _runtime.padded(conditioning, self.amounts.size)
-
     def sample(self, key: Array, size: int) -> Array:
         """`size` independent values of S."""
         normals = numerics.sample_normal(key, self._logs.dimension, size)
@@ -160,6 +155,12 @@ class _GivenRest(GivenResidual):
 
     def given(self, uniforms: Array, key: Array) -> tuple[Terms, Array | None]:
         return self.residual.sums(self.amounts[:, None], uniforms), None
+
+
+def _fitted(conditioning: Any, total: LognormalSum) -> Any:
+    """The conditioning, with no weight on the terms that pad the sum."""
+    named = isinstance(conditioning, str)
+    return conditioning if named else _runtime.padded(conditioning, total.amounts.size)
 
 
 _means = eqx.filter_jit(LognormalSum._means)

@@ -117,22 +117,9 @@ class Distribution(_runtime.Readable):
     @measure("[0, 1)")
     def tvar(self, level: Array) -> Array:
         """The mean of the quantiles above p: Q_p + E(X - Q_p)+ / (1 - p). Level 0 gives E X."""
-        tvar = self._tail_measures(jnp.where(level == 0, 0.5, level))[1]
-        return jnp.where(level == 0, self.mean(), tvar)
-
-    def _tail_measures(
-        self, levels: Array, retentions: Array | None = None
-    ) -> tuple[Array, Array, Array]:
-        """VaR and TVaR at `levels` in (0, 1), and the stop-loss premiums at `retentions`.
-
-        One quantile search and one call of `stop_loss` serve all three, which keeps a kernel small.
-        """
-        var = self._inner_quantile(levels)
-        premiums = self.stop_loss(
-            var if retentions is None else jnp.append(var, retentions)
-        ).ravel()
-        tvar = var + premiums[: var.size].reshape(var.shape) / (1 - levels)
-        return var, tvar, premiums[var.size :]
+        inner = jnp.where(level == 0, 0.5, level)
+        var = self._inner_quantile(inner)
+        return jnp.where(level == 0, self.mean(), var + self.stop_loss(var) / (1 - inner))
 
     def _premiums_at(self, points: Array, levels: Array, count: Array) -> tuple[Array, Array]:
         """A retention for each of the first `count` points, and the stop-loss premium there.

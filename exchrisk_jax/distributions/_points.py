@@ -11,7 +11,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
 
 from exchrisk_jax import _runtime
 
@@ -40,7 +39,7 @@ def pointwise(fn: Callable[..., Any]) -> Callable[..., Any]:
     exact = any_size(fn)
 
     @eqx.filter_jit
-    def first(law: Any, count: Array, *points: Array) -> Any:
+    def first(law: Any, count: Any, *points: Any) -> Any:
         return law._first_points(fn, count, *points)
 
     def call(law: Any, *points: Any) -> Any:

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -82,13 +81,6 @@ def figures(law: Distribution, points: Array, levels: Array, count: Array) -> Fi
 
 
 _unstacked_figures = _runtime.stored_kernel(figures.fn)
-
-
-@_runtime.stored_kernel
-def measures(law: Distribution, levels: np.ndarray, retentions: np.ndarray) -> Array:
-    """The value of each of `Questions.measures`."""
-    var, tvar, premiums = law._tail_measures(jnp.asarray(levels), jnp.asarray(retentions))
-    return jnp.hstack([law.mean(), law.sd(), var, tvar, premiums])
 
 
 def named_rows(method: str, values: Mapping[str, Array | float]) -> list[Row]:
