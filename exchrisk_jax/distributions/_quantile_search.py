@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from exchrisk_jax.distributions._base import TINY, tie_thresholds
+from exchrisk_jax.numerics import repeat
 
 _MAX_STEPS = 400
 _NEWTON_STEPS = 40
@@ -62,9 +63,10 @@ def search_quantile(
 
     lower, upper = jnp.clip(lower, -1e300, 1e300), jnp.clip(upper, -1e300, 1e300)
     lower, upper = lower - 1e-12 * jnp.abs(lower) - TINY, upper + 1e-12 * jnp.abs(upper) + TINY
-    x, _, _, done, _ = lax.while_loop(
+    x, _, _, done, _ = repeat(
         lambda state: ~state[3] & (state[4] < _MAX_STEPS),
         step,
         (next_point(lower, upper, start), lower, upper, jnp.array(False), jnp.array(0)),
+        _NEWTON_STEPS,
     )
     return jnp.where(done, x, jnp.nan)

@@ -81,16 +81,15 @@ class Paths:
     def laws(self, block: Array) -> FactorSums:
         """A sum for each path of a block. The pilot's are all of one Sobol set."""
         start, is_pilot, dimension = block * POINTS, block == _PILOT, self.model.dimension
-        streams = jnp.stack([2 * (start >> sobol.BITS), 2 * block + 1])
-        for_scrambles, for_rest = jax.vmap(jax.random.fold_in, (None, 0))(self.key, streams)
-        words = jax.random.bits(for_scrambles, (dimension, 3, REPLICATES), jnp.uint32)
-        starts = jnp.where(is_pilot, POINTS * jnp.arange(REPLICATES), start)
-        offsets, words = lax.optimization_barrier(
-            (sobol.unscrambled(dimension, starts), jnp.where(is_pilot, words[..., :1], words))
+        replicates = jnp.arange(REPLICATES)
+        sets = (start >> sobol.BITS) * REPLICATES + jnp.where(is_pilot, 0, replicates)
+        offsets = sobol.unscrambled(dimension, jnp.where(is_pilot, POINTS * replicates, start))
+        uniforms = sobol.scrambled(
+            self.first_points[:, :, None] ^ offsets[:, None, :],
+            sobol.scramble_words(self.key, dimension, sets),
         )
-        uniforms = sobol.scrambled(self.first_points[:, :, None] ^ offsets[:, None, :], words)
         terms, weights = self.model.given(
-            lax.optimization_barrier(uniforms.reshape(dimension, BLOCK)), for_rest
+            uniforms.reshape(dimension, BLOCK), jax.random.fold_in(self.key, block)
         )
         if self.non_monotone or self.model.rising:
             intervals = monotone_intervals(terms, _MAX_TURNING_POINTS if self.non_monotone else 0)
@@ -106,8 +105,10 @@ class Paths:
             return (jnp.stack(rows) * weights[None, :]).reshape(-1, POINTS, REPLICATES).sum(axis=1)
 
         def at_anchor(j: Array, local: Array) -> Array:
-            x, level = at.points[j], self.asked.levels[j]
-            roots, tail, density, density_derivative = law._local(x, level)
+            # XLA would fuse an index into the loops over paths, and then not vectorise them.
+            chosen = jnp.arange(at.points.size) == j
+            x, level = (jnp.sum(each, where=chosen) for each in (at.points, self.asked.levels))
+            roots, tail, density, density_derivative = law._local(x, level, close=self.model.rising)
             residual = jnp.where(level > 0.5, tail - (1 - level), level - tail)
             premium = law._side(roots, x, above=True)[1]
             rows = residual, density, density_derivative, law._atom_mass(x), premium

@@ -19,6 +19,7 @@ BITS = 16
 """A set has at most 2^BITS points. A longer run starts fresh sets."""
 
 _TABLE = Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz"
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _EVEN_MULTIPLIERS = (0x9E3779B6, 0x85EBCA6A, 0xC2B2AE36)
 
 
@@ -77,6 +78,27 @@ def unscrambled(dimension: int, index: Array) -> Array:
     return jax.lax.reduce_xor(table[:, :, None] * bits[None], [1])
 
 
+def _mixed(x: Array) -> Array:
+    """The output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    x = (x ^ (x >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> 27)) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> 31)
+
+
+def scramble_words(key: Array, dimension: int, sets: Array) -> Array:
+    """The random words that scramble each of these numbered `sets`, for `scrambled`.
+
+    They come from SplitMix64, which on a CPU compiles and runs far sooner than JAX's generator.
+    """
+    state = sets.astype(jnp.uint64)
+    for word in jax.random.key_data(key).astype(jnp.uint64):
+        state = _mixed((state + np.uint64(1)) * _GOLDEN + word)
+    counts = jnp.arange(1, 3 * dimension + 1, dtype=jnp.uint64).reshape(dimension, 3, 1)
+    words = _mixed(state[None, None, :] + counts * _GOLDEN)
+    # XLA works out a reduction once, where it would repeat a shift for every point.
+    return jax.lax.reduce_xor(jax.lax.bitcast_convert_type(words, jnp.uint32), [3])
+
+
 def scrambled(points: Array, words: Array) -> Array:
     """`unscrambled` points of shape (dimension, points, sets), as uniforms.
 
@@ -89,4 +111,6 @@ def scrambled(points: Array, words: Array) -> Array:
     x += last
     x ^= x * np.uint32(_EVEN_MULTIPLIERS[2])
     signed = jax.lax.bitcast_convert_type(_reversed(x), jnp.int32)
-    return signed.astype(float) * 2.0**-32 + (0.5 + 2.0**-33)
+    cells = signed.astype(float) + (2.0**31 + 0.5)
+    # XLA would repeat all this for each user of the result, but it divides by an array only once.
+    return cells / (2.0**32 + 0 * cells)

@@ -29,6 +29,7 @@ from exchrisk_jax.numerics._samplers import (
     quick_ndtri,
     sample_binomial,
     sample_gamma,
+    sample_log_gamma,
     sample_normal,
     sample_uniform,
 )
@@ -43,6 +44,7 @@ from exchrisk_jax.numerics._search import (
 from exchrisk_jax.numerics._special import (
     LOG_ROOT_TWO_PI,
     exp_remainder,
+    horner,
     log1p,
     log_ndtr,
     logistic,
@@ -83,6 +85,7 @@ __all__ = [
     "fixed_trips",
     "gauss_legendre",
     "golden_section",
+    "horner",
     "integrate",
     "law_of_stop_loss",
     "log1p",
@@ -103,6 +106,7 @@ __all__ = [
     "repeat",
     "sample_binomial",
     "sample_gamma",
+    "sample_log_gamma",
     "sample_normal",
     "sample_uniform",
     "search_cube",

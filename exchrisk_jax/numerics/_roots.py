@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from exchrisk_jax.numerics._loops import repeat
+
 Residual = Callable[[Array, Any], Array]
 
 _MAX_STEPS = 200
@@ -31,11 +33,14 @@ def _root_jvp(fn: Residual, primals: Any, tangents: Any) -> tuple[Array, Array]:
     return x, -residual_tangent / jnp.where(derivative == 0, jnp.inf, derivative)
 
 
-def find_root(fn: Residual, args: Any, start: Array, lower: Array, upper: Array) -> Array:
+def find_root(
+    fn: Residual, args: Any, start: Array, lower: Array, upper: Array, trips: int = 24
+) -> Array:
     """Solve `fn(x, args) = 0` element by element, where `fn` rises from `lower` to `upper`.
 
     Newton's method takes its derivatives from autodiff, and bisects when a step leaves the
     bracket. x should be of order 1 or more. The root is NaN where the bracket holds none.
+    Under `fixed_trips` it takes this many `trips`.
     """
 
     frozen, start, first, last = lax.stop_gradient((args, start, lower, upper))
@@ -57,10 +62,11 @@ def find_root(fn: Residual, args: Any, start: Array, lower: Array, upper: Array)
         return jnp.where(done, x, following), lower, upper, done_now, steps + 1
 
     bracket = (jnp.broadcast_to(end, start.shape).astype(float) for end in (first, last))
-    x, _, _, done, _ = lax.while_loop(
+    x, _, _, done, _ = repeat(
         lambda state: ~state[3].all() & (state[4] < _MAX_STEPS),
         step,
         (start, *bracket, jnp.zeros(start.shape, bool), jnp.array(0)),
+        trips,
     )
     return as_root(fn, args, jnp.where(done, x, jnp.nan))
 

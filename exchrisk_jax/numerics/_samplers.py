@@ -11,12 +11,18 @@ import numpy as np
 from jax import Array, lax
 
 from exchrisk_jax.numerics._binomial import binomial_pmf
+from exchrisk_jax.numerics._loops import repeat
 from exchrisk_jax.numerics._special import horner, vector_exp, vector_log1p
 
 _ANGLE_BITS = 24
 _SINE = [(-1) ** j / math.factorial(2 * j + 1) for j in range(10)]
 _COSINE = [(-1) ** j / math.factorial(2 * j) for j in range(11)]
+_MAX_SHAPE = 1e24
 _WALK_UP_TO = 100.0
+_WALK_STEPS = 100  # Ten standard deviations of the widest count that is walked.
+# Under `fixed_trips`. A try fails with probability 0.05 or 0.18 at most, and so all of them for one
+# variate in 1e10 or fewer.
+_GAMMA_TRIES, _BINOMIAL_TRIES = 8, 14
 _SPAN = (2.0, 5.1)  # The range of sqrt(4 - log(4 u (1 - u))) over 32-bit uniforms.
 
 
@@ -62,7 +68,8 @@ def quick_ndtri(u: Array) -> Array:
     """The normal quantile to 1e-9, with no branch, for u at least 2^-33 from 0 and from 1."""
     root = jnp.sqrt(4 - vector_log1p(4 * u * (1 - u) - 1))
     low, high = _SPAN
-    x, series = (2 * root - low - high) / (high - low), _score_series()
+    # Dividing by an array ends XLA's loop here, and two short loops run faster than a long one.
+    x, series = (2 * root - low - high) / (high - low + 0 * root), _score_series()
     # Four short chains of products run side by side, where one long chain would wait on itself.
     return (2 * u - 1) * horner([horner(series[j::4], (x * x) ** 2) for j in range(4)], x)
 
@@ -84,11 +91,31 @@ def sample_gamma(key: Array, shapes: Array) -> Array:
         return jnp.where((variates < 0) & accepted, d * (1 + cubic), variates), tries + 1
 
     start = jnp.where(shapes > 0, -1.0, 0.0)
-    variates = lax.while_loop(
-        lambda state: (state[0].min() < 0) & (state[1] < 100), attempt, (start, 1)
+    variates = repeat(
+        lambda state: (state[0].min() < 0) & (state[1] < 100), attempt, (start, 1), _GAMMA_TRIES
     )[0]
+    variates = jnp.where((variates < 0) | jnp.isnan(shapes), jnp.nan, variates)
     log_u = vector_log1p(-sample_uniform(jax.random.fold_in(key, 0), shapes.shape))
     return variates * jnp.where(small, vector_exp(log_u / jnp.maximum(shapes, 1e-300)), 1.0)
+
+
+def sample_log_gamma(key: Array, a: Array, shape: tuple[int, ...]) -> Array:
+    """The logs of gamma variates of one shape `a`, which never underflow, with their derivative."""
+    # G(a) has the law of G(a + 1) U^(1/a). Past the limit, G(a) / a is 1 to twelve digits.
+    for_gamma, for_power = jax.random.split(key)
+    raised = jnp.minimum(a + 1, _MAX_SHAPE)
+    variates = sample_gamma(for_gamma, jnp.full((1, math.prod(shape)), raised)).reshape(shape)
+    log_ratios = jnp.log(_as_gamma(raised, variates) / raised)
+    return jnp.log1p(a) + log_ratios + jnp.log(sample_uniform(for_power, shape)) / a
+
+
+@jax.custom_jvp
+def _as_gamma(a: Array, variates: Array) -> Array:
+    """Gamma variates, which keep their levels as the shape `a` moves."""
+    return variates
+
+
+_as_gamma.defjvps(lambda tangent, value, a, _: tangent * lax.random_gamma_grad(a, value), None)
 
 
 @jax.jit
@@ -119,9 +146,9 @@ def _walk(u: Array, n: Array, p: Array, mode: Array, peak: Array) -> Array:
         return count, left - above - below, below, above, j + 1
 
     def unspent(state: Any) -> Array:
-        return (jnp.nanmax(state[1]) > 0) & (state[4] < 10 * math.sqrt(_WALK_UP_TO))
+        return (jnp.nanmax(state[1]) > 0) & (state[4] < _WALK_STEPS)
 
-    return lax.while_loop(unspent, step, (mode, u - peak, peak, peak, 1.0))[0]
+    return repeat(unspent, step, (mode, u - peak, peak, peak, 1.0), _WALK_STEPS)[0]
 
 
 def _reject(key: Array, count: Array, pending: Array, n: Array, p: Array, peak: Array) -> Array:
@@ -139,4 +166,7 @@ def _reject(key: Array, count: Array, pending: Array, n: Array, p: Array, peak: 
         accepted = (k >= 0) & (k <= n) & (height <= binomial_pmf(jnp.clip(k, 0, n), n, p, 1 - p))
         return jnp.where(pending & accepted, k, count), pending & ~accepted, tries + 1
 
-    return lax.while_loop(lambda state: state[1].any(), attempt, (count, pending, 0))[0]
+    count, pending, _ = repeat(
+        lambda state: state[1].any(), attempt, (count, pending, 0), _BINOMIAL_TRIES
+    )
+    return jnp.where(pending, jnp.nan, count)

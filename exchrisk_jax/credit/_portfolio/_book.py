@@ -153,7 +153,8 @@ class BookModel(Model):
 
         # A GPU would wait on a count that is data. The spare blocks hold no obligors.
         blocks = len(self.rows[0]) if _runtime.is_wide() else self.blocks
-        return lax.fori_loop(0, blocks, add, jnp.zeros(size))
+        start = jnp.where(jnp.isnan(x[0]), jnp.nan, 0.0)  # A failed draw must not pass for no loss.
+        return lax.fori_loop(0, blocks, add, start)
 
     def _padded(self) -> "BookModel":
         length = _runtime.size_class(

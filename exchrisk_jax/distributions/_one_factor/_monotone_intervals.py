@@ -15,6 +15,8 @@ REACH = 37.5
 
 _BEYOND = 1e3
 _MIN_REACH = 7.0
+# Under `fixed_trips`. Newton's method is slow only for a root that is close to a turning point.
+_TRIPS_IF_RISING, _TRIPS_IF_TURNING = 6, 24
 _DEFAULT_SCORES = np.linspace(-8, 12, 32)
 
 
@@ -62,7 +64,8 @@ def monotone_intervals(terms: Terms, max_turning_points: int) -> MonotoneInterva
             return jnp.where(offset < REACH, sign * value, z - (lower + upper) / 2)
 
         z = numerics.find_root(derivative, (), (lower + upper) / 2, lower, upper)
-        z = jnp.where(jnp.isnan(z), lower, z)
+        if not numerics.fixed_trips.value:  # There, NaN may mean that the search is unfinished.
+            z = jnp.where(jnp.isnan(z), lower, z)
         return jnp.where(offset < REACH, jnp.clip(z, -reach, reach), reach)
 
     cuts = jnp.sort(lax.map(lambda pair: turning_point(*pair), (cells, offsets)), axis=0)
@@ -104,6 +107,7 @@ def crossings(
     An interval with no root is cut at one of its ends.
     """
     ends, end_values = intervals
+    trips = _TRIPS_IF_RISING if len(ends) == 2 else _TRIPS_IF_TURNING
 
     def root(lower: Array, upper: Array, first: Array, last: Array) -> Array:
         crossed = (jnp.minimum(first, last) <= x) & (x < jnp.maximum(first, last)) & (first != x)
@@ -111,7 +115,7 @@ def crossings(
         sign = jnp.where(last >= first, 1.0, -1.0)
         crossed &= last != x
         args = terms, x, sign, crossed.astype(float), start
-        z = numerics.find_root(_log_balance, args, start, lower, upper)
+        z = numerics.find_root(_log_balance, args, start, lower, upper, trips)
         at_lower = jnp.where(last >= first, (x <= first) & (x < last), x >= first)
         return jnp.where(crossed, z, jnp.where(at_lower, -_BEYOND, _BEYOND)) + 0 * jnp.sign(first)
 

@@ -163,9 +163,16 @@ class FactorSums(Distribution):
             partial = jax.vmap(self.terms.partial)(lower, upper).sum(axis=0)
         return mass, (partial - x * mass) * (1 if above else -1)
 
-    def _local(self, x: Array, level: Array) -> tuple[Crossings, Array, Array, Array]:
-        """For each column: the tail that is nearer to `level`, the density, and its derivative."""
+    def _local(
+        self, x: Array, level: Array, *, close: bool = False
+    ) -> tuple[Crossings, Array, Array, Array]:
+        """For each column: the tail that is nearer to `level`, the density, and its derivative.
+
+        With `close`, the search for each root starts from the terms' own estimate of it.
+        """
         near = numerics.quick_ndtri(jnp.clip(lax.stop_gradient(level), 1e-9, 1 - 1e-9))
+        if close:
+            near = lax.stop_gradient(self.terms).estimated_root(lax.stop_gradient(x), near)
         crossing, high = crossings(self.terms, self.intervals, x, near), level > 0.5
 
         def densities(z: Array, crossed: Array) -> tuple[Array, Array]:

@@ -1,16 +1,18 @@
 """Sums of terms that are all functions of one standard normal, Z. Columns are separate sums."""
 
 import abc
+import math
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from exchrisk_jax.numerics import ndtr, vector_exp, vector_expm1
+from exchrisk_jax.numerics import horner, ndtr, vector_exp, vector_expm1, vector_log
 
 _MAX_PAIRWISE_TERMS = 256
 _VARIANCE_NODES = 129
+_CUMULANTS = 6  # In `estimated_root`. The next is below 1e-9 for a typical provision.
 
 
 def normal_mass(lower: Array | None, upper: Array | None) -> Array:
@@ -75,6 +77,10 @@ class Terms(eqx.Module):
         gaps = (self.on_grid(z) - self.mean()[None, :]) * root[:, None]
         return jnp.where(self.constant(), 0.0, jnp.sum(gaps * gaps, axis=0) / jnp.sum(root * root))
 
+    def estimated_root(self, x: Array, near: Array) -> Array:
+        """For terms of one sign, a start in the search for T(z) = x, given a score `near` it."""
+        return near
+
     def column(self, j: Array) -> "Terms":
         """One sum alone."""
         return jax.tree.map(lambda x: x[:, jnp.minimum(j, x.shape[1] - 1)][:, None], self)
@@ -102,6 +108,25 @@ class LognormalTerms(Terms):
 
     def constant(self) -> Array:
         return column_sums(jnp.where(self.loadings == 0, 0.0, jnp.abs(self.means))) == 0
+
+    def estimated_root(self, x: Array, near: Array) -> Array:
+        # log T is the cumulant generating function of the loadings, weighted by the terms at
+        # `near`. One product gives its series, which is usually good to the search's tolerance.
+        if self.loadings.shape[1] > 1:
+            return near
+        b = self.loadings[:, 0]
+        powers = jnp.stack([b**k / math.factorial(k) for k in range(_CUMULANTS + 1)])
+        sums = (powers * jnp.exp(b * (near - b / 2))[None, :]) @ self.means
+        gap, moments, slopes = vector_log(x / sums[0]), sums / sums[:1], []
+        for k in range(1, _CUMULANTS + 1):
+            slopes.append(k * moments[k] - sum(c * moments[k - j] for j, c in enumerate(slopes, 1)))
+        series = [-gap, *(slope / k for k, slope in enumerate(slopes, 1))]
+        move = linear = gap / slopes[0]
+        for _ in range(3):
+            move -= horner(series, move) / horner(slopes, move)
+        # Far out the series diverges.
+        move = jnp.where(jnp.abs(move - linear) < jnp.abs(linear) / 2, move, linear)
+        return near + jnp.where(jnp.isfinite(move), move, 0.0)
 
     def limit(self, side: float) -> Array:
         rates = jnp.where(self.means == 0, 0.0, side * self.loadings)

@@ -40,7 +40,9 @@ class _Beta(AnalyticMember):
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
         a, b = self.parameters().values()
-        return jax.random.beta(key, a, b, shape)
+        draw = jax.vmap(lambda key, a: numerics.sample_log_gamma(key, a, shape))
+        log_a, log_b = draw(jax.random.split(key), jnp.stack([a, b]))
+        return numerics.logistic(log_a - log_b)
 
 
 class Beta(Family):

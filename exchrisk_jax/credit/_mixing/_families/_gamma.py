@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -57,7 +56,8 @@ class _Gamma(AnalyticMember):
         return {"alpha": self.dependence}
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        log_factor = jax.random.loggamma(key, 1 / self.dependence, shape) + jnp.log(self.dependence)
+        log_factor = numerics.sample_log_gamma(key, 1 / self.dependence, shape)
+        log_factor += jnp.log(self.dependence)
         log_h0 = jnp.log(self.pivot().flipped(self.survival).hazard)
         return theta_from_factor(log_h0 + self._log_mean() + log_factor, self.survival)
 
