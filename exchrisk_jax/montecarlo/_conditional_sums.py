@@ -89,7 +89,7 @@ class Paths:
             sobol.scramble_words(self.key, dimension, sets),
         )
         terms, weights = self.model.given(
-            uniforms.reshape(dimension, BLOCK), jax.random.fold_in(self.key, block)
+            uniforms, jax.random.fold_in(self.key, block)
         )
         if self.non_monotone or self.model.rising:
             intervals = monotone_intervals(terms, _MAX_TURNING_POINTS if self.non_monotone else 0)

@@ -100,7 +100,7 @@ def scramble_words(key: Array, dimension: int, sets: Array) -> Array:
 
 
 def scrambled(points: Array, words: Array) -> Array:
-    """`unscrambled` points of shape (dimension, points, sets), as uniforms.
+    """`unscrambled` points of shape (dimension, points, sets), as a row of uniforms each.
 
     Each set is scrambled by its own random `words`, of shape (dimension, 3, sets).
     """
@@ -113,4 +113,6 @@ def scrambled(points: Array, words: Array) -> Array:
     signed = jax.lax.bitcast_convert_type(_reversed(x), jnp.int32)
     cells = signed.astype(float) + (2.0**31 + 0.5)
     # XLA would repeat all this for each user of the result, but it divides by an array only once.
-    return cells / (2.0**32 + 0 * cells)
+    flat = (cells / (2.0**16 + 0 * cells)).reshape(len(points), -1)
+    # A second division keeps the reshape out of the users' loops, which it would slow threefold.
+    return flat / (2.0**16 + 0 * flat[:1])

@@ -44,7 +44,6 @@ def test_sobol_points_are_scipys_and_stay_balanced():
     ours = np.asarray(_sobol._reversed(points)).T / 2**32
     assert set(map(tuple, ours)) == set(map(tuple, qmc.Sobol(6, scramble=False).random(256)))
     u = np.asarray(_sobol.scrambled(points[..., None], jax.random.bits(KEY, (6, 3, 1), "uint32")))
-    u = u[..., 0]
     for bits in range(9):
         assert len(set(zip(u[0] * 2**bits // 1, u[1] * 2 ** (8 - bits) // 1, strict=True))) == 256
 
