@@ -28,8 +28,10 @@ from exchrisk_jax.montecarlo._conditional_sums import (
     Paths,
     Span,
     Sums,
-    Variant,
-    conditional_sums,
+    conditioned,
+    narrow_sums,
+    narrow_sums_compiled_sooner,
+    wide_sums,
 )
 from exchrisk_jax.montecarlo._model import Conditioned, Model
 from exchrisk_jax.montecarlo._run import Estimate, Request, Run, Stream, thin_premiums, thin_tails
@@ -40,27 +42,35 @@ _ATTEMPTS = 3
 _FIRST_PRECISION_CHECK, _FIRST_TRUST_CHECK = 256, 4096
 # A CPU loops over only the anchors in use, so one size class serves even the plots.
 _NARROW_ANCHORS = (32,)
-# On a CPU: the fewest blocks in a call, and the calls that a core takes between reports.
+# On a CPU: the blocks in a call, and the calls that a core takes between reports.
 _BLOCKS_IN_CALL, _CALLS_ON_CORE = 8, 8
+# Up to these paths and coordinates, full optimisation costs seconds and saves tenths of a second.
+_SHORT_RUN, _SHORT_WIDTH = 1 << 16, 129
 _WIDE_BLOCKS = (4, 64, MAX_WIDE_DISPATCH // BLOCK)
 
 
 def steps(model: Model, asked: Request) -> Steps[Run | None]:
     """The simulation of one cell. None if the laws are too sharp for the Taylor step."""
-    simulation = _Simulation(model, asked, non_monotone=False)
+    given = model if _runtime.is_wide() else (yield from conditioned(model))
+    if given is None:
+        return None
+    simulation = _Simulation(given, asked, non_monotone=False)
     run = yield from simulation.run()
     if run is None and not simulation.rising:
-        run = yield from _Simulation(model, asked, non_monotone=True).run()
+        run = yield from _Simulation(given, asked, non_monotone=True).run()
     return run
 
 
 class _Simulation:
-    """Passes over the paths, until one is about anchors that are near enough to the quantiles."""
+    """Passes over the paths, until one is about anchors that are near enough to the quantiles.
 
-    def __init__(self, model: Model, asked: Request, *, non_monotone: bool) -> None:
+    `model` is already conditioned in the narrow layout.
+    """
+
+    def __init__(self, model: Any, asked: Request, *, non_monotone: bool) -> None:
         self.model, self.request, self.non_monotone = model, asked, non_monotone
         self.points, self.wide = -(-asked.paths // REPLICATES), _runtime.is_wide()
-        self.rising = True  # Until the kernel says otherwise.
+        self.rising = self.wide or model.rising  # A wide kernel conditions, and so it tells.
         self.used = asked.levels.size + asked.retentions.size
         size = size_class(self.used, *(WIDE_POINTS if self.wide else _NARROW_ANCHORS))
         self.asked = Asked(
@@ -124,9 +134,7 @@ class _Simulation:
             blocks = next((n for n in _WIDE_BLOCKS if needed <= 4 * n), _WIDE_BLOCKS[-1])
             at_once = len(_runtime.devices_in_use())
         else:
-            # Each call finds the principal components, whose cost grows faster than a block's.
-            blocks = max(_BLOCKS_IN_CALL, self.model._width() // 32)
-            at_once = _CALLS_ON_CORE * _runtime.cores()
+            blocks, at_once = _BLOCKS_IN_CALL, _CALLS_ON_CORE * _runtime.cores()
         calls = ((*span, blocks) for span in spans(first, last, blocks * POINTS))
         while wave := list(itertools.islice(calls, at_once)):
             yield wave
@@ -134,19 +142,26 @@ class _Simulation:
     def _sums(self, first: int, last: int, blocks: int, pilot: bool = False) -> Steps[Sums | None]:
         """The sums at the anchors in use, or None if some path's cannot be had."""
         span = Span(np.int64(first), np.int64(last), np.bool_(pilot))
+        inputs = self.model, self.request.stream, self.asked, self.at, span, self.non_monotone
+        if not self.wide:
+            short = self.request.paths <= _SHORT_RUN and self.model.dimension <= _SHORT_WIDTH
+            kernel = narrow_sums_compiled_sooner if short else narrow_sums
+            return self._accepted(*(yield from kernel(*inputs)))
         # A root or a draw that the fixed trips leave unfinished is NaN. Open loops then finish it.
-        for fixed in (True, False) if self.wide else (False,):
-            variant = Variant(self.non_monotone, blocks if self.wide else None, fixed)
-            found = yield from conditional_sums(
-                self.model, self.request.stream, self.asked, self.at, span, variant
-            )
-            if found is None:
-                return None
-            (moments, local), at, self.rising = found
-            if not np.isnan(moments.sum() + local[: self.used].sum() + at.points.sum()):
-                self.at = at
-                return Sums(moments, local[: self.used])
+        for fixed in (True, False):
+            if (found := (yield from wide_sums(*inputs, blocks, fixed))) is None:
+                break
+            self.rising = bool(found[2])
+            if sums := self._accepted(*found[:2]):
+                return sums
         return None
+
+    def _accepted(self, sums: Sums, at: Anchors) -> Sums | None:
+        local = sums.local[: self.used]
+        if np.isnan(sums.moments).any() or np.isnan(local).any() or np.isnan(at.points).any():
+            return None
+        self.at = at
+        return Sums(sums.moments, local)
 
     def _estimated(self, total: Sums, points: int) -> tuple[Run, bool]:
         asked, paths = self.request, points * REPLICATES

@@ -88,9 +88,7 @@ class Paths:
             self.first_points[:, :, None] ^ offsets[:, None, :],
             sobol.scramble_words(self.key, dimension, sets),
         )
-        terms, weights = self.model.given(
-            uniforms, jax.random.fold_in(self.key, block)
-        )
+        terms, weights = self.model.given(uniforms, jax.random.fold_in(self.key, block))
         if self.non_monotone or self.model.rising:
             intervals = monotone_intervals(terms, _MAX_TURNING_POINTS if self.non_monotone else 0)
         else:
@@ -201,39 +199,50 @@ def _chosen(which: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda x, y: jnp.where(which, x, y), first, second)
 
 
-class Variant(NamedTuple):
-    """What is static in the kernel.
+@_runtime.cell_kernel(light=True)
+def conditioned(model: Model) -> Conditioned | None:
+    """The model given all but one factor."""
+    return model._conditioned()
 
-    `blocks` is None in the narrow layout. In the wide one it is the blocks in a dispatch, where 1
-    stands for the pilot and a block. `fixed` fixes the trips of root finders and samplers too.
-    """
 
-    non_monotone: bool
-    blocks: int | None
-    fixed: bool
+def _narrow_sums(
+    model: Conditioned, stream: Stream, asked: Asked, at: Anchors, span: Span, non_monotone: bool
+) -> tuple[Sums, Anchors]:
+    """The sums over a span, and their anchors."""
+    return Paths(model, stream.key(), asked, non_monotone).in_turn(at, span)
+
+
+narrow_sums = _runtime.cell_kernel()(_narrow_sums)
+narrow_sums_compiled_sooner = _runtime.cell_kernel(light=True)(_narrow_sums)
 
 
 def _numbers(model: Model, *args: Any) -> int:
-    return stack_numbers(BLOCK * (args[-1].blocks or 1), model._width())
+    return stack_numbers(BLOCK * args[-2], model._width())
 
 
 @_runtime.cell_kernel(numbers=_numbers)
-def conditional_sums(
-    model: Model, stream: Stream, asked: Asked, at: Anchors, span: Span, variant: Variant
+def wide_sums(
+    model: Model,
+    stream: Stream,
+    asked: Asked,
+    at: Anchors,
+    span: Span,
+    non_monotone: bool,
+    blocks: int,
+    fixed: bool,
 ) -> tuple[Sums, Anchors, Array] | None:
     """The sums over a span, their anchors, and whether the laws are known to rise.
 
-    The model is conditioned afresh in each call, so that its principal components, which can be
-    large, never travel to the host.
+    The span has room for a number of `blocks`, where 1 stands for the pilot and a block. `fixed`
+    fixes the trips of root finders and samplers, and no other loop depends on the data. The model
+    is conditioned in each call, so that its principal components never travel to the host.
     """
-    if (conditioned := model._conditioned()) is None:
+    if (given := model._conditioned()) is None:
         return None
-    if variant.blocks is not None:
-        asked = asked._replace(used=asked.levels.size)
-    paths = Paths(conditioned, stream.key(), asked, variant.non_monotone)
-    with numerics.fixed_trips(variant.fixed):
-        if variant.blocks in (None, 1):
-            sums, at = paths.in_turn(at, span, fixed=variant.blocks == 1)
+    paths = Paths(given, stream.key(), asked._replace(used=asked.levels.size), non_monotone)
+    with numerics.fixed_trips(fixed):
+        if blocks == 1:
+            sums, at = paths.in_turn(at, span, fixed=True)
         else:
-            sums = paths.side_by_side(at, span, variant.blocks)
-    return sums, at, jnp.array(conditioned.rising)
+            sums = paths.side_by_side(at, span, blocks)
+    return sums, at, jnp.array(given.rising)

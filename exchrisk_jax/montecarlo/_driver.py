@@ -93,10 +93,10 @@ def simulation_steps(
 
 def _run(model: Any, asked: Request, inputs: Any) -> tuple[Run, Any]:
     """The run, and where the caller's `inputs` or mesh would have JAX put a result."""
-    model, closes_over_tracers = as_model(model, asked.stream.key())
-    if closes_over_tracers or not _runtime.is_direct(model, asked):
+    model, closed_over = as_model(model, asked.stream.key())
+    if not _runtime.is_direct(model, closed_over, asked):
         return _traced(_in_class(model, asked), asked), None
-    with _runtime.placed_like(inputs) as devices:
+    with _runtime.placed_like((inputs, closed_over)) as devices:
         asked = asked._replace(stream=jax.device_get(asked.stream))
         return _runtime.run_cell(_steps(model, asked)), devices
 

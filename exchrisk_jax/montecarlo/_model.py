@@ -133,12 +133,12 @@ def _draw_by_cell(law: Distribution, key: Array, size: int) -> Draws:
     return Draws(losses, score_weights(lambda *args: jnp.log(cell(*args)[1]), law, levels))
 
 
-def as_model(model: Any, key: Array) -> tuple[Model, bool]:
-    """A model, a distribution or a function of a key, and whether it hides traced values."""
+def as_model(model: Any, key: Array) -> tuple[Model, list[Any]]:
+    """A model, a distribution or a function of a key, and the arrays that it closes over."""
     if isinstance(model, Model):
-        return model, False
+        return model, []
     if isinstance(model, Distribution):
-        return _Inverted(model), False
+        return _Inverted(model), []
     if not callable(model):
         raise InputError(
             f"`model` must be a model, a distribution or a function of a key, but is {model!r:.60}"
@@ -150,7 +150,7 @@ def as_model(model: Any, key: Array) -> tuple[Model, bool]:
     if traced.out_avals[0].size != 1:
         shape = traced.out_avals[0].shape
         raise InputError(f"`model` must give one loss for one key, but gives shape {shape}")
-    return _Function(model), _runtime.is_traced(traced.consts)
+    return _Function(model), list(traced.consts)
 
 
 def score_weights(log_probability: Callable[[Any, Array], Array], model: Any, data: Array) -> Array:

@@ -95,8 +95,7 @@ def _losses(
     def fill(j: Array, losses: Array) -> Array:
         return losses.at[j].set(_block(model, stream.key(), first + j, size).losses)
 
-    empty = jnp.zeros((blocks, size))
-    return (fill(0 * first, empty) if blocks == 1 else lax.fori_loop(0, count, fill, empty)).ravel()
+    return lax.fori_loop(0, count, fill, jnp.zeros((blocks, size))).ravel()
 
 
 def _on_host(model: Model, asked: Request, size: int) -> Steps[Run]:

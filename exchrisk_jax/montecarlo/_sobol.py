@@ -113,6 +113,4 @@ def scrambled(points: Array, words: Array) -> Array:
     signed = jax.lax.bitcast_convert_type(_reversed(x), jnp.int32)
     cells = signed.astype(float) + (2.0**31 + 0.5)
     # XLA would repeat all this for each user of the result, but it divides by an array only once.
-    flat = (cells / (2.0**16 + 0 * cells)).reshape(len(points), -1)
-    # A second division keeps the reshape out of the users' loops, which it would slow threefold.
-    return flat / (2.0**16 + 0 * flat[:1])
+    return (cells / (2.0**32 + 0 * cells)).reshape(len(points), -1)

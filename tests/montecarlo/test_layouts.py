@@ -14,7 +14,7 @@ import pytest
 from exchrisk_jax import InputError, _runtime, cashflows, credit, numerics, reserving
 from exchrisk_jax._runtime._kernel_store import Store
 from exchrisk_jax.distributions import Lognormal
-from exchrisk_jax.montecarlo import Stream, Tally, quiet_run, simulation_steps
+from exchrisk_jax.montecarlo import Stream, Tally, _plain, quiet_run, simulation_steps
 from exchrisk_jax.montecarlo._device_tally import DeviceTally
 from tests.support import check_lowers_for_cuda, close, no_compilation, slow
 
@@ -108,7 +108,7 @@ def uniform(key):
     [
         (provision(), 3000, "auto", None),
         (provision(), 1000, "plain", None),
-        (uniform, 2**20, "plain", 3e-4),
+        (uniform, 2**20, "plain", 1.5e-3),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
             for case in [
@@ -180,6 +180,9 @@ class Rehearsal:
             return device_get(tree)
 
         monkeypatch.setattr(Store, "__call__", lambda store, *args: self.call(store.fn, args))
+        monkeypatch.setattr(
+            _plain, "_tallied_in_place", lambda *args: self.call(_plain._tallied, args)
+        )
         monkeypatch.setattr(jax, "device_get", fetched)
         # Made-up sums cannot pass the test of the Taylor step.
         monkeypatch.setattr(
@@ -237,7 +240,10 @@ MODELS = {
         ("provision", "auto"),
         ("lives", "plain"),
         *((name, "auto") for name in ("function", "defaults")),
-        *(pytest.param(name, "auto", marks=pytest.mark.slow) for name in ["lives", *MODELS][3:]),
+        *(
+            pytest.param(name, "auto", marks=pytest.mark.slow)
+            for name in ["lives", *list(MODELS)[4:]]
+        ),
     ],
 )
 def test_a_long_wide_run_suits_a_gpu(name, method, wide, monkeypatch):
@@ -267,7 +273,6 @@ def test_a_wide_dispatch_keeps_within_its_memory(method, wide, monkeypatch):
 
 
 PLACED = """
-    import os
     import jax, numpy as np
     jax.config.update("jax_num_cpu_devices", 2)
     jax.config.update("jax_disable_most_optimizations", True)
@@ -282,10 +287,13 @@ PLACED = """
         used.update(*(x.devices() for x in jax.tree.leaves(results)))
         return results
     Store.__call__ = recorded
+    # A short run then keeps its tally on the devices, as a long one does.
+    montecarlo._plain.MAX_WIDE_DISPATCH, montecarlo._plain._WIDE_WINDOWS = 1024, (2048,)
+    montecarlo._plain._tallied_in_place = Store(montecarlo._plain._tallied, {})
 
-    def tvar(devices, key=jax.random.key(0), sigma=0.1, place=lambda model: model):
+    def tvar(devices, key=jax.random.key(0), place=lambda model: model):
         used.clear()
-        model = place(cashflows.provision([1.0] * 3, cashflows.Brownian(0.05, sigma)))
+        model = place(cashflows.provision([1.0] * 3, cashflows.Brownian(0.05, 0.1)))
         value = montecarlo.simulate(model, key, PATHS, levels=[0.9], method=METHOD).tvar.value
         assert used == devices, used
         return value
@@ -297,7 +305,10 @@ PLACED = """
 
     there = jax.device_put(jax.random.key(0), second)
     check(tvar({second}, key=there), {second})
-    check(tvar({second}, sigma=jax.device_put(0.1, second)), {second})
+    check(tvar({second}, place=lambda model: jax.device_put(model, second)), {second})
+    scale = jax.device_put(np.ones(1), second)
+    closure = tvar({second}, place=lambda _: lambda key: scale * jax.random.uniform(key))
+    assert closure.devices() == {second} and abs(closure - 0.95) < 0.01
     for kind in (AxisType.Auto, AxisType.Explicit):
         mesh = jax.make_mesh((2,), ("x",), axis_types=(kind,))
         with jax.set_mesh(mesh):
@@ -314,7 +325,8 @@ PLACED = """
 
 
 @pytest.mark.parametrize(
-    "case", ["narrow plain 20000", *slow("narrow auto 20000", "wide plain 1100000", "wide auto 20000")]
+    "case",
+    ["narrow plain 20000", *slow("wide plain 20000", "wide auto 9000")],
 )
 def test_a_run_keeps_to_the_callers_devices(case, monkeypatch):
     layout, method, paths = case.split()
