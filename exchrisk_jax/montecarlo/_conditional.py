@@ -52,8 +52,6 @@ _WIDE_BLOCKS = (4, 64, MAX_WIDE_DISPATCH // BLOCK)
 def steps(model: Model, asked: Request) -> Steps[Run | None]:
     """The simulation of one cell. None if the laws are too sharp for the Taylor step."""
     given = model if _runtime.is_wide() else (yield from conditioned(model))
-    if given is None:
-        return None
     simulation = _Simulation(given, asked, non_monotone=False)
     run = yield from simulation.run()
     if run is None and not simulation.rising:
@@ -149,11 +147,9 @@ class _Simulation:
             return self._accepted(*(yield from kernel(*inputs)))
         # A root or a draw that the fixed trips leave unfinished is NaN. Open loops then finish it.
         for fixed in (True, False):
-            if (found := (yield from wide_sums(*inputs, blocks, fixed))) is None:
-                break
-            self.rising = bool(found[2])
-            if sums := self._accepted(*found[:2]):
-                return sums
+            sums, at, self.rising = yield from wide_sums(*inputs, blocks, fixed)
+            if accepted := self._accepted(sums, at):
+                return accepted
         return None
 
     def _accepted(self, sums: Sums, at: Anchors) -> Sums | None:

@@ -200,7 +200,7 @@ def _chosen(which: Array, first: Any, second: Any) -> Any:
 
 
 @_runtime.cell_kernel(light=True)
-def conditioned(model: Model) -> Conditioned | None:
+def conditioned(model: Model) -> Any:
     """The model given all but one factor."""
     return model._conditioned()
 
@@ -230,15 +230,14 @@ def wide_sums(
     non_monotone: bool,
     blocks: int,
     fixed: bool,
-) -> tuple[Sums, Anchors, Array] | None:
+) -> tuple[Sums, Anchors, Array]:
     """The sums over a span, their anchors, and whether the laws are known to rise.
 
     The span has room for a number of `blocks`, where 1 stands for the pilot and a block. `fixed`
     fixes the trips of root finders and samplers, and no other loop depends on the data. The model
     is conditioned in each call, so that its principal components never travel to the host.
     """
-    if (given := model._conditioned()) is None:
-        return None
+    given = conditioned.fn(model)
     paths = Paths(given, stream.key(), asked._replace(used=asked.levels.size), non_monotone)
     with numerics.fixed_trips(fixed):
         if blocks == 1:

@@ -133,8 +133,8 @@ def _is_numbers(leaf: Any) -> bool:
 def _traced(model: Model, asked: Request) -> Run:
     if asked.precision is not None:
         raise InputError(_TRACED_PRECISION)
-    conditions = asked.method == "auto" and model._can_condition()
-    if conditions and (conditioned := model._conditioned()) is not None:
+    conditioned = model._conditioned() if asked.method == "auto" else None
+    if conditioned is not None:
         run, min_in_tail = _conditional.traced(conditioned, asked), _conditional.MIN_IN_TAIL
     else:
         run, min_in_tail = _plain.traced(model, asked), MIN_IN_TAIL

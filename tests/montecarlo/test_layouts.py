@@ -254,7 +254,9 @@ def test_a_long_wide_run_suits_a_gpu(name, method, wide, monkeypatch):
         assert 16 <= rehearsal.dispatches <= 30
         assert 0 < rehearsal.bytes_to_host < 200_000
         for traced, _, _ in rehearsal.programs.values():
-            assert not {"while", "cond"} & {e.primitive.name for e in equations(traced.jaxpr)}
+            waits = [e for e in equations(traced.jaxpr) if e.primitive.name in ("while", "cond")]
+            # A choice of platform is made when the kernel is lowered.
+            assert all(e.params.get("branches_platforms") for e in waits)
         longest, flat, arrays = list(rehearsal.programs.values())[-1]
         loops = [e for e in equations(longest.jaxpr) if e.primitive.name == "scan"]
         inside = (v.aval for e in loops for q in equations(e.params["jaxpr"]) for v in q.outvars)

@@ -219,3 +219,9 @@ def test_the_slope_in_a_probability_that_moves_a_jump(law):
     slope = jax.grad(lambda p: simulate(law(p), KEY, 2**14, levels=[0.5]).mean.value)(0.25)
     # The score is 4 or -4/3, and the loss's gap to its mean about 15 or -5.
     close(slope, 20, rtol=0, atol=4 * 23.3 / 2**7)
+
+
+def test_sobol_numbers_are_the_same_without_scipys_table(monkeypatch, tmp_path):
+    read = _sobol._direction_numbers.__wrapped__(700)
+    monkeypatch.setattr(_sobol, "_TABLE", tmp_path / "absent.npz")
+    np.testing.assert_array_equal(_sobol._direction_numbers.__wrapped__(700), read)
