@@ -18,6 +18,9 @@ class Objective(_runtime.Readable):
     _is_amount: ClassVar[bool] = True
     """Whether the value is in the outcome's own terms. If not, more is always better."""
 
+    _integrates: ClassVar[bool] = False
+    """Whether the value takes a quadrature, on which padding would cost more than compiling."""
+
     @abc.abstractmethod
     def _value(self, law: Distribution, sign: int) -> Array:
         """The objective for this outcome: wealth if `sign` is 1, a fund that is needed if -1."""
@@ -51,6 +54,8 @@ class TailMean(Objective):
 class Distorted(Objective):
     """The distorted mean. Caution is a convex `g` for wealth, and a concave one for a fund."""
 
+    _integrates: ClassVar[bool] = True
+
     g: Distortion
 
     def __init__(self, g: Distortion | Callable[[Array], Array]) -> None:
@@ -78,6 +83,7 @@ class Utility(Objective):
     """The mean of a JAX function `u` of the wealth, or of minus the fund that is needed."""
 
     _is_amount: ClassVar[bool] = False
+    _integrates: ClassVar[bool] = True
 
     u: Callable[[Array], Array]
 

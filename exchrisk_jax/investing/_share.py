@@ -55,8 +55,8 @@ class Problem(eqx.Module):
         return self.plan._sign if self.objective._is_amount else 1
 
     def in_class(self, *others: Any) -> "Problem":
-        """The problem in its size class, unless it or the `others` are being transformed."""
-        if not _runtime.is_direct(self, others):
+        """The problem in its size class, unless it integrates or a transformation is under way."""
+        if self.objective._integrates or not _runtime.is_direct(self, others):
             return self
         padded = _runtime.replaced(self, plan=self.plan._padded())
         if not self.plan._one_sign:  # Then the two bounds differ in their shapes.
