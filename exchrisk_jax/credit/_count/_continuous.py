@@ -105,7 +105,7 @@ def _piece_of_tiles(curve: Curve, first_tile: Array, count: int) -> Array:
 
 @_runtime.stored_kernel
 def expand_block(curve: Curve, first_tile: Any, count: int) -> Array:
-    """The probabilities on `count` tiles. Any past n mean nothing."""
+    """The probabilities on `count` tiles, a row for each. Any past n mean nothing."""
     table = jnp.column_stack([curve.rows, curve.first_tile, curve.tiles])
     rows = table.at[_piece_of_tiles(curve, first_tile, count)].get(mode="clip")
     # Without the barrier XLA fuses the look-ups into the arithmetic, and cannot vectorise it.
@@ -114,19 +114,19 @@ def expand_block(curve: Curve, first_tile: Any, count: int) -> Array:
     offset = first_tile + jnp.arange(count, dtype=float)[:, None] - first
     within = (offset + _COUNTS[None, :] / TILE) * (2 / tiles) - 1
     logs = jnp.where(tiles == 1, rows[:, :TILE], pieces.polynomial(rows, within))
-    return numerics.vector_exp(logs).ravel()
+    return numerics.vector_exp(logs)
 
 
 @functools.partial(jax.jit, static_argnames=("n", "block"))
 def expand(curve: Curve, n: int, block: int) -> Array:
     """The n + 1 probabilities, made `block` at a time, for a kernel in which n is fixed."""
     if n < block:
-        return expand_block(curve, np.int64(0), n // TILE + 1)[: n + 1]
+        return expand_block(curve, np.int64(0), n // TILE + 1).ravel()[: n + 1]
     length = block - TILE
 
     def fill(i: int, probs: Array) -> Array:
         start = jnp.minimum(i * length, n + 1 - length)
-        new = expand_block(curve, start // TILE, block // TILE)
+        new = expand_block(curve, start // TILE, block // TILE).ravel()
         new = lax.dynamic_slice_in_dim(new, start % TILE, length)
         return lax.dynamic_update_slice_in_dim(probs, new, start, 0)
 

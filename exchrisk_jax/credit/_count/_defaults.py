@@ -7,7 +7,6 @@ resolve, takes the adaptive method. In a direct call n is data, so a new n compi
 import collections
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -60,11 +59,12 @@ def defaults(law: MixingLaw, n: int, *, loss: ArrayLike = 1.0) -> Lattice:
     checked_law(law)
     size = _runtime.checked_count("n", n, 1, MAX_OBLIGORS)
     unit = _runtime.checked("loss", loss, "[1e-100, 1e100]", ndim=0)
-    if not _runtime.is_direct(law):
-        by_product = isinstance(law, Family) and size <= MAX_N
-        return Lattice._trusted((_batched_pmf if by_product else _adaptive_pmf)(law, size), unit)
+    if _runtime.is_traced(law, unit):  # Inside a `jit`, even a constant loss is a tracer.
+        if isinstance(law, Family) and size <= MAX_N:
+            return Lattice._trusted(_product_or_adaptive(law, size, _runtime.is_wide()), unit)
+        return Lattice._trusted(_adaptive_pmf(law, size), unit)
     if isinstance(law, Family) and size <= MAX_N and not law._is_at_limit():
-        found = _stored_product(law, nodes_on_device(grid_for(size)), basis_on_device(size))
+        found = _product(law, nodes_on_device(grid_for(size)), basis_on_device(size))
         probs, resolved = map(np.asarray, found)
         if resolved:
             return Lattice._trusted(jax.device_put(probs[: size + 1]), unit)
@@ -72,16 +72,10 @@ def defaults(law: MixingLaw, n: int, *, loss: ArrayLike = 1.0) -> Lattice:
     return Lattice._trusted(jax.device_put(probs), unit)
 
 
+@jax.jit
 def _product(law: Family, nodes: Nodes, basis: Basis) -> tuple[Array, Array]:
     member = law._as_member()
     return rule_pmf(basis, member.rule(nodes), law.pd, member.correlation()[0])
-
-
-_stored_product = _runtime.small_kernel(_product, most=0)
-
-
-def _batched_pmf(law: Any, n: int) -> Array:
-    return _product_or_adaptive(law, n, _runtime.is_wide())
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -133,7 +127,7 @@ def adaptive_pmf_on_host(law: MixingLaw, n: int, pd: float, rho: float) -> np.nd
             pending.append((start, expand_block(curve, np.int64(start // TILE), block // TILE)))
             while len(pending) > (_BLOCKS_AHEAD if start + block <= n else 0):
                 first, values = pending.popleft()
-                probs[first : first + block] = np.asarray(values)[: n + 1 - first]
+                probs[first : first + block] = np.asarray(values).ravel()[: n + 1 - first]
     if atoms is not None:
         add_atoms_on_host(probs, atoms)
     errors = moment_errors(probs, n, pd, rho)

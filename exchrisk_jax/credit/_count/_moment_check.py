@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 ROW = 128
-_POWERS = np.vander(np.arange(float(ROW)), 3, increasing=True)
+_POWERS = np.arange(float(ROW)) ** np.arange(3)[:, None]
 
 
 def moment_errors(probs: Any, n: Any, pd: Any, rho: Any) -> Array:
@@ -21,9 +21,9 @@ def moment_errors(probs: Any, n: Any, pd: Any, rho: Any) -> Array:
         probs, pd, rho = jax.lax.stop_gradient((probs, pd, rho))
     # One pass takes the moments of each row about its start, without a copy of the pmf.
     rows, rest = divmod(probs.size, ROW)
-    sums = probs[: rows * ROW].reshape(rows, ROW) @ _POWERS
+    sums = xp.einsum("ij,kj->ik", probs[: rows * ROW].reshape(rows, ROW), _POWERS)
     if rest:
-        sums = xp.concatenate([sums, probs[None, rows * ROW :] @ _POWERS[:rest]])
+        sums = xp.concatenate([sums, probs[None, rows * ROW :] @ _POWERS.T[:rest]])
     n = n * 1.0
     start = ROW * xp.arange(len(sums), dtype=float) - n * pd
     mass, first, second = sums.T

@@ -158,8 +158,11 @@ def over_batch(fn: Callable[..., Any], axes: int) -> Callable[..., Any]:
 
 
 def checked_targets(pd: ArrayLike, rho: ArrayLike, family: str) -> tuple[Array, Array]:
-    """pd and rho as arrays of one shape, within the range that mixtures reach."""
-    p, r = _runtime.checked("pd", pd, "(0, 1)"), _runtime.checked("rho", rho, "[-1, 1]")
+    """pd and rho as arrays of one shape, within the range that mixtures reach.
+
+    A concrete rho may be left on the host.
+    """
+    p, r = _runtime.checked("pd", pd, "(0, 1)"), _runtime.checked_for_kernel("rho", rho, "[-1, 1]")
     if _runtime.is_traced(r):
         r = _runtime.spoil(r, r >= 0)
     elif (min_rho := np.min(np.asarray(r), initial=0)) < 0:

@@ -25,7 +25,7 @@ from exchrisk_jax.studies._shared._measures import Figures
 
 BOUNDS = ("lower", "upper")
 
-_BLOCK = 1 << 14  # A long pmf is summed in blocks of this many counts, to keep rounding small.
+_BLOCK = 1 << 13  # A long pmf is summed in blocks of this many counts, to keep rounding small.
 _PLACES = np.arange(float(_BLOCK))
 
 
