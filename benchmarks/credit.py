@@ -1,7 +1,9 @@
 """The pmf and calibration."""
 
+import itertools
 import math
 
+import jax
 import numpy as np
 from scipy import optimize, stats
 
@@ -22,15 +24,58 @@ def pmf():
         return stats.betabinom.pmf(k, N, a, b)
 
     for name, family in FAMILIES.items():
-        law = family.calibrate(PD, {"independent": 0, "comonotonic": 1}.get(name, RHO))
+        rho = {"independent": 0, "comonotonic": 1}.get(name, RHO)
+        laws = itertools.cycle([family.calibrate(PD * (1 + j / 1000), rho) for j in range(16)])
         yield speed_up(
             f"pmf at n = 1e6, {name}",
-            lambda law=law: credit.defaults(law, N).probs,
+            lambda laws=laws: credit.defaults(next(laws), N).probs,
             peer,
-            10 if name in FAST else 3,
+            30 if name in FAST else 15,
         )
     # The gap is SciPy's error: the tests hold ours to 1e-10.
     np.testing.assert_allclose(credit.defaults(beta, N).probs, peer(), rtol=1e-7, atol=1e-300)
+
+
+def _targets(random, *size):
+    return random.uniform(0.005, 0.1, *size), random.uniform(0.002, 0.1, *size)
+
+
+def _peer_pmf(n, pd, rho):
+    a, b = (np.asarray(p * (1 / rho - 1))[..., None] for p in (pd, 1 - pd))
+    return stats.betabinom.pmf(np.arange(n + 1), n, a, b)
+
+
+def small_pmf():
+    random = np.random.default_rng(0)
+    for n, target in (1000, 0.25), (10_000, 1):
+        yield speed_up(
+            f"one beta pmf at n = {n:,}, with calibration",
+            lambda n=n: credit.defaults(credit.Beta.calibrate(*_targets(random)), n).probs,
+            lambda n=n: _peer_pmf(n, *_targets(random)),
+            target,
+        )
+
+
+def batches():
+    random = np.random.default_rng(0)
+    cases = [(name, laws, n, 5) for laws, n in ((4096, 1000), (512, 10_000)) for name in FAST]
+    cases += [(name, 4096, 1000, 0.1) for name in ("stable", "stable-hazard", "log-hazard")]
+    for name, laws, n, target in cases:
+
+        def one(pd, rho, family=FAMILIES[name], n=n):
+            return credit.defaults(family.calibrate(pd, rho), n).probs
+
+        batch = jax.jit(jax.vmap(one))
+        yield speed_up(
+            f"{laws:,} pmfs at n = {n:,}, {name}",
+            lambda batch=batch, laws=laws: batch(*_targets(random, laws)),
+            lambda laws=laws, n=n: _peer_pmf(n, *_targets(random, laws)),
+            target,
+            rounds=2 if name in FAST else 1,
+        )
+        if name == "beta":
+            targets = _targets(random, laws)
+            np.testing.assert_allclose(batch(*targets), _peer_pmf(n, *targets), 1e-9, 1e-39)
 
 
 def _gamma_gap(alpha, log_pd, log_joint):
@@ -82,4 +127,4 @@ def large_n():
         )
 
 
-GROUPS = (pmf, calibration, large_n)
+GROUPS = (pmf, small_pmf, batches, calibration, large_n)

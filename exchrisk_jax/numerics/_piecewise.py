@@ -39,6 +39,11 @@ def power_coefficients(values: Array) -> Array:
     return chebyshev_coefficients(values) @ _TO_POWERS + values[:, :1] * np.eye(TERMS)[:1]
 
 
+def interpolation_matrix(fractions: np.ndarray) -> np.ndarray:
+    """Takes a row of a piece's values to its polynomial at these fractions of its width."""
+    return _TO_CHEBYSHEV @ chebyshev.chebvander(2 * fractions - 1, TERMS - 1).T
+
+
 def polynomial(coefficients: Array, x: Array) -> Array:
     """Row i of `coefficients` at the points in row i of `x`."""
     return horner([coefficients[:, j : j + 1] for j in range(TERMS)], x)

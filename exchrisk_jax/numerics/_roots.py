@@ -98,7 +98,8 @@ def find_root_pair(fn: Residual, args: Any, start: Array) -> tuple[Array, Array]
         # Near the root, a step that does not help has met rounding: stop there.
         shorter = jnp.where(size < 1e-22, 0.0, 0.5 * move)
         # Convergence is quadratic, so a last step from this close need not be checked.
-        last = (trial_size < 1e-26) & (jnp.max(jnp.abs(newton)) < 1e-9)
+        last = better & (trial_size < 1e-17) & (jnp.max(jnp.abs(newton)) < 3e-9)
+        trial_size = jnp.where(last, trial_size**2, trial_size)
         trial, newton = jnp.where(last, trial + newton, trial), jnp.where(last, 0.0, newton)
         return (
             jnp.where(better, trial, x),

@@ -107,6 +107,11 @@ def vector_expm1(x: Array) -> Array:
 vector_expm1.defjvps(lambda tangent, value, _: tangent * (value + 1))
 
 
+def held(x: Array) -> Array:
+    """A finite x, kept in memory. XLA repeats cheap work for each use, but it divides only once."""
+    return x / (1 + 0 * lax.stop_gradient(x))
+
+
 @jax.jit
 def softplus(x: Array) -> Array:
     """log(1 + exp(x))."""

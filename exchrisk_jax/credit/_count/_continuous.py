@@ -15,14 +15,20 @@ from jax import Array, lax
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.credit._count._log_density_table import EXACT_DEPTH, Samples, arrange, eased
 from exchrisk_jax.credit._count._log_pmf import log_pmf
+from exchrisk_jax.credit._count._moment_check import SPAN, row_sums
 from exchrisk_jax.numerics import pieces
 
 TILE = pieces.TERMS
+BLOCK = 1 << 20
+"""The counts that one call expands."""
 
 _FIRST_EDGES = 96
 _CAPACITY = 768
 _UNDERFLOW = -705.0
 _COUNTS = np.arange(float(TILE))
+_INTERPOLATION = pieces.interpolation_matrix(np.linspace(0, 1, SPAN))
+_ROW_TOLERANCE = 2e-12  # Above the rounding of exp(-700), and well within the promise.
+_MENDED = 32  # The rough rows in one step. A smooth law has about one for each piece.
 
 
 class Curve(NamedTuple):
@@ -39,7 +45,7 @@ def _first_edges(n: int) -> tuple[np.ndarray, np.ndarray]:
     tiles = n // TILE + 1
     marks = [0, 1, 2]
     while marks[-1] < tiles / 2:
-        marks.append(marks[-1] * 3 // 2)
+        marks.append(marks[-1] * 7 // 4)
     near = [mark for mark in marks if mark <= max(tiles / 2, 2)]
     edges = np.unique(np.clip([*near, *(tiles - mark for mark in near)], 0, tiles)) * float(TILE)
     return np.pad(edges, (0, _FIRST_EDGES - edges.size), "edge"), np.array(edges.size - 1)
@@ -94,39 +100,62 @@ def fit_curve(samples: Samples, weight: Array, n: int) -> Curve:
     return _fit_curve(samples, weight, np.float64(n), *_first_edges(n))
 
 
-def _piece_of_tiles(curve: Curve, first_tile: Array, count: int) -> Array:
-    """Each piece adds its number at its first tile and takes it away after its last."""
-    start = jnp.where(curve.tiles > 0, curve.first_tile - first_tile, count)
-    places = jnp.clip(jnp.concatenate([start, start + curve.tiles]), 0, count).astype(jnp.int32)
-    number = np.arange(_CAPACITY, dtype=np.int32)
-    marks = jnp.zeros(count, jnp.int32).at[places].add(np.append(number, -number), mode="drop")
-    return jnp.cumsum(marks)
-
-
 @_runtime.stored_kernel
-def expand_block(curve: Curve, first_tile: Any, count: int) -> Array:
-    """The probabilities on `count` tiles, a row for each. Any past n mean nothing."""
-    table = jnp.column_stack([curve.rows, curve.first_tile, curve.tiles])
-    rows = table.at[_piece_of_tiles(curve, first_tile, count)].get(mode="clip")
-    # Without the barrier XLA fuses the look-ups into the arithmetic, and cannot vectorise it.
-    rows = lax.optimization_barrier(rows)
-    first, tiles = lax.stop_gradient((rows[:, TILE, None], rows[:, TILE + 1, None]))
-    offset = first_tile + jnp.arange(count, dtype=float)[:, None] - first
-    within = (offset + _COUNTS[None, :] / TILE) * (2 / tiles) - 1
-    logs = jnp.where(tiles == 1, rows[:, :TILE], pieces.polynomial(rows, within))
-    return numerics.vector_exp(logs)
+def expand_block(curve: Curve, n: Any, start: Any, count: int) -> tuple[Array, Array]:
+    """`count` rows of `SPAN` probabilities from k = `start`, zero past n, and their `row_sums`.
+
+    Most rows lie within one piece, where the pmf itself is nearly a polynomial. Those come from a
+    few values each, by one matrix product. The rest are then worked out count by count.
+    """
+    firsts = lax.stop_gradient(jnp.where(curve.tiles > 0, curve.first_tile, jnp.inf))
+    order = jnp.argsort(firsts)
+
+    def on_pieces(tile: Array, fractions: np.ndarray) -> tuple[Array, Array]:
+        """The pmf at `fractions` of a tile past each `tile`, and the tiles left in its piece."""
+        piece = order[jnp.searchsorted(firsts[order], tile, side="right") - 1]
+        # XLA would fuse the look-ups into the arithmetic, and then could not vectorise it.
+        rows, tiles, offset = map(
+            numerics.held,
+            (curve.rows[piece], curve.tiles[piece, None], (tile - firsts[piece])[:, None]),
+        )
+        tiles = lax.stop_gradient(tiles)
+        within = (offset + fractions[None, :]) * (2 / tiles) - 1
+        logs = jnp.where(tiles == 1, rows, pieces.polynomial(rows, within))
+        return numerics.vector_exp(logs), (tiles - offset)[:, 0]
+
+    k = start + SPAN * jnp.arange(count, dtype=float)
+    samples, left = on_pieces(k / TILE, (SPAN - 1) / TILE * pieces.FRACTIONS)
+    samples = jnp.where(k[:, None] <= n, samples, 0.0)
+    error = pieces.truncation_error(pieces.chebyshev_coefficients(samples))
+    rough = (left * TILE < SPAN) | (k + SPAN > n) | (error > _ROW_TOLERANCE * samples.min(axis=1))
+
+    def mend(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        probs, sums, done = state
+        chosen = jnp.searchsorted(rough_so_far, done + jnp.arange(1, _MENDED + 1))
+        first = (start + SPAN * chosen[:, None] + np.arange(0.0, SPAN, TILE)[None, :]).ravel()
+        values = on_pieces(first / TILE, _COUNTS / TILE)[0]
+        values = jnp.where(first[:, None] + _COUNTS[None, :] <= n, values, 0.0).reshape(-1, SPAN)
+        return (
+            probs.at[chosen].set(values, mode="drop"),
+            sums.at[chosen].set(row_sums(values), mode="drop"),
+            done + _MENDED,
+        )
+
+    rough_so_far = jnp.cumsum(rough & (k <= n))
+    state = samples @ _INTERPOLATION, samples @ row_sums(_INTERPOLATION), jnp.array(0)
+    return lax.while_loop(lambda state: state[2] < rough_so_far[-1], mend, state)[:2]
 
 
-@functools.partial(jax.jit, static_argnames=("n", "block"))
-def expand(curve: Curve, n: int, block: int) -> Array:
-    """The n + 1 probabilities, made `block` at a time, for a kernel in which n is fixed."""
-    if n < block:
-        return expand_block(curve, np.int64(0), n // TILE + 1).ravel()[: n + 1]
-    length = block - TILE
+@functools.partial(jax.jit, static_argnames="n")
+def expand(curve: Curve, n: int) -> Array:
+    """The n + 1 probabilities, for a kernel in which n is fixed."""
+    if n < BLOCK:
+        return expand_block(curve, n, 0, n // SPAN + 1)[0].ravel()[: n + 1]
+    length = BLOCK - TILE
 
     def fill(i: int, probs: Array) -> Array:
         start = jnp.minimum(i * length, n + 1 - length)
-        new = expand_block(curve, start // TILE, block // TILE).ravel()
+        new = expand_block(curve, n, start - start % TILE, BLOCK // SPAN)[0].ravel()
         new = lax.dynamic_slice_in_dim(new, start % TILE, length)
         return lax.dynamic_update_slice_in_dim(probs, new, start, 0)
 

@@ -4,7 +4,6 @@ A built-in family at a small n is a matrix product. All else, and any law that t
 resolve, takes the adaptive method. In a direct call n is data, so a new n compiles nothing.
 """
 
-import collections
 import functools
 import math
 
@@ -17,9 +16,9 @@ from jax.typing import ArrayLike
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax._options import MAX_OBLIGORS
 from exchrisk_jax.credit._count._binomial_mixture import add_atoms, add_atoms_on_host
-from exchrisk_jax.credit._count._continuous import TILE, expand, expand_block, fit_curve
+from exchrisk_jax.credit._count._continuous import BLOCK, Curve, expand, expand_block, fit_curve
 from exchrisk_jax.credit._count._log_density_table import tabulate
-from exchrisk_jax.credit._count._moment_check import moment_errors
+from exchrisk_jax.credit._count._moment_check import SPAN, errors_from_sums, moment_errors
 from exchrisk_jax.credit._count._nodes import (
     MAX_N,
     Basis,
@@ -37,9 +36,7 @@ from exchrisk_jax.distributions import Lattice
 from exchrisk_jax.errors import AccuracyError
 
 _TOLERANCE = 1e-9
-_NARROW_BLOCK = 1 << 16  # The counts in one step on a CPU, which stay in its cache.
-_NARROW_CHUNK = 1 << 19  # Likewise, the numbers that the laws in one product may hold.
-_BLOCKS_AHEAD = 4  # The device works on these while the host copies an earlier one.
+_NARROW_CHUNK = 1 << 19  # The numbers that one product holds on a CPU, to stay in its cache.
 _ALIGNMENT = 64  # A CPU device adopts an array that is aligned to this many bytes, without a copy.
 
 
@@ -69,6 +66,8 @@ def defaults(law: MixingLaw, n: int, *, loss: ArrayLike = 1.0) -> Lattice:
         if resolved:
             return Lattice._trusted(jax.device_put(probs[: size + 1]), unit)
     probs = adaptive_pmf_on_host(law, size, float(law.pd), float(law.rho))
+    if size < BLOCK // 4:  # A view would keep the whole block in memory.
+        probs = probs.copy()
     return Lattice._trusted(jax.device_put(probs), unit)
 
 
@@ -91,10 +90,6 @@ def _product_or_adaptive(law: Family, n: int, wide: bool) -> Array:
     return numerics.with_fallback(product, lambda law: _adaptive_pmf(law, n), law, chunk=chunk)
 
 
-def _block() -> int:
-    return _runtime.MIN_WIDE_STEP if _runtime.is_wide() else _NARROW_BLOCK
-
-
 def _adaptive_pmf(law: MixingLaw, n: int) -> Array:
     """The adaptive method under a transformation, where a pmf that fails its check is NaN."""
 
@@ -102,7 +97,7 @@ def _adaptive_pmf(law: MixingLaw, n: int) -> Array:
         density, atoms, weight = law._parts(n)
         if density is None:
             return add_atoms(None, atoms, n)
-        probs = expand(fit_curve(tabulate(density), weight, n), n, _block())
+        probs = expand(fit_curve(tabulate(density), weight, n), n)
         return probs if atoms is None else add_atoms(probs, atoms, n)
 
     return _checked(law._evaluate(pmf), law.pd, law.rho)
@@ -118,19 +113,17 @@ def adaptive_pmf_on_host(law: MixingLaw, n: int, pd: float, rho: float) -> np.nd
     if math.isnan(pd + rho):
         raise law._unresolved()
     density, atoms, weight = law._parts(n)
-    spare = (np.zeros if density is None else np.empty)(n + 1 + _ALIGNMENT // 8)
-    probs = spare[-spare.ctypes.data % _ALIGNMENT // 8 :][: n + 1]
-    if density is not None:
-        curve, block = fit_curve(tabulate(density), weight, n), _block()
-        pending: collections.deque[tuple[int, Array]] = collections.deque()
-        for start in range(0, n + 1, block):
-            pending.append((start, expand_block(curve, np.int64(start // TILE), block // TILE)))
-            while len(pending) > (_BLOCKS_AHEAD if start + block <= n else 0):
-                first, values = pending.popleft()
-                probs[first : first + block] = np.asarray(values).ravel()[: n + 1 - first]
-    if atoms is not None:
+    if density is None:
+        probs = _aligned_zeros(n + 1)
+    else:
+        probs, sums = _expanded(fit_curve(tabulate(density), weight, n), n)
+    if atoms is None:
+        errors = errors_from_sums(sums, n, pd, rho)
+    else:
+        if not probs.flags.writeable:
+            probs = np.add(probs, 0.0, out=_aligned_zeros(n + 1))
         add_atoms_on_host(probs, atoms)
-    errors = moment_errors(probs, n, pd, rho)
+        errors = moment_errors(probs, n, pd, rho)
     if np.isnan(errors).any():
         raise law._unresolved()
     if not (errors < _TOLERANCE).all():
@@ -139,3 +132,27 @@ def adaptive_pmf_on_host(law: MixingLaw, n: int, pd: float, rho: float) -> np.nd
             "{:.1e}, {:.1e} and {:.1e}".format(law, n, *errors.tolist())
         )
     return probs
+
+
+def _expanded(curve: Curve, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The pmf and its sums by rows, a block at a time, so that one kernel serves every n."""
+
+    def block(start: int) -> tuple[Array, Array]:
+        return expand_block(curve, np.float64(n), np.float64(start), BLOCK // SPAN)
+
+    following = block(0)
+    if n < BLOCK:
+        return np.asarray(following[0]).ravel()[: n + 1], np.asarray(following[1])
+    probs, sums = _aligned_zeros(n + 1), []
+    for start in range(0, n + 1, BLOCK):
+        values, new_sums = following
+        if start + BLOCK <= n:  # The device works on the next while the host copies this one.
+            following = block(start + BLOCK)
+        probs[start : start + BLOCK] = np.asarray(values).ravel()[: n + 1 - start]
+        sums.append(np.asarray(new_sums))
+    return probs, np.concatenate(sums)
+
+
+def _aligned_zeros(size: int) -> np.ndarray:
+    spare = np.zeros(size + _ALIGNMENT // 8)
+    return spare[-spare.ctypes.data % _ALIGNMENT // 8 :][:size]

@@ -125,7 +125,10 @@ def log_pmf(table: Table, whole: Array, part: Array, n: Array, wanted: Array) ->
         within = ((start - lower)[:, None] + along) * (2 / (upper - lower))[:, None] - 1
         v = (start - centre)[:, None] + along
         deviance = numerics.logit_deviance(binomial.p[:, None], binomial.q[:, None], v)
-        exponent = pieces.polynomial(table.coefficients[piece], within) - window.size[:, None]
+        exponent = (
+            pieces.polynomial(numerics.held(table.coefficients[piece]), within)
+            - window.size[:, None]
+        )
         area = (stop - start) * (
             numerics.vector_exp(exponent - tilt[:, None] * v - n * deviance) @ WEIGHTS
         )

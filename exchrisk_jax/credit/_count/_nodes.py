@@ -48,7 +48,7 @@ _LAST = 230.0  # The largest L.
 _END = 105.0  # Past this |x| the binomial has less than 1e-41 off its end.
 _REACH = 14.0  # It is below 1e-42 this many standard deviations from its mean.
 _COARSER = 0.9  # The ratio of one fineness to the last.
-_PANEL = 10  # The nodes across which one panel of 16 Gauss-Legendre nodes is as good.
+_PANEL = 15  # The nodes across which one panel of 16 Gauss-Legendre nodes is as good.
 
 
 class Nodes(NamedTuple):

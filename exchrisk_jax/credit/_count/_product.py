@@ -27,6 +27,7 @@ _AGREEMENT = 4e-6
 _NEGLIGIBLE = 1e-38  # A gap that cannot show in a probability of 1e-30.
 _CUT_OFF = 1e-14  # The outermost node's largest share of the probability at its end.
 _PANEL_NODES, _PANEL_WEIGHTS = numerics.gauss_legendre(16)
+_DIGITS = np.arange(8.0), np.arange(0.0, TILE, 8)  # Each power in a tile is a product of two.
 _MOMENT_TOLERANCES = np.array([1e-11, 1e-11, 1e-10])
 
 
@@ -86,13 +87,17 @@ class OwnRule(NamedTuple):
         mirrored = self.log_theta > self.log_complement
         log_rare = jnp.where(mirrored, self.log_complement, self.log_theta)[None, :]
         log_common = jnp.where(mirrored, self.log_theta, self.log_complement)[None, :]
+        weights = jnp.where(np.array([[False], [True]]) == mirrored[None], self.weights[None], 0.0)
+        log_rare, log_common, weights = map(numerics.held, (log_rare, log_common, weights))
         k = TILE * jnp.arange(basis.log_ways.size, dtype=float)[:, None]
         first = numerics.vector_exp(
             basis.log_ways[:, None] + k * log_rare + jnp.maximum(basis.n - k, 0) * log_common
         )
-        powers = numerics.vector_exp(np.arange(float(TILE))[:, None] * (log_rare - log_common))
-        weights = jnp.where(np.array([[False], [True]]) == mirrored[None], self.weights[None], 0.0)
-        sums = jnp.einsum("tj,hij->hti", first, weights[:, None, :] * powers[None])
+        low, high = (numerics.vector_exp(i[:, None] * (log_rare - log_common)) for i in _DIGITS)
+        high = numerics.held(weights[:, None, :] * high[None])
+        powers = jnp.concatenate([part[None] * low for side in high for part in side])
+        sums = lax.dot_general(powers, first, (((1,), (1,)), ((), ())))
+        sums = sums.reshape(2, TILE, -1).swapaxes(1, 2)
         defaults, survivals = (sums * basis.ratios[None]).reshape(2, -1)
         return defaults + jnp.roll(survivals[::-1], basis.n + 1), self.resolved
 

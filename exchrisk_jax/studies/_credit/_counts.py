@@ -6,6 +6,7 @@ nothing for any n. The figures are those of a `Lattice`.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -50,67 +51,54 @@ def count_steps(
     return steps | dict(zip(BOUNDS, bounds, strict=True)), grid
 
 
-class _Sums:
-    """Sums over a pmf, each of positive terms only. A query opens just the block that it is in."""
-
-    def __init__(self, pmf: np.ndarray) -> None:
-        self.blocks = [pmf[start : start + _BLOCK] for start in range(0, pmf.size, _BLOCK)]
-        self.masses = [float(block.sum()) for block in self.blocks]
-        # The mass from each block on, and its excess over that block's first count.
-        self.tails, self.excesses = [0.0], [0.0]
-        for block, mass in zip(self.blocks[::-1], self.masses[::-1], strict=True):
-            inside = float(block @ _PLACES[: block.size])
-            self.excesses.append(inside + self.excesses[-1] + _BLOCK * self.tails[-1])
-            self.tails.append(mass + self.tails[-1])
-        self.tails.reverse()
-        self.excesses.reverse()
-        self.opened: dict[int, np.ndarray] = {}
-
-    def variance(self) -> float:
-        return sum(
-            float(block @ np.square(_PLACES[: block.size] + (j * _BLOCK - self.excesses[0])))
-            for j, block in enumerate(self.blocks)
-        )
-
-    def quantile(self, level: float) -> int:
-        min_cdf, max_sf = tie_thresholds(level)
-        if level > 0.5:
-            j = next(j for j, tail in enumerate(self.tails[1:]) if tail <= max_sf)
-            if j not in self.opened:
-                self.opened[j] = self.blocks[j][:0:-1].cumsum()
-            sums = self.opened[j]
-            return (
-                j * _BLOCK + sums.size - int(sums.searchsorted(max_sf - self.tails[j + 1], "right"))
-            )
-        heads = np.cumsum([0.0, *self.masses])
-        j = int(heads.searchsorted(min_cdf)) - 1
-        return j * _BLOCK + int(self.blocks[j][:-1].cumsum().searchsorted(min_cdf - heads[j]))
-
-    def stop_loss(self, retention: float, unit: float) -> float:
-        """E(unit N - retention)+."""
-        if retention < 0:
-            return unit * self.excesses[0] - retention
-        ratio = min(retention / unit, _BLOCK * len(self.blocks))
-        first = round(ratio) + (round(ratio) * unit <= retention)
-        j, place = divmod(first, _BLOCK)
-        if j >= len(self.blocks):
-            return 0.0
-        above = self.blocks[j][place:]
-        excess = above @ _PLACES[: above.size] + self.excesses[j + 1]
-        excess += (_BLOCK - place) * self.tails[j + 1]
-        gap = first * unit - retention
-        return unit * excess + gap * (above.sum() + self.tails[j + 1])
-
-
 def count_figures(
     pmf: np.ndarray, unit: float, levels: Sequence[float], retentions: Sequence[float]
 ) -> Figures:
-    """The figures of the loss that is `unit` times a count with this pmf."""
-    sums = _Sums(pmf)
-    points = [*(unit * sums.quantile(level) for level in levels), *retentions]
-    premiums = [sums.stop_loss(point, unit) for point in points]
-    sd = math.sqrt(sums.variance())
-    return Figures(unit * sums.excesses[0], unit * sd, np.array(points), np.array(premiums))
+    """The figures of the loss that is `unit` times a count with this pmf.
+
+    Two running sums from the top give T(k) = P(N >= k) and X(k) = E(N - k + 1)+. If k is the first
+    count past a retention d, its premium is unit X(k + 1) + (unit k - d) T(k). No term is negative.
+    """
+    points: list[Any] = [unit * _low_quantile(pmf, p) if p <= 0.5 else None for p in levels]
+    points += retentions
+    premiums = [0.0] * len(points)
+    tail = excess = 0.0
+    for end in range(pmf.size, 0, -_BLOCK):
+        start = max(end - _BLOCK, 0)
+        # Entry i is for the count end - i, so entry 0 is carried over from the block above.
+        tails = np.concatenate(([0.0], pmf[start:end][::-1])).cumsum()
+        tails += tail
+        excesses = tails.cumsum()
+        excesses += excess - tail
+        for j, point in enumerate(points):
+            if point is None:
+                # The first count from the top that has too much mass at or above it is the VaR.
+                i = int(tails.searchsorted(tie_thresholds(levels[j])[1], "right"))
+                if i < tails.size:
+                    points[j], premiums[j] = unit * (end - i), unit * excesses.item(i - 1)
+                continue
+            nearest = round(min(max(point / unit, 0), pmf.size))
+            first = nearest + (nearest * unit <= point)
+            if start <= first < end:
+                above = excesses.item(end - first - 1)
+                premiums[j] = unit * above + (first * unit - point) * tails.item(end - first)
+        tail, excess, mean = tails.item(-1), excesses.item(-1), excesses.item(-2)
+    variance = 0.0
+    for start in range(0, pmf.size, _BLOCK):
+        block = pmf[start : start + _BLOCK]
+        variance += float(block @ np.square(_PLACES[: block.size] + (start - mean)))
+    return Figures(unit * mean, unit * math.sqrt(variance), np.array(points), np.array(premiums))
+
+
+def _low_quantile(pmf: np.ndarray, level: float) -> int:
+    """A quantile in the lower half, where the cdf is more accurate than the tail."""
+    min_cdf, below = tie_thresholds(level)[0], 0.0
+    for start in range(0, pmf.size, _BLOCK):
+        block = pmf[start : start + _BLOCK]
+        if below + (mass := block.sum()) >= min_cdf:
+            break
+        below += mass
+    return start + int(block[:-1].cumsum().searchsorted(min_cdf - below))
 
 
 def tail_probabilities(pmf: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The logit-normal mixing law."""
 
-from typing import ClassVar
+import functools
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -25,26 +26,39 @@ _LOGITS = 1.3 * _STEPS - 17 * np.tanh(_STEPS / 20)
 _LOGIT_WEIGHTS = (1.3 - 0.85 / np.cosh(_STEPS / 20) ** 2) / (4 * np.cosh(_LOGITS / 2) ** 2)
 
 
+# Gauss-Hermite quadrature takes the first steps of a calibration, at a tenth of the cost.
+_ROUGH_NODES, _ROUGH_WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+_ROUGH_WEIGHTS /= _ROUGH_WEIGHTS.sum()
+_ROUGH_STEPS = 4
+
+
+def _over_factor(
+    pivot: Pivot, shift: Array, sigma: Array, nodes: np.ndarray, weights: np.ndarray
+) -> tuple[Array, Array]:
+    """`_moments`, by a quadrature of Z."""
+    growth = numerics.vector_expm1(jnp.minimum(shift + sigma * nodes, 700.0))
+    offsets = pivot.p * pivot.q * growth / (1 + pivot.p * growth)
+    drift = offsets @ weights
+    variance = (offsets - drift) ** 2 @ weights
+    binomial_variance = ((pivot.p + offsets) * (pivot.q - offsets)) @ weights
+    return jnp.log1p(drift / pivot.p), variance / binomial_variance
+
+
 def _moments(pivot: Pivot, shift: Array, sigma: Array) -> tuple[Array, Array]:
     """log(E Theta / p) and rho / (1 - rho), where logit(Theta) = logit(p) + shift + sigma Z.
 
     The law's mean should be at most about 1/2.
     """
     narrow, wide = jnp.minimum(sigma, 2 * _WIDE), jnp.maximum(sigma, _WIDE / 2)
-    growth = numerics.vector_expm1(jnp.minimum(shift + narrow * _NORMAL_NODES, 700.0))
-    offsets = pivot.p * pivot.q * growth / (1 + pivot.p * growth)
-    drift = offsets @ _NORMAL_WEIGHTS
-    variance = (offsets - drift) ** 2 @ _NORMAL_WEIGHTS
-    binomial_variance = ((pivot.p + offsets) * (pivot.q - offsets)) @ _NORMAL_WEIGHTS
+    log_ratio, odds = _over_factor(pivot, shift, narrow, _NORMAL_NODES, _NORMAL_WEIGHTS)
     # Theta^k is the probability that k logistic variables all lie below logit(Theta).
     thresholds = (pivot.logit + shift - _LOGITS) / wide
     above = numerics.ndtr(thresholds) * _LOGIT_WEIGHTS
     mean, joint = above.sum(), above @ (2 / (1 + np.exp(-_LOGITS)))
-    densities = numerics.vector_exp(-0.5 * thresholds**2 - numerics.LOG_ROOT_TWO_PI)
-    wide_odds = (joint - mean**2) * wide / (densities @ _LOGIT_WEIGHTS)
+    wide_odds = (joint - mean**2) * wide / (numerics.normal_density(thresholds) @ _LOGIT_WEIGHTS)
     return (
-        jnp.where(sigma < _WIDE, jnp.log1p(drift / pivot.p), jnp.log(mean / pivot.p)),
-        jnp.where(sigma < _WIDE, variance / binomial_variance, wide_odds),
+        jnp.where(sigma < _WIDE, log_ratio, jnp.log(mean / pivot.p)),
+        jnp.where(sigma < _WIDE, odds, wide_odds),
     )
 
 
@@ -53,11 +67,26 @@ def _lower_half(pd: Array) -> tuple[Pivot, Array]:
     return Pivot(pd, 1 - pd).flipped(pd > 0.5), jnp.where(pd > 0.5, -1.0, 1.0)
 
 
-def _residuals(x: Array, args: tuple[Pivot, Array, Array]) -> Array:
+def _residuals(x: Array, args: tuple[Pivot, Array, Array], moments: Any = _moments) -> Array:
     pivot, rho, guess = args
     sigma = guess * jnp.exp(x[1])
-    log_ratio, odds = _moments(pivot, x[0] * sigma, sigma)
+    log_ratio, odds = moments(pivot, x[0] * sigma, sigma)
     return jnp.stack([log_ratio / jnp.minimum(guess, 1.0), jnp.log(odds * (1 - rho) / rho)])
+
+
+def _improved(start: Array, args: tuple[Pivot, Array, Array]) -> Array:
+    """`start` after a few rough Newton steps, if they settle on a law that is not too wide."""
+    rough = functools.partial(_over_factor, nodes=_ROUGH_NODES, weights=_ROUGH_WEIGHTS)
+
+    def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (f, g), linear = jax.linearize(lambda x: _residuals(x, args, rough), state[0])
+        (a, c), (b, d) = jax.vmap(linear)(np.eye(2))
+        move = jnp.stack([d * f - b * g, a * g - c * f]) / (a * d - b * c)
+        return state[0] - move, move
+
+    x, move = jax.lax.fori_loop(0, _ROUGH_STEPS, step, (start, start))
+    settled = (jnp.abs(move).max() < 1e-2) & (args[2] * jnp.exp(x[1]) < 2 * _WIDE)
+    return jnp.where(settled, x, start)
 
 
 class _Logit(AnalyticMember):
@@ -87,6 +116,7 @@ class _Logit(AnalyticMember):
         guess = jnp.sqrt(jnp.log1p(r * q / p)) / (q * (1 - r))
         max_shift = 0.9 * jnp.sqrt(-2 * jnp.log(2 * p))
         start = jnp.stack([-jnp.minimum(guess * (q - p) / 2, max_shift), 0.0])
+        start = _improved(start, (Pivot(p, q), r, guess))
         x, residual = numerics.find_root_pair(_residuals, (pivot, rho, guess), start)
         sigma = _runtime.spoil(guess * jnp.exp(x[1]), residual < 1e-12)
         return sigma, sign * x[0] * sigma

@@ -32,7 +32,7 @@ _T_WEIGHTS = _STEP * (1 + np.exp(-_V))
 # Pieces of x for `rule`. On the left the density falls as exp(-exp(-x)). On the right it falls as
 # exp(-b x), and is followed until that is exp(-_TAIL_DEPTH) of the mass at the far end of theta.
 _BODY_EDGES = np.append(-np.log(TAIL_DEPTHS[::-1]), np.arange(1.0, _SWITCH + 1))
-_TAIL_GRADES = np.linspace(0, 1, 23)
+_TAIL_GRADES = np.linspace(0, 1, 21)
 _TAIL_DEPTH = 36.0
 
 
@@ -86,7 +86,8 @@ class _Stable(SmoothMember):
         rise = jnp.expm1(self._log_a(u, supplement))
         weights = (1 + rise) * supplement * (jnp.pi + u) * end / (jnp.pi**2 * _MIDPOINTS.size)
         rate = jnp.exp(-jnp.maximum(x, -600.0))
-        return jnp.log(numerics.vector_exp(-rate[:, None] * rise[None, :]) @ weights) - x - rate
+        terms = numerics.vector_exp(-rate[:, None] * rise[None, :])
+        return jnp.log(terms @ weights) - x - rate
 
     def _log_light_tail(self, x: Array) -> Array:
         """`_log_body` where a exp(-x) is at least `_MIN_PRECISION`."""
