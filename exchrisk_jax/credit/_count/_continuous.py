@@ -131,13 +131,14 @@ def expand_block(curve: Curve, n: Any, start: Any, count: int) -> tuple[Array, A
 
     def mend(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         probs, sums, done = state
-        chosen = jnp.searchsorted(rough_so_far, done + jnp.arange(1, _MENDED + 1))
+        chosen = jnp.searchsorted(rough_so_far, done + jnp.arange(1, min(_MENDED, count) + 1))
+        chosen = jnp.minimum(chosen, count - 1)  # Spare slots repeat the last row.
         first = (start + SPAN * chosen[:, None] + np.arange(0.0, SPAN, TILE)[None, :]).ravel()
         values = on_pieces(first / TILE, _COUNTS / TILE)[0]
         values = jnp.where(first[:, None] + _COUNTS[None, :] <= n, values, 0.0).reshape(-1, SPAN)
         return (
-            probs.at[chosen].set(values, mode="drop"),
-            sums.at[chosen].set(row_sums(values), mode="drop"),
+            probs.at[chosen].set(values),
+            sums.at[chosen].set(row_sums(values)),
             done + _MENDED,
         )
 

@@ -21,9 +21,9 @@ TAIL_DEPTHS = np.array([1.0, 3, 8, 16, 28, 44, 64, 84, 104])
 LOG_ZERO = -800.0
 """Stands for the logarithm of a theta, a complement or a weight that is zero."""
 
-# The even and the odd nodes must agree this well. Halving the step at least squares the error of
-# the trapezoid rule for an analytic integrand, which leaves under 1e-11.
-_AGREEMENT = 4e-6
+# The even and the odd nodes must agree this well. Halving the step about squares the error of
+# the trapezoid rule for an analytic integrand, which leaves about 1e-12.
+_AGREEMENT = 3e-7
 _NEGLIGIBLE = 1e-38  # A gap that cannot show in a probability of 1e-30.
 _CUT_OFF = 1e-14  # The outermost node's largest share of the probability at its end.
 _PANEL_NODES, _PANEL_WEIGHTS = numerics.gauss_legendre(16)

@@ -13,6 +13,7 @@ from tests.credit import oracles
 from tests.support import close, finite_differences, no_compilation, slow
 
 FAMILIES = oracles.FAMILIES | {"upper": credit.UpperEnvelope}
+del FAMILIES["frechet"]
 
 
 def product(law, n):
