@@ -129,22 +129,18 @@ def expand_block(curve: Curve, n: Any, start: Any, count: int) -> tuple[Array, A
     error = pieces.truncation_error(pieces.chebyshev_coefficients(samples))
     rough = (left * TILE < SPAN) | (k + SPAN > n) | (error > _ROW_TOLERANCE * samples.min(axis=1))
 
-    def mend(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        probs, sums, done = state
+    def mend(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (probs, sums), done = state, step * _MENDED
         chosen = jnp.searchsorted(rough_so_far, done + jnp.arange(1, min(_MENDED, count) + 1))
         chosen = jnp.minimum(chosen, count - 1)  # Spare slots repeat the last row.
         first = (start + SPAN * chosen[:, None] + np.arange(0.0, SPAN, TILE)[None, :]).ravel()
         values = on_pieces(first / TILE, _COUNTS / TILE)[0]
         values = jnp.where(first[:, None] + _COUNTS[None, :] <= n, values, 0.0).reshape(-1, SPAN)
-        return (
-            probs.at[chosen].set(values),
-            sums.at[chosen].set(row_sums(values)),
-            done + _MENDED,
-        )
+        return probs.at[chosen].set(values), sums.at[chosen].set(row_sums(values))
 
     rough_so_far = jnp.cumsum(rough & (k <= n))
-    state = samples @ _INTERPOLATION, samples @ row_sums(_INTERPOLATION), jnp.array(0)
-    return lax.while_loop(lambda state: state[2] < rough_so_far[-1], mend, state)[:2]
+    state = samples @ _INTERPOLATION, samples @ row_sums(_INTERPOLATION)
+    return lax.fori_loop(0, (rough_so_far[-1] + _MENDED - 1) // _MENDED, mend, state)
 
 
 @functools.partial(jax.jit, static_argnames="n")
