@@ -20,7 +20,6 @@ from exchrisk_jax.distributions import (
     Terms,
     TiltedTerms,
     any_size,
-    normal_mass,
 )
 from exchrisk_jax.montecarlo import Conditioned
 
@@ -154,12 +153,16 @@ def _variance(e: Array, t: Array, b: Array, folded: bool) -> Array:
         return jnp.maximum(total, 0.0)
     crosses = jnp.abs(e) < 40 * t
     zeros = jnp.where(crosses, -e / jnp.where(crosses, t, 1.0), jnp.where(e < 0, 40.0, -40.0))
-    first, last = (f(zeros[:, None], zeros[None, :]) for f in (jnp.minimum, jnp.maximum))
-    low, high = numerics.normal_density(first), numerics.normal_density(last)
+    order, densities = jnp.sign(zeros[None, :] - zeros[:, None]), numerics.normal_density(zeros)
+
+    def rise(values: Array) -> Array:
+        """For each pair of terms, the change from the lower of their zeros to the higher."""
+        return order * (values[None, :] - values[:, None])
+
     opposed = (
-        (jnp.outer(e, e) + jnp.outer(t, t)) * normal_mass(first, last)
-        + (jnp.outer(e, t) + jnp.outer(t, e)) * (low - high)
-        + jnp.outer(t, t) * (first * low - last * high)
+        (jnp.outer(e, e) + jnp.outer(t, t)) * rise(numerics.ndtr(zeros))
+        - (jnp.outer(e, t) + jnp.outer(t, e)) * rise(densities)
+        - jnp.outer(t, t) * rise(zeros * densities)
     )
     return jnp.maximum(total - 2 * jnp.sum(opposed * jnp.sinh(products)), 0.0)
 

@@ -1,9 +1,15 @@
 """One-factor terms whose amounts are themselves normal."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from exchrisk_jax.distributions._one_factor._terms import Terms, column_sums, normal_mass
+from exchrisk_jax.distributions._one_factor._terms import (
+    MAX_PAIRWISE_TERMS,
+    Terms,
+    column_sums,
+    normal_mass,
+)
 from exchrisk_jax.numerics import normal_density, vector_exp
 
 _FAR = 1e3
@@ -43,6 +49,20 @@ class TiltedTerms(_Tilted):
     def mean(self) -> Array:
         return column_sums(self.means + self.tilts * self.loadings)
 
+    def variance(self) -> Array:
+        """In closed form. With means m = e + t b, two terms have the covariance
+
+        m m' (exp(b b') - 1) + (m b t' + m' b' t + t t' (1 + b b')) exp(b b').
+        """
+        t, b = self.tilts, self.loadings
+        if len(b) > MAX_PAIRWISE_TERMS:
+            return super().variance()
+        m, products = self.means + t * b, b * b.T
+        excess = jnp.expm1(products)
+        of_means = m * (excess @ m + (2 * b * (1 + excess)) @ t)
+        of_tilts = t * (((1 + products) * (1 + excess)) @ t)
+        return jnp.maximum(column_sums(of_means + of_tilts), 0.0)
+
     def on_grid(self, z: Array) -> Array:
         growth = jnp.exp(self.loadings.T * (z[:, None] - self.loadings.T / 2))
         return growth @ self.means + z[:, None] * (growth @ self.tilts)
@@ -73,11 +93,15 @@ class FoldedTerms(_Tilted):
         zero = jnp.clip(
             jnp.where(crosses, zero, jnp.where(self.means < 0, _FAR, -_FAR)), first, last
         )
-        total = jnp.zeros(())
-        for positive, ends in ((falls, (first, zero)), (~falls, (zero, last))):
-            sign = jnp.where(positive, 1.0, self.folds)
-            total += jnp.exp(sign * self.shifts) * self._between(sign * self.loadings, *ends)
-        return column_sums(total)
+
+        def side(below: Array) -> Array:
+            """The part below the zero, or else above it. One mapped call compiles sooner."""
+            sign = jnp.where(falls == below, 1.0, self.folds)
+            ends = jnp.where(below, first, zero), jnp.where(below, zero, last)
+            return jnp.exp(sign * self.shifts) * self._between(sign * self.loadings, *ends)
+
+        parts = jax.vmap(side)(jnp.array([True, False]))
+        return column_sums(parts[0] + parts[1])
 
     def mean(self) -> Array:
         return self.partial(None, None)

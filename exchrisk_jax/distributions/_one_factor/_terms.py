@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from exchrisk_jax.numerics import horner, ndtr, vector_exp, vector_expm1, vector_log
 
-_MAX_PAIRWISE_TERMS = 256
+MAX_PAIRWISE_TERMS = 256
 _VARIANCE_NODES = 129
 _CUMULANTS = 6  # In `estimated_root`. The next is below 1e-9 for a typical provision.
 
@@ -142,7 +142,7 @@ class LognormalTerms(Terms):
 
     def variance(self) -> Array:
         e, b = self.means, self.loadings
-        if len(b) > (_MAX_PAIRWISE_TERMS if b.shape[1] == 1 else _VARIANCE_NODES):
+        if len(b) > (MAX_PAIRWISE_TERMS if b.shape[1] == 1 else _VARIANCE_NODES):
             return super().variance()
         if b.shape[1] > 1:
             pairs = jnp.broadcast_to(e, b.shape).T, b.T

@@ -34,13 +34,13 @@ def bound_rows(model: PresentValue, asked: Questions, part: str | None) -> Steps
 def _pooled(model: PresentValue) -> tuple[FactorSums, Array, Array, Array]:
     """The columns of both bounds, and for each of `BOUNDS` its weights on them, mean and sd."""
     laws = [model.lower(), model.upper()]
-    means, variances = (jnp.stack([getattr(x, f)() for x in laws]) for f in ("mean", "variance"))
+    variances = jnp.stack([law.variance() for law in laws])
     blend = blend_shares(*variances, model.variance())
     shares = jnp.stack([np.array([1.0, 0.0]), blend, np.array([0.0, 1.0])])
     pool = FactorSums.mixed(laws, jnp.ones(2))
     owners = np.repeat([0, 1], [law.weights.size for law in laws])
     weights = shares[:, owners] * pool.weights[None, :]
-    return pool, weights, shares @ means, jnp.sqrt(shares @ variances)
+    return pool, weights, jnp.full(len(BOUNDS), model.mean()), jnp.sqrt(shares @ variances)
 
 
 def _numbers(model: PresentValue, *_: Any) -> int:
