@@ -25,11 +25,11 @@ def padded(array: Any, length: int, fill: float | None = 0.0, *, axis: int = 0) 
 
     A concrete array is padded on the host, since JAX would compile a kernel for each length.
     """
-    xp: Any = jnp if is_traced(array) else np
+    xp: Any = np if isinstance(array, np.ndarray) or not is_traced(array) else jnp
     array = xp.asarray(array)
     shape = list(array.shape)
     shape[axis] = length - shape[axis]
     if shape[axis] == 0:
         return array
-    filler = xp.take(array, xp.array([-1]), axis) if fill is None else xp.array(fill, array.dtype)
-    return xp.concatenate([array, xp.broadcast_to(filler, shape)], axis)
+    filler = xp.take(array, xp.array([-1]), axis) if fill is None else fill
+    return xp.concatenate([array, xp.full(shape, filler, array.dtype)], axis)

@@ -22,6 +22,7 @@ from exchrisk_jax.cashflows._lognormal_sum import (
     MAX_SD as MAX_SD,
     MAX_TERMS as MAX_TERMS,
     LognormalSum,
+    discount_logs as discount_logs,
     provision,
     within_range as within_range,
 )

@@ -241,8 +241,13 @@ def provision(
     amounts = _runtime.checked("payments", payments, AMOUNTS, ndim=1)
     if amounts.size > MAX_TERMS:
         raise InputError(f"`payments` may number {MAX_TERMS:,}, but there are {amounts.size:,}")
-    when = np.arange(1.0, amounts.size + 1) if times is None else checked_times(times)
-    if when.shape != amounts.shape:
-        raise InputError(f"`times` must have {amounts.size} entries, but has {when.size}")
-    logs = within_range(checked_returns(returns)._discounts(when))
+    logs = discount_logs(returns, times, amounts.size)
     return LognormalSum._of(amounts, logs, one_sign=all_one_sign(payments))
+
+
+def discount_logs(returns: Returns, times: ArrayLike | None, count: int) -> Gaussian:
+    """The logs of the discount factors at `count` times, which are the year ends by default."""
+    when = np.arange(1.0, count + 1) if times is None else checked_times(times)
+    if when.size != count:
+        raise InputError(f"`times` must have {count} entries, but has {when.size}")
+    return within_range(checked_returns(returns)._discounts(when))

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.cashflows._bounds import PresentValue, in_size_class, normal_quadrature
 from exchrisk_jax.cashflows._gaussian import MAX_DENSE, Dense, Gaussian, root
-from exchrisk_jax.cashflows._lognormal_sum import provision
+from exchrisk_jax.cashflows._lognormal_sum import AMOUNTS, discount_logs
 from exchrisk_jax.cashflows._residual import MAX_CONDITIONED, principal
 from exchrisk_jax.cashflows._returns import Returns
 from exchrisk_jax.distributions import (
@@ -50,9 +50,9 @@ class NormalPayments(PresentValue):
         *,
         times: ArrayLike | None = None,
     ) -> None:
-        mean = _runtime.checked_for_kernel("mean", mean, ndim=1)
-        expected = provision(mean, returns, times=times)
-        self._payments, self._logs = Dense.checked(expected.amounts, covariance), expected._logs
+        mean = _runtime.checked_for_kernel("mean", mean, AMOUNTS, ndim=1)
+        self._logs = discount_logs(returns, times, mean.size)
+        self._payments = Dense.checked(mean, covariance)
 
     def _padded(self) -> Self:
         """Further payments that are certain to be 0 change neither the sum nor its bounds."""

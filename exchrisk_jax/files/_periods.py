@@ -1,5 +1,6 @@
 """Parses the labels of a triangle's origins and developments: years, quarters, dates and lags."""
 
+import functools
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -62,6 +63,7 @@ def parse_periods(cells: Iterable[str]) -> dict[str, Period] | None:
     return max(whole, key=lambda each: len(set(each.values())), default=None)
 
 
+@functools.lru_cache(maxsize=4096)  # The triangles of one file share their labels.
 def _period(cell: str, day_first: bool) -> Period | None:
     def full(short: re.Match[str]) -> str:
         return str(1950 + (int(short[0]) + 50) % 100)

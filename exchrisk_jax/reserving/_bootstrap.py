@@ -12,11 +12,10 @@ from jax import Array, lax
 
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax._runtime import Steps, padded
-from exchrisk_jax.cashflows import Brownian, Gaussian, Returns
+from exchrisk_jax.cashflows import Brownian, Gaussian, Returns, discount_logs
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.montecarlo import Model
 from exchrisk_jax.reserving._chain_ladder import develop
-from exchrisk_jax.reserving._fit import discount_logs
 from exchrisk_jax.reserving._glm import GlmFit
 from exchrisk_jax.reserving._residuals import ResidualPool
 from exchrisk_jax.reserving._split_mix import split_mix_key
@@ -85,7 +84,7 @@ class PredictiveBootstrap(Model):
             np.argsort(future_first),
         )
         returns = Brownian(0, 0) if returns is None else returns
-        self._logs = discount_logs(returns, times).padded(periods)
+        self._logs = discount_logs(returns, times, times.size).padded(periods)
         self._dispersion, self._origins = np.float64(fit.dispersion), triangle.shape[0]
 
     def by_origin(self, key: Array, size: int) -> Array:
@@ -133,9 +132,17 @@ class PredictiveBootstrap(Model):
         """Hand `count` draws by origin to `take`, some at a time. Two random `words` seed them."""
         model, size = self._padded(), _BLOCKS_IN_CALL * self._block_size()
         held = size * max(_NUMBERS_HELD // (size * self._cells.future.shape[1]), 1)
+
+        def blocks(start: np.int64) -> Steps[np.ndarray]:
+            # A draw that the wide layout's fixed trips leave unfinished is NaN.
+            drawn = yield from _some_blocks(model, words, start, _runtime.is_wide())
+            if np.isnan(drawn).any():
+                drawn = yield from _some_blocks(model, words, start, False)
+            return drawn
+
         for first in range(0, count, held):
             starts = np.arange(first, min(first + held, count), size)
-            drawn = yield from _runtime.together(_some_blocks(model, words, j) for j in starts)
+            drawn = yield from _runtime.together(map(blocks, starts))
             take(np.hstack(drawn)[: self._origins, : count - first])
 
 
@@ -147,9 +154,10 @@ def _by_origin(model: PredictiveBootstrap, key: Array, size: int) -> Array:
 @_runtime.cell_kernel(
     numbers=lambda model, *_: model._cells.future.size * _BLOCKS_IN_CALL * model._block_size()
 )
-def _some_blocks(model: PredictiveBootstrap, words: Array, start: Array) -> Array:
+def _some_blocks(model: PredictiveBootstrap, words: Array, start: Array, fixed: bool) -> Array:
     key = jax.random.fold_in(split_mix_key(words), start)
-    return model._draws(key, _BLOCKS_IN_CALL * model._block_size())
+    with numerics.fixed_trips(fixed):
+        return model._draws(key, _BLOCKS_IN_CALL * model._block_size())
 
 
 def _refitted_means(cells: _Cells, key: Array, size: int) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from exchrisk_jax._options import VARIANTS
-from exchrisk_jax.cashflows import Brownian, Gaussian, PresentValue, Returns, provision
+from exchrisk_jax.cashflows import Brownian, PresentValue, Returns
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.reserving._triangle import Triangle
 
@@ -106,11 +106,6 @@ def _shapiro_wilk_p(residuals: np.ndarray) -> float:
     # SciPy warns past 5,000 values, as `Diagnostics` says, and of equal ones, whose p-value is 1.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         return shapiro(residuals).pvalue
-
-
-def discount_logs(returns: Returns, times: np.ndarray) -> Gaussian:
-    """The logs of the discount factors at `times`."""
-    return provision(np.ones(times.size), returns, times=times)._logs
 
 
 def degrees_of_freedom(cells: int, parameters: int) -> int:

@@ -17,6 +17,7 @@ from exchrisk_jax.cashflows import (
     Gaussian,
     LognormalSum,
     Returns,
+    discount_logs,
     in_size_class,
     leftover,
     two_factor,
@@ -24,7 +25,7 @@ from exchrisk_jax.cashflows import (
 )
 from exchrisk_jax.distributions import FactorSums, LognormalTerms
 from exchrisk_jax.reserving._design import design, identified
-from exchrisk_jax.reserving._fit import Fit, covariance_root, degrees_of_freedom, discount_logs
+from exchrisk_jax.reserving._fit import Fit, covariance_root, degrees_of_freedom
 from exchrisk_jax.reserving._triangle import Triangle, checked_triangle
 
 
@@ -81,7 +82,7 @@ class LognormalFit(Fit):
         if by_row := cells is not self.triangle.future or not places.size:
             places = rows.sum() * cells.shape[1] + np.arange(cells.shape[1])
         wanted, period = cells.ravel()[places], self.triangle._period.ravel()[places]
-        discounts = discount_logs(returns, times)
+        discounts = discount_logs(returns, times, times.size)
         sd = math.sqrt(self.dispersion)
         loadings = sd * self._unit_loadings[places] * wanted[:, None]
         if by_row and loadings.shape[1] > places.size:

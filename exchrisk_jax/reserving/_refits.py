@@ -12,11 +12,10 @@ from jax.typing import ArrayLike
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax._options import MAX_REPLICATES
 from exchrisk_jax._runtime import Steps, padded, size_class
-from exchrisk_jax.cashflows import Gaussian, Returns
+from exchrisk_jax.cashflows import Gaussian, Returns, discount_logs
 from exchrisk_jax.distributions import LognormalTerms
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.montecarlo import Stream
-from exchrisk_jax.reserving._fit import discount_logs
 from exchrisk_jax.reserving._glm import GlmFit
 from exchrisk_jax.reserving._irls import Family, Problem, solve, summarise
 from exchrisk_jax.reserving._residuals import ResidualPool
@@ -82,7 +81,7 @@ class Refits(eqx.Module):
             pool._replace(centres=centres, scales=scales),
             padded(start, parameters),
             padded(paid.astype(float), future_rows, axis=1),
-            discount_logs(returns, times).padded(periods),
+            discount_logs(returns, times, times.size).padded(periods),
             np.bool_(fit._published_dispersion() == fit.deviance_dispersion),
             fit._family,
         )

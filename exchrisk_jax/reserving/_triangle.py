@@ -146,9 +146,7 @@ def _grid(values: Any) -> np.ndarray:
     try:
         rows = [np.asarray(row, float) for row in values]
         width = max(len(row) for row in rows)
-        grid = np.stack(
-            [np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows]
-        )
+        grid = np.stack([_runtime.padded(row, width, np.nan) for row in rows])
     except (TypeError, ValueError):
         grid = np.zeros(0)
     if grid.ndim != 2 or grid.size == 0 or (np.abs(grid) > 1e50).any():

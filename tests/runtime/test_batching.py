@@ -101,3 +101,18 @@ def test_sizes_are_padded_on_the_host():
     with no_compilation():
         assert padded(array, 3, None, axis=1).tolist() == [[1, 2, 2]]
         assert padded(array, 2).tolist() == [[1, 2], [0, 0]]
+
+
+def test_a_few_parts_at_a_time_keep_their_order():
+    under_way, counts = set(), []
+
+    def part(j):
+        under_way.add(j)
+        for _ in range(j % 3):
+            yield from _runtime.together([_runtime.together([])])
+        counts.append(len(under_way))
+        under_way.remove(j)
+        return j
+
+    assert _runtime.run_cell(_runtime.few_at_a_time(map(part, range(20)), 4)) == list(range(20))
+    assert max(counts) == 4

@@ -181,17 +181,25 @@ class Analysis:
 
     def _part(self, fit: reserving.Fit, origin: str | None) -> Steps[RowsAndWarnings]:
         """The bounds and the simulation of one origin, or of the total."""
-        model, asked, settings = self.plan.reserve(fit, origin), self.plan.asked, self.plan.settings
-        bounds = bound_rows(model, asked, origin)
+        model = self.plan.reserve(fit, origin)._padded()
+        asked, settings = self.plan.asked, self.plan.settings
+
+        def bounds() -> Steps[list[Row]]:
+            rows = yield from bound_rows(model, asked, origin)
+            if self.alone:
+                # These need a slow import, which here overlaps with the simulation's kernels.
+                _runtime.once(fit_rows, fit)
+            return rows
+
         if not settings.paths:
-            return (yield from bounds), []
+            return (yield from bounds()), []
         if origin is not None:
             paths = min(settings.paths, 1 << 16) if settings.precision else settings.paths
             if settings.method == "auto" and model._can_condition():
                 paths = max(paths // 16, min(paths, _MIN_FOR_AN_ORIGIN))
             settings = settings._replace(paths=paths, precision=None)
-        jobs: list[Steps[Any]] = [bounds, settings.steps(model, asked)]
-        rows, run = yield from together(jobs)
+        jobs: list[Steps[Any]] = [settings.steps(model, asked), bounds()]
+        run, rows = yield from together(jobs)
         self.sampling_warnings.update(run.warnings)
         warnings = list(run.warnings) if origin is None else []
         return rows + simulated_rows(run, asked, part=origin), warnings

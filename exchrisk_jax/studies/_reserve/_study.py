@@ -1,13 +1,12 @@
 """The reserve study: the distribution of the discounted reserve, for one triangle or many."""
 
-import importlib
 from typing import Any
 
 import numpy as np
 
 from exchrisk_jax import files, reserving
 from exchrisk_jax._options import ReserveOptions, command_function
-from exchrisk_jax._runtime import Progress, Steps, once, run_cell, run_tasks
+from exchrisk_jax._runtime import Progress, Steps, once, run_cell
 from exchrisk_jax._text import figure, percent
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Column, Grid, Result
@@ -90,8 +89,7 @@ def cell(options: ReserveOptions) -> Steps[RowsAndWarnings]:
     if only is None:
         rows, warnings = yield from _many(plan, read, None)
     else:
-        analysis = yield from _one(plan, only, None)
-        _conclude(analysis)
+        analysis, _ = yield from _one(plan, only, None)
         rows, warnings = analysis.rows, analysis.warnings
     return rows, [*read.notes, *warnings]
 
@@ -170,33 +168,25 @@ def _triangle(read: files.Triangles, key: str) -> reserving.Triangle:
     )
 
 
-def _one(plan: Plan, triangle: reserving.Triangle, progress: Progress | None) -> Steps[Analysis]:
+def _one(
+    plan: Plan, triangle: reserving.Triangle, progress: Progress | None
+) -> Steps[tuple[Analysis, str]]:
+    """The whole analysis of a file's only triangle, and the verdict on its bounds."""
     analysis = Analysis(plan, triangle, alone=True)
     if plan.model in ("gamma", "inverse-gaussian", "lognormal"):
         analysis.fitted()  # These refuse a triangle, where the default gives what it can.
     yield from analysis.steps(progress)
-    return analysis
-
-
-def _conclude(analysis: Analysis) -> str:
-    """Add the fit's rows and any doubts about the simulation, and give the closing sentences."""
-    level = max(analysis.plan.asked.levels)
-    summary = verdict(analysis.rows, level, "the reserve", analysis.warnings)
+    summary = verdict(analysis.rows, max(plan.asked.levels), "the reserve", analysis.warnings)
     if analysis.fit is not None:
         analysis.rows += once(fit_rows, analysis.fit)
-    return summary
+    return analysis, summary
 
 
 def _show_one(
     plan: Plan, triangle: reserving.Triangle, plots: bool, progress: Progress | None
 ) -> dict[str, Any]:
-    # The test of normality needs scipy.stats, whose slow import can overlap with the kernels.
-    jobs = [
-        lambda: importlib.import_module("scipy.stats"),
-        lambda: run_cell(_one(plan, triangle, progress)),
-    ]
-    _, analysis = run_tasks(lambda job: job(), jobs, together=True, progress=None, last_here=True)
-    grids, summary = gap_grid(analysis.rows, BOUNDS), _conclude(analysis)
+    analysis, summary = run_cell(_one(plan, triangle, progress))
+    grids = gap_grid(analysis.rows, BOUNDS)
     if analysis.fit is not None:
         payments, times = analysis.fit.expected_payments(), triangle.times(plan.timing)
         columns = [
