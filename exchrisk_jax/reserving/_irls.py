@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 
+from exchrisk_jax._runtime import is_wide
 from exchrisk_jax.numerics import vector_exp, vector_log
 
 Array = Any
@@ -21,6 +23,17 @@ _MAX_STEPS = 2000
 
 def _namespace(array: Array) -> Any:
     return jnp if isinstance(array, jax.Array) else np
+
+
+def _inverted(matrix: Array) -> Array:
+    if _namespace(matrix) is jnp:
+        # On a CPU, a batch of LAPACK calls waits for XLA's threads while it holds one of them. Two
+        # kernels that do so at once can wait for ever, so a batch is inverted one by one.
+        return (jnp.linalg.inv if is_wide() else sequential_vmap(jnp.linalg.inv))(matrix)
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
 
 
 class Family(NamedTuple):
@@ -75,10 +88,7 @@ class Problem(NamedTuple):
         matrix = rows.T @ (weights[:, None] * rows) + xp.diag(self.idle)
         scale = 1 / xp.sqrt(xp.abs(weights) @ (rows * rows) + self.idle)
         scales = xp.outer(scale, scale)
-        try:
-            return xp.linalg.inv(matrix * scales) * scales
-        except np.linalg.LinAlgError:
-            return np.full_like(matrix, np.nan)
+        return _inverted(matrix * scales) * scales
 
     def has_fixed_information(self, family: Family) -> bool:
         """Whether the information is the same at every fit, so that a batch can share it."""

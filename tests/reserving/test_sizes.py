@@ -22,7 +22,7 @@ def triangle(*shape, **options):
 
 def kernel_key(model):
     leaves, structure = jax.tree.flatten(model)
-    return structure, *((np.shape(x), np.result_type(x)) for x in leaves)
+    return structure, *((x.shape, x.dtype) for x in leaves)
 
 
 def test_three_classes_hold_every_triangle_to_32_by_32_and_fits_compile_nothing():
@@ -36,7 +36,7 @@ def test_three_classes_hold_every_triangle_to_32_by_32_and_fits_compile_nothing(
             keys["refits"].add(kernel_key(Refits.of(fit, RETURNS, "end")))
             keys["bootstrap"].add(kernel_key(PredictiveBootstrap(glm(claims), RETURNS)._padded()))
     assert [len(each) for each in keys.values()] == [3, 3, 3]
-    assert triangle(33, 70)._size_classes() == (64, 128, 128)
+    assert triangle(33, 70)._size_classes() == (64, 128, 32)
 
 
 def test_the_lognormal_model_has_three_classes_for_totals_and_three_for_origins():

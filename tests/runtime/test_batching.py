@@ -7,6 +7,7 @@ import pytest
 from exchrisk_jax import InputError
 from exchrisk_jax._runtime import (
     cell_kernel,
+    few_at_a_time,
     is_wide,
     once,
     padded,
@@ -109,10 +110,10 @@ def test_a_few_parts_at_a_time_keep_their_order():
     def part(j):
         under_way.add(j)
         for _ in range(j % 3):
-            yield from _runtime.together([_runtime.together([])])
+            yield from together([together([])])
         counts.append(len(under_way))
         under_way.remove(j)
         return j
 
-    assert _runtime.run_cell(_runtime.few_at_a_time(map(part, range(20)), 4)) == list(range(20))
+    assert run_cell(few_at_a_time(map(part, range(20)), 4)) == list(range(20))
     assert max(counts) == 4
