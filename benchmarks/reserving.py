@@ -1,5 +1,9 @@
 """The bootstraps beside `chainladder` and `statsmodels`, and large files of triangles."""
 
+import itertools
+import os
+import subprocess
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -7,10 +11,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from benchmarks.timing import Line, in_new_process, shown, speed_up
+from benchmarks.timing import Line, in_new_process, shown, speed_up, timed
 from exchrisk_jax import cashflows, montecarlo, reserving
 
-KEY = jax.random.key(0)
+KEYS = map(jax.random.key, itertools.count())
 
 
 def _genins():
@@ -26,7 +30,7 @@ def bootstrap():
 
     def ours():
         fit = reserving.glm(reserving.Triangle(values, cumulative=True))
-        return montecarlo.simulate(reserving.PredictiveBootstrap(fit), KEY, 10_000).sd.value
+        return montecarlo.simulate(reserving.PredictiveBootstrap(fit), next(KEYS), 10_000).sd.value
 
     def peer():
         draws = chainladder.BootstrapODPSample(n_sims=10_000, random_state=0).fit_transform(sample)
@@ -52,7 +56,7 @@ def refits():
         return [api.GLM(y, x, family).fit(start, tol=1e-12).params for y in samples]
 
     def ours():
-        return reserving.quantile_bootstrap(fit, returns, KEY, replicates=1000)
+        return reserving.quantile_bootstrap(fit, returns, next(KEYS), replicates=1000)
 
     yield speed_up("1,000 gamma refits", ours, peer, 50, rounds=1)
 
@@ -68,16 +72,44 @@ print(sum(event.endswith("backend_compile_duration") for event in events))
 """
 
 
-def _study(count, side):
+def _write(path, count, side):
     random, (i, j) = np.random.default_rng(0), np.nonzero(np.add.outer(*[range(side)] * 2) < side)
     lines = ["key,origin,lag,value"]
     for key in range(count):
         claims = random.gamma(8, 100 * np.exp(-3 * j / side))
         lines += [f"{key},{a + 1},{b + 1},{y}" for a, b, y in zip(i, j, claims, strict=True)]
+    path.write_text("\n".join(lines))
+    return str(path)
+
+
+def _study(count, side):
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "claims.csv")
-        path.write_text("\n".join(lines))
-        return in_new_process(_STUDY.format(str(path), ["key"] * (side == 10)))
+        path = _write(Path(folder, "claims.csv"), count, side)
+        return in_new_process(_STUDY.format(path, ["key"] * (side == 10)))
+
+
+def commands():
+    """Whole commands with one cache, which starts empty, each beside a bare start of JAX."""
+    many = ["--by", "key", "--replicates", "1000", "--paths", "4096"]
+    cases = [
+        ("a first triangle, empty cache", 1, 10, [], 10),
+        ("a second triangle of its class", 1, 12, [], 4),
+        ("278 triangles, 1,000 replicates and 4,096 paths each", 278, 10, many, 8),
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"EXCHRISK_CACHE_DIR": str(Path(folder, "cache"))}
+
+        def seconds(*args):
+            options = {"env": environment, "check": True, "capture_output": True}
+            return timed(lambda: subprocess.run([sys.executable, *args], **options).returncode)
+
+        for name, count, side, more, target in cases:
+            path = _write(Path(folder, "claims.csv"), count, side)
+            line = ["reserve", path, "--incremental", "--mu", "0.03", "--sigma", "0.05", *more]
+            own = seconds("-m", "exchrisk_jax", *line)
+            peer = seconds("-c", "import jax.numpy as jnp; jnp.ones(2) + jnp.ones(2)")
+            figures = shown(own), shown(peer), f"{own / peer:.1f} starts", f"{target} starts"
+            yield Line(name, *figures, own <= target * peer)
 
 
 def large_files():
@@ -102,4 +134,4 @@ def large_files():
     )
 
 
-GROUPS = (bootstrap, refits, large_files)
+GROUPS = (bootstrap, refits, commands, large_files)
