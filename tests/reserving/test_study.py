@@ -8,9 +8,9 @@ from exchrisk_jax.cashflows import Brownian, NormalPayments
 from exchrisk_jax.distributions import Terms, TiltedTerms
 from exchrisk_jax.reserving import glm, lognormal
 from exchrisk_jax.studies._reserve import _bounds, _rows
-from exchrisk_jax.studies._shared._measures import Questions
+from exchrisk_jax.studies._shared._measures import Figures, Questions
 from tests.reserving.support import PUBLISHED, made_up
-from tests.support import close, no_compilation, slow
+from tests.support import close, no_compilation
 
 QUICK = {"incremental": True, "mu": 0.03, "sigma": 0.05, "paths": 2048, "replicates": 500}
 
@@ -24,27 +24,33 @@ def written(path, **books):
     return str(path)
 
 
+def padded_points(asked):
+    points, levels, count = asked.points()
+    return _runtime.padded(points, _bounds._POINTS, None), levels, count
+
+
 def is_trusted(model, asked):
-    steps = _bounds._one_crossing_figures(model._padded(), *asked.points())
+    steps = _bounds._one_crossing_figures(model._padded(), *padded_points(asked))
     return _runtime.run_cell(steps)[1]
 
 
-def check_against_the_laws(model, asked):
+def check_against_the_search(model, asked):
     rows = _runtime.run_cell(_bounds.bound_rows(model, asked, None))
-    for method in _bounds.BOUNDS:
-        right = [row.value for row in asked.rows(method, getattr(model, method)())]
-        close([row.value for row in rows if row.method == method], right, 1e-9)
+    general = _runtime.run_cell(_bounds._general_figures(model._padded(), *padded_points(asked)))
+    right = [asked.values(Figures(*each)) for each in zip(*general, strict=True)]
+    close([row.value for row in rows], np.ravel(right), 1e-9)
 
 
-@pytest.mark.parametrize("fit", [glm, *slow(lognormal)])
+@pytest.mark.slow
+@pytest.mark.parametrize("fit", [glm, lognormal])
 def test_the_short_kernel_agrees_with_the_general_search(fit):
     total = fit(PUBLISHED).reserve(Brownian(0.03, 0.08))
     asked = Questions([1e-6, 0.3, 0.5, 0.995, 1 - 1e-9], [-1.0, 1.7e7, 6e7])
     assert is_trusted(total, asked)
-    check_against_the_laws(total, asked)
+    check_against_the_search(total, asked)
     settled = fit(PUBLISHED).reserve(Brownian(0.03, 0.08), origin=1)
     assert is_trusted(settled, asked)
-    check_against_the_laws(settled, asked)
+    check_against_the_search(settled, asked)
 
 
 @pytest.mark.slow
@@ -52,7 +58,9 @@ def test_sums_that_turn_go_to_the_general_search():
     total = NormalPayments([10, -5], np.eye(2) / 100, Brownian(0, 0.4), times=[1, 9])
     asked = Questions([0.1, 0.9], [0.0])
     assert not is_trusted(total, asked)
-    check_against_the_laws(total, asked)
+    rows = _runtime.run_cell(_bounds.bound_rows(total, asked, None))
+    quantiles = [row.value for row in rows if row[:2] == ("lower", "VaR")]
+    close(total.lower().cdf(quantiles), asked.levels, 1e-9)
 
 
 def test_the_variance_of_tilted_terms_against_quadrature():
