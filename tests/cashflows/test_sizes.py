@@ -145,3 +145,15 @@ def test_a_new_plan_market_or_bound_compiles_nothing():
     t, x = np.arange(1.0, 31), float(found.share)
     growth = (0.03 + 0.04 * x - 0.02 * x * x) * t + 0.2 * x * np.sqrt(t) * stats.norm.ppf(0.3)
     close(found.value, np.exp(growth).sum())
+
+
+@pytest.mark.slow
+def test_the_wide_layout_gives_the_same_bounds(monkeypatch):
+    cases = [{"years": n, "mu": 0.05, "sigma": n % 3 / 10, "paths": 0} for n in (4, 9, 20)]
+
+    def values(layout):
+        monkeypatch.setenv("EXCHRISK_LAYOUT", layout)
+        cells = _runtime.run_cells(cell_steps(studies.provision, case) for case in cases)
+        return [[row.value for row in rows] for rows, _ in cells]
+
+    close(values("wide"), values("narrow"))
