@@ -65,7 +65,7 @@ class Likelihood:
     def __init__(self, chart: Chart, history: History) -> None:
         self.chart, self._largest = chart, history.n.max()
         self._blocks = history.blocks(_YEARS_AT_ONCE, first=_PROBES)
-        self._first = self._samples(sample_law, _whole(0))[0]
+        (self._first,) = self._samples(sample_law, _whole(_PANELS_AT_ONCE))
         self.parameters = {name: float(x) for name, x in self._first.parameters.items()}
 
     @functools.cached_property
@@ -93,7 +93,9 @@ class Likelihood:
         spans = _whole(0 if edges is None else edges.size - 1)
         kept, terms, tried = [spans[:0]], [np.zeros((years, 0, LOG_WEIGHTS.size))], 0
         while len(spans) and (tried := tried + len(spans)) < MAX_PANELS:
-            panels = _joined([s.panels for s in self._samples(sample_law, spans)], len(spans), 0)
+            known = [self._first] if tried == len(spans) else []
+            samples = known + self._samples(sample_law, spans[len(known) * _PANELS_AT_ONCE :])
+            panels = _joined([sample.panels for sample in samples], len(spans), 0)
             logs = defined(panels.log_density, np) + cohorts.log_binomials(panels.logits, np)
             split, scale, lost = judge(panels, logs, scale, self.chart.rounds_theta, np)
             log_lost, size = max(log_lost, lost), panels.upper - panels.lower

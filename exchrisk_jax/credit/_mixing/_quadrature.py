@@ -11,7 +11,7 @@ from exchrisk_jax.credit._mixing._density import Density
 from exchrisk_jax.credit._mixing._law import MixingLaw
 from exchrisk_jax.errors import InputError
 
-_arranged = _runtime.small_kernel(arrange)
+_arranged = _runtime.small_kernel(arrange, most=np.inf)
 
 
 def theta_quadrature(

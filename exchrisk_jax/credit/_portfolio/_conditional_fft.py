@@ -165,15 +165,16 @@ class ConditionalLoss:
             needed = self._terms(-ratios, total) if rows.size else 0
             while k < needed:
                 # Small odds are finished in a few terms, so rows drop out between the rounds.
-                count = min(needed - k, max(k, 8), max(1, 32 * _NUMBERS_AT_ONCE // rows.size))
+                count = min(needed - k, max(k, 12), max(1, 32 * _NUMBERS_AT_ONCE // rows.size))
                 terms = np.empty((count, rows.size))
                 for row in terms:
                     term = np.multiply(term, ratios, out=row)
                 orders = np.arange(k + 1, k + count + 1)[:, None]
-                starts = np.flatnonzero(np.diff(steps[rows], prepend=-1))
-                if starts.size < rows.size:
-                    terms = np.add.reduceat(terms, starts, axis=1)
-                powers.append((sign * orders * steps[rows[starts]]).ravel())
+                distinct = steps[rows]
+                if not (new := distinct[1:] != distinct[:-1]).all():
+                    starts = np.append(0, new.nonzero()[0] + 1)
+                    terms, distinct = np.add.reduceat(terms, starts, axis=1), distinct[starts]
+                powers.append((sign * orders * distinct).ravel())
                 coefficients.append((terms / orders).ravel())
                 live = np.abs(term * ratios) > math.exp(-self.depth - 1) / counts.size
                 rows, ratios, term = rows[live], ratios[live], term[live]
@@ -193,8 +194,7 @@ class ConditionalLoss:
             places = np.flatnonzero(logs.real > -self.depth)
             return places, complex_exp(logs[places])
         _, high, direct = self._groups
-        ends = costs.rows.ends[:, direct]
-        single = (counts[direct] == 1) & (ends[0] == ends[1])
+        single = self._single(direct)
         # Each factor is at most 1 in size. A further transform bounds them all together.
         places, ceiling = np.flatnonzero(logs.real > -self.depth - 1), None
         if not single.all() or direct.size * places.size > size:
@@ -212,18 +212,27 @@ class ConditionalLoss:
             values *= roots_of_unity(places * (shift % size), size)
         return places, values
 
+    def _single(self, rows: np.ndarray) -> np.ndarray:
+        """Whether each row is one obligor, whose term needs no logarithm."""
+        ends = self.costs.rows.ends[:, rows]
+        return (self.costs.rows.counts[rows] == 1) & (ends[0] == ends[1])
+
+    def _factors(self, rows: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
+        """1 - p + p z^cost for rows with fixed costs."""
+        p, steps = self._direct(rows)[:, None], self.costs.rows.steps[rows].astype(np.int64)
+        factors = roots_of_unity(np.outer(steps % size, places), size)
+        factors *= p
+        factors += 1 - p
+        return factors
+
     def _product(self, rows: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
         """The generating function of rows that hold one obligor each."""
         product = np.ones(places.size if rows.size else 1, complex)
         for batch in _batches(rows, places.size):
-            p = self._direct(batch)[:, None]
             if self.costs.fixed:
-                steps = self.costs.rows.steps[batch].astype(np.int64) % size
-                factors = roots_of_unity(np.outer(steps, places), size)
-                factors *= p
-                factors += 1 - p
+                factors = self._factors(batch, places, size)
             else:
-                factors = 1 + p * self.costs.changes(batch, places, size)
+                factors = 1 + self._direct(batch)[:, None] * self.costs.changes(batch, places, size)
             product *= factors.prod(axis=0)
         return product
 
@@ -264,7 +273,8 @@ class ConditionalLoss:
         reach = int(max_cost.max() * (self.depth if self.costs.geometric else 1))
         start = max(self.start - reach, 0)
         size = window_size(self.width + 2 * reach)
-        window = payoff[np.minimum(np.arange(start, start + size), payoff.size - 1)]
+        window = np.full(size, payoff[-1])
+        window[: max(payoff.size - start, 0)] = payoff[start : start + size]
         if np.ptp(window) == 0:
             return np.full((2, first.size), self.weight * window[0])
         ((places, values),) = _spectra([self], size)
@@ -284,7 +294,13 @@ class ConditionalLoss:
         doubled = (
             np.where((places == 0) | (2 * places == size), 1, 2) * spectrum[places].conj() / size
         )
-        for rows in _batches(direct, places.size):
+        # A term that nearly vanishes is divided out with the same rounding as it was multiplied in.
+        single = self._single(direct) & self.costs.fixed
+        for rows in _batches(direct[single], places.size):
+            p = self._direct(rows)
+            survives = (doubled / self._factors(rows, places, size)).real.sum(axis=1)
+            payoffs[:, rows] = survives, (doubled.real.sum() - (1 - p) * survives) / p
+        for rows in _batches(direct[~single], places.size):
             change = self.costs.changes(rows, places, size)
             inverse = 1 / (1 + self._direct(rows)[:, None] * change)
             payoffs[:, rows] = (inverse @ doubled).real, ((inverse * (1 + change)) @ doubled).real

@@ -18,8 +18,9 @@ _TABLE = 1 << _BITS
 _TURNS = np.exp(2j * np.pi * np.fft.fftfreq(_TABLE))
 # Arrays of this length stay in the processor's cache from one pass to the next.
 _CHUNK = 1 << 14
-# A sparse transform runs as short ones of this length. That pays for windows of this many points.
-_SHORT, _MIN_SPARSE_SIZE = 512, 1 << 14
+# A sparse transform runs as short ones, the first of these that has four points for each term. That
+# pays once there are a few dozen of them.
+_SHORT_LENGTHS, _MIN_SHORT_TRANSFORMS = (256, 1024, 4096), 24
 _MAX_PAIRED = 1 << 21
 
 
@@ -33,7 +34,7 @@ def keep_freed_arrays() -> None:
 
 def window_size(width: int) -> int:
     """A length of transform that is past `width`, and quick."""
-    unit = _SHORT if width >= _MIN_SPARSE_SIZE else 1
+    unit = max((x for x in _SHORT_LENGTHS if width >= _MIN_SHORT_TRANSFORMS * x), default=1)
     return unit * fft.next_fast_len(width // unit + 1, real=True)
 
 
@@ -46,9 +47,9 @@ def transforms(series: Iterable[tuple[np.ndarray, np.ndarray]], size: int) -> It
     rest = iter(series)
     while pair := list(itertools.islice(rest, 2 if size <= _MAX_PAIRED else 1)):
         pair = [(b - b // size * size, c) for b, c in pair]
-        sparse = size % _SHORT == 0 and max(c.size for _, c in pair) <= _SHORT
-        if sparse:
-            sums: Any = (_sparse_rfft(*terms, size) for terms in pair)
+        count = max(c.size for _, c in pair)
+        if short := next((x for x in _SHORT_LENGTHS if size % x == 0 and x >= 4 * count), 0):
+            sums: Any = (_sparse_rfft(*terms, size, short) for terms in pair)
         else:
             sums = fft.rfft([np.bincount(*terms, size) for terms in pair])
         for row in sums:
@@ -56,18 +57,19 @@ def transforms(series: Iterable[tuple[np.ndarray, np.ndarray]], size: int) -> It
             yield row
 
 
-def _sparse_rfft(powers: np.ndarray, coefficients: np.ndarray, size: int) -> np.ndarray:
+def _sparse_rfft(powers: np.ndarray, coefficients: np.ndarray, size: int, short: int) -> np.ndarray:
     """With size = S L and k = i L + j, z^b = exp(-2 pi i (b mod S) i / S) exp(-2 pi i b j / size).
 
-    So each j takes one transform of length S. Those past L / 2 are mirror images.
+    So each j takes one transform of length S, which is `short`.
+    Those past L / 2 are mirror images.
     """
-    columns = size // _SHORT
+    columns = size // short
     half = np.arange(columns // 2 + 1)
     terms = coefficients[:, None] * roots_of_unity(np.outer(powers, half), size)
-    work = np.zeros((_SHORT, half.size), complex)
-    np.add.at(work.ravel(), np.add.outer(powers % _SHORT * half.size, half).ravel(), terms.ravel())
+    work = np.zeros((short, half.size), complex)
+    np.add.at(work.ravel(), np.add.outer(powers % short * half.size, half).ravel(), terms.ravel())
     work = fft.fft(work, axis=0, overwrite_x=True)
-    sums = np.empty((_SHORT // 2 + 1, columns), complex)
+    sums = np.empty((short // 2 + 1, columns), complex)
     sums[:, : half.size] = work[: len(sums)]
     np.conjugate(work[::-1][: len(sums), columns - half.size : 0 : -1], out=sums[:, half.size :])
     return sums.ravel()[: size // 2 + 1]
