@@ -37,15 +37,16 @@ def stored_kernel(fn: F) -> F:
 
 
 def small_kernel(
-    fn: Callable[..., T], static: tuple[int, ...] = (), most: float = 4096
+    fn: Callable[..., T], static: tuple[int, ...] = (), most: float = 4096, *, level: int = 1
 ) -> Callable[..., T]:
     """`jax.jit(fn)`, for a kernel that does so little work that compiling it is its whole cost.
 
-    It is only lightly optimised when it is called directly, on up to `most` numbers.
+    It is only lightly optimised when it is called directly, on up to `most` numbers. A `level` of 0
+    halves the time to compile again, and doubles the time to run.
     """
     optimised = jax.jit(fn, static_argnums=static)
-    light = jax.jit(fn, static_argnums=static, compiler_options=LIGHT_OPTIMISATION)
-    stored = Store(fn, LIGHT_OPTIMISATION)
+    options = LIGHT_OPTIMISATION | {"xla_backend_optimization_level": level}
+    light, stored = jax.jit(fn, static_argnums=static, compiler_options=options), Store(fn, options)
 
     @functools.wraps(fn)
     def call(*args: Any) -> Any:

@@ -8,9 +8,11 @@ import abc
 import collections
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -36,6 +38,11 @@ class Chart(eqx.Module):
         """The number of coordinates."""
         return 2
 
+    @property
+    def costly(self) -> bool:
+        """Whether the density takes long enough to be worth optimising."""
+        return False
+
     @abc.abstractmethod
     def at(self, step: Array) -> tuple[Parts, dict[str, Array]]:
         """The law at these coordinates, and its parameters."""
@@ -46,6 +53,10 @@ class _MemberChart(Chart):
 
     member: Member
     cohort_class: int = eqx.field(static=True)
+
+    @property
+    def costly(self) -> bool:
+        return isinstance(self.member, SmoothMember) and self.member.costly
 
     def at(self, step: Array) -> tuple[Parts, dict[str, Array]]:
         pd, dependence = self.member.pd, self.member.dependence
@@ -129,21 +140,30 @@ def _sample(chart: Chart, step: Array, spans: Array, largest_cohort: Array) -> S
     return Sample(edges, panels, points, collections.OrderedDict(parameters))
 
 
-@functools.partial(_runtime.small_kernel, most=math.inf)
-def sample_law(chart: Chart, spans: Array, largest_cohort: Array) -> Sample:
-    """The law at the centre of its chart."""
+def _sample_law(chart: Chart, spans: Array, largest_cohort: Array) -> Sample:
     return _sample(chart, jnp.zeros(chart.size), spans, largest_cohort)
 
 
-@functools.partial(_runtime.small_kernel, most=math.inf)
 def _sample_along(chart: Chart, spans: Array, largest_cohort: Array, direction: Array) -> Any:
     return numerics.derivatives_along(
         lambda step: _sample(chart, step, spans, largest_cohort), jnp.zeros(chart.size), direction
     )
 
 
+@functools.cache
+def _kernel(fn: Callable[..., Any], costly: bool) -> Callable[..., Any]:
+    """A fit makes a few hundred short calls, which seldom repay any optimisation."""
+    return _runtime.small_kernel(fn, most=math.inf, level=1 if costly else 0)
+
+
+def sample_law(chart: Chart, spans: np.ndarray, largest_cohort: Any) -> Sample:
+    """The law at the centre of its chart, in NumPy."""
+    sample = _kernel(_sample_law, chart.costly)(chart, spans, largest_cohort)
+    return jax.tree.map(np.asarray, sample)
+
+
 def sample_jet(chart: Chart, spans: np.ndarray, largest_cohort: Any) -> numerics.Jet:
     """`sample_law`, with its gradients and Hessians in the chart's coordinates."""
-    directions = numerics.Jet.directions(chart.size)
-    along = [_sample_along(chart, spans, largest_cohort, direction) for direction in directions]
+    kernel, directions = _kernel(_sample_along, chart.costly), numerics.Jet.directions(chart.size)
+    along = [kernel(chart, spans, largest_cohort, direction) for direction in directions]
     return numerics.Jet.assembled(chart.size, along)

@@ -14,7 +14,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from exchrisk_jax import _runtime
@@ -31,7 +30,8 @@ from exchrisk_jax.credit._estimation._panels import (
 )
 from exchrisk_jax.numerics import Jet
 
-_PANELS_AT_ONCE = 16
+# Two calls take the first panels, and one takes all that matter to a typical history.
+_PANELS_AT_ONCE, _JET_PANELS_AT_ONCE = 16, 24
 _YEARS_AT_ONCE = 128
 # Each block starts with these pairs (n, k), so that the law's mass and moments are resolved too.
 _PROBES = np.array([[0.0, 0], [1, 1], [1, 0], [2, 1], [2, 2], [2, 0]])
@@ -79,9 +79,9 @@ class Likelihood:
             return [self._refined(block) for block in self._blocks]
 
     def _samples(self, kernel: Callable[..., Any], spans: np.ndarray) -> list[Any]:
-        length = max(len(spans) + -len(spans) % _PANELS_AT_ONCE, _PANELS_AT_ONCE)
-        batches = _runtime.padded(spans, length).reshape(-1, _PANELS_AT_ONCE, 3)
-        return [jax.tree.map(np.asarray, kernel(self.chart, x, self._largest)) for x in batches]
+        size = _PANELS_AT_ONCE if kernel is sample_law else _JET_PANELS_AT_ONCE
+        batches = _runtime.padded(spans, max(len(spans) + -len(spans) % size, size))
+        return [kernel(self.chart, x, self._largest) for x in batches.reshape(-1, size, 3)]
 
     def _refined(self, cohorts: Cohorts) -> _Nodes:
         """Halve the panels, a generation at a time, until all pass."""

@@ -38,7 +38,8 @@ LOG_WEIGHTS = np.log(_TO_LEGENDRE[0])
 """The logs of the weights on a panel of width 1."""
 
 _FARTHEST = 1e20
-_OUTER = np.concatenate([[0.0], np.geomspace(8, _FARTHEST, 7)])
+# Past the reach, most tails fall at a rate of order 1 and end within the first two panels.
+_OUTER = np.array([0, 12, 48, 500, 1e5, 1e9, 1e14, _FARTHEST])
 _GRADES = np.linspace(0, 1, 9)[:-1]
 
 # The error that a panel may add to a year's sum. The rule has twice the degree of the series

@@ -60,6 +60,9 @@ class Density(eqx.Module):
     normalised: ClassVar[bool] = False
     """Whether `log_density` includes its constant. If not, it is scaled to mass 1."""
 
+    costly: ClassVar[bool] = False
+    """Whether each value of `log_density` is itself a quadrature."""
+
     rounds_theta: ClassVar[bool] = False
     """Whether `log_density` sees theta itself, and so carries the noise of its rounding."""
 

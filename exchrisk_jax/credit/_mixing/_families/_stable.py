@@ -56,6 +56,7 @@ _MIN_PRECISION = 45.0
 class _Stable(SmoothMember):
     """The dependence is alpha - 1, which alpha itself would round."""
 
+    costly: ClassVar[bool] = True
     own_nodes: ClassVar[float] = 2
 
     def _exponents(self) -> tuple[Array, Array]:
