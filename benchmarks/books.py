@@ -1,7 +1,8 @@
-"""Books of unlike obligors, and ruin."""
+"""Heterogeneous books, fits and ruin."""
 
+import jax
 import numpy as np
-from scipy import special
+from scipy import optimize, special, stats
 
 from benchmarks.timing import Line, in_new_process, race, shown, timed
 from exchrisk_jax import credit
@@ -64,6 +65,56 @@ def large_books():
     )
 
 
+def small_books():
+    """Each book is solved once, so none of the work is reused."""
+    factor, random = credit.ProbitFactor(0.15), np.random.default_rng(1)
+    credit.Portfolio(credit.Book(*made_up(150)), factor).exact.tvar(0.999)
+    for name, loss in (
+        ("200 lognormal exposures", random.lognormal(10, 0.8, 200)),
+        ("1,000 Pareto exposures", 1e4 * (1 + random.pareto(1.5, 1000))),
+        ("5,000 lognormal exposures", random.lognormal(10, 1, 5000)),
+    ):
+        book = credit.Book(made_up(loss.size)[0], loss)
+        seconds = timed(lambda book=book: credit.Portfolio(book, factor).exact.tvar(0.999))
+        peer = 50 * timed(lambda book=book: _scenarios(book.pd, book.loss, 20_000))
+        result, target = f"{peer / seconds:.1f}x as fast", "1x a million scenarios"
+        yield Line(name, shown(seconds), shown(peer), result, target, seconds <= peer)
+
+
+def _history(random):
+    obligors = random.integers(500, 5000, random.integers(10, 31))
+    return obligors, random.binomial(obligors, random.beta(3, 60, obligors.size))
+
+
+def _scipy_fit(obligors, defaults):
+    return optimize.minimize(
+        lambda x: -stats.betabinom.logpmf(defaults, obligors, *np.exp(x)).sum(), np.zeros(2)
+    )
+
+
+def fits():
+    random = np.random.default_rng(0)
+    first = timed(lambda: credit.fit(credit.Beta, *_history(random)))
+    ours, peer = race(
+        lambda: credit.fit(credit.Beta, *_history(random)), lambda: _scipy_fit(*_history(random))
+    )
+    figures = shown(ours), shown(peer), f"{ours / peer:.1f}x as long"
+    yield Line("a beta fit to a new history", *figures, "10x", ours <= 10 * peer, shown(first))
+
+    history = _history(random)
+    surface = jax.jit(
+        jax.vmap(lambda x: credit.log_likelihood(credit.Probit.calibrate(*x), *history))
+    )
+
+    def points():
+        return surface(random.uniform(0.005, 0.1, (400, 2))).block_until_ready()
+
+    first = timed(points)
+    batch, one = race(points, lambda: credit.fit(credit.Probit, *_history(random)))
+    figures = shown(batch), f"{shown(one)} for a fit", f"{batch / one:.0f}x as long"
+    yield Line("400 probit likelihoods", *figures, "40x", batch <= 40 * one, shown(first))
+
+
 def ruin():
     lender = credit.Ruin(credit.Beta(3.08, 59.8), 15)
     short, long = race(
@@ -75,4 +126,4 @@ def ruin():
     yield Line("ruin at every capital to 100,000", *figures, "linear", long < 12 * short)
 
 
-GROUPS = (large_books, ruin)
+GROUPS = (large_books, small_books, fits, ruin)

@@ -4,17 +4,22 @@ They follow Bernard, Kazzi and Vanduffel, with the non-negative bounds corrected
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
+from exchrisk_jax.distributions import padded_points
 from exchrisk_jax.errors import InputError
 
 _GOLDEN_STEPS = 46  # They leave 4e-10 of the interval, so a smooth maximum is exact to rounding.
+# Lists of levels are padded to share kernels. For a large grid the copies would cost more.
+_MAX_PADDED = 1024
 
 
 class Range(NamedTuple):
@@ -44,10 +49,15 @@ def rvar_range(
         "mean": checked("mean", mean, "[0, inf)" if nonnegative else _runtime.REAL),
         "sd": checked("sd", 1.0 if sd is None else sd, "[0, inf)"),
     }
-    _runtime.broadcast_shape(**named)
+    shape = _runtime.broadcast_shape(**named)
     a, b, mu, s = named.values()
     a = _runtime.require((a <= b), a, lambda: InputError("`lower` cannot be above `upper`"))
-    return _range(a, b, mu, None if sd is None else s, unimodal, nonnegative)
+    size = math.prod(shape)
+    if not (shape and 0 < size <= _MAX_PADDED and _runtime.is_direct(named)):
+        return _range(a, b, mu, None if sd is None else s, unimodal, nonnegative)
+    a, b, mu, s = (padded_points(np.broadcast_to(x, shape)) for x in (a, b, mu, s))
+    ends = _range(a, b, mu, None if sd is None else s, unimodal, nonnegative)
+    return Range(*(jax.device_put(np.asarray(end)[:size].reshape(shape)) for end in ends))
 
 
 def var_range(level: ArrayLike, **assumptions: Any) -> Range:

@@ -60,7 +60,9 @@ def ruin(options: RuinOptions, plots: bool, progress: Progress | None) -> Result
 
     by_method = run_tasks(method_rows, names, together=True, progress=progress)
     rows = [row for each, _ in by_method for row in each]
-    size = f"{sizes[0]:g}" if sizes.size == 1 else f"mean {figure(float(sizes @ np.asarray(probs)))}"
+    size = (
+        f"{sizes[0]:g}" if sizes.size == 1 else f"mean {figure(float(sizes @ np.asarray(probs)))}"
+    )
     return Result(
         command="ruin",
         inputs={

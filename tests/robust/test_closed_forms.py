@@ -5,7 +5,13 @@ import pytest
 from hypothesis import given, strategies as st
 
 from exchrisk_jax import InputError, robust
-from tests.support import check_lowers_for_cuda, close, finite_differences, reference
+from tests.support import (
+    check_lowers_for_cuda,
+    close,
+    finite_differences,
+    no_compilation,
+    reference,
+)
 
 TABLES = reference("defaults-and-bounds")
 SHAPES = {
@@ -97,3 +103,11 @@ def test_what_is_unbounded_or_impossible():
     close(robust.var_range(0.9, mean=3, nonnegative=True), [0, 30])
     with pytest.raises(InputError, match="`mean`"):
         robust.var_range(0.9, mean=-1, sd=1, nonnegative=True)
+
+
+def test_another_number_of_levels_compiles_nothing():
+    robust.tvar_range([0.5, 0.9], mean=10, sd=13)
+    levels = np.array([[0.6, 0.7, 0.8], [0.9, 0.95, 0.99]])
+    with no_compilation():
+        upper = robust.tvar_range(levels, mean=10, sd=13).upper
+    close(upper, 10 + 13 * np.sqrt(levels / (1 - levels)))
