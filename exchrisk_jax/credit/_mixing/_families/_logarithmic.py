@@ -105,8 +105,8 @@ class _Logarithmic(Member):
             return _split(self, np.float64(n), _max_atoms(n))
         # One kernel serves every n, and the atoms that cannot be used are cut off on the host.
         density, atoms = _split(self, np.float64(n), _max_atoms(MAX_OBLIGORS))
-        theta, complement, weights = (np.asarray(x)[: _max_atoms(n)] for x in atoms[:3])
-        return density, Atoms(*jax.device_put((theta, complement, weights)), atoms.used)
+        kept = jax.device_put([np.asarray(x)[: _max_atoms(n)] for x in atoms[:3]])
+        return density, Atoms(*kept)._replace(used=atoms.used)
 
     def rule(self, nodes: Nodes) -> Rule:
         """The atoms, and composite Gauss-Legendre quadrature in log Y for the rest."""
