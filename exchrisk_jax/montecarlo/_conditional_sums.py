@@ -185,7 +185,8 @@ class Paths:
 
         @jax.checkpoint
         def block(index: Array) -> Sums:
-            return self.sums(self.laws(index), at, span.last - index * POINTS)
+            points = span.last - index * POINTS
+            return _chosen(points > 0, self.sums(self.laws(index), at, points), _no_sums(at))
 
         each = over_blocks(block, span.first // POINTS + jnp.arange(blocks))
         return jax.tree.map(lambda x: x.sum(axis=0), each)
