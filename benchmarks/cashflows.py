@@ -2,6 +2,8 @@
 
 import itertools
 
+import itertools
+
 import jax
 import numpy as np
 from scipy import special
@@ -36,8 +38,11 @@ def _numpy_paths(paths, seed=0, mu=0.07, survival=None, policies=1):
 
 
 def plain():
+    seeds = itertools.count()
+
     def ours():
-        return montecarlo.simulate(_provision(), KEY, 2**20, levels=[LEVEL], method="plain")
+        key = jax.random.key(next(seeds))
+        return montecarlo.simulate(_provision(), key, 2**20, levels=[LEVEL], method="plain")
 
     yield speed_up("2^20 plain paths, 20-year provision", ours, lambda: _numpy_paths(2**20), 2)
 

@@ -219,6 +219,11 @@ def triangle_fit():
     return reserving.glm(reserving.Triangle(rows, cumulative=False), "odp")
 
 
+def book():
+    rows = credit.Book(pd=[0.01, 0.05], loss=[10, 3], count=[20, 80])
+    return credit.Portfolio(rows, credit.GammaFactor(0.25)).model()
+
+
 MODELS = {
     "provision": provision,
     "function": lambda: uniform,
@@ -229,6 +234,7 @@ MODELS = {
     "reserve": lambda: cashflows.NormalPayments([10, 20], [[9, 0], [0, 16]], RETURNS),
     "bootstrap": lambda: reserving.PredictiveBootstrap(triangle_fit()),
     "gamma defaults": lambda: credit.DefaultCount(credit.Gamma.calibrate(0.05, 0.02), 100),
+    "book": book,
     "law": lambda: Lognormal(0, 1),
 }
 
