@@ -81,6 +81,11 @@ class CellKernel:
         def stacked(j: int) -> Any:
             if not eqx.is_array(first.leaves[j]):
                 return first.leaves[j]
+            if isinstance(leaf := first.leaves[j], jax.Array) and jnp.issubdtype(
+                leaf.dtype, jax.dtypes.prng_key
+            ):  # A user's model may hold a key, which NumPy cannot.
+                keys = {place: call.leaves[j] for place, call in zip(places, calls, strict=True)}
+                return jnp.stack([keys.get(place, leaf) for place in range(live.size)])
             stack = np.repeat(np.asarray(first.leaves[j])[None], live.size, axis=0)
             for place, call in zip(places[1:], calls[1:], strict=True):
                 stack[place] = call.leaves[j]

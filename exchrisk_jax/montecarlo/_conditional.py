@@ -101,8 +101,9 @@ class _Simulation:
             # A short run goes in the pilot's call. A long one is better spread over the cores.
             short = self.points <= POINTS * (1 if self.wide else _BLOCKS_IN_CALL)
             done, self.needs_pilot = self.points if short else 0, False
-            if (total := (yield from self._sums(0, done, 1, pilot=True))) is None:
+            if (first := (yield from self._sums(0, done, 1, pilot=True))) is None:
                 return None, False
+            total = first
         for check in self._checks():
             for wave in self._waves(done, check):
                 for sums in (yield from _runtime.together(self._sums(*call) for call in wave)):

@@ -109,8 +109,7 @@ def _in_class(model: Model, asked: Request) -> Model:
 
 
 def _steps(model: Model, asked: Request) -> Steps[Run]:
-    leaves, structure = jax.tree.flatten(_in_class(model, asked))
-    model = structure.unflatten([np.asarray(x) if _is_numbers(x) else x for x in leaves])
+    model = jax.tree.map(lambda x: np.asarray(x) if _is_numbers(x) else x, _in_class(model, asked))
     run = None
     if asked.method == "auto" and model._can_condition():
         run = yield from _conditional.steps(model, asked)

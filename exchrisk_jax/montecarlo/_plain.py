@@ -135,7 +135,7 @@ def _tallied(
     model: Model,
     stream: Stream,
     tally: DeviceTally,
-    count: Array,
+    count: Any,
     shape: tuple[int, int],
     fixed: bool,
     shared: bool,

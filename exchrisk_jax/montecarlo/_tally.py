@@ -28,7 +28,7 @@ class Ranks(NamedTuple):
     half_width: Any
 
 
-def ranks(paths: int, level: Any, xp: Any = np) -> Ranks:
+def ranks(paths: Any, level: Any, xp: Any = np) -> Ranks:
     """The order statistics that estimate a quantile and its error."""
     quantile = xp.clip(xp.ceil(paths * level * (1 - 1e-14)) - 1, 0, paths - 1)
     rank_sd = xp.sqrt(paths * level * (1 - level))

@@ -14,7 +14,7 @@ from exchrisk_jax.distributions import (
     Mixture,
     Normal,
 )
-from exchrisk_jax.montecarlo import _sobol, simulate
+from exchrisk_jax.montecarlo import Model, _sobol, simulate
 from exchrisk_jax.montecarlo._tally import Window
 from tests.support import check_lowers_for_cuda, close, finite_differences, reference, slow
 
@@ -129,6 +129,16 @@ def test_gradient_in_what_a_function_closes_over():
         ]
 
     close(jax.grad(tail)(2.0), tail(1.0))
+
+
+def test_a_model_of_your_own_may_hold_a_key():
+    class Shifted(Model):
+        for_shift: jax.Array
+
+        def sample(self, key, size):
+            return jax.random.normal(self.for_shift) + jax.random.uniform(key, (size,))
+
+    within(simulate(Shifted(KEY), KEY).mean, jax.random.normal(KEY) + 0.5)
 
 
 def test_a_distribution_is_drawn_by_its_quantiles():

@@ -117,7 +117,8 @@ class LognormalTerms(Terms):
         b = self.loadings[:, 0]
         powers = jnp.stack([b**k / math.factorial(k) for k in range(_CUMULANTS + 1)])
         sums = (powers * jnp.exp(b * (near - b / 2))[None, :]) @ self.means
-        gap, moments, slopes = vector_log(x / sums[0]), sums / sums[:1], []
+        gap, moments = vector_log(x / sums[0]), sums / sums[:1]
+        slopes: list[Array] = []  # The coefficients of the derivative of log T.
         for k in range(1, _CUMULANTS + 1):
             slopes.append(k * moments[k] - sum(c * moments[k - j] for j, c in enumerate(slopes, 1)))
         series = [-gap, *(slope / k for k, slope in enumerate(slopes, 1))]
