@@ -2,8 +2,6 @@
 
 import itertools
 
-import itertools
-
 import jax
 import numpy as np
 from scipy import special
