@@ -55,12 +55,24 @@ def test_the_short_kernel_agrees_with_the_general_search(fit):
 
 @pytest.mark.slow
 def test_sums_that_turn_go_to_the_general_search():
-    total = NormalPayments([10, -5], np.eye(2) / 100, Brownian(0, 0.4), times=[1, 9])
+    total = NormalPayments([6, -1.1], np.eye(2) / 1e4, Brownian(0, 1))
     asked = Questions([0.1, 0.9], [0.0])
     assert not is_trusted(total, asked)
     rows = _runtime.run_cell(_bounds.bound_rows(total, asked, None))
     quantiles = [row.value for row in rows if row[:2] == ("lower", "VaR")]
     close(total.lower().cdf(quantiles), asked.levels, 1e-9)
+
+
+@pytest.mark.slow
+def test_the_short_kernel_is_right_whenever_it_is_trusted():
+    random, asked, trusted = np.random.default_rng(0), Questions([0.01, 0.6, 0.999], [0.0, 9.0]), 0
+    for _ in range(60):
+        loadings = random.normal(size=(6, 6)) * 10 ** random.uniform(-3, 0.5)
+        returns = Brownian(0.03, 10 ** random.uniform(-2, -0.2))
+        total = NormalPayments(random.normal(1, 2, 6), loadings @ loadings.T, returns)
+        trusted += is_trusted(total, asked)
+        check_against_the_search(total, asked)
+    assert trusted > 30
 
 
 def test_the_variance_of_tilted_terms_against_quadrature():
