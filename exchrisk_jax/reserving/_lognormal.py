@@ -87,10 +87,10 @@ class LognormalFit(Fit):
         loadings = sd * self._unit_loadings[places] * wanted[:, None]
         if by_row and loadings.shape[1] > places.size:
             # The same covariance, from no more normals than there are cells.
-            loadings = np.linalg.qr(loadings.T, mode="r").T
+            loadings = np.linalg.qr(loadings.T).R.T
         logs = _Cells(
             numpy_for(discounts).asarray(discounts.mean)[period],
-            np.ones(()),
+            np.ones(()),  # type: ignore[arg-type]
             loadings,
             np.array(sd),
             period,
@@ -125,9 +125,9 @@ def _size_classes(triangle: Triangle, total: tuple[int, ...] | None) -> tuple[in
 class _Cells(Gaussian):
     """Estimation error of low rank, noise in each cell, and the discount of each cell's period."""
 
-    estimation: Array
-    noise: Array
-    period: Array
+    estimation: Any
+    noise: Any
+    period: Any
     discounts: Gaussian
     size_classes: tuple[int, int, int] = eqx.field(static=True)
 

@@ -199,6 +199,8 @@ def quantile_bootstrap(
     refits = Refits.of(fit, returns, timing)
     count = _runtime.checked_count("replicates", replicates, 1, MAX_REPLICATES)
     asked = _runtime.checked_for_kernel("levels", levels, "(0, 1)")
+    quantiles: Any
+    converged: Any
     if _runtime.is_direct(refits, key, asked):
         stream = jax.device_get(Stream.of(key))
         quantiles, converged = _runtime.run_cell(refits.steps(stream, asked.ravel(), count))

@@ -31,7 +31,7 @@ def _counters(shape: tuple[int, ...]) -> Array:
     return lax.iota(jnp.uint64, math.prod(shape)).reshape(shape)
 
 
-def _children(key: Array, counters: Array) -> Array:
+def _children(key: Array, counters: Any) -> Array:
     words = _hashed(key, _CHILD_STEP, counters)
     return jnp.stack([words >> np.uint64(32), words], axis=-1).astype(jnp.uint32)
 

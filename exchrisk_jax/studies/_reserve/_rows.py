@@ -181,7 +181,7 @@ class Analysis:
 
     def _part(self, fit: reserving.Fit, origin: str | None) -> Steps[RowsAndWarnings]:
         """The bounds and the simulation of one origin, or of the total."""
-        model = self.plan.reserve(fit, origin)._padded()
+        model: Any = self.plan.reserve(fit, origin)._padded()
         asked, settings = self.plan.asked, self.plan.settings
 
         def bounds() -> Steps[list[Row]]:
