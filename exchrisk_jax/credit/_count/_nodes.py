@@ -46,7 +46,7 @@ MAX_N = max(_CLASSES) - 1
 _CENTRE, _BEND, _NEAR, _FAR = 10.0, 1.5, 50.0, 13.0
 _LAST = 230.0  # The largest L.
 _END = 105.0  # Past this |x| the binomial has less than 1e-41 off its end.
-_REACH = 14.0  # It is below 1e-42 this many standard deviations from its mean.
+_DEPTH = 95.0  # A band leaves out only binomial probabilities below exp(-_DEPTH), or 1e-41.
 _COARSER = 0.9  # The ratio of one fineness to the last.
 _PANEL = 15  # The nodes across which one panel of 16 Gauss-Legendre nodes is as good.
 
@@ -134,10 +134,12 @@ def _bands(n: int, fineness: float) -> tuple[np.ndarray, np.ndarray]:
     """For each block of counts, an even first node, and the node after its last."""
     x = _logits(fineness)[0]
     first = np.arange(0, n + 1, BLOCK)
-    angles = np.arcsin(np.sqrt(np.array([first, np.minimum(first + BLOCK - 1, n)]) / n))
-    angles = np.clip(angles + np.array([[-0.5], [0.5]]) * _REACH / math.sqrt(n), 1e-50, np.pi / 2)
-    logits = np.where(angles < np.pi / 2, 2 * np.log(np.tan(angles)), _END)
-    lower, upper = x.searchsorted(np.clip(logits, -_END, _END))
+    k = np.array([first, np.minimum(first + BLOCK - 1, n)])[..., None]
+    entropy = sum(count * np.log(np.maximum(count, 1) / n) for count in (k, n - k))
+    # By Chernoff's bound, the binomial is at most exp(-deviance).
+    deviance = entropy + k * np.logaddexp(0, -x) + (n - k) * np.logaddexp(0, x)
+    matters = (deviance < _DEPTH) & (np.abs(x) < _END)
+    lower, upper = matters[0].argmax(axis=1), x.size - matters[1, :, ::-1].argmax(axis=1)
     return lower - lower % 2, upper
 
 

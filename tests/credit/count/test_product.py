@@ -1,5 +1,7 @@
 """The pmf as a matrix product, alone and in batches."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,6 +51,26 @@ def test_ordinary_laws_are_resolved(name, n):
         probs, resolved = product(law, n)
         assert resolved
         close(probs, adaptive(law, n), 3e-11, 1e-41)
+
+
+@pytest.mark.parametrize("n", [1, 128, 1000, 1024, 1153, 4097, _nodes.MAX_N])
+def test_the_bands_hold_the_whole_binomial(n):
+    nodes, basis = _nodes.nodes_of(_nodes.grid_for(n)), _nodes.basis_for(n, padded=False)
+    for k in {0, 1, min(127, n), n // 2, n // 128 * 128, n}:
+        block, place = divmod(k, _nodes.BLOCK)
+        start, band = basis.starts[block], basis.bands[:, block, :, place]
+        actual = np.zeros((2, nodes.logit.size // 2))
+        actual[:, start : start + band.shape[1]] = band
+        actual = (
+            actual.ravel()
+            + basis.ends[:, :2].sum(1) * (k == 0)
+            + basis.ends[:, 3:5].sum(1) * (k == n)
+        )
+        exact = np.exp(
+            math.log(math.comb(n, k)) + k * nodes.log_theta + (n - k) * nodes.log_complement
+        )
+        used = np.isfinite(nodes.log_weight)
+        close(actual[used], exact[used], 1e-11, 1e-41)
 
 
 def test_a_batch_keeps_the_promise_for_every_member():
