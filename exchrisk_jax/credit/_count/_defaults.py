@@ -60,7 +60,7 @@ def defaults(law: MixingLaw, n: int, *, loss: ArrayLike = 1.0) -> Lattice:
         if isinstance(law, Family) and size <= MAX_N:
             return Lattice._trusted(_product_or_adaptive(law, size, _runtime.is_wide()), unit)
         return Lattice._trusted(_adaptive_pmf(law, size), unit)
-    if isinstance(law, Family) and size <= MAX_N and not law._is_at_limit():
+    if isinstance(law, Family) and size <= MAX_N and not Family._is_at_limit(law):
         found = _product(law, nodes_on_device(grid_for(size)), basis_on_device(size))
         probs, resolved = map(np.asarray, found)
         if resolved:

@@ -146,7 +146,9 @@ def checked_law(law: MixingLaw) -> MixingLaw:
     """One mixing law, and not a batch."""
     if not isinstance(law, MixingLaw):
         raise InputError(f"`law` must be a mixing law, but is {law!r:.60}")
-    law._require_single()
+    # Equinox takes longer to bind a method than a small pmf takes to compute.
+    if type(law)._batch_shape(law):
+        law._require_single()
     return law
 
 
