@@ -1,12 +1,12 @@
 """Readers that turn users' CSV files, workbooks and XML tables into plain arrays."""
 
 from exchrisk_jax.files._book import Obligors, read_book
-from exchrisk_jax.files._columns import Samples, read_losses, read_scenarios
 from exchrisk_jax.files._history import History, read_history
-from exchrisk_jax.files._mortality import Rates, read_mortality
+from exchrisk_jax.files._life._read import Rates, read_mortality
 from exchrisk_jax.files._payments import Payments, read_payments
-from exchrisk_jax.files._sheet import read_bytes as read_bytes
-from exchrisk_jax.files._triangles import RunOff, Triangles, read_triangles
+from exchrisk_jax.files._samples import Samples, read_losses, read_scenarios
+from exchrisk_jax.files._source._sheet import read_bytes as read_bytes
+from exchrisk_jax.files._triangles._read import RunOff, Triangles, read_triangles
 
 __all__ = [
     "History",

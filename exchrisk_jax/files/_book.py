@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exchrisk_jax.files._sheet import read_sheet
-from exchrisk_jax.files._table import find_table
-from exchrisk_jax.files._totals import without_total_rows
+from exchrisk_jax.files._source._sheet import read_sheet
+from exchrisk_jax.files._table._table import find_table
+from exchrisk_jax.files._table._totals import without_total_rows
 
 _ROLES = {
     "pd": "pd > probability of default|default (?:probability|prob|rate)|prob(?:ability)?|q",

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exchrisk_jax.files._numbers import is_missing, parse_number
-from exchrisk_jax.files._sheet import Line, Sheet, read_sheet
-from exchrisk_jax.files._table import HEADER_WITHIN, table_under
-from exchrisk_jax.files._totals import without_total_rows
+from exchrisk_jax.files._source._sheet import Line, Sheet, read_sheet
+from exchrisk_jax.files._table._numbers import is_missing, parse_number
+from exchrisk_jax.files._table._table import HEADER_WITHIN, table_under
+from exchrisk_jax.files._table._totals import without_total_rows
 
 _OBLIGORS = "obligors?|firms?|issuers?|companies|borrowers?|names|loans|cohort(?:.?size)?"
 _DEFAULTS = "default(?:s|ed|ers)?"

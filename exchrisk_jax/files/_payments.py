@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exchrisk_jax.files._sheet import read_sheet
-from exchrisk_jax.files._table import Table, find_table
-from exchrisk_jax.files._totals import without_total_rows
+from exchrisk_jax.files._source._sheet import read_sheet
+from exchrisk_jax.files._table._table import Table, find_table
+from exchrisk_jax.files._table._totals import without_total_rows
 
 _ROLES = {
     "time": r"t|times?|years?|yrs?|terms?|maturity|duration|jahre?|zeit|ann\u00e9es? > periods?",

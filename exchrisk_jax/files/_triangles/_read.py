@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.files._cumulative import is_cumulative
-from exchrisk_jax.files._periods import named_months, parse_lag, parse_periods, spacing
-from exchrisk_jax.files._sheet import Sheet, read_sheet
-from exchrisk_jax.files._table import words
-from exchrisk_jax.files._triangle_cells import Cell, read_cells
+from exchrisk_jax.files._source._sheet import Sheet, read_sheet
+from exchrisk_jax.files._table._periods import named_months, parse_lag, parse_periods, spacing
+from exchrisk_jax.files._table._table import words
+from exchrisk_jax.files._triangles._cells import Cell, read_cells
+from exchrisk_jax.files._triangles._cumulative import is_cumulative
 
 _MAX_SIDE = 600
 _ORIGIN_UNIT = re.compile(r"(?:origin|accident|acc|underwriting|uw|loss|policy) ?(quarter|month)")

@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.files._numbers import is_missing
-from exchrisk_jax.files._periods import parse_lag, parse_periods
-from exchrisk_jax.files._sheet import Line, Sheet
-from exchrisk_jax.files._table import (
+from exchrisk_jax.files._source._sheet import Line, Sheet
+from exchrisk_jax.files._table._numbers import is_missing
+from exchrisk_jax.files._table._periods import parse_lag, parse_periods
+from exchrisk_jax.files._table._table import (
     HEADER_WITHIN,
     Table,
     find_table,

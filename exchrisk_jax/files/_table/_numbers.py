@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.files._sheet import Sheet
+from exchrisk_jax.files._source._sheet import Sheet
 
 _MISSING = frozenset(
     {"", "-", "--", "\u2013", "\u2014", ".", "na", "n/a", "#n/a", "nan", "null", "none"}

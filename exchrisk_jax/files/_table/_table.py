@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from exchrisk_jax.files._numbers import CURRENCY, decimal_mark, is_missing, parse_number
-from exchrisk_jax.files._sheet import Line, Sheet
+from exchrisk_jax.files._source._sheet import Line, Sheet
+from exchrisk_jax.files._table._numbers import CURRENCY, decimal_mark, is_missing, parse_number
 
 HEADER_WITHIN = 50
 _NO_UNITS = Line(0, ())

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.files._sheet import Line, read_bytes, sheet_of
-from exchrisk_jax.files._table import Table, find_table
-from exchrisk_jax.files._xtbml import read_xtbml
+from exchrisk_jax.files._life._xtbml import read_xtbml
+from exchrisk_jax.files._source._sheet import Line, read_bytes, sheet_of
+from exchrisk_jax.files._table._table import Table, find_table
 
 _ROLES = {
     "age": r"(?:attained )?ages?|x|alter|\u00e2ge|leeftijd",

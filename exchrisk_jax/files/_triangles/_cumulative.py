@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from exchrisk_jax.files._sheet import Sheet
+from exchrisk_jax.files._source._sheet import Sheet
 
 _KIND = re.compile(
     r"((?i:incr(?!eas)|(?<![a-z])(?:no[nt][ _-]?|un-?|de-?)(?:ac)?cum)|NonCum)"

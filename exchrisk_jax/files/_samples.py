@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from exchrisk_jax._text import counted
-from exchrisk_jax.files._numbers import is_missing
-from exchrisk_jax.files._sheet import Line, Sheet, read_sheet
-from exchrisk_jax.files._table import (
+from exchrisk_jax.files._source._sheet import Line, Sheet, read_sheet
+from exchrisk_jax.files._table._numbers import is_missing
+from exchrisk_jax.files._table._table import (
     HEADER_WITHIN,
     Table,
     is_number,
@@ -20,7 +20,7 @@ from exchrisk_jax.files._table import (
     table_under,
     words,
 )
-from exchrisk_jax.files._totals import without_total_columns, without_total_rows
+from exchrisk_jax.files._table._totals import without_total_columns, without_total_rows
 
 _LABELS = r"(?:scenario|sim(?:ulation)?|trial|path|run|iteration|claim|row|unnamed: 0)?"
 _LABELS += r" ?(?:id|no|nr|number|index)?|year|date|#"

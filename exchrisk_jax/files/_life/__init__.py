@@ -1,0 +1,1 @@
+"""Life tables, in the layouts in which they are published."""

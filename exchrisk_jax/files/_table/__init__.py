@@ -1,0 +1,1 @@
+"""From rows of cells to a table: its header, its body, and the column for each role."""
