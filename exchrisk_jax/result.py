@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-__all__ = ["Band", "Column", "Curve", "Grid", "Plot", "Result", "Row"]
+__all__ = ["Band", "Column", "Curve", "Grid", "Plot", "Result", "Role", "Row", "Source"]
 
 
 class Row(NamedTuple):
@@ -16,6 +16,28 @@ class Row(NamedTuple):
     part: str | None
     value: float
     stderr: float | None = None
+
+
+class Role(NamedTuple):
+    """What a file's column was taken to hold, under which heading, and in which unit."""
+
+    role: str
+    heading: str
+    unit: str | None = None
+
+
+class Source(NamedTuple):
+    """What was read from one file. Rows are numbered as in the file, from 1."""
+
+    file: str
+    sheet: str | None
+    header_row: int | None
+    first_row: int | None
+    last_row: int | None
+    rows: int
+    columns: Sequence[Role]
+    unused: Sequence[str]
+    where: Mapping[str, str]
 
 
 class Column(NamedTuple):
@@ -73,7 +95,8 @@ class Plot:
 class Result:
     """The answer to one command.
 
-    `inputs` holds all that is needed to repeat it. The fields after `warnings` say how to show it:
+    `inputs` holds all that is needed to repeat it. `read` says what was taken from each file. The
+    other fields after `warnings` say how to show it:
 
     - `convex_bounds` are the methods that bound TVaR and stop-loss but not VaR;
     - `approximations` stand among bounds, and are not bounds;
@@ -86,6 +109,7 @@ class Result:
     inputs: Mapping[str, Any]
     rows: Sequence[Row]
     warnings: Sequence[str] = ()
+    read: Sequence[Source] = ()
     heading: Sequence[str] = ()
     summary: str = ""
     convex_bounds: Sequence[str] = ()

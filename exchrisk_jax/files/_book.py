@@ -2,13 +2,15 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from exchrisk_jax.files._source._sheet import read_sheet
-from exchrisk_jax.files._table._table import find_table
+from exchrisk_jax.files._table._header import find_table
+from exchrisk_jax.files._table._notes import what_was_read
+from exchrisk_jax.files._table._request import Request
 from exchrisk_jax.files._table._totals import without_total_rows
 
 _ROLES = {
@@ -32,41 +34,46 @@ class Obligors(NamedTuple):
     counts: np.ndarray
     notes: Sequence[str]
 
+    read = what_was_read
+
 
 def read_book(
-    path: str | os.PathLike[str], *, sheet: str | None = None, decimal: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, str] | None = None,
 ) -> Obligors:
     """Read `pd`, and `loss` or `exposure` with an optional `lgd`.
 
     `name` and `count` are optional.
     """
-    table = find_table(
-        read_sheet(path, sheet=sheet),
-        _ROLES,
-        lambda roles: "pd" in roles and ("loss" in roles or "exposure" in roles),
-        "the column pd, and loss or exposure",
-    )
-    columns, source = table.columns, table.source
-    table.choose_mark(decimal, (place for role, place in columns.items() if role != "name"))
-    amount = "loss" if "loss" in columns else "exposure"
-    counted = "count" in columns and all(line.cell(columns["count"]) for line in table.body)
+    request = Request.of(decimal, columns, where)
+    needs = [["pd"], ["exposure", "loss"]]
+    table = find_table(read_sheet(path, sheet=sheet), _ROLES, needs, request)
+    table.keep(request.where)
+    places, source = table.columns, table.source
+    table.choose_mark(decimal, (place for role, place in places.items() if role != "name"))
+    amount = "loss" if "loss" in places else "exposure"
+    counted = "count" in places and all(line.cell(places["count"]) for line in table.body)
     without_total_rows(table, table.numbers("count" if counted else amount))
     loss = table.numbers(amount, 0, 1e50)
     pd = table.numbers("pd", 0, 1)
-    if "loss" in columns and columns.keys() & {"exposure", "lgd"}:
+    if "loss" in places and places.keys() & {"exposure", "lgd"}:
         table.notes.append(source.remark("the loss column is used, and not exposure or lgd"))
-    elif "lgd" in columns:
+    elif "lgd" in places:
         loss *= table.numbers("lgd", 0, 1)
-    elif "loss" not in columns:
+    elif "loss" not in places:
         for name in filter(_LIKE_LGD.search, table.header.cells):
             cause = f"no column is named lgd, so all of each exposure is lost; {name!r} is not used"
             table.notes.append(source.remark(cause))
-    count = table.numbers("count", 0, 1e8) if "count" in columns else np.ones(pd.size)
+    count = table.numbers("count", 0, 1e8) if "count" in places else np.ones(pd.size)
     for place in np.flatnonzero(count % 1)[:1]:
         raise source.error("the count must be a whole number", table.body[place])
     names, seen = [], set()
     for place, line in enumerate(table.body, start=1):
-        name = ("name" in columns and line.cell(columns["name"])) or str(place)
+        name = ("name" in places and line.cell(places["name"])) or str(place)
         names.append(f"{name} (row {line.number})" if name in seen else name)
         seen.add(name)
-    return Obligors(names, pd, loss, count, table.notes)
+    return Obligors(names, pd, loss, count, table.record(places.items()))

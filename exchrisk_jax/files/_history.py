@@ -2,14 +2,17 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from exchrisk_jax.files._source._sheet import Line, Sheet, read_sheet
+from exchrisk_jax.files._table._body import table_under
+from exchrisk_jax.files._table._header import HEADER_WITHIN
+from exchrisk_jax.files._table._notes import what_was_read
 from exchrisk_jax.files._table._numbers import is_missing, parse_number
-from exchrisk_jax.files._table._table import HEADER_WITHIN, table_under
+from exchrisk_jax.files._table._request import Request
 from exchrisk_jax.files._table._totals import without_total_rows
 
 _OBLIGORS = "obligors?|firms?|issuers?|companies|borrowers?|names|loans|cohort(?:.?size)?"
@@ -32,6 +35,8 @@ class History(NamedTuple):
     defaults: np.ndarray
     notes: Sequence[str]
 
+    read = what_was_read
+
 
 class _Layout(NamedTuple):
     header: Line
@@ -46,6 +51,8 @@ def read_history(
     rating: str | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, str] | None = None,
 ) -> History:
     """Read one rating from a long file (year, rating, obligors, defaults) or a wide one.
 
@@ -56,6 +63,7 @@ def read_history(
     layout = _find_layout(source)
     roles = {"year": layout.year, "rating": layout.rating}
     table = table_under(source, layout.header, {k: v for k, v in roles.items() if v is not None})
+    table.keep(Request.of(decimal, columns, where).where)
     table.choose_mark(decimal, (j for pair in layout.counts.values() for j in pair), whole=True)
     body, notes, mark = table.body, table.notes, table.mark
     if layout.rating is None:
@@ -93,6 +101,7 @@ def read_history(
     counts = without_total_rows(table, np.array(counts)).tolist()
     # Sorting makes sums, and so every digit of the result, the same for any order of rows.
     obligors_by_year, defaults_by_year = np.array(sorted(counts)).T
+    table.record([*table.columns.items(), ("obligors", pair[0]), ("defaults", pair[1])])
     return History(chosen or None, obligors_by_year, defaults_by_year, notes)
 
 

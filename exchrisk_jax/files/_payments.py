@@ -2,13 +2,16 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from exchrisk_jax.files._source._sheet import read_sheet
-from exchrisk_jax.files._table._table import Table, find_table
+from exchrisk_jax.files._table._header import find_table
+from exchrisk_jax.files._table._notes import what_was_read
+from exchrisk_jax.files._table._request import Request
+from exchrisk_jax.files._table._table import Table
 from exchrisk_jax.files._table._totals import without_total_rows
 
 _ROLES = {
@@ -36,6 +39,8 @@ class Payments(NamedTuple):
     amounts: np.ndarray
     notes: Sequence[str]
 
+    read = what_was_read
+
 
 def read_payments(
     path: str | os.PathLike[str],
@@ -43,18 +48,19 @@ def read_payments(
     first: int = 1,
     sheet: str | None = None,
     decimal: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, str] | None = None,
 ) -> Payments:
     """Read the columns `time` (or `month`) and `amount`. Amounts alone are yearly from `first`."""
+    request = Request.of(decimal, columns, where)
+    unnamed = {1: ["amount"], 2: ["time", "amount"]}
     table = find_table(
-        read_sheet(path, sheet=sheet),
-        _ROLES,
-        lambda roles: "amount" in roles,
-        "the columns time and amount",
-        unnamed={1: ["amount"], 2: ["time", "amount"]},
+        read_sheet(path, sheet=sheet), _ROLES, [["amount"]], request, unnamed=unnamed
     )
-    source, columns = table.source, table.columns
-    table.choose_mark(decimal, (place for role, place in columns.items() if role != "date"))
-    place = columns.get("time", columns.get("month"))
+    table.keep(request.where)
+    source, places = table.source, table.columns
+    table.choose_mark(decimal, (place for role, place in places.items() if role != "date"))
+    place = places.get("time", places.get("month"))
     amounts = without_total_rows(table, table.numbers("amount"), place)
     if place is not None:
         heading = table.heading(place).replace("_", " ").casefold()
@@ -79,7 +85,7 @@ def read_payments(
             table.body[int(times.argmax())],
         )
     order = np.lexsort((amounts, times))
-    return Payments(times[order], amounts[order], table.notes)
+    return Payments(times[order], amounts[order], table.record(places.items()))
 
 
 def _refuse_split_times(table: Table, times: np.ndarray) -> None:

@@ -3,23 +3,20 @@
 import itertools
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from exchrisk_jax._text import counted
 from exchrisk_jax.files._source._sheet import Line, Sheet, read_sheet
-from exchrisk_jax.files._table._numbers import is_missing
-from exchrisk_jax.files._table._table import (
-    HEADER_WITHIN,
-    Table,
-    is_number,
-    is_total,
-    is_unit,
-    table_under,
-    words,
-)
+from exchrisk_jax.files._table._body import table_under
+from exchrisk_jax.files._table._header import HEADER_WITHIN
+from exchrisk_jax.files._table._headings import is_total, is_unit, words
+from exchrisk_jax.files._table._notes import what_was_read
+from exchrisk_jax.files._table._numbers import is_missing, is_number
+from exchrisk_jax.files._table._request import Request
+from exchrisk_jax.files._table._table import Table
 from exchrisk_jax.files._table._totals import without_total_columns, without_total_rows
 
 _LABELS = r"(?:scenario|sim(?:ulation)?|trial|path|run|iteration|claim|row|unnamed: 0)?"
@@ -39,6 +36,8 @@ class Samples(NamedTuple):
     weights: np.ndarray | None
     notes: Sequence[str]
 
+    read = what_was_read
+
 
 def read_losses(
     path: str | os.PathLike[str],
@@ -46,12 +45,14 @@ def read_losses(
     columns: Sequence[str] = (),
     sheet: str | None = None,
     decimal: str | None = None,
+    where: Mapping[str, str] | None = None,
 ) -> Samples:
     """The sum of the chosen `columns`, or else the only numeric one.
 
     Rows with no value are left out.
     """
     table = _table_of_losses(read_sheet(path, sheet=sheet), columns)
+    table.keep(Request.of(decimal, None, where).where)
     places = [table.named("column", name) for name in columns] or _numeric(table)
     if not columns and len(places) > 1:
         raise table.source.error(
@@ -71,6 +72,7 @@ def read_losses(
         raise table.source.error("there are no losses")
     table.choose_mark(decimal, places)
     values = np.sort(without_total_rows(table, np.sum([table.numbers(j) for j in places], axis=0)))
+    table.record(("loss", j) for j in places)
     return Samples([" + ".join(map(table.header.cell, places))], values[:, None], None, table.notes)
 
 
@@ -80,12 +82,14 @@ def read_scenarios(
     columns: Sequence[str] = (),
     sheet: str | None = None,
     decimal: str | None = None,
+    where: Mapping[str, str] | None = None,
 ) -> Samples:
     """A column for each line of business, and perhaps one of `weight`s.
 
     Labels and totals are left out.
     """
     table = _table(read_sheet(path, sheet=sheet))
+    table.keep(Request.of(decimal, None, where).where)
     header, source = table.header, table.source
     weighing = [j for j, name in enumerate(header.cells) if re.fullmatch(_WEIGHTS, words(name))][:1]
     places = [table.named("lines", name) for name in columns]
@@ -107,6 +111,7 @@ def read_scenarios(
     weights = table.numbers(weighing[0], minimum=0)[order] if weighing else None
     if weights is not None and not weights.any():
         raise source.error("the weights are all zero")
+    table.record([*(("line", j) for j in places), *(("weight", j) for j in weighing)])
     return Samples(
         names, values[order], None if weights is None else weights / weights.sum(), table.notes
     )

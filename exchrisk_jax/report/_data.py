@@ -11,12 +11,16 @@ FORMAT = 1
 
 
 def to_json(result: Result) -> str:
-    """Strict JSON: the inputs, the rows and the warnings."""
+    """Strict JSON: the inputs, what was read, the rows and the warnings."""
     document = {
         "format": FORMAT,
         "command": result.command,
         "version": exchrisk_jax.__version__,
         "inputs": dict(result.inputs),
+        "read": [
+            source._asdict() | {"columns": [role._asdict() for role in source.columns]}
+            for source in result.read
+        ],
         "rows": [row._asdict() for row in result.rows],
         "warnings": list(result.warnings),
     }

@@ -6,6 +6,7 @@ from typing import Any
 import exchrisk_jax
 from exchrisk_jax._text import printable
 from exchrisk_jax.report._layout import lay_out
+from exchrisk_jax.report._sources import described
 from exchrisk_jax.result import Result
 
 _MAX_PARTS = 500
@@ -23,6 +24,7 @@ def to_html(result: Result) -> str:
     page = template.render(
         result=result,
         layout=layout,
+        read=[printable(described(source)) for source in result.read],
         version=exchrisk_jax.__version__,
         inputs={
             name.replace("_", "-"): _shown(value)

@@ -4,6 +4,7 @@ import textwrap
 
 from exchrisk_jax._text import printable
 from exchrisk_jax.report._layout import lay_out
+from exchrisk_jax.report._sources import described
 from exchrisk_jax.result import Grid, Result
 
 _GAP = "  "
@@ -18,7 +19,8 @@ def to_table(result: Result, *, width: int = 80) -> str:
     def wrapped(text: str) -> list[str]:
         return textwrap.wrap(printable(text), width, break_long_words=False, break_on_hyphens=False)
 
-    lines = [line for text in result.heading for line in wrapped(text)]
+    opening = [*result.heading, *map(described, result.read)]
+    lines = [line for text in opening for line in wrapped(text)]
     for grid in layout.grids:
         lines += ["", *wrapped(grid.title), *_blocks(grid, width)]
         lines += [line for note in grid.notes for line in wrapped(note)]

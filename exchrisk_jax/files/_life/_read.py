@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,10 @@ import numpy as np
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.files._life._xtbml import read_xtbml
 from exchrisk_jax.files._source._sheet import Line, read_bytes, sheet_of
-from exchrisk_jax.files._table._table import Table, find_table
+from exchrisk_jax.files._table._header import find_table
+from exchrisk_jax.files._table._notes import what_was_read
+from exchrisk_jax.files._table._request import Request
+from exchrisk_jax.files._table._table import Table
 
 _ROLES = {
     "age": r"(?:attained )?ages?|x|alter|\u00e2ge|leeftijd",
@@ -29,6 +32,8 @@ class Rates(NamedTuple):
     year: int | None
     notes: Sequence[str]
 
+    read = what_was_read
+
 
 def read_mortality(
     path: str | os.PathLike[str],
@@ -37,6 +42,8 @@ def read_mortality(
     year: int | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, str] | None = None,
 ) -> Rates:
     """Read a life table.
 
@@ -52,18 +59,21 @@ def read_mortality(
         first, qx, table_title, notes = read_xtbml(name, data, selected_at)
         return Rates(first, qx, table_title or title, None, notes)
 
-    table = find_table(
-        sheet_of(name, data, sheet),
-        _ROLES,
-        lambda roles: "age" in roles and ("qx" in roles or "lx" in roles),
-        "the column age, and qx or lx",
-    )
+    request = Request.of(decimal, columns, where)
+    table = find_table(sheet_of(name, data, sheet), _ROLES, [["age"], ["qx", "lx"]], request)
+    table.keep(request.where)
     year = _keep_one_year(table, year)
     column = "qx" if "qx" in table.columns else "lx"
     table.choose_mark(decimal, [table.columns[column]])
     first = _sort_by_age(table)
     qx = table.numbers("qx", 0, 1) if column == "qx" else _from_survivors(table)
-    return Rates(first, qx, title + ("" if year is None else f", {year}"), year, table.notes)
+    return Rates(
+        first,
+        qx,
+        title + ("" if year is None else f", {year}"),
+        year,
+        table.record(table.columns.items()),
+    )
 
 
 def _keep_one_year(table: Table, year: int | None) -> int | None:

@@ -49,6 +49,7 @@ class Sheet(NamedTuple):
     name: str
     lines: Sequence[Line]
     delimiter: str = ""
+    title: str | None = None  # That of a workbook's sheet.
 
     def uncut(self) -> "Sheet":
         """The same file as one column, in case its commas or spaces stand inside numbers."""
@@ -85,7 +86,7 @@ def sheet_of(name: str, data: bytes, sheet: str | None) -> Sheet:
             lines.append(Line(number, cells))
     if not lines:
         raise InputError(f"{name}: the file is empty")
-    return Sheet(name, lines, delimiter)
+    return Sheet(name, lines, delimiter, sheet)
 
 
 def read_bytes(path: str | os.PathLike[str]) -> tuple[str, bytes]:

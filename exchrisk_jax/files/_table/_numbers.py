@@ -60,6 +60,10 @@ def parse_number(cell: str, decimal: str) -> float | None:
     return sign * value if math.isfinite(value) else None
 
 
+def is_number(cell: str) -> bool:
+    return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
+
+
 def decimal_mark(
     sheet: Sheet, cells: Iterable[str], given: str | None, *, whole: bool
 ) -> tuple[str, list[str]]:

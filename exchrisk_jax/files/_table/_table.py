@@ -1,48 +1,20 @@
-"""Finds the header and the named columns in a sheet, among titles, units, remarks and totals."""
+"""A table that has been found: its rows, its numbers, and the record of what was read from it."""
 
 import dataclasses
-import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+import os
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from exchrisk_jax.files._source._sheet import Line, Sheet
-from exchrisk_jax.files._table._numbers import CURRENCY, decimal_mark, is_missing, parse_number
+from exchrisk_jax.files._table._headings import divisor
+from exchrisk_jax.files._table._notes import Notes
+from exchrisk_jax.files._table._numbers import decimal_mark, is_missing, parse_number
+from exchrisk_jax.result import Role, Source
 
-HEADER_WITHIN = 50
 _NO_UNITS = Line(0, ())
 _LABELS = ("year", "rating", "name", "origin")
-_TOTAL = re.compile(
-    r"(grand |sub-?)?(totals?|totaal|totale|totaux|sum|summe|somme|gesamt|insgesamt)"
-    r"( (general|g\u00e9n\u00e9ral|all))?\W*",
-    re.IGNORECASE,
-)
-_UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|\bin \S+|[%\u2030$\u00a3\u20ac])$")
-_BARE_UNIT = re.compile(rf"\(.*\)|\[.*\]|(?:in )?(?:{CURRENCY.pattern}|[%\u2030]|bps)")
-_PERCENT = re.compile(r"(?<!\d)(?<!\d )(?:%|per ?cent|\bpct\b)")
-_PER = {r"\u2030|per ?mille?": 1000, r"\bbps?\b|basis points?": 10_000}
-_PER_POWER = re.compile(r"(?:per|[x*\u00d7]) ?(1(?:[,. ]?0){2,6})(?![,. ]?\d)")
-
-
-def words(cell: str) -> str:
-    """A heading in lower case, without its unit or punctuation."""
-    text = " ".join(re.sub(r"_|(?<=[A-Za-z]{2})-(?=[A-Za-z])", " ", cell).split())
-    text = text.casefold().strip("#*: ")
-    return _UNIT.sub("", text).strip(". ") or text
-
-
-def _divisor(heading: str, *, fraction: bool) -> int:
-    """What a heading says that its values are out of. "Loss (100%)" says nothing of that."""
-    text = heading.replace("_", " ").casefold()
-    if _PERCENT.search(text):
-        return 100
-    if fraction and (match := _PER_POWER.search(text)):
-        return 10 ** match[1].count("0")
-    return next((per for unit, per in _PER.items() if fraction and re.search(unit, text)), 1)
-
-
-def is_number(cell: str) -> bool:
-    return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
+_UNITS = {100: "percent", 1000: "per mille", 10_000: "basis points"}
 
 
 @dataclasses.dataclass
@@ -53,9 +25,11 @@ class Table:
     header: Line
     columns: dict[str, int]
     body: list[Line]
-    notes: list[str]
+    notes: Notes
     mark: str = "."
     units: Line = _NO_UNITS
+    filters: dict[int, str] = dataclasses.field(default_factory=dict)
+    unit_names: dict[int, str] = dataclasses.field(default_factory=dict)
 
     def heading(self, column: int) -> str:
         """A column's name, with what a row of units says of it."""
@@ -101,8 +75,9 @@ class Table:
         index = self.columns[column] if isinstance(column, str) else column
         name = self.header.cell(index)
         values = np.array([self.number(line, index) for line in self.body])
-        if (per := _divisor(self.heading(index), fraction=maximum == 1)) > 1:
+        if (per := divisor(self.heading(index), fraction=maximum == 1)) > 1:
             values /= [1 if "%" in line.cell(index) else per for line in self.body]
+            self.unit_names[index] = _UNITS.get(per, f"parts per {per:,}")
         for place in np.flatnonzero((values < minimum) | (values > maximum))[:1]:
             line = self.body[place]
             allowed = f"{minimum:g} or more" if values[place] < minimum and maximum >= 1e100 else ""
@@ -113,104 +88,37 @@ class Table:
             )
         return values
 
+    def keep(self, where: Mapping[str, str]) -> None:
+        """Keep only the rows that have these values, in any letter case."""
+        for name, wanted in where.items():
+            column = self.named("where", name)
+            self.filters[column] = wanted
+            present = list(dict.fromkeys(line.cell(column) for line in self.body))
+            key = wanted.strip().casefold()
+            self.body = [line for line in self.body if line.cell(column).casefold() == key]
+            if not self.body:
+                listed = ", ".join(present[:20]) + (", ..." if len(present) > 20 else "")
+                heading = self.header.cell(column)
+                raise self.source.error(f"`where` matches no row: {heading} has {listed}")
 
-def find_table(
-    source: Sheet,
-    roles: Mapping[str, str],
-    enough: Callable[[Collection[str]], bool],
-    expected: str,
-    *,
-    unnamed: Mapping[int, Sequence[str]] | None = None,
-    keys: Collection[str] = (),
-) -> Table:
-    """The table under the first row whose headings are `enough`.
+    def unused(self, used: Iterable[int]) -> list[int]:
+        """The other columns that have a heading, but for those that chose the rows."""
+        taken = {*used, *self.filters}
+        return [j for j, name in enumerate(self.header.cells) if name and j not in taken]
 
-    `roles` gives a pattern for each kind of column, in which " > " separates first choices from
-    later ones. `unnamed` gives the roles of a file of numbers alone, by its width.
-    """
-    for sheet in (source, source.uncut()):
-        for line in sheet.lines[:HEADER_WITHIN]:
-            columns = _roles(sheet, line, roles, enough)
-            # One heading over rows of several cells means that the cuts were inside numbers.
-            if columns and (len(line.cells) > 1 or sheet is not source or sheet.delimiter == ""):
-                return table_under(sheet, line, columns, keys)
-    first = source.lines[0]
-    names = (unnamed or {}).get(len(first.cells))
-    if names and all(map(is_number, first.cells)):
-        table = table_under(source, Line(0, names), {name: j for j, name in enumerate(names)})
-        table.notes.append(
-            source.remark(f"there is no header, so the columns are {', '.join(names)}")
+    def record(self, roles: Iterable[tuple[str, int]]) -> Notes:
+        """The notes, with a record that the body was read, and each of these roles' columns."""
+        roles, numbers = list(roles), [line.number for line in self.body]
+        source = Source(
+            file=os.path.basename(self.source.name),
+            sheet=self.source.title,
+            header_row=self.header.number or None,
+            first_row=min(numbers, default=None),
+            last_row=max(numbers, default=None),
+            rows=len(numbers),
+            columns=[Role(role, self.header.cell(j), self.unit_names.get(j)) for role, j in roles],
+            unused=[self.header.cell(j) for j in self.unused(j for _, j in roles)],
+            where={self.header.cell(j): wanted for j, wanted in self.filters.items()},
         )
-        return table
-    for line in source.lines[:HEADER_WITHIN]:
-        if len(line.cells) > 1 and _roles(source, line, roles, bool):
-            listed = ", ".join(filter(None, line.cells[:20]))[:200]
-            raise source.error(f"a column is missing. Expected {expected}; found {listed}", line)
-    raise source.error(f"no header was found. Expected {expected}")
-
-
-def _roles(
-    source: Sheet, line: Line, roles: Mapping[str, str], enough: Callable[[Collection[str]], bool]
-) -> dict[str, int]:
-    columns, duplicates, names = {}, [], [words(cell) for cell in line.cells[:10_000]]
-    for role, patterns in roles.items():
-        for pattern in patterns.split(" > "):
-            if places := [j for j, name in enumerate(names) if re.fullmatch(pattern, name)]:
-                # In a life table, lx and Lx are different columns.
-                if survivors := [j for j in places if line.cells[j] == "lx"]:
-                    places = survivors
-                columns[role] = places[0]
-                if len(places) > 1:
-                    duplicates.append(" and ".join(repr(line.cells[j]) for j in places[:2]))
-                break
-    if not enough(columns.keys()):
-        return {}
-    if duplicates:
-        raise source.error(f"the columns {duplicates[0]} mean the same: keep one", line)
-    return columns
-
-
-def table_under(
-    source: Sheet, header: Line, columns: dict[str, int], keys: Collection[str] = ()
-) -> Table:
-    """The rows of data below `header`, without totals, remarks or repeats of the header.
-
-    In the columns of `keys`, named in lower case, Total is a key if its row has an origin.
-    """
-    table = Table(source, header, columns, [], [])
-    several = sum(map(bool, header.cells)) > 1
-    for line in source.lines:
-        if line.number <= header.number or line.cells == header.cells:
-            continue
-        first = next(cell for cell in line.cells if cell)
-        keyed = header.cell(line.cells.index(first)).casefold() in keys
-        keyed = keyed and all(table.labels(line))
-        if any(map(is_total, table.labels(line)[1 if keyed else 0 :])):
-            table.notes.append(source.remark("left out, as it is a total", line))
-        elif not table.body and all(is_unit(cell) or cell in ("", "-") for cell in line.cells):
-            table.notes.append(source.remark("left out, as it gives units", line))
-            table.units = line
-        elif several and not first[0].isdigit() and _is_remark(line, first):
-            table.notes.append(source.remark("left out, as it is a remark", line))
-        elif len(line.cells) > len(header.cells):
-            cause = "there are more cells than the header has; is a comma unquoted?"
-            raise source.error(cause, line)
-        else:
-            table.body.append(line)
-    if not table.body:
-        raise source.error("there are no rows below the header")
-    return table
-
-
-def is_total(cell: str) -> bool:
-    """Whether a label says that its row or column adds up the others."""
-    return _TOTAL.fullmatch(cell) is not None
-
-
-def is_unit(cell: str) -> bool:
-    """Whether a cell holds only a unit, such as (EUR) or %."""
-    return not is_number(cell) and _BARE_UNIT.fullmatch(cell) is not None
-
-
-def _is_remark(line: Line, first: str) -> bool:
-    return sum(map(bool, line.cells)) == 1 and not is_number(first)
+        self.notes.read = [*self.notes.read, source]
+        return self.notes

@@ -8,7 +8,8 @@ import re
 import numpy as np
 
 from exchrisk_jax.files._source._sheet import Line
-from exchrisk_jax.files._table._table import Table, is_number
+from exchrisk_jax.files._table._numbers import is_number
+from exchrisk_jax.files._table._table import Table
 
 _HINT = re.compile(
     r"(?<![a-z])(?:(?:sub)?tot(?:als?|aal|ale|aux)|gesamt\w*|zwischensumme)(?![a-z])"

@@ -2,22 +2,18 @@
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.files._source._sheet import Line, Sheet
-from exchrisk_jax.files._table._numbers import is_missing
+from exchrisk_jax.files._table._body import table_under
+from exchrisk_jax.files._table._header import HEADER_WITHIN, find_table
+from exchrisk_jax.files._table._headings import is_total, words
+from exchrisk_jax.files._table._numbers import is_missing, is_number
 from exchrisk_jax.files._table._periods import parse_lag, parse_periods
-from exchrisk_jax.files._table._table import (
-    HEADER_WITHIN,
-    Table,
-    find_table,
-    is_number,
-    is_total,
-    table_under,
-    words,
-)
+from exchrisk_jax.files._table._request import Request
+from exchrisk_jax.files._table._table import Table
 
 _PERIOD = "(?: ?(?:year|yr|period|quarter|month|date))?"
 _ROLES = {
@@ -48,22 +44,14 @@ class Cells(NamedTuple):
     groups: dict[str, list[Cell] | InputError]
 
 
-def read_cells(
-    source: Sheet,
-    value: str | None,
-    where: Mapping[str, str],
-    by: Sequence[str],
-    decimal: str | None,
-) -> Cells:
+def read_cells(source: Sheet, value: str | None, by: Sequence[str], request: Request) -> Cells:
     """Find the layout, keep the rows that match `where`, and group them `by` their keys."""
+    where, decimal = request.where, request.decimal
     chosen = {name.strip().casefold() for name in (*where, *by)}
     table, developments = _wide(source, chosen)
     if table is None:
-        expected = (
-            "origins down the side and developments across the top, or the columns origin, "
-            "development and value"
-        )
-        table = find_table(source, _ROLES, lambda roles: len(roles) == 2, expected, keys=chosen)
+        needs, wide = [["origin"], ["development"]], "developments across the top"
+        table = find_table(source, _ROLES, needs, request, keys=chosen, other_layout=wide)
     filters = {table.named("where", name): wanted for name, wanted in where.items()}
     keys = [table.named("by", name) for name in by]
     if developments and value is not None:
@@ -72,16 +60,10 @@ def read_cells(
     table.choose_mark(decimal, columns)
     for column in sorted({*keys, *(j for j, wanted in filters.items() if wanted)}):
         _fill_down(table, column)
-    for column, wanted in filters.items():
-        present = list(dict.fromkeys(line.cell(column) for line in table.body))
-        table.body = [
-            line
-            for line in table.body
-            if line.cell(column).casefold() == str(wanted).strip().casefold()
-        ]
-        if not table.body:
-            listed = ", ".join(present[:20]) + (", ..." if len(present) > 20 else "")
-            raise source.error(f"`where` matches no row: {table.header.cell(column)} has {listed}")
+    table.keep(where)
+    table.record(
+        [*table.columns.items(), *(("value", j) for j in columns), *(("by", j) for j in keys)]
+    )
 
     lines: dict[str, list[Line]] = {}
     for line in table.body:

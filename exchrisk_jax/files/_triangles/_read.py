@@ -12,8 +12,10 @@ import numpy as np
 
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.files._source._sheet import Sheet, read_sheet
+from exchrisk_jax.files._table._headings import words
+from exchrisk_jax.files._table._notes import what_was_read
 from exchrisk_jax.files._table._periods import named_months, parse_lag, parse_periods, spacing
-from exchrisk_jax.files._table._table import words
+from exchrisk_jax.files._table._request import Request
 from exchrisk_jax.files._triangles._cells import Cell, read_cells
 from exchrisk_jax.files._triangles._cumulative import is_cumulative
 
@@ -39,6 +41,8 @@ class Triangles(NamedTuple):
     cumulative: bool
     notes: Sequence[str]
 
+    read = what_was_read
+
 
 def read_triangles(
     path: str | os.PathLike[str],
@@ -50,13 +54,14 @@ def read_triangles(
     origin_months: int | None = None,
     sheet: str | None = None,
     decimal: str | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Triangles:
     """Read a wide or a long file.
 
     Origins that are only numbered are `origin_months` long, or as their heading says, or a year.
     """
     source = read_sheet(path, sheet=sheet)
-    table, value_name, groups = read_cells(source, value, where or {}, by, decimal)
+    table, value_name, groups = read_cells(source, value, by, Request.of(decimal, columns, where))
     unit = _ORIGIN_UNIT.fullmatch(words(table.header.cell(table.columns["origin"])))
     headed = {"quarter": 3, "month": 1}[unit[1]] if unit else 0
     triangles: dict[str, RunOff | InputError] = {}

@@ -1,0 +1,20 @@
+"""What a reader has to say of a file."""
+
+from collections.abc import Sequence
+
+from exchrisk_jax.result import Source
+
+
+class Notes(list[str]):
+    """The warnings, and beside them the record of what was `read`.
+
+    A reader's result is a tuple that programs unpack, so the record cannot be a field of its own.
+    """
+
+    read: Sequence[Source] = ()
+
+
+@property  # type: ignore[misc]
+def what_was_read(self: object) -> Sequence[Source]:
+    """The sheet, the rows, the column for each role and the unused columns, for each file."""
+    return getattr(getattr(self, "notes", ()), "read", ())

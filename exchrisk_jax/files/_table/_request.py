@@ -1,0 +1,20 @@
+"""What the user says of a file, which always goes before what a reader would infer."""
+
+import dataclasses
+from collections.abc import Mapping
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """`columns` gives the heading for a role, and `where` the value that a kept row has."""
+
+    decimal: str | None = None
+    columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    where: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, decimal: str | None, columns: Mapping[str, str] | None, where: Mapping[str, str] | None
+    ) -> "Request":
+        roles = {role.strip().casefold(): str(name) for role, name in (columns or {}).items()}
+        return cls(decimal, roles, {str(k): str(v) for k, v in (where or {}).items()})
