@@ -11,7 +11,15 @@ from exchrisk_jax._options._declare import (
     optional,
 )
 from exchrisk_jax._options._limits import MAX_PATHS, MAX_POINTS, SIMULATION_METHODS
-from exchrisk_jax._options._types import Choice, ListOf, Number, SampleSize, Text, Whole
+from exchrisk_jax._options._types import (
+    Assignments,
+    Choice,
+    ListOf,
+    Number,
+    SampleSize,
+    Text,
+    Whole,
+)
 
 PROBABILITY = Number("(0, 1)")
 COLUMNS = ListOf(Text(), repeats=True)
@@ -55,6 +63,22 @@ PATHS = paths(None, "Paths to simulate, or 0 for none. Default 65536.")
 
 
 class Reading(Options):
+    """The options of every command that reads a file."""
+
+    columns = option(
+        Assignments("ROLE=HEADING"),
+        (),
+        "ROLE=HEADING",
+        "Say which column has a role, as in pd=pd_1y,exposure=ead_mn.",
+        panel=READING,
+    )
+    where = option(
+        Assignments("COLUMN=VALUE"),
+        (),
+        "COLUMN=VALUE",
+        "Keep only these rows. May be repeated.",
+        panel=READING,
+    )
     sheet = optional(Text(), "NAME", "The sheet of a workbook.", panel=READING)
     decimal = optional(Text(), "MARK", "'.' or ',', if the file leaves it in doubt.", panel=READING)
 

@@ -10,6 +10,7 @@ import os
 from typing import Any, ClassVar, Generic, Self, TypeVar, overload
 
 from exchrisk_jax._options._types import Choice, File, ListOf, Switch, Type
+from exchrisk_jax.result import Source
 
 T = TypeVar("T")
 
@@ -106,6 +107,7 @@ class Options:
         cls.declared = {name: options[name] for name in sorted(options, key=place)}
 
     def __init__(self, **given: Any) -> None:
+        self.sources: list[Source] = []  # What has been read from the files that the options name.
         for name, each in self.declared.items():
             setattr(self, name, each.check(name, given.get(name, each.default)))
 

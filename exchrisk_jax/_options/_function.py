@@ -52,13 +52,14 @@ def command_function(
 
 
 def with_inputs(result: Result, options: Options) -> Result:
-    """`result` with every option among its inputs.
+    """`result` with every option among its inputs, and what was read from their files.
 
     A study lists only the values that it settled itself, such as a pd that it estimated.
     """
     if options.package != "studies":
         return result
-    return dataclasses.replace(result, inputs=options.inputs() | dict(result.inputs))
+    inputs = options.inputs() | dict(result.inputs)
+    return dataclasses.replace(result, inputs=inputs, read=tuple(options.sources))
 
 
 def _docstring(declaration: type[Options], helps: dict[str, str], notes: str) -> str:

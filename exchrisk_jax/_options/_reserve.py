@@ -11,7 +11,7 @@ from exchrisk_jax._options._limits import (
     TIMINGS,
     VARIANTS,
 )
-from exchrisk_jax._options._types import Assignments, Choice, SampleSize, Text, Whole
+from exchrisk_jax._options._types import Choice, SampleSize, Text, Whole
 
 RESERVE_MODELS = ("odp", "gamma", "normal", "inverse-gaussian", "lognormal")
 
@@ -29,9 +29,6 @@ class ReserveOptions(PresentValueOptions):
         "TRIANGLE", "A wide or long file, or - for standard input.", required=True
     )
     value = optional(Text(), "COLUMN", "The column of claims in a long file.")
-    where = option(
-        Assignments("COLUMN=VALUE"), (), "COLUMN=VALUE", "Keep only these rows. May be repeated."
-    )
     by = option(COLUMNS, (), "A,B,...", "Do a triangle for each key in these columns.")
     cumulative = switch("The values are running totals.")
     incremental = switch("The values are each period's own.")

@@ -60,12 +60,26 @@ def few_at_a_time(parts: Iterable[Steps[T]], count: int) -> Steps[list[T]]:
     return [results[place] for place in range(len(results))]
 
 
-def once(fn: Callable[..., T], *args: Hashable, **kwargs: Hashable) -> T:
+def once(fn: Callable[..., T], *args: Any, **kwargs: Any) -> T:
     """`fn(*args, **kwargs)`, shared among the cases of a batch, as a file that all read."""
-    results, key = _shared.get({}), (fn, args, *kwargs.items())
+    results, key = _shared.get({}), (fn, *map(_key, args), _key(kwargs))
     if key not in results:
-        results[key] = fn(*args, **kwargs)
-    return results[key]
+        # The arguments are kept, so that no other object can take over the identity of one.
+        results[key] = fn(*args, **kwargs), args, kwargs
+    return results[key][0]
+
+
+def _key(value: Any) -> Hashable:
+    """Lists and dicts are compared by their items, and what has no hash by its identity."""
+    if isinstance(value, dict):
+        return dict, *((name, _key(item)) for name, item in value.items())
+    if isinstance(value, list):
+        return list, *map(_key, value)
+    try:
+        hash(value)
+    except TypeError:
+        return id, id(value)
+    return value
 
 
 def run_cell(steps: Steps[T]) -> T:

@@ -11,6 +11,7 @@ from exchrisk_jax._text import counted, figure
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row
 from exchrisk_jax.studies._credit._moments import history_name, model_names
+from exchrisk_jax.studies._shared._inputs import read_file
 from exchrisk_jax.studies._shared._measures import finite_rows
 
 _CLOSE = 2.0
@@ -20,9 +21,7 @@ _CLOSE = 2.0
 def fit(options: FitOptions, plots: bool, progress: Progress | None) -> Result:
     history = options.history
     names = model_names(options.models or [m for m in credit.REGISTRY if m != "comonotonic"])
-    years = files.read_history(
-        history, rating=options.rating, sheet=options.sheet, decimal=options.decimal
-    )
+    years = read_file(files.read_history, history, options, rating=options.rating)
     where, warnings = history_name(history, years), list(years.notes)
     try:
         credit.estimate_moments(years.obligors, years.defaults)

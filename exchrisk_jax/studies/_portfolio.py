@@ -13,7 +13,7 @@ from exchrisk_jax.credit import ACCURACY
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row
-from exchrisk_jax.studies._shared._inputs import file_name, refuse
+from exchrisk_jax.studies._shared._inputs import file_name, read_file, refuse
 from exchrisk_jax.studies._shared._measures import Questions, finite_rows, named_rows
 from exchrisk_jax.studies._shared._simulation import Settings, simulated_rows
 
@@ -29,9 +29,7 @@ def portfolio(options: PortfolioOptions, plots: bool, progress: Progress | None)
     severity, contributions = options.severity, options.contributions
     if severity != "fixed":
         refuse("with exponential losses", contributions=contributions)
-    names, pd, loss, count, notes = files.read_book(
-        book, sheet=options.sheet, decimal=options.decimal
-    )
+    names, pd, loss, count, notes = read_file(files.read_book, book, options)
     factor = _factor(model, param)
     # One order of rows gives every digit the same for any order in the file.
     order = np.lexsort((count, loss, pd))

@@ -19,7 +19,7 @@ from exchrisk_jax.studies._cashflows._comparison import (
     returns_line,
     returns_model,
 )
-from exchrisk_jax.studies._shared._inputs import refuse
+from exchrisk_jax.studies._shared._inputs import read_file, refuse, refuse_reading
 from exchrisk_jax.studies._shared._measures import finite_rows
 
 _MAX_ALIVE_AT_END = 1e-3  # A table that ends with a larger share alive gets a warning.
@@ -83,13 +83,12 @@ def _model(options: AnnuityOptions) -> tuple[Any, list[str], str, int | None]:
 
 def _mortality(options: AnnuityOptions) -> tuple[cashflows.Mortality, str, int | None, list[str]]:
     table, age, year, ultimate = options.table, options.age, options.year, options.ultimate
-    sheet, decimal = options.sheet, options.decimal
     if table is None:
-        refuse("without a `table`", year=year, ultimate=ultimate, sheet=sheet, decimal=decimal)
+        refuse("without a `table`", year=year, ultimate=ultimate)
+        refuse_reading("without a `table`", options)
         return once(cashflows.Makeham), "the Belgian MR table (Makeham), to age 120", None, []
     selected_at = None if ultimate else int(age)
-    choices = {"selected_at": selected_at, "year": year, "sheet": sheet, "decimal": decimal}
-    rates = once(files.read_mortality, table, **choices)
+    rates = read_file(files.read_mortality, table, options, selected_at=selected_at, year=year)
     last = rates.first_age + rates.qx.size - 1
     if not rates.first_age <= age <= last:
         raise InputError(

@@ -14,7 +14,7 @@ from exchrisk_jax.studies._cashflows._comparison import (
     returns_line,
     returns_model,
 )
-from exchrisk_jax.studies._shared._inputs import file_name, refuse
+from exchrisk_jax.studies._shared._inputs import file_name, read_file, refuse, refuse_reading
 
 
 @command_function(ProvisionOptions)
@@ -45,10 +45,9 @@ def cell(options: ProvisionOptions) -> Steps[tuple[list[Row], list[str]]]:
 def _model(options: ProvisionOptions) -> tuple[cashflows.LognormalSum, list[str], str]:
     """The model, notes on its file, and a description."""
     payments, years = options.payments, options.years
-    sheet, decimal = options.sheet, options.decimal
     if payments is not None:
         refuse("with a file of payments", years=years)
-        times, amounts, notes = once(files.read_payments, payments, sheet=sheet, decimal=decimal)
+        times, amounts, notes = read_file(files.read_payments, payments, options)
         what = (
             f"{counted(amounts.size, 'payment')} in {file_name(payments)}, "
             f"{figure(amounts.sum(), 10)} in all, over {figure(times[-1], 6)} years"
@@ -56,7 +55,7 @@ def _model(options: ProvisionOptions) -> tuple[cashflows.LognormalSum, list[str]
     elif years is None:
         raise InputError("give a file of payments, or `years`")
     else:
-        refuse("without a file of payments", sheet=sheet, decimal=decimal)
+        refuse_reading("without a file of payments", options)
         times, amounts, notes = np.arange(1.0, years + 1), np.ones(years), []
         what = f"1 a year for {counted(years, 'year')}"
     returns = once(returns_model, options.mu, options.sigma, options.reversion)

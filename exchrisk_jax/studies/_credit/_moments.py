@@ -26,15 +26,8 @@ class Moments(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def from_history(
-    path: str | os.PathLike[str],
-    rating: str | None,
-    fit: str | None,
-    sheet: str | None,
-    decimal: str | None,
-) -> Moments:
+def from_history(path: str | os.PathLike[str], history: files.History, fit: str | None) -> Moments:
     """Estimate by moments, or by the likelihood of the law to `fit`."""
-    history = files.read_history(path, rating=rating, sheet=sheet, decimal=decimal)
     where, counts = history_name(path, history), (history.obligors, history.defaults)
     try:
         estimates: tuple[float, float, float] = credit.estimate_moments(*counts)

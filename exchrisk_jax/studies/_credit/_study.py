@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from exchrisk_jax import credit as laws
+from exchrisk_jax import credit as laws, files
 from exchrisk_jax._options import CreditOptions, command_function
 from exchrisk_jax._runtime import Progress, Steps, once, run_cell, run_tasks, together
 from exchrisk_jax._text import counted, figure, percent
@@ -22,7 +22,7 @@ from exchrisk_jax.studies._credit._moments import (
 )
 from exchrisk_jax.studies._credit._plots import Sketch, credit_plots, sketch
 from exchrisk_jax.studies._credit._sharp import sharp_rows, sharp_summary
-from exchrisk_jax.studies._shared._inputs import refuse
+from exchrisk_jax.studies._shared._inputs import read_file, refuse, refuse_reading
 from exchrisk_jax.studies._shared._measures import Questions, finite_rows
 from exchrisk_jax.studies._shared._simulation import Settings, simulated_rows
 
@@ -161,12 +161,13 @@ def _or_failure(steps: Steps[Count]) -> Steps[Any]:
 
 def _known_moments(options: CreditOptions) -> Moments:
     figures = {"pd": options.pd, "rho": options.rho, "joint_pd": options.joint_pd}
-    reading: Any = {name: getattr(options, name) for name in ("rating", "fit", "sheet", "decimal")}
     if options.history is None:
-        refuse("without a history", **reading)
+        refuse("without a history", rating=options.rating, fit=options.fit)
+        refuse_reading("without a history", options)
         return from_figures(**figures, n=options.n)
     refuse("with a history, which gives pd and rho", **figures)
-    return once(from_history, options.history, **reading)
+    history = read_file(files.read_history, options.history, options, rating=options.rating)
+    return once(from_history, options.history, history, options.fit)
 
 
 def _grid_warnings(known: Moments, grid: int | None, third_moment: float | None) -> list[str]:

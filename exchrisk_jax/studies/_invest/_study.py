@@ -15,7 +15,7 @@ from exchrisk_jax.errors import AccuracyError, InfeasibleError, InputError
 from exchrisk_jax.investing import BOUNDS, Optimum, Problem
 from exchrisk_jax.result import Curve, Plot, Result, Row
 from exchrisk_jax.studies._invest._simulation import simulated_optimum, warm_up
-from exchrisk_jax.studies._shared._inputs import refuse
+from exchrisk_jax.studies._shared._inputs import read_file, refuse, refuse_reading
 from exchrisk_jax.studies._shared._measures import finite_rows
 from exchrisk_jax.studies._shared._simulation import Settings
 
@@ -52,7 +52,7 @@ def invest(options: InvestOptions, plots: bool, progress: Progress | None) -> Re
     drifts = options.drifts
     correlation = _matrix(options.correlation, len(drifts))
     market = investing.Market(options.rate, np.array(drifts), np.array(options.vols), correlation)
-    plan, warnings = _plan(goal, options.amounts, options.years, options.sheet, options.decimal)
+    plan, warnings = _plan(options)
     rules = {
         "no borrowing": options.no_borrowing,
         "no short sales": options.no_short_sales,
@@ -187,18 +187,15 @@ def _matrix(correlation: Any, n: int) -> Any:
     return matrix + matrix.T + np.eye(n)
 
 
-def _plan(
-    goal: str, path: Any, years: Any, sheet: str | None, decimal: str | None
-) -> tuple[Any, list[str]]:
+def _plan(options: InvestOptions) -> tuple[Any, list[str]]:
+    goal, path, years = options.goal, options.amounts, options.years
     if path is None:
-        refuse("without a file of amounts", sheet=sheet, decimal=decimal)
+        refuse_reading("without a file of amounts", options)
         if years is None:
             raise InputError("give a file of amounts, or `years`")
         ones = np.ones(_runtime.checked_count("years", _as_typed(years), 1, MAX_YEARS))
         return (investing.Saving if goal == "save" else investing.Provision)(ones), []
-    times, amounts, notes = files.read_payments(
-        path, first=int(goal != "save"), sheet=sheet, decimal=decimal
-    )
+    times, amounts, notes = read_file(files.read_payments, path, options, first=int(goal != "save"))
     if goal == "provide":
         refuse("with a file of payments", years=years)
         return investing.Provision(amounts, times=times), list(notes)

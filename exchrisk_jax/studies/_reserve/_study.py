@@ -24,7 +24,7 @@ from exchrisk_jax.studies._reserve._rows import (
     fit_rows,
     with_progress,
 )
-from exchrisk_jax.studies._shared._inputs import file_name, refuse
+from exchrisk_jax.studies._shared._inputs import file_name, read_file, refuse
 from exchrisk_jax.studies._shared._measures import Questions
 from exchrisk_jax.studies._shared._simulation import Settings, gap_grid, verdict
 
@@ -118,24 +118,16 @@ def _plan(options: ReserveOptions) -> Plan:
 
 def _read(options: ReserveOptions) -> tuple[files.Triangles, reserving.Triangle | None]:
     """The file's contents, and without `by` its only triangle. A sweep's cells share both."""
-    return once(
-        _read_file,
+    read = read_file(
+        files.read_triangles,
         options.triangle,
-        tuple(options.where.items()),
+        options,
         cumulative=options.cumulative if options.cumulative or options.incremental else None,
         value=options.value,
-        by=tuple(options.by),
+        by=options.by,
         origin_months=options.origin_months,
-        sheet=options.sheet,
-        decimal=options.decimal,
     )
-
-
-def _read_file(
-    path: Any, where: tuple[tuple[str, str], ...], **how: Any
-) -> tuple[files.Triangles, reserving.Triangle | None]:
-    read = files.read_triangles(path, where=dict(where), **how)
-    return read, None if how["by"] else _triangle(read, "")
+    return read, None if options.by else once(_triangle, read, "")
 
 
 def _replicates(
