@@ -1,6 +1,7 @@
 """Figures and users' words, written for people, and numbers as they type them."""
 
 import math
+import os
 from decimal import Decimal, DecimalException
 from typing import Any
 
@@ -30,6 +31,16 @@ def percent(level: float) -> str:
 def printable(text: str) -> str:
     """`text` with control characters spelled out, so that it cannot steer a terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def source_name(source: Any) -> str:
+    """What messages call a path, an open file, or an object that stands in for a file."""
+    if isinstance(source, (str, bytes, os.PathLike)):
+        return "standard input" if os.fspath(source) == "-" else os.fsdecode(source)
+    if callable(getattr(source, "read", None)):
+        name = getattr(source, "name", None)
+        return os.fspath(name) if name and isinstance(name, (str, os.PathLike)) else "the open file"
+    return f"the {type(source).__name__}"
 
 
 def typed_number(name: str, text: str) -> Any:

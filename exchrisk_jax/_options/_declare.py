@@ -6,7 +6,6 @@ and the keys of an experiment file all come from that one class. An instance hol
 
 import dataclasses
 import inspect
-import os
 from typing import Any, ClassVar, Generic, Self, TypeVar, overload
 
 from exchrisk_jax._options._types import Choice, File, ListOf, Switch, Type
@@ -129,10 +128,5 @@ class Options:
 
     def inputs(self) -> dict[str, Any]:
         """Every value as JSON holds it."""
-        return {name: _as_json(getattr(self, name)) for name in self.declared}
-
-
-def _as_json(value: Any) -> Any:
-    if isinstance(value, dict):
-        return [f"{key}={item}" for key, item in value.items()]
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
+        declared = self.declared.items()
+        return {name: each.type.recorded(getattr(self, name)) for name, each in declared}

@@ -15,7 +15,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Generic, TypeVar
 
 from exchrisk_jax._interval import REAL, interval, not_a_count, outside_domain
-from exchrisk_jax._text import typed_number
+from exchrisk_jax._text import source_name, typed_number
 from exchrisk_jax.errors import InputError
 
 T = TypeVar("T")
@@ -43,6 +43,10 @@ class Type(Generic[T]):
     def check(self, name: str, value: Any) -> T:
         return value
 
+    def recorded(self, value: Any) -> Any:
+        """A checked value as a result's `inputs` hold it."""
+        return value
+
 
 def _wrong_type(name: str, wanted: str, value: Any) -> InputError:
     return InputError(f"`{name}` must be {wanted}, but is {value!r:.60}")
@@ -62,9 +66,19 @@ class Text(Type[str]):
 
 
 class File(Type[Any]):
-    """A file that is read. In an experiment, its path starts from the experiment's folder."""
+    """A file that is read. In an experiment, its path starts from the experiment's folder.
 
-    annotation = str | os.PathLike[str]
+    In Python it may also be an open file, a data frame, or the library's own object for its data.
+    """
+
+    annotation = str | os.PathLike[str] | Any
+
+    def recorded(self, value: Any) -> Any:
+        """A path, or else the kind of object in angle brackets, as in <DataFrame>."""
+        if value is None or isinstance(value, (str, bytes, os.PathLike)):
+            return value and os.fsdecode(value)
+        name = source_name(value)
+        return f"<{name.removeprefix('the ')}>" if name.startswith("the ") else name
 
 
 class Switch(Type[bool]):
@@ -280,3 +294,6 @@ class Assignments(Type[dict[str, str]]):
                     f"`{name}` takes {self.form}, once for each name, but has {text!r:.60}"
                 )
         return pairs
+
+    def recorded(self, value: Any) -> list[str]:
+        return [f"{key}={item}" for key, item in value.items()]

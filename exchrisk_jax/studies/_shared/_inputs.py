@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from exchrisk_jax._options import Reading
 from exchrisk_jax._runtime import once
+from exchrisk_jax._text import source_name
 from exchrisk_jax.errors import InputError
 
 T = TypeVar("T")
@@ -34,5 +35,6 @@ def read_file(reader: Callable[..., T], source: Any, options: Reading, **more: A
     return contents
 
 
-def file_name(path: str | os.PathLike[str]) -> str:
-    return "standard input" if path == "-" else os.path.basename(path)
+def file_name(source: Any) -> str:
+    """What a heading calls a path, an open file, a data frame, a `Book` or a `Triangle`."""
+    return os.path.basename(source_name(source))

@@ -1,0 +1,1 @@
+"""Workbooks: one sheet's cells with their types, from xlsx, xlsb, xls and ods."""
