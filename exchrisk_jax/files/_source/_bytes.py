@@ -114,7 +114,8 @@ def _unpacked(data: bytes, module: str, name: str) -> bytes:
 
 
 def not_a_table(name: str, kind: str) -> InputError:
-    return InputError(f"{name}: this is {kind}, not a text table or a workbook: save it as CSV")
+    cause = f"this is {kind}, which is neither a text table nor a workbook"
+    return InputError(f"{name}: {cause}. Save the table as CSV")
 
 
 def refuse_foreign_bytes(data: bytes, name: str) -> None:

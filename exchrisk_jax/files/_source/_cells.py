@@ -2,7 +2,6 @@
 
 import datetime
 import math
-import re
 from decimal import Decimal
 
 BLANK = " \t\n\r\f\v\x1a"
@@ -11,10 +10,6 @@ PLAIN = (
     {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
     | dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000], " ")
     | dict.fromkeys([0xFEFF, 0x200B, 0x200E, 0x200F], "")
-)
-_ERROR = re.compile(
-    r"#(?:REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!|ERROR!|BEZUG!|WERT!|ZAHL!|VALEUR!"
-    r"|NOM\?|NOMBRE!)|Err:\d{3}"
 )
 _MAX_WHOLE = 1e22  # Past this, a float is written with an exponent.
 
@@ -48,13 +43,6 @@ class Fault(str):
             "computed: open the workbook in a spreadsheet program and save it"
         )
         return cell
-
-
-def fault_in(cell: str) -> str | None:
-    """Why a cell has no value, if it holds a spreadsheet's error or an uncomputed formula."""
-    if isinstance(cell, Fault):
-        return cell.cause
-    return f"the cell holds the error {cell}" if _ERROR.fullmatch(cell) else None
 
 
 def column_letters(column: int) -> str:

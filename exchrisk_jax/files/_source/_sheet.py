@@ -1,6 +1,6 @@
 """Reads delimited text, a workbook or a data frame as rows of cells."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from exchrisk_jax.errors import InputError
@@ -10,7 +10,7 @@ from exchrisk_jax.files._source._bytes import (
     refuse_foreign_bytes,
     refuse_foreign_text,
 )
-from exchrisk_jax.files._source._cells import BLANK, PLAIN
+from exchrisk_jax.files._source._cells import BLANK, PLAIN, Fault
 from exchrisk_jax.files._source._delimited import decode, text_rows
 from exchrisk_jax.files._source._frames import Frame
 from exchrisk_jax.files._source._workbook._layout import Layout
@@ -48,6 +48,26 @@ class Sheet(NamedTuple):
         if self.layout and (formula := self.layout.uncomputed) and " holds the " not in cause:
             cause = f"{cause.removesuffix('.')}. Note that {formula.cause}"
         return InputError(self.remark(cause, line))
+
+    def refuse_faults(
+        self, lines: Iterable[Line], columns: Mapping[int, str], *, needed: bool = False
+    ) -> None:
+        """Refuse an error or an uncomputed formula in these columns, given with their headings.
+
+        Unless a value is `needed`, #N/A stands for a missing one, as it does in a CSV file.
+        """
+        for line in lines if self.layout and self.layout.has_faults else ():
+            for column, heading in columns.items():
+                if isinstance(cell := line.cell(column), Fault) and (needed or cell != "#N/A"):
+                    raise self.error(f"{heading} has no value: {cell.cause}", line)
+
+    def cautions(self, lines: Sequence[Line], columns: Mapping[int, str]) -> list[str]:
+        """The warnings that reading these cells of a workbook calls for. A fault is refused."""
+        if self.layout is None:
+            return []
+        self.refuse_faults(lines, columns)
+        numbers = [line.number for line in lines]
+        return list(map(self.remark, self.layout.warnings(numbers, list(columns.values()))))
 
     def remark(self, text: str, line: Line | None = None) -> str:
         return f"{self.name}{f', row {line.number}' if line else ''}: {text}"

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 
 from exchrisk_jax.errors import InputError
+from exchrisk_jax.files._source._cells import Numeral
 from exchrisk_jax.files._source._sheet import Sheet
 
 _MISSING = frozenset(
@@ -36,6 +37,8 @@ def is_missing(cell: str) -> bool:
 
 def parse_number(cell: str, decimal: str) -> float | None:
     """The value of a cell under one decimal mark, or None if it has none."""
+    if type(cell) is Numeral:
+        return cell.value
     if _PLAIN[decimal].fullmatch(cell):
         return float(cell.replace(",", "."))
     text, sign = CURRENCY.sub("", cell.replace("\u2212", "-").lstrip("'"), count=1).strip(), 1.0
@@ -74,7 +77,8 @@ def decimal_mark(
         return given, []
     votes, disputed = dict.fromkeys(_PATTERNS, 0), None
     for cell in cells:
-        if ("." in cell or "," in cell) and abs(votes["."] - votes[","]) < _CLEAR_LEAD:
+        is_marked = ("." in cell or "," in cell) and type(cell) is not Numeral
+        if is_marked and abs(votes["."] - votes[","]) < _CLEAR_LEAD:
             values = {mark: parse_number(cell, mark) for mark in _PATTERNS}
             for mark, value in values.items():
                 votes[mark] += value is not None and (value.is_integer() or not whole)

@@ -64,6 +64,7 @@ class Table:
         cell, name = line.cell(column), self.header.cell(column) or f"column {column + 1}"
         value = parse_number(cell, self.mark)
         if value is None:
+            self.source.refuse_faults([line], {column: name}, needed=True)
             fault = "is missing" if is_missing(cell) else f"must be a number, but is {cell[:40]!r}"
             raise self.source.error(f"{name} {fault}", line)
         return value
@@ -93,6 +94,7 @@ class Table:
         for name, wanted in where.items():
             column = self.named("where", name)
             self.filters[column] = wanted
+            self.source.refuse_faults(self.body, {column: name})
             present = list(dict.fromkeys(line.cell(column) for line in self.body))
             key = wanted.strip().casefold()
             self.body = [line for line in self.body if line.cell(column).casefold() == key]
@@ -109,6 +111,7 @@ class Table:
     def record(self, roles: Iterable[tuple[str, int]]) -> Notes:
         """The notes, with a record that the body was read, and each of these roles' columns."""
         roles, numbers = list(roles), [line.number for line in self.body]
+        self.notes += self.source.cautions(self.body, {j: self.header.cell(j) for _, j in roles})
         source = Source(
             file=os.path.basename(self.source.name),
             sheet=self.source.title,

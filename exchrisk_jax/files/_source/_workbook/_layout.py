@@ -22,6 +22,7 @@ class Layout:
     merged: list[tuple[range, int]] = dataclasses.field(default_factory=list)  # Rows and column.
     strays: list[str] = dataclasses.field(default_factory=list)  # Cells that were left out.
     hidden_headings: set[str] = dataclasses.field(default_factory=set)
+    has_faults: bool = False
     uncomputed: Fault | None = None  # The first such formula.
 
     def formula(self, text: str, row: int, column: int) -> Fault:

@@ -50,6 +50,7 @@ def read_workbook(data: bytes, name: str, sheet: str | None) -> tuple[str, _Rows
     except (*_DAMAGE, *_DAMAGE_IN_PARTS) as error:
         cause = "it is damaged" if isinstance(error, LookupError) else error
         raise InputError(f"{name}: the workbook cannot be read ({cause})") from None
+    layout.has_faults = any(Fault in map(type, cells) for _, cells in rows)
     _drop_strays(rows, layout)
     _fill_merged_labels(rows, layout)
     layout.hidden_headings = _hidden_headings(rows, layout)
