@@ -1,20 +1,35 @@
 """Finds the header of a table, and the column for each role: as the user says, or by its name."""
 
+import itertools
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.files._source._sheet import Line, Sheet
+from exchrisk_jax.files._table import _rows
+from exchrisk_jax.files._table._blocks import Turned, apart, turned, within
 from exchrisk_jax.files._table._body import table_under
-from exchrisk_jax.files._table._headings import words
+from exchrisk_jax.files._table._headings import is_heading, named_columns, position, words
 from exchrisk_jax.files._table._numbers import is_number
 from exchrisk_jax.files._table._request import Request
-from exchrisk_jax.files._table._table import Table
+from exchrisk_jax.files._table._table import Table, flag
 
 HEADER_WITHIN = 50
+_MAX_HEADINGS = 10_000
 
 Needs = Sequence[Sequence[str]]
 """The roles that a table must have: one from each group."""
+
+Places = dict[str, list[int]]
+"""The columns that could have each role."""
+
+
+class _Header(NamedTuple):
+    """A row of headings. One that is stacked from two rows also answers to each of its `parts`."""
+
+    line: Line
+    parts: Sequence[Line] = ()
 
 
 def find_table(
@@ -26,22 +41,23 @@ def find_table(
     unnamed: Mapping[int, Sequence[str]] | None = None,
     keys: Collection[str] = (),
     other_layout: str = "",
+    paired: Callable[[Line], Places] | None = None,
 ) -> Table:
     """The table under the first row whose headings meet the `needs`, with all its rows.
 
     `roles` gives a pattern for each kind of column, in which " > " separates first choices from
-    later ones. `unnamed` gives the roles of a file of numbers alone, by its width.
-    A refusal also mentions the `other_layout` that would have done.
+    later ones. `unnamed` gives the roles of a file of numbers alone, by its width. `paired` finds
+    the columns of roles that no one heading shows. A refusal also mentions the `other_layout`
+    that would have done.
     """
     check_roles(request, roles)
-    for sheet in (source, source.uncut()):
-        for line in sheet.lines[:HEADER_WITHIN]:
-            places = _places(line, roles, request)
-            # One heading over rows of several cells means that the cuts were inside numbers.
-            is_cut_well = len(line.cells) > 1 or sheet is not source or sheet.delimiter == ""
-            if is_cut_well and not _lacking(places, needs, request):
-                return table_under(sheet, line, _columns(sheet, line, places), keys)
-    first = source.lines[0]
+    source = within(source, request.block)
+    search = _Search(roles, needs, request, paired)
+    keys = {*keys, *(name.strip().casefold() for name in request.where)}
+    for sheet, header in search.candidates(source):
+        if search.suffices(header):
+            return search.table(sheet, header, keys)
+    first = next((line for line in source.lines if not _rows.is_comment(line)), source.lines[0])
     names = (unnamed or {}).get(len(first.cells))
     if names and all(map(is_number, first.cells)) and not request.columns:
         table = table_under(source, Line(0, names), {name: j for j, name in enumerate(names)})
@@ -49,7 +65,7 @@ def find_table(
             source.remark(f"there is no header, so the columns are {', '.join(names)}")
         )
         return table
-    raise _refusal(source, roles, needs, request, other_layout)
+    raise search.refusal(source, other_layout)
 
 
 def check_roles(request: Request, roles: Collection[str]) -> None:
@@ -61,58 +77,193 @@ def check_roles(request: Request, roles: Collection[str]) -> None:
             )
 
 
-def _places(line: Line, roles: Mapping[str, str], request: Request) -> dict[str, list[int]]:
-    """The columns that could have each role. One that the user gave to a role has no other."""
-    cells, places = line.cells[:10_000], {}
-    for role, heading in request.columns.items():
-        for fold in (str, str.casefold):
-            if named := [j for j, cell in enumerate(cells) if fold(cell) == fold(heading.strip())]:
+def likely_header(source: Sheet) -> Line | None:
+    """The last row above the data that names the most columns of numbers, whatever it calls them.
+
+    If there is none, the columns are numbered in a row 0. None means that there are no numbers.
+    """
+    lines = list(itertools.islice(_uncommented(source), 1000))
+    width = sorted(len(line.cells) for line in lines)[len(lines) // 2] if lines else 0
+
+    def is_data(j: int) -> bool:
+        """A title may hold a year, but has headings below it or not the shape of the rows."""
+        cells, below = lines[j].cells, [c for line in lines[j + 1 : j + 2] for c in line.cells if c]
+        headed = bool(below) and all(is_heading(c) and not is_number(c) for c in below)
+        odd = len(cells) != width and not all(map(is_number, cells))
+        # A setting above the table, such as "Simulations, 10000", has a label and one value.
+        if len(cells) == 2 != width and not is_number(cells[0]) and j + 1 < len(lines):
+            return False
+        if _rows.gives_units(lines[j]):
+            return False
+        return has_values(lines[j]) or (any(map(is_number, cells)) and not (odd or headed))
+
+    first = next(filter(is_data, range(min(len(lines), HEADER_WITHIN + 1))), None)
+    if first is None:
+        return None
+    numeric = [j for j, cell in enumerate(lines[first].cells) if is_number(cell)]
+
+    def named(line: Line) -> int:
+        return sum(is_heading(line.cell(j)) and not is_number(line.cell(j)) for j in numeric)
+
+    above = lines[:first]
+    if any(map(named, above)) or any(all(map(is_heading, line.cells)) for line in above):
+        return max(reversed(above), key=named)
+    # NumPy writes its header as a comment.
+    for line in [line for line in source.lines[:1000] if line.number < lines[first].number][-1:]:
+        cells = [line.cells[0].lstrip("# "), *line.cells[1:]]
+        cells = cells[1:] if line.cells[0] == "#" and len(cells) > width else cells
+        terse = all(len(cell.split()) < 3 and ":" not in cell for cell in cells)
+        if len(cells) == width and terse and named(Line(0, cells)) == len(numeric):
+            return Line(line.number, cells)
+    return Line(0, [f"column {j + 1}" for j in range(width)])
+
+
+def has_values(line: Line) -> bool:
+    """Whether it has a number that is not a year."""
+    return any(is_number(c) and not re.fullmatch(r"(?:19|20)\d\d", c) for c in line.cells)
+
+
+def _uncommented(source: Sheet) -> Iterator[Line]:
+    """A lone # may head a column of row numbers."""
+    for line in source.lines:
+        if not _rows.is_comment(line) or (line.cells[0] == "#" and source.delimiter != " "):
+            yield line
+
+
+def _headers(source: Sheet) -> Iterator[_Header]:
+    """The first rows, and each of them stacked with the row above it."""
+    lines = list(itertools.islice(_uncommented(source), HEADER_WITHIN))
+    for upper, line in itertools.pairwise([None, *lines]):
+        yield _Header(line)
+        if upper and len(upper.cells) > 1 and not has_values(line) and not has_values(upper):
+            yield _Header(_rows.stacked(upper, line), (line, upper))
+    # A header may be written as a comment, or stand below a long table of something else.
+    yield from (_Header(line) for line in source.lines[:HEADER_WITHIN] if _rows.is_comment(line))
+    later = itertools.pairwise(source.lines[HEADER_WITHIN - 1 : 100 * HEADER_WITHIN])
+    set_off = (b for a, b in later if b.number > a.number + 1 or len(a.cells) == 1 < len(b.cells))
+    yield from map(_Header, itertools.islice(set_off, HEADER_WITHIN))
+
+
+class _Search(NamedTuple):
+    """What is looked for."""
+
+    roles: Mapping[str, str]
+    needs: Needs
+    request: Request
+    paired: Callable[[Line], Places] | None
+
+    def candidates(self, source: Sheet) -> Iterator[tuple[Sheet, _Header]]:
+        """Rows that may be the header, from the likeliest."""
+        counted = [position(name) is not None for name in self.request.columns.values()]
+        if any(counted) and (line := likely_header(source)):
+            yield source, _Header(line)
+        sideways = []
+        for header in _headers(source):
+            cells = [cell for cell in header.line.cells if cell]
+            if any(counted) and not self.places(header, by_place=False):
+                continue
+            if len(cells) > 1 and all(map(is_number, cells[1:])):
+                sideways.append((source, header))
+            # One heading over rows of several cells means that the cuts were inside numbers.
+            elif len(header.line.cells) > 1 or source.delimiter == "":
+                yield source, header
+        if sideways and (sheet := turned(source)):
+            yield from ((sheet, _Header(line)) for line in sheet.lines[:3])
+        if not any(counted):
+            uncut = source.uncut()
+            yield from ((uncut, _Header(line)) for line in uncut.lines[:HEADER_WITHIN])
+            yield from sideways
+            if not sideways and (sheet := turned(source)):
+                yield from ((sheet, _Header(line)) for line in sheet.lines[:3])
+
+    def places(self, header: _Header, *, by_place: bool = True) -> Places:
+        """One that the user gave to a role has no other."""
+        rows = [line.cells[:_MAX_HEADINGS] for line in (header.line, *header.parts)]
+        places: Places = {}
+        for role, heading in self.request.columns.items():
+            place = position(heading)
+            if named := next(filter(None, (named_columns(row, heading) for row in rows)), None):
                 places[role] = named
-                break
-    taken = {j for named in places.values() for j in named}
-    names = {j: words(cell) for j, cell in enumerate(cells) if j not in taken}
-    for role, patterns in roles.items():
-        for pattern in patterns.split(" > ") if role not in request.columns else ():
-            if named := [j for j, name in names.items() if re.fullmatch(pattern, name)]:
-                # In a life table, lx and Lx are different columns.
-                places[role] = [j for j in named if cells[j] == "lx"] or named
-                break
-    return places
+            elif by_place and place is not None and place < len(rows[0]):
+                places[role] = [place]
+        taken = {j for named in places.values() for j in named}
+        for cells in rows:
+            names = {j: words(cell) for j, cell in enumerate(cells) if j not in taken}
+            for role, patterns in self.roles.items():
+                if role in self.request.columns or role in places:
+                    continue
+                for pattern in patterns.split(" > "):
+                    if named := [j for j, name in names.items() if re.fullmatch(pattern, name)]:
+                        # In a life table, lx and Lx are different columns.
+                        places[role] = [j for j in named if cells[j] == "lx"] or named
+                        break
+            taken = {j for named in places.values() for j in named}
+        if self.paired:
+            found = self.paired(header.line)
+            places |= {role: found[role] for role in found if role not in self.request.columns}
+        return places
 
+    def lacking(self, places: Collection[str]) -> list[Sequence[str]]:
+        groups = [*([role] for role in self.request.columns), *self.needs]
+        return [group for group in groups if not any(role in places for role in group)]
 
-def _lacking(places: Collection[str], needs: Needs, request: Request) -> list[Sequence[str]]:
-    groups = [*([role] for role in request.columns), *needs]
-    return [group for group in groups if not any(role in places for role in group)]
+    def suffices(self, header: _Header) -> bool:
+        return not self.lacking(self.places(header))
 
+    def table(self, source: Sheet, header: _Header, keys: Collection[str]) -> Table:
+        notes: list[str] = []
+        if isinstance(source, Turned):
+            notes = [source.remark("the headings run down the side, so each column is a row")]
+        elif not header.parts:
+            source, line, notes = apart(
+                source,
+                header.line,
+                lambda line: self.places(_Header(line)),
+                lambda line: self.suffices(_Header(line)),
+            )
+            header = _Header(line)
+        elif header.parts:
+            notes = [source.remark("read as a second row of headings", header.line)]
+        if not header.line.number:
+            notes.append(source.remark("there is no header, so the first row is data"))
+        table = table_under(source, header.line, self.columns(source, header), keys)
+        if header.parts:
+            table.groups = Line(0, ())
+        table.given = set(self.request.columns)
+        table.notes += notes
+        return table
 
-def _columns(source: Sheet, line: Line, places: Mapping[str, list[int]]) -> dict[str, int]:
-    for role, (first, *others) in places.items():
-        if others:
-            pair = f"{line.cells[first]!r} and {line.cells[others[0]]!r}"
-            cause = f"the columns {pair} mean the same: choose, as in `columns` {role}=HEADING"
-            raise source.error(cause, line)
-    return {role: named[0] for role, named in places.items()}
+    def columns(self, source: Sheet, header: _Header) -> dict[str, int]:
+        places, cells = self.places(header), header.line.cells
+        for role, named in places.items():
+            if len(named) > 1:
+                a, b = (cells[j] for j in named[:2])
+                choices = [a, b] if a != b else [f"#{j + 1}" for j in named[:2]]
+                flags = " or ".join(flag(role, choice) for choice in choices)
+                cause = f"the columns {a!r} and {b!r} mean the same: choose, with {flags}"
+                raise source.error(cause, header.line)
+        return {role: named[0] for role, named in places.items()}
 
+    def refusal(self, source: Sheet, other_layout: str) -> InputError:
+        """Name what the likeliest header lacks, and the flag that would supply it."""
 
-def _refusal(
-    source: Sheet, roles: Mapping[str, str], needs: Needs, request: Request, other_layout: str
-) -> InputError:
-    """Name what the likeliest header lacks, and the flag that would supply it."""
+        def likeness(line: Line) -> tuple[int, int]:
+            headings = sum(bool(cell) and not is_number(cell) for cell in line.cells)
+            return len(self.places(_Header(line), by_place=False)) if headings > 1 else 0, headings
 
-    def likeness(line: Line) -> tuple[int, int]:
-        headings = sum(bool(cell) and not is_number(cell) for cell in line.cells)
-        return len(_places(line, roles, request)) if headings > 1 else 0, headings
-
-    line = max(source.lines[:HEADER_WITHIN], key=likeness)
-    places = _places(line, roles, request)
-    lacking = _lacking(places, needs, request)
-    listed = ", ".join(filter(None, line.cells[:20]))[:200]
-    for role, heading in request.columns.items():
-        if role not in places:
-            cause = f"`columns` names no column with {heading[:60]!r}; there are {listed}"
-            return source.error(cause, line)
-    wanted = ", and ".join(" or ".join(group) for group in lacking or needs)
-    wanted += f", or else {other_layout}" if other_layout else ""
-    flag = ",".join(f"{group[0]}=HEADING" for group in lacking or needs)
-    fault = "a column is missing" if places else "no header was found"
-    return source.error(f"{fault}. Expected {wanted}; found {listed}. Give `columns` {flag}", line)
+        lines = list(itertools.islice(_uncommented(source), HEADER_WITHIN)) or source.lines[:1]
+        line = max(lines, key=likeness)
+        places = self.places(_Header(line))
+        lacking = self.lacking(places) or self.needs
+        listed = ", ".join(filter(None, line.cells[:20]))[:200]
+        for role, heading in self.request.columns.items():
+            if role not in places:
+                cause = f"`columns` names no column with {heading[:60]!r}; there are {listed}"
+                return source.error(cause, line)
+        wanted = ", and ".join(" or ".join(group) for group in lacking)
+        wanted += f", or else {other_layout}" if other_layout else ""
+        form = "NUMBER" if has_values(line) else "HEADING"
+        typed = ",".join(f"{group[0]}={form}" for group in lacking)
+        fault = "a column is missing" if places else "no header was found"
+        cause = f"{fault}. Expected {wanted}; found {listed}. Give `columns` {typed}"
+        return source.error(cause, line)

@@ -1,0 +1,118 @@
+"""What a row is, if it is not data: units, more headings, a remark, or a statistic."""
+
+import re
+from collections.abc import Collection, Sequence
+
+from exchrisk_jax.files._source._sheet import Line
+from exchrisk_jax.files._table._headings import is_heading, is_unit
+from exchrisk_jax.files._table._numbers import is_missing, is_number, parse_number
+
+_UNITS_LABEL = re.compile(r"(?:units?|einheit(?:en)?|unit\u00e9s?|currency|text|name|id)\W*", re.I)
+_CAPTION = re.compile(
+    r"(?:#+|//+)(?:\s|$)|(?:(?:data )?sources?|(?:foot)?notes?|nb|quelle|remarks?)(?: \d+)? ?:"
+    r"|\u00a9|copyright\b",
+    re.IGNORECASE,
+)
+_MARK = re.compile(
+    r"(?:[*\u2020\u2021\u00b9\u00b2\u00b3#%]+|//|--|\(?(?:\d\d?|[a-z])\)|\[\w\w?\]|\d\d?[./]? )"
+    r" ?[^\W\d]"
+)
+_AVERAGE = r"(?:mean|average|avg\.?|median|mittelwert|durchschnitt|moyenne)"
+_FACTOR = (
+    r"(?:(?:dev(?:elopment)?\.?|age.to.age|age.to.ult\w*|tail|chain.ladder|cl) factors?"
+    r"|link ratios?|age.to.age|[lc]dfs?)"
+)
+_KIND = r"(?:(?:simple|volume|exposure|weighted|wtd\.?|selected|cumulative|sample|all.years?)[ -])*"
+STATISTIC = re.compile(
+    rf"{_KIND}(?:{_AVERAGE}|{_FACTOR}|maximum|minimum|variance|skew(?:ness)?|kurtosis"
+    r"|st(?:d|andard)?\.? ?(?:dev(?:iation)?|err(?:or)?)\.?|(?:row|record) count)(?: ?\(.*\))?:?",
+    re.IGNORECASE,
+)
+"""Labels that only a statistic has."""
+MAYBE_STATISTIC = re.compile(
+    rf"(?:max|min|count|n|std|sd|cv|cov|range|mode|selected|tail|ata|factors?|anzahl|check)\W*"
+    rf"|(?:[\w-]+ ){{0,3}}(?:{_AVERAGE}|{_FACTOR}|percentile|quantile|quartile|[tc]?var)(?:\W.*)?"
+    r"|(?:max|min|maximum|minimum|count|number of) \w+|p\d\d(?:\.\d+)?|\d\d(?:\.\d+)?%",
+    re.IGNORECASE,
+)
+"""Labels that data may have too: Max is a name, and SD a rating."""
+
+
+def first_cell(line: Line) -> str:
+    return line.cells[0] or next(cell for cell in line.cells if cell)
+
+
+def has_number(line: Line) -> bool:
+    return any(map(is_number, reversed(line.cells)))
+
+
+def gives_units(line: Line) -> bool:
+    """Whether it holds nothing but units, and perhaps a label that says so."""
+    cells = [cell for cell in line.cells if cell not in ("", "-")]
+    units = [cell for cell in cells if not _UNITS_LABEL.fullmatch(cell)]
+    return all(map(is_unit, units)) and bool(units or not cells)
+
+
+def continues_header(line: Line, numeric: Collection[int]) -> bool:
+    """Whether it has words where the rows below have numbers, and nothing where they have names."""
+    filled = [j for j, cell in enumerate(line.cells) if cell]
+    return (
+        (len(filled) > 1 or filled[0] > min(numeric, default=0) or not line.cells[0])
+        and all(j in numeric for j in filled)
+        and all(is_unit(c) or (is_heading(c) and not is_number(c)) for c in filter(None, line.cells))
+    )
+
+
+def stacked(upper: Line, lower: Line) -> Line:
+    """Two rows of headings as one. A merged cell above spans the blanks to its right."""
+    cells, group = [], ""
+    for j in range(max(len(upper.cells), len(lower.cells))):
+        group = upper.cell(j) or (group if lower.cell(j) else "")
+        cells.append(f"{group} {lower.cell(j)}".strip())
+        group = group if lower.cell(j) and not is_unit(group) else ""
+    return Line(lower.number, cells)
+
+
+def is_comment(line: Line) -> bool:
+    """Whether it starts as only a comment or a caption does, whatever follows."""
+    first = first_cell(line)
+    return _CAPTION.match(first) is not None and not re.fullmatch(r"#{2,}|# \d+", first)
+
+
+def is_remark(line: Line, numeric: Collection[int], *, several: bool, set_off: bool) -> bool:
+    """Whether it is prose, which delimiters may have cut.
+
+    The table has `several` columns or one, and the row may be `set_off` from the data above it.
+    """
+    first = first_cell(line)
+    if is_number(first):
+        return False
+    marked = _MARK.match(first) is not None and is_heading(first)
+    worded = len(re.findall(r"[^\W\d]{2,}", first))
+    if sum(map(bool, line.cells)) == 1:
+        if several and not first[0].isdigit():
+            return is_heading(first) or line.cells.index(first) not in numeric
+        return (marked and worded > 1) or (set_off and worded > 1 and is_heading(first))
+    values = [line.cell(j) for j in numeric]
+    if any(map(is_number, values)):
+        years = all(re.fullmatch(r"(?:19|20)\d\d\.?", c) for c in values if is_number(c))
+        return years and worded > 2 and (marked or (set_off and not all(map(is_number, values))))
+    prose = all(is_heading(cell) for cell in line.cells if cell)
+    return prose and ((marked and worded > 1) or (set_off and (any(values) or worded > 2)))
+
+
+def is_statistic_of(line: Line, rows: Sequence[Line], numeric: Collection[int]) -> bool:
+    """Whether a row that may be a statistic shows it: by its blanks, or by its values."""
+    label = first_cell(line)
+    if line.cells.index(label) in numeric:
+        return not is_number(label)
+    if any(is_missing(line.cell(j)) and all(row.cell(j) for row in rows) for j in numeric):
+        return True
+    summaries: dict[str, object] = {"max": max, "min": min, "cou": len}
+    if not callable(summary := summaries.get(label[:3].casefold())) or len(rows) < 2:
+        return False
+
+    def value(cell: str) -> float:
+        return parse_number(cell, ".") or parse_number(cell, ",") or 0.0
+
+    return all(value(line.cell(j)) == summary([value(r.cell(j)) for r in rows]) for j in numeric)
