@@ -1,7 +1,10 @@
 """Figures and users' words, written for people, and numbers as they type them."""
 
+import calendar
+import datetime
 import math
 import os
+import re
 from decimal import Decimal, DecimalException
 from typing import Any
 
@@ -55,3 +58,20 @@ def typed_number(name: str, text: str) -> Any:
         hint = ": write it with a decimal point and no commas" if "," in text else ""
         raise InputError(f"`{name}` must be a number, but is {text!r}{hint}")
     return int(exact) if exact == int(exact) and abs(value) < 2**63 else value
+
+
+def typed_date(name: str, value: object) -> datetime.date:
+    """The day that a value names. A year, a quarter or a month stands for its last day."""
+    text = str(value).strip().upper()
+    try:
+        if match := re.fullmatch(r"(\d{4})[-/.]?(\d\d)[-/.]?(\d\d)(?:[T ]\d\d:.*)?", text):
+            return datetime.date(*map(int, match.groups()))
+        if match := re.fullmatch(r"(\d{4})(?:[- ]?Q([1-4])|[-/M](\d\d?))?", text):
+            year, month = int(match[1]), 3 * int(match[2]) if match[2] else int(match[3] or 12)
+            return datetime.date(year, month, calendar.monthrange(year, month)[1])
+    except ValueError:
+        pass
+    raise InputError(
+        f"`{name}` must be a date such as 2023-12-31, or 2023, 2023Q4 or 2023-12 for the end of "
+        f"that period, but is {str(value)[:40]!r}"
+    )

@@ -14,6 +14,7 @@ from exchrisk_jax._options._limits import MAX_PATHS, MAX_POINTS, SIMULATION_METH
 from exchrisk_jax._options._types import (
     Assignments,
     Choice,
+    Date,
     ListOf,
     Number,
     SampleSize,
@@ -60,6 +61,12 @@ SEED = option(
     checked_first=True,
 )
 PATHS = paths(None, "Paths to simulate, or 0 for none. Default 65536.")
+AS_AT = optional(
+    Date(),
+    "DATE",
+    "The valuation date, as 2023-12-31, or the end of 2023, 2023Q4 or 2023-12.",
+    panel=READING,
+)
 
 
 class Reading(Options):
@@ -80,6 +87,9 @@ class Reading(Options):
         panel=READING,
     )
     sheet = optional(Text(), "NAME", "The sheet of a workbook.", panel=READING)
+    block = optional(
+        Text(), "RANGE", "The cells that hold the table, as 6:9, F:H or A6:D9.", panel=READING
+    )
     decimal = optional(Text(), "MARK", "'.' or ',', if the file leaves it in doubt.", panel=READING)
 
 

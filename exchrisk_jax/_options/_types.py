@@ -6,6 +6,7 @@
 """
 
 import dataclasses
+import datetime
 import difflib
 import math
 import numbers
@@ -15,7 +16,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Generic, TypeVar
 
 from exchrisk_jax._interval import REAL, interval, not_a_count, outside_domain
-from exchrisk_jax._text import source_name, typed_number
+from exchrisk_jax._text import source_name, typed_date, typed_number
 from exchrisk_jax.errors import InputError
 
 T = TypeVar("T")
@@ -79,6 +80,19 @@ class File(Type[Any]):
             return value and os.fsdecode(value)
         name = source_name(value)
         return f"<{name.removeprefix('the ')}>" if name.startswith("the ") else name
+
+
+class Date(Type[str]):
+    """A day, or a year, quarter or month that stands for its last day."""
+
+    annotation = str | int | datetime.date
+
+    def load(self, name: str, value: Any) -> str:
+        return self.check(name, value)
+
+    def check(self, name: str, value: Any) -> str:
+        day = typed_date(name, value)
+        return value.strip() if isinstance(value, str) else day.isoformat()
 
 
 class Switch(Type[bool]):

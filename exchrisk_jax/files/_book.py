@@ -41,6 +41,7 @@ def read_book(
     path: str | os.PathLike[str],
     *,
     sheet: str | None = None,
+    block: str | None = None,
     decimal: str | None = None,
     columns: Mapping[str, str] | None = None,
     where: Mapping[str, str] | None = None,
@@ -49,7 +50,7 @@ def read_book(
 
     `name` and `count` are optional.
     """
-    request = Request.of(decimal, columns, where)
+    request = Request.of(decimal, columns, where, block)
     needs = [["pd"], ["exposure", "loss"]]
     table = find_table(read_sheet(path, sheet=sheet), _ROLES, needs, request)
     table.keep(request.where)

@@ -50,6 +50,7 @@ def read_history(
     *,
     rating: str | None = None,
     sheet: str | None = None,
+    block: str | None = None,
     decimal: str | None = None,
     columns: Mapping[str, str] | None = None,
     where: Mapping[str, str] | None = None,
@@ -63,7 +64,7 @@ def read_history(
     layout = _find_layout(source)
     roles = {"year": layout.year, "rating": layout.rating}
     table = table_under(source, layout.header, {k: v for k, v in roles.items() if v is not None})
-    table.keep(Request.of(decimal, columns, where).where)
+    table.keep(Request.of(decimal, columns, where, block).where)
     table.choose_mark(decimal, (j for pair in layout.counts.values() for j in pair), whole=True)
     body, notes, mark = table.body, table.notes, table.mark
     if layout.rating is None:

@@ -47,12 +47,13 @@ def read_payments(
     *,
     first: int = 1,
     sheet: str | None = None,
+    block: str | None = None,
     decimal: str | None = None,
     columns: Mapping[str, str] | None = None,
     where: Mapping[str, str] | None = None,
 ) -> Payments:
     """Read the columns `time` (or `month`) and `amount`. Amounts alone are yearly from `first`."""
-    request = Request.of(decimal, columns, where)
+    request = Request.of(decimal, columns, where, block)
     unnamed = {1: ["amount"], 2: ["time", "amount"]}
     table = find_table(
         read_sheet(path, sheet=sheet), _ROLES, [["amount"]], request, unnamed=unnamed

@@ -44,6 +44,7 @@ def read_losses(
     *,
     columns: Sequence[str] = (),
     sheet: str | None = None,
+    block: str | None = None,
     decimal: str | None = None,
     where: Mapping[str, str] | None = None,
 ) -> Samples:
@@ -52,7 +53,7 @@ def read_losses(
     Rows with no value are left out.
     """
     table = _table_of_losses(read_sheet(path, sheet=sheet), columns)
-    table.keep(Request.of(decimal, None, where).where)
+    table.keep(Request.of(decimal, None, where, block).where)
     places = [table.named("column", name) for name in columns] or _numeric(table)
     if not columns and len(places) > 1:
         raise table.source.error(
@@ -81,6 +82,7 @@ def read_scenarios(
     *,
     columns: Sequence[str] = (),
     sheet: str | None = None,
+    block: str | None = None,
     decimal: str | None = None,
     where: Mapping[str, str] | None = None,
 ) -> Samples:
@@ -89,7 +91,7 @@ def read_scenarios(
     Labels and totals are left out.
     """
     table = _table(read_sheet(path, sheet=sheet))
-    table.keep(Request.of(decimal, None, where).where)
+    table.keep(Request.of(decimal, None, where, block).where)
     header, source = table.header, table.source
     weighing = [j for j, name in enumerate(header.cells) if re.fullmatch(_WEIGHTS, words(name))][:1]
     places = [table.named("lines", name) for name in columns]

@@ -41,6 +41,7 @@ def read_mortality(
     selected_at: int | None = None,
     year: int | None = None,
     sheet: str | None = None,
+    block: str | None = None,
     decimal: str | None = None,
     columns: Mapping[str, str] | None = None,
     where: Mapping[str, str] | None = None,
@@ -59,7 +60,7 @@ def read_mortality(
         first, qx, table_title, notes = read_xtbml(name, data, selected_at)
         return Rates(first, qx, table_title or title, None, notes)
 
-    request = Request.of(decimal, columns, where)
+    request = Request.of(decimal, columns, where, block)
     table = find_table(sheet_of(name, data, sheet), _ROLES, [["age"], ["qx", "lx"]], request)
     table.keep(request.where)
     year = _keep_one_year(table, year)

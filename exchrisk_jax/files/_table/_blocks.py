@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Collection, Sequence
 
 from exchrisk_jax.errors import InputError
+from exchrisk_jax.files._source._cells import column_letters
 from exchrisk_jax.files._source._sheet import Line, Sheet
 from exchrisk_jax.files._table._numbers import is_number
 
@@ -21,13 +22,8 @@ class Turned(Sheet):
     rows: Sequence[int] = ()
 
     def remark(self, text: str, line: Line | None = None) -> str:
-        place = f", column {letters(line.number - 1)}" if line and line.number else ""
+        place = f", column {column_letters(line.number - 1)}" if line and line.number else ""
         return f"{self.name}{place}: {text}"
-
-
-def letters(column: int) -> str:
-    """A spreadsheet's name for a column that is counted from 0."""
-    return (letters(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
 
 
 def _column(name: str) -> int:
@@ -109,7 +105,7 @@ def apart(
         own[-1] = range(own[-1].start, _END)
     notes = []
     for part in others:
-        span = f"{letters(part.start)}:{letters(part[-1])}"
+        span = f"{column_letters(part.start)}:{column_letters(part[-1])}"
         headings = ", ".join(filter(None, _only(header, [part]).cells))[:60]
         what = f"another table ({headings}); `block` {span} reads it" if headings else "no headings"
         notes.append(source.remark(f"the columns {span} are left out, as they have {what}"))

@@ -107,9 +107,11 @@ def _sections(header: Line, lines: Sequence[Line], numeric: set[int], step: int)
 
     def is_alike(line: Line) -> bool:
         # The corner of a grid may hold its title.
-        skip = int(width > 2 and is_number(header.cells[-1]) and not _rows.has_number(
-            Line(0, line.cells[:1])
-        ))
+        skip = int(
+            width > 2
+            and is_number(header.cells[-1])
+            and not _rows.has_number(Line(0, line.cells[:1]))
+        )
         return len(line.cells) == width and list(map(squeezed, line.cells))[skip:] == names[skip:]
 
     def is_other(j: int, line: Line) -> bool:
@@ -215,9 +217,10 @@ def _data(
         elif first[0] == "#" and not hashed_names and hashes:
             hashes = 0
             table.notes.append(table.source.remark("read as data, though it starts with #", line))
-        elif len(lines) - j <= 2 * _SAMPLE or j < _SAMPLE or set_off:
-            if labels and _rows.MAYBE_STATISTIC.fullmatch(labels[0]):
-                doubtful.append(j)
+        elif (set_off or not _SAMPLE <= j < len(lines) - 2 * _SAMPLE) and any(
+            map(_rows.MAYBE_STATISTIC.fullmatch, labels[:1])
+        ):
+            doubtful.append(j)
     _settle_statistics(table, lines, doubtful, causes, numeric, step)
     _tell(table, lines, causes)
     body = [line for j, line in enumerate(lines) if j not in causes]
@@ -238,7 +241,9 @@ def _settle_statistics(
 ) -> None:
     """Rows such as Max are statistics if they stand with others, or apart at the end, or fit."""
     special = {*doubtful, *(j for j, cause in causes.items() if cause != _REMARK)}
-    data = [j for j in range(len(lines)) if j not in special and j not in causes] if doubtful else []
+    data = (
+        [j for j in range(len(lines)) if j not in special and j not in causes] if doubtful else []
+    )
     for _, group in itertools.groupby(enumerate(sorted(special)), lambda pair: pair[1] - pair[0]):
         run = [j for _, j in group]
         unsure = [j for j in run if j not in causes]

@@ -82,6 +82,8 @@ def likely_header(source: Sheet) -> Line | None:
 
     If there is none, the columns are numbered in a row 0. None means that there are no numbers.
     """
+    if source.headed and source.lines[0].number == 1:
+        return source.lines[0]
     lines = list(itertools.islice(_uncommented(source), 1000))
     width = sorted(len(line.cells) for line in lines)[len(lines) // 2] if lines else 0
 

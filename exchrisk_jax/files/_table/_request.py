@@ -18,7 +18,11 @@ class Request:
 
     @classmethod
     def of(
-        cls, decimal: str | None, columns: Mapping[str, str] | None, where: Mapping[str, str] | None, block: str | None = None,
+        cls,
+        decimal: str | None,
+        columns: Mapping[str, str] | None,
+        where: Mapping[str, str] | None,
+        block: str | None = None,
     ) -> "Request":
         roles = {role.strip().casefold(): str(name) for role, name in (columns or {}).items()}
         return cls(decimal, roles, {str(k): str(v) for k, v in (where or {}).items()}, block)

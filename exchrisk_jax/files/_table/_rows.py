@@ -59,7 +59,9 @@ def continues_header(line: Line, numeric: Collection[int]) -> bool:
     return (
         (len(filled) > 1 or filled[0] > min(numeric, default=0) or not line.cells[0])
         and all(j in numeric for j in filled)
-        and all(is_unit(c) or (is_heading(c) and not is_number(c)) for c in filter(None, line.cells))
+        and all(
+            is_unit(c) or (is_heading(c) and not is_number(c)) for c in filter(None, line.cells)
+        )
     )
 
 

@@ -11,7 +11,14 @@ import numpy as np
 
 from exchrisk_jax.files._source._sheet import Line, Sheet
 from exchrisk_jax.files._table._blocks import Turned
-from exchrisk_jax.files._table._headings import divisor, is_unit, money_unit, named_columns, position, words
+from exchrisk_jax.files._table._headings import (
+    divisor,
+    is_unit,
+    money_unit,
+    named_columns,
+    position,
+    words,
+)
 from exchrisk_jax.files._table._notes import Notes
 from exchrisk_jax.files._table._numbers import decimal_mark, is_missing, is_number, parse_number
 from exchrisk_jax.result import Role, Source
@@ -137,6 +144,7 @@ class Table:
         for name, wanted in where.items():
             column = self.named("where", name)
             self.filters[column] = wanted
+            self.source.refuse_faults(self.body, {column: name})
             present = list(dict.fromkeys(line.cell(column) for line in self.body))
             matches = self._matcher(wanted, present)
             kept = set(filter(matches, present))
@@ -205,7 +213,9 @@ class Table:
             return _UNITS[100]
         if is_unit(stated := self.units.cell(column)):
             return stated.strip("()[]")
-        return money_unit(self.header.cell(column)) or (is_number(cell) and money_unit(cell)) or None
+        return (
+            money_unit(self.header.cell(column)) or (is_number(cell) and money_unit(cell)) or None
+        )
 
     def unused(self, used: Iterable[int]) -> list[int]:
         """The other columns that have a heading, but for those that chose the rows."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.files._source._sheet import Sheet, read_sheet
+from exchrisk_jax.files._table._blocks import within
 from exchrisk_jax.files._table._headings import words
 from exchrisk_jax.files._table._notes import what_was_read
 from exchrisk_jax.files._table._periods import named_months, parse_lag, parse_periods, spacing
@@ -53,6 +54,7 @@ def read_triangles(
     by: Sequence[str] = (),
     origin_months: int | None = None,
     sheet: str | None = None,
+    block: str | None = None,
     decimal: str | None = None,
     columns: Mapping[str, str] | None = None,
 ) -> Triangles:
@@ -60,8 +62,10 @@ def read_triangles(
 
     Origins that are only numbered are `origin_months` long, or as their heading says, or a year.
     """
-    source = read_sheet(path, sheet=sheet)
-    table, value_name, groups = read_cells(source, value, by, Request.of(decimal, columns, where))
+    source = within(read_sheet(path, sheet=sheet), block)
+    table, value_name, groups = read_cells(
+        source, value, by, Request.of(decimal, columns, where, block)
+    )
     unit = _ORIGIN_UNIT.fullmatch(words(table.header.cell(table.columns["origin"])))
     headed = {"quarter": 3, "month": 1}[unit[1]] if unit else 0
     triangles: dict[str, RunOff | InputError] = {}
