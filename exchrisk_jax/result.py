@@ -1,10 +1,24 @@
 """What every study returns: figures by method and measure, and what is needed to show them."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import importlib
+import math
+from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
+from exchrisk_jax.errors import InputError
+
 __all__ = ["Band", "Column", "Curve", "Grid", "Plot", "Result", "Role", "Row", "Source"]
+
+_DEFERRED = "_with_plots"
+
+
+def _report() -> ModuleType:
+    """The one import from a layer above. A notebook asks an object to show itself."""
+    from exchrisk_jax import report
+
+    return report
 
 
 class Row(NamedTuple):
@@ -90,6 +104,16 @@ class Plot:
     y_floor: float | None = None
     x_names: Sequence[str] = ()  # Labels for x = 1, 2, ...
 
+    def figure(self) -> Any:
+        """The plot as a Matplotlib figure, to change or to save."""
+        return _report().to_figure([self])
+
+    def _repr_png_(self) -> bytes:
+        return self.figure()._repr_png_()
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(f"<Plot {self.title!r}>")
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Result:
@@ -130,3 +154,70 @@ class Result:
             if row[:4] == (method, measure, at, part):
                 return row.value
         raise KeyError((method, measure, at, part))
+
+    def to_frame(self, library: str = "pandas") -> Any:
+        """The rows as a "pandas" or a "polars" DataFrame, with the columns of the CSV format."""
+        if library not in ("pandas", "polars"):
+            raise InputError(f"`library` must be 'pandas' or 'polars', but is {library!r:.60}")
+        try:
+            module = importlib.import_module(library)
+        except ImportError as error:
+            raise ImportError(f"to_frame needs {library}: pip install {library}") from error
+        numeric = dict.fromkeys(("at", "value", "stderr"), float)
+        if library == "pandas":
+            return module.DataFrame(list(self.rows), columns=Row._fields).astype(numeric)
+        schema = dict.fromkeys(Row._fields, str) | numeric
+        return module.DataFrame(list(map(tuple, self.rows)), schema, orient="row", strict=False)
+
+    def plot(self, which: int | str | None = None) -> Any:
+        """A Matplotlib figure of every plot, or of one by its place or by words in its title.
+
+        If the study was not called with `plots=True`, it is run once more to compute them.
+        """
+        plots = self.plots or self._deferred_plots()
+        if which is not None:
+            titles = [plot.title for plot in plots]
+            if isinstance(which, str):
+                plots = [plot for plot in plots if which.casefold() in plot.title.casefold()][:1]
+            else:
+                plots = [plots[which]] if -len(plots) <= which < len(plots) else []
+            if not plots:
+                raise InputError(f"there is no plot {which!r:.60}: the plots are {titles}")
+        return _report().to_figure(plots, list(dict.fromkeys(row.method for row in self.rows)))
+
+    def _deferred_plots(self) -> Sequence[Plot]:
+        if (with_plots := vars(self).get(_DEFERRED)) is None:
+            raise InputError("this result holds no plots: call a study with `plots=True`")
+        try:
+            again = with_plots()
+        except InputError as error:
+            raise InputError(f"{error}. Call the study again, with `plots=True`") from error
+        values = {row[:4]: row.value for row in again.rows}
+        exact = (row for row in self.rows if row.stderr is None)
+        if again.read != self.read or not all(
+            math.isclose(row.value, values.get(row[:4], row.value), rel_tol=1e-6, abs_tol=1e-12)
+            for row in exact
+        ):
+            raise InputError("the input has changed since this result: call the study again")
+        if not again.plots:
+            raise InputError(f"{self.command} has no plots for these inputs")
+        defer_plots(self, lambda: again)
+        return again.plots
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle does not hold on to the study's open file or data frame."""
+        return {name: value for name, value in vars(self).items() if name != _DEFERRED}
+
+    def __str__(self) -> str:
+        return _report().to_text(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return _report().to_notebook(self)
+
+
+def defer_plots(result: Result, with_plots: Callable[[], Result]) -> None:
+    """Tell `result` how to get its plots. That is no part of its value, so it is not a field."""
+    vars(result)[_DEFERRED] = with_plots

@@ -40,7 +40,10 @@ class BoundsOptions(Reading):
     )
     levels = levels(0.95, 0.995)
     rvar_to = optional(
-        Number("(0, 1]"), "P", "Also bound RVaR from each level to this one.", panel=OUTPUT
+        Number("(0, 1]"),
+        "P",
+        "Also bound RVaR from each level to this one, as 0.999 or 99.9%.",
+        panel=OUTPUT,
     )
     retentions = RETENTIONS
     column = option(

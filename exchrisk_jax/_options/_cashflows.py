@@ -3,7 +3,7 @@
 from exchrisk_jax._options._common import PresentValueOptions
 from exchrisk_jax._options._declare import REQUIRED, file_argument, option, optional, switch
 from exchrisk_jax._options._limits import MAX_AGE, MAX_POLICIES, MAX_YEARS
-from exchrisk_jax._options._types import File, Number, Whole
+from exchrisk_jax._options._types import File, Number, Rate, Whole
 
 _MORTALITY = "Mortality"
 
@@ -32,7 +32,9 @@ class AnnuityOptions(PresentValueOptions):
     policies = option(Whole(1, MAX_POLICIES), 1, "N", "How many lives. Figures are their total.")
     average = switch("Show one policy's share of a very large portfolio.")
     amount = option(Number("(0, 1e50]"), 1.0, "AMOUNT", "The first yearly payment.")
-    indexation = option(Number("(-1, 1]"), 0.0, "RATE", "The yearly growth of the payments.")
+    indexation = option(
+        Rate("(-1, 1]"), 0.0, "RATE", "The growth of the payments per year, as 0.02 or 2%."
+    )
     deferral = option(Whole(0, MAX_AGE), 0, "YEARS", "Years in which nothing is paid.")
     fund = optional(
         Number("(0, 1e100]"), "AMOUNT", "Also show the yearly amount that this fund sustains."

@@ -17,6 +17,7 @@ from exchrisk_jax._options._types import (
     Date,
     ListOf,
     Number,
+    Rate,
     SampleSize,
     Text,
     Whole,
@@ -94,14 +95,20 @@ class Reading(Options):
 
 
 class Returns(Options):
-    mu = option(Number(), REQUIRED, "RATE", "The mean yearly log-return.", panel="Returns")
+    mu = option(
+        Rate(), REQUIRED, "RATE", "The mean log-return per year, as 0.03 or 3%.", panel="Returns"
+    )
     sigma = option(
-        Number("[0, inf)"), REQUIRED, "RATE", "The volatility of the log-return.", panel="Returns"
+        Rate("[0, inf)"),
+        REQUIRED,
+        "RATE",
+        "The volatility of a year's log-return, as 0.1 or 10%.",
+        panel="Returns",
     )
     reversion = optional(
         Number("[0, 1e6]"),
         "A",
-        "The speed at which returns revert (Ornstein-Uhlenbeck).",
+        "The speed at which returns revert (Ornstein-Uhlenbeck), per year, as 0.2.",
         panel="Returns",
     )
 
@@ -121,7 +128,7 @@ class PresentValueOptions(Returns, Reading):
     precision = optional(
         PROBABILITY,
         "FRACTION",
-        "Stop once each TVaR has this relative standard error.",
+        "Stop once each TVaR has this relative standard error, as 0.001 or 0.1%.",
         panel=SIMULATION,
         checked_first=True,
     )

@@ -27,10 +27,14 @@ BOOK_MODELS = (
 _BOUNDS = "Models and bounds"
 _HISTORY = "A file of obligors and defaults by year, or - for standard input."
 _RATING = optional(Text(), "NAME", "The rating class to take from the history.")
-_PD = optional(PROBABILITY, "P", "The probability of default.")
-_RHO = optional(Number("[-1, 1]"), "R", "The correlation of two defaults (not of assets).")
+_PD = optional(PROBABILITY, "P", "The probability of default, as 0.049 or 4.9%.")
+_RHO = optional(
+    Number("[-1, 1]"), "R", "The correlation of two defaults (not of assets), as 0.02 or 2%."
+)
 _JOINT_PD = optional(
-    Number("[0, 1]"), "P", "The probability that two given obligors both default, in place of rho."
+    Number("[0, 1]"),
+    "P",
+    "The probability that two given obligors both default, as 0.003 or 0.3%, in place of rho.",
 )
 # The bounds are always shown. Their names are allowed, so that any method's name may be typed.
 _MODELS = optional(
@@ -67,7 +71,7 @@ class CreditOptions(Reading):
     third_moment = optional(
         Number("[0, 1]"),
         "P",
-        "The probability that three given obligors all default.",
+        "The probability that three given obligors all default, as 0.0002 or 0.02%.",
         panel=_BOUNDS,
     )
     sharp = switch("Add the attained bounds on TVaR and VaR.", panel=_BOUNDS)
@@ -132,7 +136,9 @@ class RuinOptions(Options):
         "A claim, in whole periods of income.",
     )
     claim_probs = optional(
-        ListOf(Number()), "P,P,...", "The probabilities of several sizes of claim."
+        ListOf(Number("[0, 1]")),
+        "P,P,...",
+        "The probabilities of several sizes of claim, as 0.7,0.3 or 70%,30%.",
     )
     models = _MODELS
     capital = option(
@@ -149,5 +155,8 @@ class RuinOptions(Options):
         panel=OUTPUT,
     )
     target = optional(
-        PROBABILITY, "P", "Give the least capital with this probability of ruin.", panel=OUTPUT
+        PROBABILITY,
+        "P",
+        "Give the least capital with this probability of ruin, as 0.01 or 1%.",
+        panel=OUTPUT,
     )

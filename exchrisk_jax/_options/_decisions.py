@@ -10,13 +10,14 @@ from exchrisk_jax._options._declare import (
     switch,
 )
 from exchrisk_jax._options._limits import MAX_YEARS
-from exchrisk_jax._options._types import Choice, ListOf, Number
+from exchrisk_jax._options._types import Choice, ListOf, Number, Rate
 
 ELLIPTICAL_LAWS = (
     *("normal", "student", "logistic", "exponential-power", "laplace", "laplace-mixture"),
 )
 
 _MARKET, _CONSTRAINTS = "The market", "Constraints"
+_PLAUSIBLE_WEIGHT = 5  # Borrowing takes a weight past 1, but seldom this far.
 
 
 class InvestOptions(Reading):
@@ -40,32 +41,39 @@ class InvestOptions(Reading):
     )
     target = optional(Number(), "AMOUNT", "The wealth that is wanted, or the fund at hand.")
     rate = option(
-        Number("[-1, 1]"), REQUIRED, "RATE", "The risk-free force of interest.", panel=_MARKET
+        Rate("[-1, 1]"),
+        REQUIRED,
+        "RATE",
+        "The risk-free force of interest per year, as 0.03 or 3%.",
+        panel=_MARKET,
     )
     drifts = option(
-        ListOf(Number("[-10, 10]"), nonempty=True),
+        ListOf(Rate("[-10, 10]"), nonempty=True),
         REQUIRED,
         "M,M,...",
-        "The risky assets' drifts.",
+        "The risky assets' drifts per year, as 0.06,0.1 or 6%,10%.",
         panel=_MARKET,
     )
     vols = option(
-        ListOf(Number("[1e-6, 10]"), nonempty=True),
+        ListOf(Rate("[1e-6, 10]"), nonempty=True),
         REQUIRED,
         "S,S,...",
-        "Their volatilities.",
+        "Their volatilities over a year, as 0.1,0.2 or 10%,20%.",
         panel=_MARKET,
     )
     correlation = optional(
         ListOf(Number("[-1, 1]"), usually_one=True),
         "R,R,...",
-        "One for all pairs, or those above the diagonal.",
+        "One for all pairs, as 0.5 or 50%, or those above the diagonal.",
         panel=_MARKET,
     )
     no_borrowing = switch("The weights sum to 1 or less.", panel=_CONSTRAINTS)
     no_short_sales = switch("No weight is negative.", panel=_CONSTRAINTS)
     limits = optional(
-        ListOf(Number()), "W,W,...", "The greatest weight of each asset.", panel=_CONSTRAINTS
+        ListOf(Rate(plausible=_PLAUSIBLE_WEIGHT)),
+        "W,W,...",
+        "The greatest weight of each asset, as 0.6 or 60%.",
+        panel=_CONSTRAINTS,
     )
     paths = PATHS
     seed = SEED

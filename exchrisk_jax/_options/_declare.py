@@ -4,11 +4,14 @@ The flags and their help, the study's signature, checks and docstring, the `inpu
 and the keys of an experiment file all come from that one class. An instance holds checked values.
 """
 
+import contextlib
 import dataclasses
 import inspect
+from collections.abc import Iterator
 from typing import Any, ClassVar, Generic, Self, TypeVar, overload
 
 from exchrisk_jax._options._types import Choice, File, ListOf, Switch, Type
+from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Source
 
 T = TypeVar("T")
@@ -107,8 +110,21 @@ class Options:
 
     def __init__(self, **given: Any) -> None:
         self.sources: list[Source] = []  # What has been read from the files that the options name.
+        self.doubts: list[str] = []  # Warnings of values that may be slips.
         for name, each in self.declared.items():
             setattr(self, name, each.check(name, given.get(name, each.default)))
+            if given.get(name) is not None:
+                self.doubts += each.type.doubts(name, given[name])
+
+    @contextlib.contextmanager
+    def doubts_in_refusals(self) -> Iterator[None]:
+        """A slip may be the true cause of a refusal that speaks of something else."""
+        try:
+            yield
+        except (InputError, AccuracyError) as error:
+            if not self.doubts:
+                raise
+            raise type(error)(". ".join([str(error).removesuffix("."), *self.doubts])) from error
 
     @classmethod
     def parameters(cls) -> list[inspect.Parameter]:

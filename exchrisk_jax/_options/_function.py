@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from exchrisk_jax._options._declare import Options
-from exchrisk_jax.result import Result
+from exchrisk_jax.result import Result, defer_plots
 
 # Arguments that a function may take beside the options: the default, the type and the help.
 _EXTRAS: dict[str, tuple[Any, Any, str]] = {
@@ -39,7 +39,11 @@ def command_function(
             given = dict(signature.bind(*args, **kwargs).arguments)
             more = {name: given.pop(name, default) for name, (default, *_) in extras.items()}
             options = declaration(**given)
-            return with_inputs(body(options, **more), options)
+            with options.doubts_in_refusals():
+                result = with_inputs(body(options, **more), options)
+            if "plots" in more and not more["plots"]:
+                defer_plots(result, functools.partial(function, **given, plots=True))
+            return result
 
         helps = {name: each.described(domain=True) for name, each in declaration.declared.items()}
         helps |= {name: text for name, (*_, text) in extras.items()}
@@ -52,14 +56,16 @@ def command_function(
 
 
 def with_inputs(result: Result, options: Options) -> Result:
-    """`result` with every option among its inputs, and what was read from their files.
+    """`result` with every option among its inputs, any doubts of them, and what was read.
 
     A study lists only the values that it settled itself, such as a pd that it estimated.
     """
     if options.package != "studies":
         return result
     inputs = options.inputs() | dict(result.inputs)
-    return dataclasses.replace(result, inputs=inputs, read=tuple(options.sources))
+    warnings = [*options.doubts, *result.warnings] if options.doubts else result.warnings
+    read = tuple(options.sources)
+    return dataclasses.replace(result, inputs=inputs, read=read, warnings=warnings)
 
 
 def _docstring(declaration: type[Options], helps: dict[str, str], notes: str) -> str:

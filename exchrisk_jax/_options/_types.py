@@ -16,10 +16,13 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Generic, TypeVar
 
 from exchrisk_jax._interval import REAL, interval, not_a_count, outside_domain
-from exchrisk_jax._text import source_name, typed_date, typed_number
+from exchrisk_jax._text import counted, percent, source_name, typed_date, typed_number
 from exchrisk_jax.errors import InputError
 
 T = TypeVar("T")
+
+# A domain that ends by here is that of a probability or a rate, and not of an amount.
+_MAX_FRACTION = 10
 
 
 class Type(Generic[T]):
@@ -47,6 +50,10 @@ class Type(Generic[T]):
     def recorded(self, value: Any) -> Any:
         """A checked value as a result's `inputs` hold it."""
         return value
+
+    def doubts(self, name: str, value: Any) -> list[str]:
+        """Warnings that a valid value, as it was given, may be a slip."""
+        return []
 
 
 def _wrong_type(name: str, wanted: str, value: Any) -> InputError:
@@ -129,8 +136,22 @@ class Choice(Type[str]):
         )
 
 
+class _Percentage(float):
+    """A number that was written with a percent sign, so its size is meant."""
+
+
+class _WholePercentage(int):
+    """Such as 100%, which an experiment's record holds as 1."""
+
+
+def _is_percentage(value: Any) -> bool:
+    return isinstance(value, (_Percentage, _WholePercentage))
+
+
 @dataclasses.dataclass(frozen=True)
 class Number(Type[float]):
+    """A real number. It may be written as a percentage, in Python too: "4.9%"."""
+
     annotation = float
     within: str = REAL
 
@@ -139,24 +160,52 @@ class Number(Type[float]):
         return "" if self.within == REAL else f"in {self.within}"
 
     def parse(self, name: str, text: str) -> Any:
-        return typed_number(name, text)
+        number = typed_number(name, text)
+        if not text.rstrip().endswith("%"):
+            return number
+        return _WholePercentage(number) if isinstance(number, int) else _Percentage(number)
 
     def load(self, name: str, value: Any) -> Any:
         if type(value) not in (int, float, str):
             raise _wrong_type(name, "a number", value)
-        return typed_number(name, str(value))
+        return self.parse(name, str(value))
 
     def check(self, name: str, value: Any) -> float:
         value = _plain(value)
+        if isinstance(value, str) and value.endswith("%"):
+            value = self.parse(name, value)
         if not isinstance(value, numbers.Number) or isinstance(value, complex):
             raise _wrong_type(name, "one number" if _is_list(value) else "numeric", value)
         try:
             number = float(value)  # type: ignore[arg-type]
         except OverflowError:
             number = math.inf
-        if not interval(self.within).holds(number):
-            raise outside_domain(name, self.within, number)
+        if not (domain := interval(self.within)).holds(number):
+            error = outside_domain(name, self.within, number)
+            is_fraction = max(-domain.lower, domain.upper) <= _MAX_FRACTION
+            if is_fraction and domain.holds(number / 100) and not _is_percentage(value):
+                raise InputError(f"{error}. {_percent_hint(number)}")
+            raise error
         return number
+
+
+def _percent_hint(number: float) -> str:
+    return f"If you mean {number:.15g} percent, write {number:.15g}% or {number / 100:.15g}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Rate(Number):
+    """A fraction that people think of in percent. Past `plausible` in size, it needs the sign."""
+
+    plausible: float = 0.5
+
+    def doubts(self, name: str, value: Any) -> list[str]:
+        if isinstance(value, str) or _is_percentage(value):
+            return []
+        if abs(number := self.check(name, value)) <= self.plausible:
+            return []
+        read = f"`{name}` {number:.15g} is read as {percent(number)}"
+        return [f"{read}. {_percent_hint(number)}"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -246,6 +295,14 @@ class ListOf(Type[list[T]]):
         checked = [self.item.check(name, item) for item in items]
         return list(dict.fromkeys(checked)) if self.distinct else checked
 
+    def doubts(self, name: str, value: Any) -> list[str]:
+        """One warning serves for the whole list."""
+        items = self._items(value) if isinstance(self.item, Rate) else []
+        doubts = [doubt for item in items for doubt in self.item.doubts(name, item)]
+        if len(doubts) > 1:
+            return [f"{doubts[0]}, and likewise for {counted(len(doubts) - 1, 'other value')}"]
+        return doubts
+
     def _items(self, value: Any) -> list[Any]:
         """A matrix is read row by row."""
         value = _plain(value)
@@ -266,7 +323,7 @@ class Pair(Type[list[float]]):
     form: str
 
     def parse(self, name: str, text: str) -> list[Any]:
-        return [typed_number(name, part) for part in text.split(":")]
+        return [self.first.parse(name, part) for part in text.split(":")]
 
     def load(self, name: str, value: Any) -> list[Any]:
         parts = value.split(":") if isinstance(value, str) else value

@@ -2,6 +2,11 @@
 
 from exchrisk_jax.report._data import inert as inert, to_csv, to_json
 from exchrisk_jax.report._html import to_html
+from exchrisk_jax.report._notebook import (
+    to_figure as to_figure,
+    to_notebook as to_notebook,
+    to_text as to_text,
+)
 from exchrisk_jax.report._table import to_table
 
 __all__ = ["to_csv", "to_html", "to_json", "to_table"]

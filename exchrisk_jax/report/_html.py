@@ -14,14 +14,11 @@ _MAX_PARTS = 500
 
 def to_html(result: Result) -> str:
     """The inputs, tables and plots. The page has no scripts and fetches nothing."""
-    import jinja2
-
     from exchrisk_jax.report._plots import to_svg
 
     layout = lay_out(result, _MAX_PARTS)
-    source = importlib.resources.files(__package__).joinpath("_page.html").read_text("utf-8")
-    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
-    page = template.render(
+    return rendered(
+        "_page.html",
         result=result,
         layout=layout,
         read=[printable(described(source)) for source in result.read],
@@ -33,6 +30,14 @@ def to_html(result: Result) -> str:
         },
         plots=[(plot, to_svg(plot, layout.methods)) for plot in result.plots],
     )
+
+
+def rendered(template: str, **values: Any) -> str:
+    """One of this package's templates, filled with `values` whose text is escaped."""
+    import jinja2
+
+    source = importlib.resources.files(__package__).joinpath(template).read_text("utf-8")
+    page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source).render(values)
     return page.encode("utf-8", "replace").decode()  # A file's name may not be valid Unicode.
 
 

@@ -1,14 +1,15 @@
-"""Plots as SVG that can stand inside an HTML page."""
+"""Plots as Matplotlib figures, and as SVG that can stand inside an HTML page."""
 
 import io
 import re
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
 from exchrisk_jax._text import figure, percent, printable
@@ -30,7 +31,8 @@ _COLOURS = (
 )
 _DASHES = ("-", (0, (5, 2)), "-", (0, (1, 1.5)))
 _MARKS = "osD^vP"
-_LEGEND_WIDTH = 80  # In characters.
+_WIDTH, _HEIGHT = 6.6, 4.6  # In inches.
+_LEGEND_WIDTH, _TITLE_WIDTH = 80, 55  # In characters.
 _STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",
     "font.family": "sans-serif",
@@ -50,33 +52,8 @@ _SUPERSCRIPTS = str.maketrans(
 def to_svg(plot: Plot, methods: Sequence[str]) -> str:
     """Draw `plot`. A method's place in `methods` fixes its colour in every plot."""
     with matplotlib.rc_context({**_STYLE, "svg.hashsalt": plot.title}):
-        canvas = Figure(figsize=(6.6, 4.6), layout="constrained")
-        axes = canvas.subplots()
-        if plot.band:
-            axes.fill_between(*plot.band[1:], color="#dfe6ee", label=plot.band.label, linewidth=0)
-        known = any(curve.method in methods for curve in plot.curves)
-        methods = [*methods, *(c.method for c in plot.curves if c.method not in methods)]
-        for index, curve in enumerate(plot.curves):
-            place = methods.index(curve.method) if known else (2 + 4 * index) % len(_COLOURS)
-            colour, dashes = _COLOURS[place % len(_COLOURS)], _DASHES[place % len(_DASHES)]
-            marked = not curve.joined or (len(curve.x) <= 30 and len(curve.x) != 2)
-            large = not curve.joined and len(curve.x) <= 30
-            axes.plot(
-                curve.x,
-                curve.y,
-                label=printable(curve.method).lstrip("_"),
-                color=colour,
-                ls=dashes if curve.joined else "",
-                marker=(_MARKS[index % len(_MARKS)] if large else "o") if marked else None,
-                ms=7 if large else 3,
-                fillstyle="none" if large else "full",
-            )
-        axes.set(xlabel=plot.x_label, ylabel=plot.y_label, xmargin=0.01)
-        _scale(axes, plot)
-        if plot.curves:
-            longest = max(map(len, axes.get_legend_handles_labels()[1]), default=1)
-            columns = max(1, _LEGEND_WIDTH // (longest + 6))
-            canvas.legend(loc="outside upper center", ncols=columns, frameon=False, columnspacing=1)
+        canvas = Figure(figsize=(_WIDTH, _HEIGHT), layout="constrained")
+        _draw(canvas, plot, methods)
         text = io.StringIO()
         canvas.savefig(text, format="svg")
     svg = text.getvalue()
@@ -87,6 +64,60 @@ def to_svg(plot: Plot, methods: Sequence[str]) -> str:
         svg[svg.index("<svg") :],
         flags=re.S,
     )
+
+
+class _ShownFigure(Figure):
+    """A figure that a notebook shows even if pyplot has never been imported."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", facecolor="white")
+        return image.getvalue()
+
+
+def drawn(plots: Sequence[Plot], methods: Sequence[str]) -> Figure:
+    """The plots under their titles, two to a row. Pyplot does not hold on to the figure."""
+    columns = min(len(plots), 2)
+    rows = -(-len(plots) // columns)
+    with matplotlib.rc_context(_STYLE):
+        canvas = _ShownFigure(figsize=(_WIDTH * columns, _HEIGHT * rows), layout="constrained")
+        panels = canvas.subfigures(rows, columns, squeeze=False).flat if columns > 1 else [canvas]
+        for panel, plot in zip(panels, plots, strict=False):
+            axes = _draw(panel, plot, methods, legend="lower")
+            axes.set_title(textwrap.fill(printable(plot.title), _TITLE_WIDTH), weight="bold")
+    return canvas
+
+
+def _draw(
+    canvas: Figure | SubFigure, plot: Plot, methods: Sequence[str], legend: str = "upper"
+) -> Axes:
+    axes = canvas.subplots()
+    if plot.band:
+        axes.fill_between(*plot.band[1:], color="#dfe6ee", label=plot.band.label, linewidth=0)
+    known = any(curve.method in methods for curve in plot.curves)
+    methods = [*methods, *(c.method for c in plot.curves if c.method not in methods)]
+    for index, curve in enumerate(plot.curves):
+        place = methods.index(curve.method) if known else (2 + 4 * index) % len(_COLOURS)
+        colour, dashes = _COLOURS[place % len(_COLOURS)], _DASHES[place % len(_DASHES)]
+        marked = not curve.joined or (len(curve.x) <= 30 and len(curve.x) != 2)
+        large = not curve.joined and len(curve.x) <= 30
+        axes.plot(
+            curve.x,
+            curve.y,
+            label=printable(curve.method).lstrip("_"),
+            color=colour,
+            ls=dashes if curve.joined else "",
+            marker=(_MARKS[index % len(_MARKS)] if large else "o") if marked else None,
+            ms=7 if large else 3,
+            fillstyle="none" if large else "full",
+        )
+    axes.set(xlabel=plot.x_label, ylabel=plot.y_label, xmargin=0.01)
+    _scale(axes, plot)
+    if plot.curves:
+        longest = max(map(len, axes.get_legend_handles_labels()[1]), default=1)
+        columns = max(1, _LEGEND_WIDTH // (longest + 6))
+        canvas.legend(loc=f"outside {legend} center", ncols=columns, frameon=False, columnspacing=1)
+    return axes
 
 
 def _scale(axes: Axes, plot: Plot) -> None:

@@ -20,6 +20,9 @@ def cell_steps(study: Callable[..., Result], given: Mapping[str, Any]) -> Steps[
     """The work of `study(**given)`."""
     cell = getattr(BATCHED.get(study.__name__), "cell", None)
     if cell is not None:
-        return (yield from cell(STUDIES[study.__name__](**given)))
+        options = STUDIES[study.__name__](**given)
+        with options.doubts_in_refusals():
+            rows, warnings = yield from cell(options)
+        return rows, [*options.doubts, *warnings]
     result = study(**given)
     return result.rows, result.warnings
