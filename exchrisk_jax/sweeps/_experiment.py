@@ -1,5 +1,6 @@
 """Experiment files. Their keys and types are those that the command declares."""
 
+import contextlib
 import dataclasses
 import difflib
 import hashlib
@@ -45,6 +46,18 @@ class Experiment:
         """What fixes the results. The order of the grid's keys numbers the cells."""
         grid = [[name, values] for name, values in self.grid.items()]
         return {"command": self.command, "fixed": self.fixed, "grid": grid, "files": self.files}
+
+    def doubts(self) -> list[str]:
+        """A warning for each option with a value that may be a slip."""
+        known, doubts = STUDIES[self.command].declared, []
+        for name, values in ({k: [v] for k, v in self.fixed.items()} | self.grid).items():
+            for value in values:
+                # A value outside its domain has failed its own cells.
+                with contextlib.suppress(InputError):
+                    if found := known[name].type.doubts(name, value):
+                        doubts.append(found[0].replace("`", ""))  # Keys are not flags here.
+                        break
+        return doubts
 
     def places(self, cell: Any) -> list[Any]:
         """The position along each axis of the grid, for a cell's number or an array of them."""

@@ -96,7 +96,7 @@ class Summary:
         return ", ".join(f"{name} = {shown(point[name])}" for name in self.experiment.grid)
 
     def result(self, name: str, folder: str) -> Result:
-        plan, grids, warnings = self.experiment, [], []
+        plan, grids, warnings = self.experiment, [], self.experiment.doubts()
         limit = _errors_allowed(self.comparisons) if self.comparisons else math.inf
         broken = sorted((each for each in self.suspects if each[0] > limit), reverse=True)
         summary = (
