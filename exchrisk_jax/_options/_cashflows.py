@@ -3,7 +3,7 @@
 from exchrisk_jax._options._common import PresentValueOptions
 from exchrisk_jax._options._declare import REQUIRED, file_argument, option, optional, switch
 from exchrisk_jax._options._limits import MAX_AGE, MAX_POLICIES, MAX_YEARS
-from exchrisk_jax._options._types import File, Number, Rate, Whole
+from exchrisk_jax._options._types import Choice, File, Number, Rate, Whole
 
 _MORTALITY = "Mortality"
 
@@ -40,7 +40,10 @@ class AnnuityOptions(PresentValueOptions):
         Number("(0, 1e100]"), "AMOUNT", "Also show the yearly amount that this fund sustains."
     )
     table = optional(
-        File(), "FILE", "qx or lx by age, XTbML or HMD. Default: Belgian MR.", panel=_MORTALITY
+        File(),
+        "FILE",
+        "A life table as published, or XTbML. Default: Belgian MR.",
+        panel=_MORTALITY,
     )
     year = optional(
         Whole(0, 9999),
@@ -49,3 +52,15 @@ class AnnuityOptions(PresentValueOptions):
         panel=_MORTALITY,
     )
     ultimate = switch("Pass over a table's select rates.", panel=_MORTALITY)
+    sex = optional(
+        Choice(("male", "female", "both")),
+        "SEX",
+        "The sex to take from the table.",
+        panel=_MORTALITY,
+    )
+    table_ages = optional(
+        Choice(("issue", "attained")),
+        "KIND",
+        "What a select table's ages are. Default: as the file shows.",
+        panel=_MORTALITY,
+    )

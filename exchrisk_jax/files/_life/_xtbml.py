@@ -1,85 +1,105 @@
-"""Reads the Society of Actuaries' XTbML: an ultimate table by age, perhaps after a select one."""
+"""Parses the two forms of the Society of Actuaries' tables: XTbML, and its export as CSV."""
 
-import math
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
+from exchrisk_jax.files._life._rates import Query
+from exchrisk_jax.files._life._soa import Part, Publication, whole
+from exchrisk_jax.files._source._sheet import Line, Sheet
+from exchrisk_jax.files._table._numbers import decimal_mark, parse_number
 
-from exchrisk_jax.errors import InputError
-
-
-def read_xtbml(
-    name: str, data: bytes, selected_at: int | None
-) -> tuple[int, np.ndarray, str, list[str]]:
-    """The first age, the rates from there on, the table's title, and notes."""
-    title, tables = _parse(name, data)
-    axes = [
-        [axis.get("id", "").casefold() for axis in t.iterfind("MetaData/AxisDef")] for t in tables
-    ]
-    if axes not in ([["age"]], [["age", "duration"], ["age"]]):
-        raise InputError(f"{name}: expected one table by age, or a select table and then that")
-    rates, notes = _rates(name, tables[-1].iterfind("Values//Y"), "age"), []
-    if len(tables) == 2:
-        rows = {_whole(name, row): row for row in tables[0].iterfind("Values/Axis")}
-        if selected_at in rows:
-            row = rows[selected_at]
-            select = _rates(name, row.iter("Y"), f"issue age {selected_at}, duration")
-            start = min(_whole(name, cell) for cell in tables[0].iter("Y"))
-            rates = {age: q for age, q in rates.items() if age >= selected_at}
-            rates |= {selected_at + duration - start: q for duration, q in select.items()}
-            title += f", selected at {selected_at}"
-        else:
-            title += ", ultimate rates"
-            if selected_at in rates:
-                notes.append(
-                    f"{name}: no life is selected at age {selected_at}, so the rates are ultimate"
-                )
-    if not rates:
-        raise InputError(f"{name}: the table has no rates")
-    ages = range(min(rates), max(rates) + 1)
-    for age in ages:
-        if age not in rates:
-            raise InputError(f"{name}: the age {age} is missing")
-    return ages[0], np.array([rates[age] for age in ages]), title, notes
+_CORNER = "row\\column"
+_CORNER_WITHIN = 100
 
 
-def _parse(name: str, data: bytes) -> tuple[str, list[Any]]:
+def is_xml(data: bytes) -> bool:
+    return re.match(rb"[\xef\xbb\xbf\xff\xfe\s\0]*<", data) is not None
+
+
+def parse_xtbml(data: bytes, query: Query) -> Publication:
     from defusedxml import ElementTree
 
     try:
         root = ElementTree.fromstring(data.lstrip(b" \t\r\n"))
     except (ElementTree.ParseError, ValueError, LookupError) as error:
-        raise InputError(f"{name}: the XML cannot be read ({error})") from None
+        raise query.error(f"the XML cannot be read ({error})") from None
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
     if root.tag != "XTbML":
-        raise InputError(f"{name}: this XML is not an XTbML table")
-    if any((factor.text or "").strip() not in ("", "0") for factor in root.iter("ScalingFactor")):
-        raise InputError(f"{name}: a table with a ScalingFactor other than 0 cannot be read")
-    title = root.findtext("ContentClassification/TableName", "")
-    return " ".join(title.split()), root.findall("Table")
+        raise query.error("this XML is not an XTbML table")
+    _check_scaling((factor.text or "" for factor in root.iter("ScalingFactor")), query)
+    return Publication(
+        _text(root, "ContentClassification/TableName"),
+        _text(root, "ContentClassification/ContentType"),
+        [_xml_part(table, query) for table in root.findall("Table")],
+    )
 
 
-def _whole(name: str, element: Any) -> int:
-    text = element.get("t", "").strip()
-    if not (text.isascii() and text.isdigit() and len(text) <= 3):
-        raise InputError(f"{name}: an age or duration must be a whole number, but is {text[:40]!r}")
-    return int(text)
+def _text(element: Any, path: str) -> str:
+    return " ".join(element.findtext(path, "").split())
 
 
-def _rates(name: str, cells: Any, axis: str) -> dict[int, float]:
-    rates: dict[int, float] = {}
-    for cell in cells:
-        if text := (cell.text or "").strip():
-            try:
-                q = float(text)
-            except ValueError:
-                q = math.nan
-            place = _whole(name, cell)
-            if not 0 <= q <= 1:
-                raise InputError(
-                    f"{name}: qx at {axis} {place} must be in [0, 1], but is {text[:40]}"
-                )
-            if rates.setdefault(place, q) != q:
-                raise InputError(f"{name}: there are two rates at {axis} {place}")
-    return rates
+def _xml_part(table: Any, query: Query) -> Part:
+    axes = [axis.get("id", "").strip().casefold() for axis in table.iterfind("MetaData/AxisDef")]
+    cells: list[tuple[int, int | None, str]] = []
+    for outer in table.iterfind("Values/*"):
+        row = whole(query, outer.get("t")) if axes[1:] and "t" in outer.attrib else None
+        for cell in outer.iter("Y"):
+            if text := (cell.text or "").strip():
+                place = whole(query, cell.get("t", ""))
+                cells.append((place, None, text) if row is None else (row, place, text))
+    return Part(_text(table, "MetaData/TableDescription"), axes, cells)
+
+
+def _check_scaling(factors: Iterable[str], query: Query) -> None:
+    if any(factor.strip() not in ("", "0") for factor in factors):
+        raise query.error("a table with a ScalingFactor other than 0 cannot be read")
+
+
+def is_export(sheet: Sheet) -> bool:
+    """Whether a sheet is the database's export, whose tables have Row\\Column in the corner."""
+    return any(line.cells[0].casefold() == _CORNER for line in sheet.lines[:_CORNER_WITHIN])
+
+
+def parse_export(sheet: Sheet, query: Query) -> Publication:
+    """Each table has lines of "Key:,value", a header, and rows that start with a number."""
+    keys: dict[str, Sequence[str]] = {}
+    blocks: list[tuple[dict[str, Sequence[str]], list[Line]]] = []
+    for line in sheet.lines:
+        first = line.cells[0].casefold()
+        if first == _CORNER:
+            blocks.append((dict(keys), [line]))
+        elif first.endswith(":") or first.startswith("table #"):
+            keys[first.rpartition(">")[2].rstrip(": ")] = line.cells[1:]
+        elif blocks and len(line.cells) > 1:
+            blocks[-1][1].append(line)
+    _check_scaling(("".join(own.get("scaling factor", "")) for own, _ in blocks), query)
+    values = (cell for _, lines in blocks for line in lines[1:] for cell in line.cells[1:])
+    mark, doubt = decimal_mark(sheet, values, query.request.decimal, whole=False)
+    query.notes += doubt
+    title, content = (", ".join(keys.get(key, ())) for key in ("table name", "content type"))
+    parts = [_export_part(sheet, own, lines, mark, query) for own, lines in blocks]
+    return Publication(title, content, parts, sheet.title)
+
+
+def _export_part(
+    sheet: Sheet, keys: dict[str, Sequence[str]], lines: Sequence[Line], mark: str, query: Query
+) -> Part:
+    header, *body = lines
+    columns = [whole(query, cell) for cell in header.cells[1:]]
+    unnamed = ["age", "year" if max(columns, default=0) > 999 else "duration"][
+        : min(len(columns), 2)
+    ]
+    axes = [axis.casefold() for axis in keys.get("id", ())] or unnamed
+    cells = []
+    for line in body:
+        if len(line.cells) > len(header.cells):
+            raise sheet.error("there are more cells than the header has", line)
+        for column, cell in zip(columns, line.cells[1:], strict=False):
+            if cell:
+                value = parse_number(cell, mark)
+                text = cell if value is None else repr(value)
+                cells.append((whole(query, line.cells[0]), column if axes[1:] else None, text))
+    description = ", ".join(keys.get("table description", ()))
+    return Part(description, axes, cells, [line.number for line in lines])

@@ -23,6 +23,10 @@ from exchrisk_jax.studies._shared._inputs import read_file, refuse, refuse_readi
 from exchrisk_jax.studies._shared._measures import finite_rows
 
 _MAX_ALIVE_AT_END = 1e-3  # A table that ends with a larger share alive gets a warning.
+# So does one that ends all the lives at its last age, if a larger share of them reach it, and the
+# age is open or the qx before it is too low for the table to have run its course.
+_MAX_AT_LAST_AGE = 0.01
+_LATE_QX = 0.25
 
 
 @command_function(AnnuityOptions)
@@ -83,19 +87,39 @@ def _model(options: AnnuityOptions) -> tuple[Any, list[str], str, int | None]:
 
 def _mortality(options: AnnuityOptions) -> tuple[cashflows.Mortality, str, int | None, list[str]]:
     table, age, year, ultimate = options.table, options.age, options.year, options.ultimate
+    choices: Any = {"year": year, "sex": options.sex, "table_ages": options.table_ages}
     if table is None:
-        refuse("without a `table`", year=year, ultimate=ultimate)
+        refuse("without a `table`", ultimate=ultimate, **choices)
         refuse_reading("without a `table`", options)
         return once(cashflows.Makeham), "the Belgian MR table (Makeham), to age 120", None, []
     selected_at = None if ultimate else int(age)
-    rates = read_file(files.read_mortality, table, options, selected_at=selected_at, year=year)
+    rates = read_file(files.read_mortality, table, options, selected_at=selected_at, **choices)
     last = rates.first_age + rates.qx.size - 1
     if not rates.first_age <= age <= last:
         raise InputError(
             f"`age` {age:g} is outside {table}, which runs from {rates.first_age} to {last}"
         )
     life_table = cashflows.LifeTable(rates.qx, first_age=rates.first_age)
-    return life_table, f"{rates.name}, to age {last}", rates.year, list(rates.notes)
+    notes = [*rates.notes, *_early_end(rates, int(age))]
+    return life_table, f"{rates.name}, to age {last}", rates.year, notes
+
+
+def _early_end(rates: files.Rates, age: int) -> list[str]:
+    """A warning if many lives of this `age` reach a last age that none is allowed to outlive."""
+    qx, last = rates.qx, rates.first_age + rates.qx.size - 1
+    reach = np.prod(1 - qx[age - rates.first_age : -1])
+    abrupt = qx.size > 1 and qx[-2] < _LATE_QX
+    if qx[-1] < 1 or reach <= _MAX_AT_LAST_AGE or not (rates.open_ended or abrupt):
+        return []
+    ending = (
+        f"the table's last age, {last}, is open"
+        if rates.open_ended
+        else f"the table ends at {last}"
+    )
+    return [
+        f"{ending}: {reach:.{0 if reach > 0.1 else 1}%} of these lives reach that age and are all "
+        "taken to die in that year, so the value is too low; give a `table` that runs further"
+    ]
 
 
 def _sustainable_rows(
