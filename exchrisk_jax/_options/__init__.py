@@ -2,7 +2,7 @@
 
 from exchrisk_jax._options._bounds import SAMPLE_ESTIMATES, SHAPES, BoundsOptions
 from exchrisk_jax._options._cashflows import AnnuityOptions, ProvisionOptions
-from exchrisk_jax._options._common import PresentValueOptions, Reading
+from exchrisk_jax._options._common import PaymentReading, PresentValueOptions, Reading
 from exchrisk_jax._options._credit import CreditOptions, FitOptions, PortfolioOptions, RuinOptions
 from exchrisk_jax._options._decisions import AllocateOptions, InvestOptions
 from exchrisk_jax._options._declare import OUTPUT, Option, Options
@@ -75,6 +75,7 @@ __all__ = [
     "Number",
     "Option",
     "Options",
+    "PaymentReading",
     "PortfolioOptions",
     "PresentValueOptions",
     "ProvisionOptions",

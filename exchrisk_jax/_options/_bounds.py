@@ -1,6 +1,6 @@
 """The `bounds` command."""
 
-from exchrisk_jax._options._common import COLUMNS, PROBABILITY, RETENTIONS, Reading, levels
+from exchrisk_jax._options._common import COLUMNS, GAINS, PROBABILITY, RETENTIONS, Reading, levels
 from exchrisk_jax._options._declare import OUTPUT, READING, file_argument, option, optional
 from exchrisk_jax._options._types import Choice, ListOf, Number, Pair
 
@@ -49,3 +49,4 @@ class BoundsOptions(Reading):
     column = option(
         COLUMNS, (), "A,B,...", "The column of losses, or several to add up.", panel=READING
     )
+    gains = GAINS

@@ -1,6 +1,6 @@
 """The commands on payments under random returns."""
 
-from exchrisk_jax._options._common import PresentValueOptions
+from exchrisk_jax._options._common import PaymentReading, PresentValueOptions
 from exchrisk_jax._options._declare import REQUIRED, file_argument, option, optional, switch
 from exchrisk_jax._options._limits import MAX_AGE, MAX_POLICIES, MAX_YEARS
 from exchrisk_jax._options._types import Choice, File, Number, Rate, Whole
@@ -8,7 +8,7 @@ from exchrisk_jax._options._types import Choice, File, Number, Rate, Whole
 _MORTALITY = "Mortality"
 
 
-class ProvisionOptions(PresentValueOptions):
+class ProvisionOptions(PresentValueOptions, PaymentReading):
     """The fund that covers future payments: bounds in closed form, beside a simulation."""
 
     command = "provision"

@@ -9,6 +9,7 @@ from exchrisk_jax._options._declare import (
     Options,
     option,
     optional,
+    switch,
 )
 from exchrisk_jax._options._limits import MAX_PATHS, MAX_POINTS, SIMULATION_METHODS
 from exchrisk_jax._options._types import (
@@ -62,6 +63,7 @@ SEED = option(
     checked_first=True,
 )
 PATHS = paths(None, "Paths to simulate, or 0 for none. Default 65536.")
+GAINS = switch("The file holds profits, not losses: turn the sign.", panel=READING)
 AS_AT = optional(
     Date(),
     "DATE",
@@ -92,6 +94,19 @@ class Reading(Options):
         Text(), "RANGE", "The cells that hold the table, as 6:9, F:H or A6:D9.", panel=READING
     )
     decimal = optional(Text(), "MARK", "'.' or ',', if the file leaves it in doubt.", panel=READING)
+
+
+class PaymentReading(Reading):
+    """The options of the commands that read a schedule of payments."""
+
+    as_at = AS_AT
+    date_order = optional(
+        Choice(("dmy", "mdy")),
+        "dmy|mdy",
+        "Day or month first, if the dates leave it in doubt.",
+        panel=READING,
+    )
+    gains = switch("The file shows the amounts as negative: turn the sign.", panel=READING)
 
 
 class Returns(Options):

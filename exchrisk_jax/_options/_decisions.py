@@ -1,6 +1,14 @@
 """The commands that choose: an investment mix, and each line's capital."""
 
-from exchrisk_jax._options._common import COLUMNS, PATHS, SEED, Reading, levels
+from exchrisk_jax._options._common import (
+    COLUMNS,
+    GAINS,
+    PATHS,
+    SEED,
+    PaymentReading,
+    Reading,
+    levels,
+)
 from exchrisk_jax._options._declare import (
     READING,
     REQUIRED,
@@ -20,7 +28,7 @@ _MARKET, _CONSTRAINTS = "The market", "Constraints"
 _PLAUSIBLE_WEIGHT = 5  # Borrowing takes a weight past 1, but seldom this far.
 
 
-class InvestOptions(Reading):
+class InvestOptions(PaymentReading):
     """The constant mix of assets that is best for saving, or for covering payments."""
 
     command = "invest"
@@ -96,3 +104,4 @@ class AllocateOptions(Reading):
     param = optional(Number(), "X", "Student's degrees of freedom (5), or the power s (0.75).")
     levels = levels(0.99)
     lines = option(COLUMNS, (), "A,B,...", "The columns to use.", panel=READING)
+    gains = GAINS

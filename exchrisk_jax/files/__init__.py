@@ -4,8 +4,8 @@ from exchrisk_jax.files._book import Obligors, read_book
 from exchrisk_jax.files._history import History, read_history
 from exchrisk_jax.files._life._rates import Rates
 from exchrisk_jax.files._life._read import read_mortality
-from exchrisk_jax.files._payments import Payments, read_payments
-from exchrisk_jax.files._samples import Samples, read_losses, read_scenarios
+from exchrisk_jax.files._payments._read import Payments, read_payments
+from exchrisk_jax.files._samples._read import Samples, read_losses, read_scenarios
 from exchrisk_jax.files._source._sheet import read_bytes as read_bytes
 from exchrisk_jax.files._triangles._read import RunOff, Triangles, read_triangles
 

@@ -1,29 +1,30 @@
 """Reads default histories: obligors and defaults by year, for one rating or several."""
 
-import os
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from exchrisk_jax.files._source._sheet import Line, Sheet, read_sheet
-from exchrisk_jax.files._table._body import table_under
-from exchrisk_jax.files._table._header import HEADER_WITHIN
+from exchrisk_jax.files._source._sheet import Line, Readable, Sheet, read_sheet
+from exchrisk_jax.files._table._header import Places, find_table
 from exchrisk_jax.files._table._notes import what_was_read
 from exchrisk_jax.files._table._numbers import is_missing, parse_number
 from exchrisk_jax.files._table._request import Request
+from exchrisk_jax.files._table._table import Table
 from exchrisk_jax.files._table._totals import without_total_rows
 
 _OBLIGORS = "obligors?|firms?|issuers?|companies|borrowers?|names|loans|cohort(?:.?size)?"
 _DEFAULTS = "default(?:s|ed|ers)?"
 _COUNT_OF = r"(?:(?:number|num|no|n|total|#)\W*(?:of)?\W*)?"
 _ROLES = {
-    "year": "years?|yr|period|date|cohort year|quarter|month",
+    "year": "years?|yr|cohort year > period|date|quarter|month",
     "rating": "(?:credit )?(?:ratings?|class|grade)(?: class| grade| category)?",
-    "obligors": rf"{_COUNT_OF}(?:{_OBLIGORS})|n|size|total",
-    "defaults": rf"{_COUNT_OF}(?:{_DEFAULTS})|k|d",
+    "obligors": rf"{_COUNT_OF}(?:{_OBLIGORS}) > n|size|total",
+    "defaults": rf"{_COUNT_OF}(?:{_DEFAULTS}) > k|d",
 }
+_COUNTS = ("obligors", "defaults")
+_NOT_A_RATE = r"^(?!.*(?:rate|ratio|freq|prob|pct|%|amount|volume|debt))"
 _MAX_COUNT = 1e15
 
 
@@ -38,15 +39,8 @@ class History(NamedTuple):
     read = what_was_read
 
 
-class _Layout(NamedTuple):
-    header: Line
-    year: int | None
-    rating: int | None
-    counts: dict[str, tuple[int, int]]  # By rating in a wide file, and under "" in a long one.
-
-
 def read_history(
-    path: str | os.PathLike[str],
+    path: Readable,
     *,
     rating: str | None = None,
     sheet: str | None = None,
@@ -60,83 +54,107 @@ def read_history(
     A wide file has two columns for each rating, such as Bobligors and Bdefaults. `rating` may be
     left out when the file has only one.
     """
-    source = read_sheet(path, sheet=sheet)
-    layout = _find_layout(source)
-    roles = {"year": layout.year, "rating": layout.rating}
-    table = table_under(source, layout.header, {k: v for k, v in roles.items() if v is not None})
-    table.keep(Request.of(decimal, columns, where, block).where)
-    table.choose_mark(decimal, (j for pair in layout.counts.values() for j in pair), whole=True)
-    body, notes, mark = table.body, table.notes, table.mark
-    if layout.rating is None:
-        chosen = _choose(source, list(layout.counts), rating)
-        pair = layout.counts[chosen]
-    else:
-        for line in body:
-            if not line.cell(layout.rating):
-                raise source.error("the rating is missing", line)
-        chosen = _choose(source, [line.cell(layout.rating) for line in body], rating)
-        body = [line for line in body if line.cell(layout.rating).casefold() == chosen.casefold()]
-        pair = layout.counts[""]
+    request = Request.of(decimal, columns, where, block)
+    is_told = not request.columns.keys().isdisjoint(_COUNTS)
+    table = find_table(
+        read_sheet(path, sheet=sheet),
+        _ROLES,
+        [[role] for role in _COUNTS],
+        request,
+        other_layout="a pair such as Bobligors and Bdefaults for each rating",
+        paired=None if is_told else _first_pair,
+    )
+    table.keep(request.where)
+    pairs = {} if is_told else _pairs(table.header)
+    counts = (pair[role] for pair in list(pairs.values()) or [table.columns] for role in _COUNTS)
+    table.choose_mark(decimal, counts, whole=True)
+    chosen = _keep_pair(table, pairs, rating) if pairs else _keep_rating(table, rating)
+    obligors, defaults = _counts(table)
+    if not pairs:
+        table.warn_of_rivals("obligors", rf"{_NOT_A_RATE}(?!.*default).*(?:{_OBLIGORS})")
+        table.warn_of_rivals("defaults", rf"{_NOT_A_RATE}(?!non).*{_DEFAULTS}")
+    return History(chosen or None, obligors, defaults, table.record(table.columns.items()))
 
-    counts: list[list[float]] = []
-    seen: dict[str, int] = {}
-    table.body = []
+
+def _keep_pair(table: Table, pairs: Mapping[str, Mapping[str, int]], rating: str | None) -> str:
+    """Give the roles to one rating's columns of a wide file, and name the rating."""
+    chosen = _choose(table.source, list(pairs), rating)
+    table.columns.pop("rating", None)
+    table.columns.update(pairs[chosen])
+    for role, column in pairs[chosen].items():
+        for j, cell in enumerate(table.header.cells):
+            if j != column and _role(cell) == (role, chosen):
+                cause = f"the columns {table.name(column)!r} and {cell!r} mean the same: choose, "
+                raise table.source.error(f"{cause}with `columns` obligors=HEADING,defaults=HEADING")
+    return chosen
+
+
+def _keep_rating(table: Table, rating: str | None) -> str:
+    """Keep one rating's rows of a long file, and name the rating."""
+    if (column := table.columns.get("rating")) is None:
+        return _choose(table.source, [""], rating)
+    for line in table.body:
+        if not line.cell(column):
+            raise table.source.error("the rating is missing", line)
+    chosen = _choose(table.source, [line.cell(column) for line in table.body], rating)
+    table.body = [line for line in table.body if line.cell(column).casefold() == chosen.casefold()]
+    return chosen
+
+
+def _counts(table: Table) -> np.ndarray:
+    """The obligors and the defaults, with an entry for each row that has them."""
+    source, pair = table.source, [table.columns[role] for role in _COUNTS]
+    counts, body, table.body = [], table.body, []
     for line in body:
         if all(is_missing(line.cell(column)) for column in pair):
-            notes.append(source.remark("left out, as it has no counts", line))
+            table.leave_out(line, "it has no counts")
             continue
-        obligors, defaults = (_count(source, layout, line, column, mark) for column in pair)
+        obligors, defaults = (_count(table, line, column) for column in pair)
         if defaults > obligors:
             cause = f"more defaults ({defaults:,.0f}) than obligors ({obligors:,.0f})"
             raise source.error(cause, line)
-        if layout.year is not None:
-            year = line.cell(layout.year)
-            if is_missing(year):
-                raise source.error("the year is missing; if this is a total, label it Total", line)
-            if seen.setdefault(year, line.number) != line.number:
-                raise source.error(f"the year {year} is also in row {seen[year]}", line)
         counts.append([obligors, defaults])
         table.body.append(line)
     if not counts:
         raise source.error("there are no counts below the header")
-    counts = without_total_rows(table, np.array(counts)).tolist()
+    _check_years(table)
     # Sorting makes sums, and so every digit of the result, the same for any order of rows.
-    obligors_by_year, defaults_by_year = np.array(sorted(counts)).T
-    table.record([*table.columns.items(), ("obligors", pair[0]), ("defaults", pair[1])])
-    return History(chosen or None, obligors_by_year, defaults_by_year, notes)
+    return np.array(sorted(without_total_rows(table, np.array(counts)).tolist())).T
 
 
-def _find_layout(source: Sheet) -> _Layout:
-    for line in source.lines[:HEADER_WITHIN]:
-        roles: dict[tuple[str, str], int] = {}
-        repeated = []
-        for column, cell in enumerate(line.cells):
-            if (role := _role(cell)) and roles.setdefault(role, column) != column:
-                repeated.append(f"{line.cells[roles[role]]!r} and {cell!r}")
-        counts = {
-            rating: (column, roles["defaults", rating])
-            for (role, rating), column in roles.items()
-            if role == "obligors" and ("defaults", rating) in roles
-        }
-        if not counts:
-            continue
-        if repeated:
-            raise source.error(f"the columns {repeated[0]} mean the same: keep one", line)
-        year, rating = roles.get(("year", "")), roles.get(("rating", ""))
-        if "" in counts and (rating is not None or len(counts) == 1):
-            return _Layout(line, year, rating, {"": counts[""]})
-        return _Layout(line, year, None, {name: pair for name, pair in counts.items() if name})
-    raise source.error(
-        "no header names both obligors and defaults. Expected the columns year, rating, obligors "
-        "and defaults, or a pair such as Bobligors and Bdefaults for each rating"
-    )
+def _check_years(table: Table) -> None:
+    """Each row has a year of its own, if the file gives years."""
+    seen: dict[str, int] = {}
+    for line in table.body if "year" in table.columns else ():
+        year = line.cell(table.columns["year"])
+        if is_missing(year):
+            cause = "the year is missing; if this is a total, label it Total"
+            raise table.source.error(cause, line)
+        if seen.setdefault(year, line.number) != line.number:
+            cause = f"the year {year} is also in row {seen[year]}; `where` can keep one history"
+            raise table.source.error(cause, line)
+
+
+def _pairs(header: Line) -> dict[str, dict[str, int]]:
+    """Each rating's columns of obligors and defaults, if the file is wide."""
+    found: dict[str, dict[str, int]] = {}
+    for column, cell in enumerate(header.cells[:10_000]):
+        if named := _role(cell):
+            found.setdefault(named[1], {}).setdefault(named[0], column)
+    if found.pop("", {}).keys() >= {"rating", *_COUNTS}:
+        return {}
+    return {rating: pair for rating, pair in found.items() if len(pair) == len(_COUNTS)}
+
+
+def _first_pair(header: Line) -> Places:
+    return {role: [j] for role, j in next(iter(_pairs(header).values()), {}).items()}
 
 
 def _role(cell: str) -> tuple[str, str] | None:
     """What a header cell holds, and for which rating if it names one."""
     words = " ".join(cell.replace("_", " ").split()).strip("#*: ")
     for role, pattern in _ROLES.items():
-        if re.fullmatch(pattern, words, re.IGNORECASE):
+        if re.fullmatch(pattern.replace(" > ", "|"), words, re.IGNORECASE):
             return role, ""
     for role, pattern in (("obligors", _OBLIGORS), ("defaults", _DEFAULTS)):
         for form in (rf"(.+?)[ .:]*(?:{pattern})", rf"(?:{pattern})[ .:(]+(.+?)\)?"):
@@ -160,11 +178,12 @@ def _choose(source: Sheet, names: list[str], rating: str | None) -> str:
     raise source.error(f"{problem}; the file has {listed}")
 
 
-def _count(source: Sheet, layout: _Layout, line: Line, column: int, mark: str) -> float:
-    cell, name = line.cell(column), layout.header.cell(column)
+def _count(table: Table, line: Line, column: int) -> float:
+    source, cell, name = table.source, line.cell(column), table.name(column)
+    source.refuse_faults([line], {column: name})
     if is_missing(cell):
         raise source.error(f"{name} is missing; write 0 if there were none", line)
-    value = parse_number(cell, mark)
+    value = parse_number(cell, table.mark)
     if value is None or not (0 <= value <= _MAX_COUNT and value.is_integer()):
         raise source.error(f"{name} must be a whole number, 0 or more, but is {cell[:40]!r}", line)
     return value

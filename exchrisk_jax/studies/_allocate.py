@@ -12,7 +12,7 @@ from exchrisk_jax._text import counted, figure, percent
 from exchrisk_jax.distributions import MAX_DIMENSIONS
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.result import Column, Curve, Grid, Plot, Result, Row
-from exchrisk_jax.studies._shared._inputs import file_name, read_file, refuse
+from exchrisk_jax.studies._shared._inputs import file_name, read_file, refuse, with_columns
 
 _MAX_LINES, _MAX_PLOTTED = 1000, 12
 _LAWS: dict[str, tuple[Callable[..., laws.Generator], float | None, str]] = {
@@ -33,7 +33,8 @@ def allocate(options: AllocateOptions, plots: bool, progress: Progress | None) -
         refuse(f"with the {law} law", param=param)
     else:
         param = Number(domain).check("param", default if param is None else param)
-    read = read_file(files.read_scenarios, scenarios, options, columns=options.lines)
+    roles = with_columns(options, "line", "lines")
+    read = read_file(files.read_scenarios, scenarios, options, columns=roles, gains=options.gains)
     names, warnings = read.names, list(read.notes)
     if len(names) > (max_lines := _MAX_LINES if make is None else MAX_DIMENSIONS):
         raise InputError(

@@ -5,6 +5,7 @@ import pytest
 
 from exchrisk_jax import InputError, credit
 from exchrisk_jax.files import read_history
+from tests.files.support import text
 from tests.support import close, public_data
 
 LONG = "year,rating,obligors,defaults\n2001,B,1200,31\n2001,A,900,0\n2002,B,1350,64\n"
@@ -52,7 +53,7 @@ def test_what_is_left_out_is_said(tmp_path):
     [
         ("", "the file is empty"),
         (b"\x89PNG\0\0\0\x01\0", "neither a text table nor a workbook"),
-        ("a,b\n1,2\n", "no header names both"),
+        ("a,b\n1,2\n", "Expected obligors, and defaults.*`columns` obligors=HEADING,defaults="),
         (LONG + "2003,B,10,11\n", r"row 5: more defaults \(11\) than obligors \(10\)"),
         (LONG + "2003,B,10,-1\n", "row 5: defaults must be a whole number"),
         (LONG + "2003,B,10,\n", "row 5: defaults is missing"),
@@ -79,3 +80,33 @@ def test_standard_and_poors(layout, rating, expected):
     estimates = credit.estimate_moments(history.obligors, history.defaults)
     close(estimates[:2], expected[:2], 2e-9)
     close(estimates.rho, expected[2], 4e-6)
+
+
+@pytest.mark.parametrize(
+    ("rows", "options"),
+    [
+        (
+            "Jahr,Bestand,Ausfall|2001,1200,31|2002,1350,64",
+            {"columns": {"obligors": "bestand", "defaults": "3"}},
+        ),
+        (
+            "year,region,n,k|2001,EU,1200,31|2001,US,5,9|2002,EU,1350,64",
+            {"where": {"region": "eu"}},
+        ),
+        (
+            ",A,,B,|year,obligors,defaults,obligors,defaults|2001,9,0,1200,31|2002,9,0,1350,64",
+            {"rating": "B"},
+        ),
+        ("Year,2001,2002|Issuers,1200,1350|Defaults,31,64", {}),
+        ("year,obligors,defaults|2001,1200,31|2002,1350,64|Mean,1275,47.5|* to June, 2002", {}),
+    ],
+)
+def test_layouts_and_choices(rows, options):
+    history = read_history(text(rows), **options)
+    assert (history.obligors.tolist(), history.defaults.tolist()) == ([1200, 1350], [31, 64])
+
+
+def test_another_count_of_defaults_is_named():
+    rows = "year,obligors,defaults,default rate,technical defaults|2001,100,3,0.03,5"
+    (note,) = read_history(text(rows)).notes
+    assert "not from 'technical defaults'" in note

@@ -15,6 +15,8 @@ _END = 10**9
 _SAMPLE = 1000  # Rows that are enough to show a layout.
 _MAX_TURNED_ROWS, _MAX_TURNED_CELLS = 1000, 2_000_000
 
+SIDEWAYS = "the headings run down the side, so each column is read as a row"
+
 
 class Turned(Sheet):
     """A sheet whose lines are the columns of the file, and whose cells are the file's `rows`."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.files._source._sheet import Line, Sheet
 from exchrisk_jax.files._table import _rows
-from exchrisk_jax.files._table._blocks import Turned, apart, turned, within
+from exchrisk_jax.files._table._blocks import SIDEWAYS, Turned, apart, turned, within
 from exchrisk_jax.files._table._body import table_under
 from exchrisk_jax.files._table._headings import is_heading, named_columns, position, words
 from exchrisk_jax.files._table._numbers import is_number
@@ -54,8 +54,14 @@ def find_table(
     source = within(source, request.block)
     search = _Search(roles, needs, request, paired)
     keys = {*keys, *(name.strip().casefold() for name in request.where)}
-    for sheet, header in search.candidates(source):
+    candidates = search.candidates(source)
+    for sheet, header in candidates:
         if search.suffices(header):
+            # The row above may tell apart two columns that have one heading.
+            if any(len(named) > 1 for named in search.places(header).values()):
+                _, fuller = next(candidates, (sheet, header))
+                is_stacked = fuller.parts and fuller.parts[0] == header.line
+                header = fuller if is_stacked and search.suffices(fuller) else header
             return search.table(sheet, header, keys)
     first = next((line for line in source.lines if not _rows.is_comment(line)), source.lines[0])
     names = (unnamed or {}).get(len(first.cells))
@@ -215,7 +221,7 @@ class _Search(NamedTuple):
     def table(self, source: Sheet, header: _Header, keys: Collection[str]) -> Table:
         notes: list[str] = []
         if isinstance(source, Turned):
-            notes = [source.remark("the headings run down the side, so each column is a row")]
+            notes = [source.remark(SIDEWAYS)]
         elif not header.parts:
             source, line, notes = apart(
                 source,
@@ -255,6 +261,9 @@ class _Search(NamedTuple):
 
         lines = list(itertools.islice(_uncommented(source), HEADER_WITHIN)) or source.lines[:1]
         line = max(lines, key=likeness)
+        sheet = turned(source) if _rows.has_number(line) else None
+        if sheet and not has_values(side := sheet.lines[0]) and likeness(side) > likeness(line):
+            source, line = sheet, side
         places = self.places(_Header(line))
         lacking = self.lacking(places) or self.needs
         listed = ", ".join(filter(None, line.cells[:20]))[:200]

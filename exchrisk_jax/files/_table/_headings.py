@@ -79,7 +79,7 @@ def is_heading(cell: str) -> bool:
 
 def squeezed(cell: str) -> str:
     """A heading without its letter case, spaces or punctuation."""
-    return re.sub(r"[^\w%]|_", "", cell.casefold()) or cell
+    return re.sub(r"[^\w%+]|_", "", cell.casefold()) or cell
 
 
 def named_columns(cells: Sequence[str], name: str) -> list[int]:

@@ -95,6 +95,11 @@ class Table:
             f"`{option}` names no column with {name[:60]!r}; there are {listed}"
         )
 
+    def summed(self, option: str, names: str) -> list[int]:
+        """The columns of a text such as Claims+Expenses, unless one column is so headed."""
+        is_one = named_columns(self.header.cells, names) or "+" not in names
+        return [self.named(option, name) for name in ([names] if is_one else names.split("+"))]
+
     def number(self, line: Line, column: int) -> float:
         """One cell's value. It must have one."""
         cell, name = line.cell(column), self.name(column)
@@ -184,13 +189,13 @@ class Table:
         cells = list(itertools.islice(filled, 1000))
         return 2 * sum(map(is_number, cells)) > len(cells)
 
-    def warn_of_rivals(self, role: str, pattern: str = "") -> None:
+    def warn_of_rivals(self, role: str, pattern: str = "") -> bool:
         """Warn of unused columns of numbers that could have a `role`, unless the user chose it.
 
         The words of their headings hold the `pattern`, and their values differ from those in use.
         """
         if role in self.given or role not in self.columns:
-            return
+            return False
         own = self.columns[role]
         rivals = [
             self.name(j)
@@ -203,6 +208,7 @@ class Table:
             listed = ", ".join(map(repr, rivals[:6])) + (", ..." if len(rivals) > 6 else "")
             note = f"the {role} is read from {self.name(own)!r}, and not from {listed}; to choose"
             self.notes.append(self.source.remark(f"{note}, give {flag(role, rivals[-1])}"))
+        return bool(rivals)
 
     def unit(self, column: int) -> str | None:
         """What a column was divided by, or else the unit that its heading or its cells state."""

@@ -14,7 +14,13 @@ from exchrisk_jax.distributions import Empirical
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.result import Band, Column, Curve, Grid, Plot, Result, Row
 from exchrisk_jax.studies._bounds._ladder import Key, Rung, ladder
-from exchrisk_jax.studies._shared._inputs import file_name, read_file, refuse, refuse_reading
+from exchrisk_jax.studies._shared._inputs import (
+    file_name,
+    read_file,
+    refuse,
+    refuse_reading,
+    with_columns,
+)
 from exchrisk_jax.studies._shared._measures import Questions
 
 
@@ -26,7 +32,6 @@ def bounds(options: BoundsOptions, plots: bool, progress: Progress | None) -> Re
     """
     asked, rvar_to = Questions(options.levels, options.retentions), options.rvar_to
     losses, words, pairs = options.losses, options.assume, options.quantiles
-    column = options.column
     given = {name: getattr(options, name) for name in ("mean", "sd", "min", "max", "median", "iqr")}
     quantiles = {pair[0]: pair[1] for pair in pairs}
     if len(quantiles) < len(set(map(tuple, pairs))):
@@ -42,10 +47,11 @@ def bounds(options: BoundsOptions, plots: bool, progress: Progress | None) -> Re
 
     rows, warnings, heading = [], [], ["Bounds over every law that meets the assumptions"]
     if losses is None:
-        refuse("without a file of losses", column=column or None)
+        refuse("without a file of losses", column=options.column or None, gains=options.gains)
         refuse_reading("without a file of losses", options)
     else:
-        read = read_file(files.read_losses, losses, options, columns=column)
+        roles = with_columns(options, "loss", "column")
+        read = read_file(files.read_losses, losses, options, columns=roles, gains=options.gains)
         sample, warnings = read.values[:, 0], list(read.notes)
         facts = _estimates(sample, words) | facts
         law = Empirical(sample)

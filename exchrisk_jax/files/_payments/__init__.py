@@ -1,0 +1,1 @@
+"""Schedules of payments, by time or by date."""

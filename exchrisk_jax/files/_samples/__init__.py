@@ -1,0 +1,1 @@
+"""Samples of losses, and scenarios by line of business."""
