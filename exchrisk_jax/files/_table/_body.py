@@ -9,7 +9,14 @@ from collections.abc import Collection, Sequence
 from exchrisk_jax._text import counted
 from exchrisk_jax.files._source._sheet import Line, Sheet
 from exchrisk_jax.files._table import _rows
-from exchrisk_jax.files._table._headings import is_heading, is_total, squeezed, words
+from exchrisk_jax.files._table._headings import (
+    is_heading,
+    is_total,
+    named_columns,
+    position,
+    squeezed,
+    words,
+)
 from exchrisk_jax.files._table._notes import Notes
 from exchrisk_jax.files._table._numbers import is_number
 from exchrisk_jax.files._table._table import Table
@@ -190,7 +197,7 @@ def _data(
     """The lines that are data."""
     header = table.header
     several, width = sum(map(bool, header.cells)) > 1, len(header.cells)
-    key_columns = {j for j, cell in enumerate(header.cells) if cell.casefold() in keys}
+    key_columns = {j for key in keys for j in named_columns(header.cells, key) or [position(key)]}
     hashes = sum(line.cells[0].startswith("#") for line in lines[:1000])
     hashed_names = several and 2 * hashes > len(lines[:1000]) and 0 not in numeric
     witness = max(numeric, default=0)

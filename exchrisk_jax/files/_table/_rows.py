@@ -98,9 +98,10 @@ def is_remark(line: Line, numeric: Collection[int], *, several: bool, set_off: b
     values = [line.cell(j) for j in numeric]
     if any(map(is_number, values)):
         years = all(re.fullmatch(r"(?:19|20)\d\d\.?", c) for c in values if is_number(c))
-        return years and worded > 2 and (marked or (set_off and not all(map(is_number, values))))
+        partial = not all(map(is_number, values))
+        return years and ((marked and worded + partial > 2) or (set_off and partial and worded > 2))
     prose = all(is_heading(cell) for cell in line.cells if cell)
-    return prose and ((marked and worded > 1) or (set_off and (any(values) or worded > 2)))
+    return prose and (marked or (set_off and (any(values) or worded > 2)))
 
 
 def is_statistic_of(line: Line, rows: Sequence[Line], numeric: Collection[int]) -> bool:
