@@ -11,6 +11,7 @@ from exchrisk_jax._options._function import command_function
 from exchrisk_jax._options._limits import (
     DISPERSIONS,
     MAX_AGE,
+    MAX_BOOK_ROWS,
     MAX_CAPITAL,
     MAX_GRID,
     MAX_HORIZON,
@@ -47,6 +48,7 @@ STUDIES: dict[str, type[Options]] = {
 __all__ = [
     "DISPERSIONS",
     "MAX_AGE",
+    "MAX_BOOK_ROWS",
     "MAX_CAPITAL",
     "MAX_GRID",
     "MAX_HORIZON",

@@ -13,7 +13,7 @@ from exchrisk_jax._options._declare import (
     switch,
 )
 from exchrisk_jax._options._limits import MAX_CAPITAL, MAX_GRID, MAX_HORIZON, MAX_OBLIGORS
-from exchrisk_jax._options._types import Choice, ListOf, Number, Text, Whole
+from exchrisk_jax._options._types import Assignments, Choice, File, ListOf, Number, Text, Whole
 
 # The keys of the registry in `credit`, which cannot be imported without JAX.
 MIXING_LAWS = (
@@ -24,6 +24,7 @@ BOOK_MODELS = (
     *("probit", "gamma", "gamma-hazard", "stable", "stable-hazard", "log-hazard", "independent"),
 )
 
+_BOOK = "The book"
 _BOUNDS = "Models and bounds"
 _HISTORY = "A file of obligors and defaults by year, or - for standard input."
 _RATING = optional(Text(), "NAME", "The rating class to take from the history.")
@@ -111,6 +112,24 @@ class PortfolioOptions(Reading):
     )
     unit = optional(
         Number("[1e-50, 1e50]"), "AMOUNT", "Round losses to this. By default it is chosen."
+    )
+    lgd = optional(
+        Number("[0, 1]"), "SHARE", "One loss given default for all, as in 0.45 or 45%.", panel=_BOOK
+    )
+    scale = optional(
+        File(), "FILE", "Columns rating and pd, for a book that has ratings.", panel=_BOOK
+    )
+    scale_sheet = optional(Text(), "NAME", "The scale's sheet in a workbook.", panel=_BOOK)
+    pooled = switch("An exposure is the total of its row's obligors.", panel=_BOOK)
+    obligor = optional(
+        Text(), "COLUMN", "Loans with the same value here default together.", panel=_BOOK
+    )
+    column_units = option(
+        Assignments("ROLE=UNIT"),
+        (),
+        "ROLE=UNIT",
+        "Fraction, percent or bps, as in pd=percent,lgd=percent.",
+        panel=_BOOK,
     )
     paths = paths(0, "Check by this many simulated paths.")
     seed = SEED

@@ -1,6 +1,7 @@
 """Size limits and lists of names that the options and the library share."""
 
 MAX_OBLIGORS = 100_000_000
+MAX_BOOK_ROWS = 5_000_000
 MAX_GRID = 10_000
 MAX_CAPITAL = 1 << 20
 MAX_HORIZON = 5000

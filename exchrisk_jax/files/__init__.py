@@ -1,6 +1,7 @@
 """Readers that turn users' CSV files, workbooks and XML tables into plain arrays."""
 
-from exchrisk_jax.files._book import Obligors, read_book
+from exchrisk_jax.files._book._obligors import Obligors
+from exchrisk_jax.files._book._read import read_book
 from exchrisk_jax.files._history import History, read_history
 from exchrisk_jax.files._life._rates import Rates
 from exchrisk_jax.files._life._read import read_mortality

@@ -20,21 +20,20 @@ from exchrisk_jax.studies._shared._simulation import Settings, simulated_rows
 # Up to this many lattice points the methods run together, so that one compiles while another is
 # solved. Longer lattices go one at a time, to save memory.
 _MAX_SIDE_BY_SIDE = 1 << 20
+_BOOK_OPTIONS = ("lgd", "scale", "scale_sheet", "pooled", "obligor", "column_units")
 
 
 @command_function(PortfolioOptions)
 def portfolio(options: PortfolioOptions, plots: bool, progress: Progress | None) -> Result:
     asked, settings = Questions(options.levels, options.retentions), Settings.of(options)
-    book, model, param, unit = options.book, options.model, options.param, options.unit
-    severity, contributions = options.severity, options.contributions
-    if severity != "fixed":
+    model, param, unit = options.model, options.param, options.unit
+    contributions = options.contributions
+    if options.severity != "fixed":
         refuse("with exponential losses", contributions=contributions)
-    names, pd, loss, count, notes = read_file(files.read_book, book, options)
-    factor = _factor(model, param)
-    # One order of rows gives every digit the same for any order in the file.
-    order = np.lexsort((count, loss, pd))
-    obligors = credit.Book(pd[order], loss[order], count=count[order], severity=severity)
-    solved, warnings = credit.Portfolio(obligors, factor, unit=unit), list(notes)
+    obligors, order, names, warnings = _read(options)
+    if not obligors.fixed:
+        refuse("with random losses", contributions=contributions)
+    solved = credit.Portfolio(obligors, _factor(model, param), unit=unit)
     if solved.rounding_error > ACCURACY:
         advice = "lower the `unit`" if unit else "the lattice has no room for a finer one"
         warnings.append(f"the loss unit may put TVaR out by {solved.rounding_error:.1e}: {advice}")
@@ -77,8 +76,7 @@ def portfolio(options: PortfolioOptions, plots: bool, progress: Progress | None)
         rows=rows,
         warnings=warnings + lost,
         heading=[
-            f"Loss on {count.sum():,.0f} obligors in {file_name(book)}, with "
-            f"{figure(count @ loss, 7)} at risk",
+            _title(obligors, options),
             f"The {model} model"
             + ("" if param is None else f", where {credit.REGISTRY[model].parameter} is {param:g}"),
         ],
@@ -87,6 +85,33 @@ def portfolio(options: PortfolioOptions, plots: bool, progress: Progress | None)
         part_name="obligor",
         digits=5,
         plots=_plots({method: curves[method] for method in makers if method in curves}),
+    )
+
+
+def _read(options: PortfolioOptions) -> tuple[credit.Book, np.ndarray, list[str], list[str]]:
+    """The book, the place in the input of each of its rows, the input's names, and warnings."""
+    given, severity = options.book, options.severity
+    how = {name: getattr(options, name) for name in _BOOK_OPTIONS}
+    names, pd, loss, count, notes = read_file(files.read_book, given, options, **how)
+    if isinstance(given, credit.Book):
+        if given._traced_pd is not None:
+            raise InputError("a study has no gradient: differentiate a `credit.Portfolio`")
+        if not given.fixed:
+            refuse("with a Book that has its own", severity=severity != "fixed")
+            return given, np.arange(pd.size), names, []
+    # One order of rows gives every digit the same for any order in the file.
+    order = np.lexsort((count, loss, pd))
+    book = credit.Book(pd[order], loss[order], count=count[order], severity=severity)
+    return book, order, names, list(notes)
+
+
+def _title(book: credit.Book, options: PortfolioOptions) -> str:
+    name = "the book" if isinstance(options.book, credit.Book) else file_name(options.book)
+    return (
+        f"Loss on {book.count.sum():,.0f} obligors in {name}, with "
+        f"{figure(book.count @ book.loss, 7)} at risk"
+        + ("" if options.lgd is None else f" at an LGD of {percent(options.lgd)}")
+        + (", in equal parts within each row" if options.pooled else "")
     )
 
 

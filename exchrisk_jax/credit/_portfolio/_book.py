@@ -10,12 +10,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
-from exchrisk_jax._options import MAX_OBLIGORS
+from exchrisk_jax._options import MAX_BOOK_ROWS, MAX_OBLIGORS
 from exchrisk_jax.credit._mixing._links import Link
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.montecarlo import Model
 
-MAX_ROWS = 5_000_000
 _ROWS_AT_ONCE = 32
 # Blocks of rows. A CPU stops at the last that is used, so there the padding costs only memory.
 _BLOCK_CLASSES = (256, 8192)
@@ -48,9 +47,9 @@ class Book:
             "count": _runtime.whole_numbers("count", count, MAX_OBLIGORS),
         }
         shape = _runtime.broadcast_shape(**arrays) or (1,)
-        if len(shape) > 1 or not 0 < shape[0] <= MAX_ROWS:
+        if len(shape) > 1 or not 0 < shape[0] <= MAX_BOOK_ROWS:
             raise InputError(
-                f"a book must be a list of 1 to {MAX_ROWS:,} rows, but has shape {shape}"
+                f"a book must be a list of 1 to {MAX_BOOK_ROWS:,} rows, but has shape {shape}"
             )
         self.pd, self.loss, self.count = (np.broadcast_to(x, shape) for x in arrays.values())
         if self.count.sum() > MAX_OBLIGORS:
@@ -109,9 +108,9 @@ class BookModel(Model):
     def __init__(self, book: Book, thresholds: np.ndarray, link: Link, factor: Any) -> None:
         rows = [thresholds, book.loss, book.count, book._law_of]
         if book._laws is not None:
-            if book.count.sum() > MAX_ROWS:
+            if book.count.sum() > MAX_BOOK_ROWS:
                 raise InputError(
-                    f"at most {MAX_ROWS:,} obligors with random losses can be simulated"
+                    f"at most {MAX_BOOK_ROWS:,} obligors with random losses can be simulated"
                 )
             rows = [
                 np.repeat(x, book.count.astype(int))

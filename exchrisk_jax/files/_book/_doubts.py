@@ -1,0 +1,275 @@
+"""Warnings that a book may mean something other than what was read. None changes a figure."""
+
+import collections
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from exchrisk_jax.files._book._obligors import identity
+from exchrisk_jax.files._book._roles import (
+    CURRENCIES,
+    IDENTIFIER,
+    PARTY,
+    cells,
+    is_ead,
+    is_named,
+    mentions,
+    numbers_the_rows,
+    sample,
+)
+from exchrisk_jax.files._table._numbers import CURRENCY, is_missing, parse_number
+from exchrisk_jax.files._table._table import Table
+
+_SPREAD = "sd|std|stdev|sigma|vol|volatility|var|variance|deviation"
+_CORRELATION = (
+    r"corr\w*|rho|r (?:2|sq|squared)|rsq|loadings?|betas?|factor (?:weight|\d+)|^[swf] \d+$|^r$"
+    "|sector weights?"
+)
+_SECTOR = r"sectors?|industry|industries|^business$|nace|naics|gics|sic|branche"
+_BALANCE = "balance|bal|outstanding|notional|nominal|principal|upb|drawn|market value"
+_UNDRAWN = "undrawn|unused|unfunded|ccf|commitment|committed|limit|off balance"
+_COVER = r"collateral|guarantee\w*|hedge\w*"
+_SHARE = "quantity|qty|^units$|participation|^(?:our )?share$|^weight$|ownership"
+# The words that mark a column of numbers as another candidate for a role.
+_RIVALS = {
+    "pd": r"pd|edf|default (?:prob\w*|rate)|prob\w* (?:of )?default",
+    "recovery": r"recover\w*|rr",
+    "lgd": "e?lgd|loss given|severity|^loss rate",
+    "exposure": f"ead|exposure|{_BALANCE}|^amount$",
+    "count": r"^(?:count|n|number|num|nb|size|frequency|freq)$|(?:^|(?:of|n|num|no|nb) )"
+    "(?:obligors|borrowers|loans|accounts|contracts)$|(?:loan|obligor|account) count",
+}
+_CASES = "scenario|case|(?:reporting|report|snapshot|reference|valuation|cut off) date|as (?:of|at)"
+_TIMES = "date|year|quarter|month|period|horizon|version|run"
+_IN_DEFAULT = "defaulted|(?:in|is) default|default (?:flag|status)|npl(?: flag)?|non performing"
+_TRUE = frozenset({"1", "y", "yes", "true", "default", "defaulted"})
+_GROUPS = "grade|rating|band|bucket|range|scale|pool|segment|class"
+_ROUNDED = 0.01
+
+
+def doubts(
+    table: Table,
+    said: Collection[str],
+    amounts: np.ndarray,
+    counts: np.ndarray,
+    pd: np.ndarray,
+    *,
+    flags: Collection[str],
+) -> list[str]:
+    """All the warnings. The roles that the user `said`, and the `flags` given, settle some."""
+    unused = [j for j in table.unused(table.columns.values()) if _has_values(table, j)]
+    texts = [
+        *_currencies(table, unused),
+        *_cases(table, unused),
+        *([] if "obligor" in flags else _repeated_obligors(table, unused, counts)),
+        *([] if "pooled" in flags else _totals(table, amounts, counts)),
+        *_unused(table, unused, said, flags),
+        *_defaulted(table, unused, pd),
+    ]
+    return [table.source.remark(text) for text in texts]
+
+
+def _has_values(table: Table, column: int) -> bool:
+    return not all(is_missing(line.cell(column)) for line in table.body)
+
+
+def _distinct(table: Table, column: int) -> list[str]:
+    """A column's values, in any letter case, as each is written."""
+    written = dict.fromkeys(cells(table, column))
+    return list({cell.casefold(): cell for cell in written if not is_missing(cell)}.values())
+
+
+def _amount(table: Table) -> int:
+    return table.columns["loss" if "loss" in table.columns else "exposure"]
+
+
+def _currencies(table: Table, unused: list[int]) -> Iterator[str]:
+    amount = _amount(table)
+    added = f"the amounts in {table.header.cell(amount)!r} are added as they stand"
+    marked = (CURRENCY.search(cell) for cell in cells(table, amount) if not _is_plain(cell))
+    same = {"$": "USD", "US$": "USD", "\u20ac": "EUR", "\u00a3": "GBP", "\u00a5": "JPY"}
+    if len(signs := {same.get(match[0], match[0]) for match in marked if match}) > 1:
+        yield f"{added}, though they are in several currencies: {', '.join(sorted(signs))}"
+    converted = rf"[kmt]?(?:{CURRENCIES})[km]?|euros?|base|reporting|[$\u00a3\u20ac]\w*"
+    for j in unused if not mentions(table, amount, converted) else ():
+        name, first = table.header.cell(j), table.body[0].cell(j)
+        named = mentions(table, j, "currency|ccy|curr?|devise|w\u00e4hrung|waehrung|moneda|valuta")
+        if mentions(table, j, "fx|exchange rate") and set(sample(table, j)) - {1}:
+            yield f"{added}, though {name!r} suggests several currencies; it is not used"
+        elif (named and not sample(table, j)) or first.casefold() in CURRENCIES.split("|"):
+            found = _distinct(table, j)
+            known = sum(each.casefold() in CURRENCIES.split("|") for each in found[:100])
+            if len(found) > 1 and (named or 2 * known > len(found)):
+                yield (
+                    f"{added}, though {name!r} has several currencies: {', '.join(found[:8])}. "
+                    f"`where` {name}={found[0]} keeps one, and `columns` exposure=HEADING picks "
+                    "a converted column"
+                )
+
+
+def _is_plain(cell: str) -> bool:
+    return cell[:1].isdigit() and cell[-1:].isdigit()
+
+
+def _cases(table: Table, unused: list[int]) -> Iterator[str]:
+    """Several scenarios or dates of one book, one below another."""
+    for j in unused:
+        certain = is_named(table, j, f"(?:{_CASES})(?: (?:name|id|date))?")
+        if not certain and not (is_named(table, j, _TIMES) and _repeats_across(table, j)):
+            continue
+        if 1 < len(found := _distinct(table, j)) < len(table.body):
+            name = table.header.cell(j)
+            yield (
+                f"the rows for every {name!r} ({', '.join(found[:5])}) are read as one book; "
+                f"`where` {name}={found[-1]} keeps one"
+            )
+
+
+def _repeats_across(table: Table, column: int) -> bool:
+    """Whether most names stand several times, but once for each value in `column`."""
+    if "name" not in table.columns:
+        return False
+    names = cells(table, table.columns["name"])
+    pairs = set(zip(names, cells(table, column), strict=True))
+    return len(pairs) == len(names) >= 1.5 * len(set(names))
+
+
+def _repeated_obligors(table: Table, unused: list[int], counts: np.ndarray) -> Iterator[str]:
+    party = (
+        f"(?:{PARTY}|(?:legal )?entity|member|(?:ultimate )?parent|kunde)(?: group)?"
+        f"(?: (?:{IDENTIFIER}))?|group (?:id|name)|lei|cif|ticker"
+    )
+    columns = [*unused, *([table.columns["name"]] if "name" in table.columns else [])]
+    ranked = (j for each in (party, "name|id") for j in columns if is_named(table, j, each))
+    for j in ranked:
+        labels = cells(table, j) if counts.max() == 1 else np.array(cells(table, j))[counts == 1]
+        times = collections.Counter(map(identity, labels))
+        del times[""]
+        if times and (most := times.most_common(1)[0])[1] > 1:
+            name, label = table.header.cell(j), next(x for x in labels if identity(x) == most[0])
+            yield (
+                f"{name!r} repeats, as {str(label)[:40]!r} has {most[1]:,} rows, and each row "
+                f"defaults separately. If they are one obligor's loans, give `obligor` {name}"
+            )
+            return
+
+
+def _totals(table: Table, amounts: np.ndarray, counts: np.ndarray) -> Iterator[str]:
+    """Whether the amounts look like the totals of their rows."""
+    amount = _amount(table)
+    if counts.max() <= 1 or mentions(table, amount, "per|each|average|avg|mean|unit"):
+        return
+    below = (line for line in table.source.lines[-20:] if line.number > table.body[-1].number)
+    feet = [parse_number(line.cell(amount), table.mark) or 0 for line in below]
+    if any(abs(foot - amounts @ counts) < _ROUNDED * foot for foot in feet):
+        return
+    held = (amounts > 0) & (counts > 0)
+    logs, log_counts = np.log(amounts[held]), np.log(counts[held])
+    if (
+        any(abs(foot - amounts.sum()) < _ROUNDED * foot for foot in feet)
+        or mentions(table, amount, "total|sum|aggregate")
+        or not is_named(table, table.columns["count"], "count|n")
+        or any(mentions(table, j, _GROUPS) for j in range(len(table.header.cells)))
+        # Totals grow with the count, where the loans of a larger pool are usually smaller.
+        or (held.sum() > 1 and np.std(logs - log_counts) < 0.8 * np.std(logs))
+    ):
+        yield (
+            f"{table.header.cell(amount)!r} is read as each obligor's, and multiplied by "
+            f"{table.header.cell(table.columns['count'])!r}. If it is a row's total, give `pooled`"
+        )
+
+
+def _unused(
+    table: Table, unused: list[int], said: Collection[str], flags: Collection[str]
+) -> Iterator[str]:
+    """One warning for each kind of unused column that could change the answer."""
+    kinds = collections.defaultdict(list)
+    for j in unused:
+        if consequence := _consequence(table, j, said, flags):
+            kinds[consequence].append(table.header.cell(j))
+    for consequence, names in kinds.items():
+        listed = ", ".join(map(repr, names[:6])) + (", ..." if len(names) > 6 else "")
+        verb = "is" if len(names) == 1 else "are"
+        yield f"{listed} {verb} not used: {consequence.replace('=HEADING', f'={names[0]}')}"
+
+
+def _consequence(table: Table, j: int, said: Collection[str], flags: Collection[str]) -> str:
+    """What follows from leaving a column out, or "" if nothing does."""
+    places, values = table.columns, sample(table, j)
+    has_lgd = "lgd" in flags or bool(places.keys() & {"loss", "lgd", "recovery"})
+    if mentions(table, j, _SECTOR) and len(_distinct(table, j)) > 1:
+        return "all sectors share one factor, with no diversification between them"
+    if "rating" in places and "rating" not in said and mentions(table, j, "rating|grade"):
+        return _instead(table, "rating")
+    if not has_lgd and mentions(table, j, f"{_COVER}|seniority|secured"):
+        return "all of each exposure is lost, unless you give `lgd`"
+    if not values:
+        return ""
+    if mentions(table, j, _SPREAD) and mentions(
+        table, j, f"{_RIVALS['lgd']}|{_RIVALS['recovery']}"
+    ):
+        return "each LGD is taken as certain"
+    if mentions(table, j, _CORRELATION) or (
+        mentions(table, j, _SPREAD) and mentions(table, j, rf"pd|default|^(?:{_SPREAD})$")
+    ):
+        return "`param` sets the correlation of every obligor"
+    if mentions(table, j, _SHARE) and set(values) != {1}:
+        return "each amount is taken as it stands"
+    if "exposure" in places and mentions(table, j, _UNDRAWN):
+        settled = "exposure" in said or is_ead(table, places["exposure"])
+        return "" if settled else "the exposure has nothing added for what is undrawn"
+    if is_named(table, j, "loss(?: amount)?") and "exposure" not in said:
+        return "the loss is the exposure times the LGD; `columns` loss=HEADING takes it"
+    role = next((role for role, words in _RIVALS.items() if mentions(table, j, words)), None)
+    return _rival(table, j, role, said, flags) if role else ""
+
+
+def _rival(table: Table, j: int, role: str, said: Collection[str], flags: Collection[str]) -> str:
+    """What was used in place of a column that could have had a `role`."""
+    places, is_lgd = table.columns, role in ("lgd", "recovery")
+    if role == "pd" and "scale" in flags:
+        return "the PDs come from the `scale`"
+    if is_lgd and "lgd" in flags:
+        return "`lgd` holds for every row"
+    if role in said or (is_lgd and ("lgd" in said or "recovery" in said)):
+        return ""
+    if "loss" in places and (is_lgd or role == "exposure"):
+        used = "the loss column is used, and not exposure or lgd; `columns` loss= leaves it out"
+        return "" if "loss" in said else used
+    if (
+        role == "exposure"
+        and is_ead(table, places[role])
+        and not mentions(table, j, "ead|exposure")
+    ):
+        return ""
+    if role == "count" and numbers_the_rows(table, j) and is_named(table, j, "n|number|num|nb"):
+        return ""
+    if used := next((each for each in ("lgd", "recovery") if is_lgd and each in places), None):
+        ours, theirs = np.array(sample(table, places[used])), np.array(sample(table, j))
+        sums = ours + theirs if used != role and ours.shape == theirs.shape else np.zeros(1)
+        agree = np.allclose(sums, 1) or np.allclose(sums, 100)
+        return "" if agree else _instead(table, used, role)
+    if role in places:
+        return _instead(table, role)
+    if is_lgd:
+        flag = f"`columns` {role}=HEADING takes it as a rate"
+        return f"all of each exposure is lost; {flag}, and `lgd` gives one LGD"
+    return "each row is one obligor; `columns` count=HEADING takes it as a number of them"
+
+
+def _instead(table: Table, used: str, role: str | None = None) -> str:
+    heading = table.header.cell(table.columns[used])
+    return f"the {used} is {heading!r}; `columns` {role or used}=HEADING takes the other"
+
+
+def _defaulted(table: Table, unused: list[int], pd: np.ndarray) -> Iterator[str]:
+    for j in unused:
+        marks = _TRUE if is_named(table, j, _IN_DEFAULT) else frozenset()
+        if is_named(table, j, "(?:ifrs 9 )?stage|(?:loan )?status"):
+            marks = frozenset({"default", "defaulted", "stage 3"})
+            marks |= {"3"} if mentions(table, j, "stage") else set()
+        if marks and any(
+            cell.casefold() in marks and each < 1
+            for cell, each in zip(cells(table, j), pd.tolist(), strict=True)
+        ):
+            yield f"{table.header.cell(j)!r} is not used: the rows in default keep a PD below 1"

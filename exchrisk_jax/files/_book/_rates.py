@@ -1,0 +1,119 @@
+"""Reads a column of PDs, LGDs or recoveries in its unit, and doubts a unit that looks wrong."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.files._book._roles import cells, sample
+from exchrisk_jax.files._table._headings import divisor
+from exchrisk_jax.files._table._table import Table
+
+_RATES = ("pd", "lgd", "recovery")
+_PER = {"fraction": 1, "percent": 100, "per mille": 1000, "basis points": 10_000}
+_SPELLINGS = {"%": "percent", "pct": "percent", "bp": "basis points", "bps": "basis points"}
+
+# About twenty times the yearly default rates that the agencies observe, or more.
+_IMPLAUSIBLE = {"aaa": 0.01, "aa": 0.01, "a": 0.03, "bbb": 0.08, "baa": 0.08, "bb": 0.3, "ba": 0.3}
+# Few books have half of their PDs above the first, or a quarter above the second.
+_HIGH_MEDIAN, _HIGH_QUARTILE = 0.2, 0.4
+# Fractions that are divided by 100 again fall below these. The first is Basel's floor.
+_LOW = {"pd": 0.0003, "lgd": 0.011, "recovery": 0.011}
+
+
+def checked_units(given: Mapping[str, str] | None) -> dict[str, str]:
+    """The unit that the user gives to each role, by its full name."""
+    units = {}
+    for role, unit in (given or {}).items():
+        name = str(unit).strip().casefold().replace("-", " ")
+        name = _SPELLINGS.get(name, name)
+        if role.strip().casefold() not in _RATES or name not in _PER:
+            raise InputError(
+                f"`column_units` gives {', '.join(_RATES)} the unit fraction, percent, per-mille "
+                f"or bps, but has {f'{role}={unit}'!r:.60}"
+            )
+        units[role.strip().casefold()] = name
+    return units
+
+
+def read_rates(
+    table: Table, role: str, units: Mapping[str, str], ratings: Sequence[str] = ()
+) -> np.ndarray:
+    """A role's column as fractions. The user's unit goes before the heading's."""
+    column = table.columns[role]
+    signed = np.array(["%" in line.cell(column) for line in table.body])
+    stated = divisor(table.heading(column), fraction=True)
+    per = _PER[units[role]] if role in units else stated
+    rates = np.array([table.number(line, column) for line in table.body]) / np.where(signed, 1, per)
+    if (outside := (rates < 0) | (rates > 1)).any():
+        line = table.body[int(outside.argmax())]
+        cause = f"{table.header.cell(column)} must be between 0 and 1, but is "
+        advice = _advice(table, role, units, rates) if per == 1 and rates.min() >= 0 else ""
+        raise table.source.error(cause + line.cell(column)[:40] + advice, line)
+    if signed.all() or per > 1 or role in units:
+        names = {value: name for name, value in _PER.items()}
+        unit = names.get(per, f"parts per {per:,}")
+        table.unit_names[column] = "percent" if signed.all() else unit
+    if role not in units and (doubt := _doubt(role, rates, signed, per, ratings)):
+        table.notes.append(table.source.remark(f"{table.header.cell(column)!r} {doubt}"))
+    return rates
+
+
+def _advice(table: Table, role: str, units: Mapping[str, str], rates: np.ndarray) -> str:
+    """The flags under which a column with values above 1 could be read."""
+    if rates.max() > 100 and role != "pd":
+        amount = f"`columns` loss={table.header.cell(table.columns[role])}"
+        return f". If it is the amount that is lost, give {amount}" if role == "lgd" else ""
+    needed = dict(units) | {role: "percent" if rates.max() <= 100 else "bps"}
+    for other in table.columns.keys() & set(_RATES) - needed.keys():
+        column = table.columns[other]
+        if max(sample(table, column), default=0) > divisor(table.heading(column), fraction=True):
+            needed[other] = "percent"
+    flag = ",".join(f"{name}={unit.replace(' ', '-')}" for name, unit in needed.items())
+    advice = f". If it is in {needed[role]}, give `column_units` {flag}"
+    # The rows may be of another kind, such as pools that have an expected number of defaults.
+    for column in table.unused(table.columns.values())[:50]:
+        labels = cells(table, column)
+        good = {label for label, rate in zip(labels, rates, strict=True) if rate <= 1}
+        if len(good) == 1 and labels.count(label := good.pop()) == np.sum(rates <= 1) > 2:
+            return f"{advice}; `where` {table.header.cell(column)}={label} leaves such rows out"
+    return advice
+
+
+def _doubt(
+    role: str, rates: np.ndarray, signed: np.ndarray, per: int, ratings: Sequence[str]
+) -> str:
+    """Why the unit in which a column was read looks wrong, or "" if it does not."""
+    bare = rates[~signed & (rates > 0) & (rates < 1)]
+    flag = f"`column_units` {role}"
+    if not bare.size:
+        return ""
+    if per > 1:
+        typical = float(np.median(bare) if role == "pd" else bare.max())
+        if per == 100 and bare.max() <= 0.01 and typical < _LOW[role]:
+            return (
+                f"is read in percent, as its heading says, which gives values as low as "
+                f"{100 * typical:.3g}%. If they are fractions, give {flag}=fraction"
+            )
+        return ""
+    settle = f"If they are in percent, give {flag}=percent; {role}=fraction confirms them"
+    if signed.any():
+        return f"has values with a percent sign, and others that are read as fractions. {settle}"
+    if role == "pd" and (example := _implausible_pd(rates, bare, ratings)):
+        return f"is read as fractions, which gives {example}. {settle}"
+    return ""
+
+
+def _implausible_pd(pd: np.ndarray, performing: np.ndarray, ratings: Sequence[str]) -> str:
+    letters = {rating: re.sub(r"[-+\d ]", "", rating.casefold()) for rating in set(ratings)}
+    # A alone is also the best of a lender's own grades, which may have any PD.
+    if set(letters.values()) & _IMPLAUSIBLE.keys() - {"a"}:
+        limits = np.array([_IMPLAUSIBLE.get(letters[rating], np.inf) for rating in ratings])
+        if 2 * np.sum(high := (pd >= limits) & (pd < 1)) >= np.isfinite(limits).sum():
+            j = int(high.argmax())
+            return f"the rating {ratings[j]} a PD of {100 * pd[j]:.3g}%"
+    median, quartile = np.quantile(performing, [0.5, 0.75])
+    if median > _HIGH_MEDIAN or quartile > _HIGH_QUARTILE:
+        return f"a median PD of {100 * median:.3g}%, and a highest of {100 * performing.max():.3g}%"
+    return ""

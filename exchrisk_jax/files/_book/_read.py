@@ -1,0 +1,207 @@
+"""Reads a credit portfolio: each obligor's PD, and its loss or its exposure and LGD."""
+
+import dataclasses
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from exchrisk_jax._options import MAX_BOOK_ROWS
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.files._book._doubts import doubts
+from exchrisk_jax.files._book._obligors import (
+    Obligors,
+    joined,
+    per_obligor,
+    read_counts,
+    read_names,
+)
+from exchrisk_jax.files._book._rates import checked_units, read_rates
+from exchrisk_jax.files._book._roles import LABELS, ROLES, cells, is_named, settle_roles
+from exchrisk_jax.files._book._scale import pds_by_rating, read_scale
+from exchrisk_jax.files._source._sheet import Line, Sheet, read_sheet
+from exchrisk_jax.files._table._header import HEADER_WITHIN, check_roles, find_table
+from exchrisk_jax.files._table._headings import words
+from exchrisk_jax.files._table._notes import Notes
+from exchrisk_jax.files._table._numbers import is_missing, parse_number
+from exchrisk_jax.files._table._request import Request
+from exchrisk_jax.files._table._table import Table
+from exchrisk_jax.files._table._totals import without_total_rows
+
+_RATING = ROLES["rating"].replace(" > ", "|")
+
+
+def read_book(
+    path: Any,
+    *,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, str] | None = None,
+    lgd: float | None = None,
+    scale: Any = None,
+    scale_sheet: str | None = None,
+    pooled: bool = False,
+    obligor: str | None = None,
+    column_units: Mapping[str, str] | None = None,
+) -> Obligors:
+    """Read `pd`, and `loss` or `exposure` with an optional `lgd` or `recovery`.
+
+    `name` and `count` are optional. `path` may also be a `credit.Book`.
+
+    Args:
+        columns: The heading for a role. An empty one says that no column has the role.
+        lgd: One loss given default for every row.
+        scale: A table of `rating` and `pd`, which gives each row the PD of its `rating`.
+        scale_sheet: The scale's sheet, if it is in a workbook with several.
+        pooled: Whether an amount is the total of a row's `count` obligors, and not each one's.
+        obligor: The column that says whose loan a row is. One obligor's loans default together.
+        column_units: For pd, lgd or recovery, one of fraction, percent, per-mille and bps.
+    """
+    given = {
+        "sheet": sheet,
+        "decimal": decimal,
+        "columns": columns or None,
+        "where": where or None,
+        "lgd": lgd,
+        "scale": scale,
+        "scale_sheet": scale_sheet,
+        "pooled": pooled or None,
+        "obligor": obligor,
+        "column_units": column_units or None,
+    }
+    flags = [name for name, value in given.items() if value is not None]
+    if all(isinstance(getattr(path, name, None), np.ndarray) for name in ("pd", "loss", "count")):
+        return _of_book(path, flags)
+    request, units = Request.of(decimal, columns, where), checked_units(column_units)
+    _check_flags(request, flags, lgd)
+    said = request.columns
+    obligor = obligor or said.get("obligor") or None
+
+    table = _find_book(read_sheet(path, sheet=sheet), request, flags, obligor)
+    places = table.columns
+    counts = read_counts(table)
+    amounts = table.numbers("loss" if "loss" in places else "exposure", 0, 1e50)
+    if scale is None:
+        pd, scale_notes = read_rates(table, "pd", units, _ratings(table)), Notes()
+    else:
+        of_scale = Request.of(decimal, {"pd": said["pd"]} if said.get("pd") else {}, None)
+        grades = read_scale(scale, scale_sheet, of_scale, table.header.cell(places["rating"]))
+        pd, scale_notes = pds_by_rating(table, grades, units), grades.record(grades.columns.items())
+    for role in sorted(units.keys() - places.keys() - {"pd"}):
+        raise table.source.error(f"`column_units` names {role}, but no column is read as that")
+    loss = amounts * _lgds(table, lgd, units)
+    if pooled:
+        loss = per_obligor(table, loss, counts)
+    flags += ["obligor"] if obligor else []
+    table.notes += doubts(table, said, amounts, counts, pd, flags=flags)
+
+    found = Obligors(read_names(table, places.get("name")), pd, loss, counts, table.notes)
+    if obligor:
+        found = joined(table, places["obligor"], found)
+        _check_size(table.source, len(found.names))
+    notes = table.record(places.items())
+    notes += scale_notes
+    notes.read = [*notes.read, *scale_notes.read]
+    return found._replace(notes=notes)
+
+
+def _of_book(book: Any, flags: list[str]) -> Obligors:
+    """The rows of a `credit.Book`, which is known by its fields since it is in a higher layer."""
+    for name in flags:
+        raise InputError(f"`{name}` cannot be used with a Book, as no file is read")
+    names = [str(place) for place in range(1, book.pd.size + 1)]
+    notes = Notes([] if book.fixed else ["the Book's losses are random, and these are its `loss`"])
+    return Obligors(names, *(np.array(x, float) for x in (book.pd, book.loss, book.count)), notes)
+
+
+def _check_flags(request: Request, flags: list[str], lgd: float | None) -> None:
+    check_roles(request, [*ROLES, "obligor"])
+    said = {role for role, heading in request.columns.items() if heading}
+    if lgd is not None and not (isinstance(lgd, numbers.Real) and 0 <= lgd <= 1):
+        raise InputError(f"`lgd` must be in [0, 1], but is {lgd!r:.60}")
+    ways = [f"`columns` {role}" for role in ("loss", "lgd", "recovery") if role in said]
+    if len(ways := ways + ["`lgd`"] * ("lgd" in flags)) > 1:
+        raise InputError(f"{ways[0]} and {ways[1]} both say what a default costs: give one")
+    if "scale" not in flags and "scale_sheet" in flags:
+        raise InputError("`scale_sheet` cannot be used without `scale`")
+    if "scale" not in flags and "rating" in said:
+        raise InputError("`columns` names a rating, so give a `scale` with the PD of each")
+
+
+def _find_book(source: Sheet, request: Request, flags: list[str], obligor: str | None) -> Table:
+    """The book's rows, and the column for each role that is used."""
+    by_rating = "scale" in flags
+    absent = {role for role, heading in request.columns.items() if not heading}
+    absent |= {"obligor", "pd" if by_rating else "rating"}
+    absent |= {"loss"} if "lgd" in flags else set()
+    roles = {role: pattern for role, pattern in ROLES.items() if role not in absent}
+    said = {role: heading for role, heading in request.columns.items() if role in roles}
+    amount = ["exposure"] if "loss" in absent else ["exposure", "loss"]
+    needs = [["rating" if by_rating else "pd"], amount, *([["count"]] if "pooled" in flags else [])]
+    top = (cell for line in source.lines[:HEADER_WITHIN] for cell in line.cells[:200])
+    rated = not by_rating and any(re.fullmatch(_RATING, words(cell)) for cell in top)
+    table = find_table(
+        source,
+        roles,
+        needs,
+        dataclasses.replace(request, columns=said),
+        other_layout="a `scale` FILE that gives each rating its pd" if rated else "",
+    )
+    table.keep(request.where)
+    places = table.columns
+    if not obligor:
+        _check_size(table.source, len(table.body))
+    settle_roles(table, said, one_lgd="lgd" in flags)
+    if "pooled" in flags and "count" not in places:
+        raise table.source.error("`pooled` needs a count of obligors: give `columns` count=HEADING")
+    table.choose_mark(request.decimal, [j for role, j in places.items() if role not in LABELS])
+    _without_empty_rows(table)
+    counted = "count" in places and all(line.cell(places["count"]) for line in table.body)
+    role = "count" if counted else "loss" if "loss" in places else "exposure"
+    without_total_rows(table, table.numbers(role))
+    if obligor:
+        places["obligor"] = table.named("obligor", obligor)
+        places.pop("name", None)
+    return table
+
+
+def _check_size(source: Sheet, rows: int) -> None:
+    if rows > MAX_BOOK_ROWS:
+        raise source.error(f"a book may have {MAX_BOOK_ROWS:,} rows, but this has {rows:,}")
+
+
+def _without_empty_rows(table: Table) -> None:
+    """Leave out the grades that a report lists though nothing is lent in them."""
+    places = table.columns
+    amount, pd = places.get("loss", places.get("exposure", 0)), places.get("pd")
+
+    def is_empty(line: Line) -> bool:
+        cell = line.cell(amount)
+        return cell in ("-", "\u2013", "\u2014") or parse_number(cell, table.mark) == 0
+
+    blank = (line for line in table.body if pd is not None and is_missing(line.cell(pd)))
+    empty = [line for line in blank if is_empty(line)]
+    if 0 < len(empty) < len(table.body):
+        text = f"left out, as it has no PD and no exposure ({len(empty):,} such in all)"
+        table.notes.append(table.source.remark(text, empty[0]))
+        left_out = {line.number for line in empty}
+        table.body = [line for line in table.body if line.number not in left_out]
+
+
+def _ratings(table: Table) -> list[str]:
+    """The rows' ratings, if the book has them beside its PDs."""
+    rated = (j for j in range(len(table.header.cells)) if is_named(table, j, _RATING))
+    return next((cells(table, j) for j in rated), [])
+
+
+def _lgds(table: Table, lgd: float | None, units: Mapping[str, str]) -> np.ndarray | float:
+    """The share of each amount that a default costs."""
+    if "lgd" in table.columns:
+        return read_rates(table, "lgd", units)
+    if "recovery" in table.columns:
+        # Rounding takes off what the subtraction adds, so that losses still share a unit.
+        return np.round(1 - read_rates(table, "recovery", units), 15)
+    return 1.0 if lgd is None else float(lgd)

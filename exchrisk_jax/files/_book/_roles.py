@@ -1,0 +1,227 @@
+"""The headings under which a book has each role, and which of the matching columns are used."""
+
+import functools
+import re
+from collections.abc import Collection
+
+from exchrisk_jax.files._table._headings import divisor, words
+from exchrisk_jax.files._table._numbers import is_missing, parse_number
+from exchrisk_jax.files._table._table import Table
+
+CURRENCIES = (
+    "eur|usd|gbp|chf|jpy|cad|aud|nzd|sek|nok|dkk|pln|czk|huf|ron|cny|rmb|hkd|sgd|inr|krw|brl|mxn"
+    "|zar|aed|sar|rub|idr|myr|thb|ngn|kes|cop|clp"
+)
+PARTY = "obligor|borrower|counterparty|cpty|cp|customer|cust|client|issuer|debtor|company|firm"
+IDENTIFIER = "name|id|no|nr|num|number|code|ref|reference|key"
+
+_GAP = r"[\s./-]{0,2}"
+_MONEY = (
+    rf"(?:[kmt] )?(?:{CURRENCIES}|euros?|[$\u00a3\u20ac])|k|m|mm|mn|mln|mio|bn|cr|'?000s?"
+    "|thousands?|millions?|billions?|in|amount|amt|value|total|sum|of|base|reporting|ccy|currency"
+    "|lcy|local"
+)
+_AVERAGE = "average|avg|mean|wa|wavg|(?:(?:exposure|ead) )?weighted"
+# A unit must be a word of its own, or it would be matched here and yet not scale the column.
+_RATE = (
+    rf"{_AVERAGE}|%|\bpct\b|per cent|\bbps?\b|in|decimal|rate|ratio|estimated?|est|predicted|pred"
+    "|model(?:l?ed)?|final|calibrated|assigned|internal|regulatory|reg|basel|irb|ttc|pit|base"
+    "|baseline|current|obligor|borrower|expected|assumed"
+)
+_ONE_YEAR = "(?:1|one) (?:y|yr|year)|y 1|year 1|12 (?:m|mo|mths?|months?)?|annual(?:i[sz]ed)?"
+_HORIZON = r"\d{1,2} (?:y|yrs?|years?|m|months?)|(?:19|20)\d\d|lifetime|cumulative|cum"
+_SIZE = rf"{_MONEY}|{_AVERAGE}|(?:19|20)\d\d|current|curr|per (?:{PARTY}|loan|name)|each"
+_AFTER_MITIGATION = "(?:post|after) (?:crm|ccf)|and|final|net|regulatory|irb"
+_PD = "pd|prob(?:ability)? (?:of )?default|default prob(?:ability)?|p default|edf"
+_LGD = "lgd|loss given default"
+_NUMBER_OF = "(?:number|num|no|nr|nb|n|count|total)?(?: of)? "
+_OBLIGORS = "obligors|borrowers|counterparties|customers|clients|issuers|debtors|firms|names"
+_LOANS = "loans|accounts|contracts|facilities|exposures|credits|positions"
+
+
+def _spelled(pattern: str) -> str:
+    """`pattern` with its words run together or parted by any mark, as in LoanID and loan.id."""
+    return pattern.replace(" ", _GAP)
+
+
+def _choices(*patterns: str) -> str:
+    return " > ".join(map(_spelled, patterns))
+
+
+def _with(qualifiers: str, noun: str) -> str:
+    return f"(?:(?:{qualifiers}) ){{0,4}}(?:{noun})(?: (?:{qualifiers})){{0,5}}"
+
+
+_EAD = _with(f"{_SIZE}|{_AFTER_MITIGATION}", "ead|exposure at default")
+_LOAN_COUNT = f"{_NUMBER_OF}(?:{_LOANS})|(?:loan|account|contract|facility) (?:count|cnt)"
+_BARE_COUNT = "n|number|num|nb"
+
+ROLES = {
+    "pd": _choices(
+        "pd",
+        "probability of default|default prob(?:ability)?",
+        f"(?=.*(?:{_ONE_YEAR})){_with(f'{_RATE}|{_ONE_YEAR}', _PD)}",
+        _with(_RATE, _PD),
+        _with(f"{_RATE}|{_ONE_YEAR}", "default rate"),
+        "prob(?:ability)?|q",
+        _with(f"{_RATE}|{_HORIZON}", _PD),
+    ),
+    "loss": _choices("loss(?: amount)?", f"loss(?: (?:{_MONEY})){{1,3}}"),
+    "exposure": _choices(
+        "ead|exposure at default",
+        _EAD,
+        "exposure",
+        _with(f"{_SIZE}|{_AFTER_MITIGATION}|credit|gross|loan", "exposure"),
+        "balance|notional|outstanding|amount",
+        _with(f"{_SIZE}|loan|principal|unpaid|outstanding", "balance|bal|outstanding|upb"),
+        _with(f"{_SIZE}|loan|gross", "notional|nominal|principal|par|face|drawn|carrying"),
+        _with(f"{_SIZE}|loan|credit", "amount|amnt|amt|market value|book value"),
+    ),
+    "lgd": _choices(
+        _LGD,
+        f"(?:{_LGD}) (?:rate|ratio|pct)",
+        "(?:expected|average|avg) lgd",
+        "downturn lgd",
+        _with(f"{_RATE}|{_ONE_YEAR}", _LGD),
+        _with(f"{_RATE}|downturn|dt", _LGD),
+        r"(?:(?:average|avg) )?(?:loss (?:rate|ratio|\bpct|percent)|(?:loss )?severity)",
+    ),
+    "recovery": _choices(_with(_RATE, "recovery|recov|rec rate"), _with(_RATE, "rr")),
+    "count": _choices(
+        "count|obligors|number of obligors",
+        f"{_NUMBER_OF}(?:{_OBLIGORS})|(?:{PARTY}) (?:count|cnt)|pool size|cnt|anzahl|multiplicity",
+        _LOAN_COUNT,
+        *_BARE_COUNT.split("|"),
+    ),
+    "name": _choices(
+        "name", "obligor name", "obligor", "borrower", "counterparty", "id", "obligor id"
+    ),
+    "rating": _choices(
+        "rating",
+        "grade",
+        _with("credit|risk|internal|current|final|obligor|borrower|class|code", "rating|grade"),
+        _with("external|issuer|s&p|sp|moody'?s|fitch|sub", "rating|grade|s&p|moody'?s|fitch"),
+    ),
+}
+LABELS = ("name", "rating")
+"""The roles that hold text."""
+
+_OTHER_NAMES = (
+    f"(?:{PARTY}) name",
+    f"(?:loan|facility|account|contract|deal|position|bond|exposure)(?: (?:{IDENTIFIER}))?",
+    f"(?:{PARTY})(?: (?:{IDENTIFIER}))?|isin|cusip",
+)
+_NAMES_OF_POOLS = "grade|rating|pool|segment|bucket|class|pd (?:band|range|scale)"
+# Past this many rows, counts that all differ are less likely than reference numbers.
+_MOST_POOLS = 50
+_SAMPLE = 1000
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(pattern: str) -> re.Pattern[str]:
+    return re.compile(_spelled(pattern))
+
+
+def is_named(table: Table, column: int, pattern: str) -> bool:
+    """Whether a column's whole heading, less its unit, matches."""
+    return _compiled(pattern).fullmatch(words(table.header.cell(column))) is not None
+
+
+def mentions(table: Table, column: int, pattern: str) -> bool:
+    """Whether some whole words of a column's heading, or of its unit, match."""
+    text = re.sub("(?<=[a-z])(?=[A-Z])|_", " ", table.heading(column)).casefold()
+    return _compiled(f"(?<![a-z])(?:{pattern})(?![a-z])").search(text) is not None
+
+
+def is_ead(table: Table, column: int) -> bool:
+    return is_named(table, column, _EAD)
+
+
+def cells(table: Table, column: int) -> list[str]:
+    return [line.cell(column) for line in table.body]
+
+
+def sample(table: Table, column: int) -> list[float]:
+    """The numbers in rows from all through a column, or none if it holds text."""
+    lines = table.body[:: len(table.body) // _SAMPLE + 1]
+    values = []
+    for cell in (line.cell(column) for line in lines):
+        readings = (parse_number(cell, mark) for mark in (table.mark, ".", ","))
+        if (value := next((each for each in readings if each is not None), None)) is not None:
+            values.append(value)
+        elif not is_missing(cell):
+            return []
+    return values
+
+
+def settle_roles(table: Table, said: Collection[str], *, one_lgd: bool) -> None:
+    """Leave in `table.columns` only those to be used. The roles that the user `said` stay."""
+    places = table.columns
+    _settle_loss(table, said, one_lgd)
+    if "loss" in places:
+        for role in ("exposure", "lgd", "recovery"):
+            places.pop(role, None)
+    if one_lgd or ("recovery" in said and "lgd" not in said):
+        places.pop("lgd", None)
+    if one_lgd or "lgd" in places:
+        places.pop("recovery", None)
+    for role in ("lgd", "recovery"):
+        if role in places and role not in said and not _holds_rates(table, places[role]):
+            del places[role]
+    if "count" in places and "count" not in said and not _holds_counts(table, places["count"]):
+        del places["count"]
+    if "name" not in places:
+        patterns = [*_OTHER_NAMES, *([_NAMES_OF_POOLS] if "count" in places else [])]
+        free = table.unused(places.values())
+        named = (j for pattern in patterns for j in free if is_named(table, j, pattern))
+        if (column := next(named, None)) is not None:
+            places["name"] = column
+
+
+def _settle_loss(table: Table, said: Collection[str], one_lgd: bool) -> None:
+    """Choose between a column of losses and one of exposures."""
+    places = table.columns
+    if "loss" not in places or "exposure" not in places or "loss" in said:
+        return
+    if divisor(table.heading(places["loss"]), fraction=False) > 1:
+        places.setdefault("lgd", places.pop("loss"))
+    elif (
+        one_lgd
+        or any(role in said for role in ("exposure", "lgd", "recovery"))
+        or not is_named(table, places["loss"], "loss(?: amount)?")
+    ):
+        del places["loss"]
+
+
+def _holds_rates(table: Table, column: int) -> bool:
+    """Whether it can be a share of the exposure. Recovery may be an amount, and RR a rating."""
+    if mentions(table, column, f"{_LGD}|recovery rate"):
+        return True
+    values, per = sample(table, column), divisor(table.heading(column), fraction=True)
+    return bool(values) and min(values) >= 0 and max(values) <= per
+
+
+def _holds_counts(table: Table, column: int) -> bool:
+    """Whether it counts obligors, and is not a row's number or the loans of one obligor."""
+    if is_named(table, column, _LOAN_COUNT):
+        party = f"(?:{PARTY})(?: (?:{IDENTIFIER}))?|loan (?:{IDENTIFIER})"
+        if any(is_named(table, j, party) for j in range(len(table.header.cells))):
+            return False
+    elif is_named(table, column, _BARE_COUNT) and numbers_the_rows(table, column):
+        return False
+    return is_named(table, column, "count|obligors|number of obligors") or bool(
+        sample(table, column)
+    )
+
+
+def numbers_the_rows(table: Table, column: int) -> bool:
+    """Whether a column under a heading such as Number looks like references, and not counts."""
+    values = sample(table, column)
+    if column == 0 and not is_named(table, column, "n"):
+        return True
+    if len(set(values)) < len(values) or not values:
+        return False
+    spread = max(values) - min(values)
+    is_run = spread == len(values) - 1 and (len(values) > 1 or values == [1])
+    is_serial = min(values) >= 1000 and 0 < spread < min(values) / 10
+    return is_run or is_serial or len(values) > _MOST_POOLS
