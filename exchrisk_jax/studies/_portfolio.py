@@ -106,9 +106,8 @@ def _read(options: PortfolioOptions) -> tuple[credit.Book, np.ndarray, list[str]
 
 
 def _title(book: credit.Book, options: PortfolioOptions) -> str:
-    name = "the book" if isinstance(options.book, credit.Book) else file_name(options.book)
     return (
-        f"Loss on {book.count.sum():,.0f} obligors in {name}, with "
+        f"Loss on {book.count.sum():,.0f} obligors in {file_name(options.book)}, with "
         f"{figure(book.count @ book.loss, 7)} at risk"
         + ("" if options.lgd is None else f" at an LGD of {percent(options.lgd)}")
         + (", in equal parts within each row" if options.pooled else "")

@@ -72,8 +72,8 @@ def test_names_for_the_loss_given_default(saved, heading):
     close([book.pd[0], book.loss[0]], [5e-5, 40])
 
 
-def test_a_recovery_column_is_not_passed_over_in_silence(saved):
-    assert "'recovery' is not used" in files.read_book(saved("pd,ead,recovery/.1,9,.4")).notes[0]
+def test_an_amount_recovered_is_not_passed_over_in_silence(saved):
+    assert "'recovery' is not used" in files.read_book(saved("pd,ead,recovery/.1,9,4")).notes[0]
 
 
 @pytest.mark.parametrize(("heading", "per"), [("qx (x1000)", 1e3), ("qx (per 100 000)", 1e5)])

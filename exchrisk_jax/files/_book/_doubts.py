@@ -1,6 +1,7 @@
 """Warnings that a book may mean something other than what was read. None changes a figure."""
 
 import collections
+import shlex
 from collections.abc import Collection, Iterator
 
 import numpy as np
@@ -85,14 +86,14 @@ def _amount(table: Table) -> int:
 
 def _currencies(table: Table, unused: list[int]) -> Iterator[str]:
     amount = _amount(table)
-    added = f"the amounts in {table.header.cell(amount)!r} are added as they stand"
+    added = f"the amounts in {table.name(amount)!r} are added as they stand"
     marked = (CURRENCY.search(cell) for cell in cells(table, amount) if not _is_plain(cell))
     same = {"$": "USD", "US$": "USD", "\u20ac": "EUR", "\u00a3": "GBP", "\u00a5": "JPY"}
     if len(signs := {same.get(match[0], match[0]) for match in marked if match}) > 1:
         yield f"{added}, though they are in several currencies: {', '.join(sorted(signs))}"
     converted = rf"[kmt]?(?:{CURRENCIES})[km]?|euros?|base|reporting|[$\u00a3\u20ac]\w*"
     for j in unused if not mentions(table, amount, converted) else ():
-        name, first = table.header.cell(j), table.body[0].cell(j)
+        name, first = table.name(j), table.body[0].cell(j)
         named = mentions(table, j, "currency|ccy|curr?|devise|w\u00e4hrung|waehrung|moneda|valuta")
         if mentions(table, j, "fx|exchange rate") and set(sample(table, j)) - {1}:
             yield f"{added}, though {name!r} suggests several currencies; it is not used"
@@ -102,9 +103,13 @@ def _currencies(table: Table, unused: list[int]) -> Iterator[str]:
             if len(found) > 1 and (named or 2 * known > len(found)):
                 yield (
                     f"{added}, though {name!r} has several currencies: {', '.join(found[:8])}. "
-                    f"`where` {name}={found[0]} keeps one, and `columns` exposure=HEADING picks "
+                    f"{_where(name, found[0])} keeps one, and `columns` exposure=HEADING picks "
                     "a converted column"
                 )
+
+
+def _where(heading: str, value: str) -> str:
+    return f"`where` {shlex.quote(f'{heading}={value}')}"
 
 
 def _is_plain(cell: str) -> bool:
@@ -118,10 +123,10 @@ def _cases(table: Table, unused: list[int]) -> Iterator[str]:
         if not certain and not (is_named(table, j, _TIMES) and _repeats_across(table, j)):
             continue
         if 1 < len(found := _distinct(table, j)) < len(table.body):
-            name = table.header.cell(j)
+            name = table.name(j)
             yield (
                 f"the rows for every {name!r} ({', '.join(found[:5])}) are read as one book; "
-                f"`where` {name}={found[-1]} keeps one"
+                f"{_where(name, found[-1])} keeps one"
             )
 
 
@@ -146,10 +151,11 @@ def _repeated_obligors(table: Table, unused: list[int], counts: np.ndarray) -> I
         times = collections.Counter(map(identity, labels))
         del times[""]
         if times and (most := times.most_common(1)[0])[1] > 1:
-            name, label = table.header.cell(j), next(x for x in labels if identity(x) == most[0])
+            name, label = table.name(j), next(x for x in labels if identity(x) == most[0])
             yield (
                 f"{name!r} repeats, as {str(label)[:40]!r} has {most[1]:,} rows, and each row "
-                f"defaults separately. If they are one obligor's loans, give `obligor` {name}"
+                "defaults separately. If they are one obligor's loans, give `obligor` "
+                + shlex.quote(name)
             )
             return
 
@@ -174,8 +180,8 @@ def _totals(table: Table, amounts: np.ndarray, counts: np.ndarray) -> Iterator[s
         or (held.sum() > 1 and np.std(logs - log_counts) < 0.8 * np.std(logs))
     ):
         yield (
-            f"{table.header.cell(amount)!r} is read as each obligor's, and multiplied by "
-            f"{table.header.cell(table.columns['count'])!r}. If it is a row's total, give `pooled`"
+            f"{table.name(amount)!r} is read as each obligor's, and multiplied by "
+            f"{table.name(table.columns['count'])!r}. If it is a row's total, give `pooled`"
         )
 
 
@@ -186,11 +192,12 @@ def _unused(
     kinds = collections.defaultdict(list)
     for j in unused:
         if consequence := _consequence(table, j, said, flags):
-            kinds[consequence].append(table.header.cell(j))
+            kinds[consequence].append(table.name(j))
     for consequence, names in kinds.items():
         listed = ", ".join(map(repr, names[:6])) + (", ..." if len(names) > 6 else "")
         verb = "is" if len(names) == 1 else "are"
-        yield f"{listed} {verb} not used: {consequence.replace('=HEADING', f'={names[0]}')}"
+        typed = consequence.replace("=HEADING", f"={shlex.quote(names[0])}")
+        yield f"{listed} {verb} not used: {typed}"
 
 
 def _consequence(table: Table, j: int, said: Collection[str], flags: Collection[str]) -> str:
@@ -205,9 +212,7 @@ def _consequence(table: Table, j: int, said: Collection[str], flags: Collection[
         return "all of each exposure is lost, unless you give `lgd`"
     if not values:
         return ""
-    if mentions(table, j, _SPREAD) and mentions(
-        table, j, f"{_RIVALS['lgd']}|{_RIVALS['recovery']}"
-    ):
+    if mentions(table, j, _SPREAD) and mentions(table, j, r"lgd|recover\w*|rr|severity"):
         return "each LGD is taken as certain"
     if mentions(table, j, _CORRELATION) or (
         mentions(table, j, _SPREAD) and mentions(table, j, rf"pd|default|^(?:{_SPREAD})$")
@@ -236,11 +241,8 @@ def _rival(table: Table, j: int, role: str, said: Collection[str], flags: Collec
     if "loss" in places and (is_lgd or role == "exposure"):
         used = "the loss column is used, and not exposure or lgd; `columns` loss= leaves it out"
         return "" if "loss" in said else used
-    if (
-        role == "exposure"
-        and is_ead(table, places[role])
-        and not mentions(table, j, "ead|exposure")
-    ):
+    is_balance = role == "exposure" and not mentions(table, j, "ead|exposure")
+    if is_balance and is_ead(table, places[role]):
         return ""
     if role == "count" and numbers_the_rows(table, j) and is_named(table, j, "n|number|num|nb"):
         return ""
@@ -258,7 +260,7 @@ def _rival(table: Table, j: int, role: str, said: Collection[str], flags: Collec
 
 
 def _instead(table: Table, used: str, role: str | None = None) -> str:
-    heading = table.header.cell(table.columns[used])
+    heading = table.name(table.columns[used])
     return f"the {used} is {heading!r}; `columns` {role or used}=HEADING takes the other"
 
 
@@ -272,4 +274,4 @@ def _defaulted(table: Table, unused: list[int], pd: np.ndarray) -> Iterator[str]
             cell.casefold() in marks and each < 1
             for cell, each in zip(cells(table, j), pd.tolist(), strict=True)
         ):
-            yield f"{table.header.cell(j)!r} is not used: the rows in default keep a PD below 1"
+            yield f"{table.name(j)!r} is not used: the rows in default keep a PD below 1"

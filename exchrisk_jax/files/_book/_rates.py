@@ -1,6 +1,7 @@
 """Reads a column of PDs, LGDs or recoveries in its unit, and doubts a unit that looks wrong."""
 
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.files._book._roles import cells, sample
 from exchrisk_jax.files._table._headings import divisor
-from exchrisk_jax.files._table._table import Table
+from exchrisk_jax.files._table._table import Table, flag
 
 _RATES = ("pd", "lgd", "recovery")
 _PER = {"fraction": 1, "percent": 100, "per mille": 1000, "basis points": 10_000}
@@ -43,12 +44,14 @@ def read_rates(
     """A role's column as fractions. The user's unit goes before the heading's."""
     column = table.columns[role]
     signed = np.array(["%" in line.cell(column) for line in table.body])
-    stated = divisor(table.heading(column), fraction=True)
-    per = _PER[units[role]] if role in units else stated
+    if role in units:
+        per = _PER[units[role]]
+    elif (per := divisor(table.heading(column), fraction=True)) == 1 and not signed.all():
+        per = table.group_divisor(column)
     rates = np.array([table.number(line, column) for line in table.body]) / np.where(signed, 1, per)
     if (outside := (rates < 0) | (rates > 1)).any():
         line = table.body[int(outside.argmax())]
-        cause = f"{table.header.cell(column)} must be between 0 and 1, but is "
+        cause = f"{table.name(column)} must be between 0 and 1, but is "
         advice = _advice(table, role, units, rates) if per == 1 and rates.min() >= 0 else ""
         raise table.source.error(cause + line.cell(column)[:40] + advice, line)
     if signed.all() or per > 1 or role in units:
@@ -56,28 +59,29 @@ def read_rates(
         unit = names.get(per, f"parts per {per:,}")
         table.unit_names[column] = "percent" if signed.all() else unit
     if role not in units and (doubt := _doubt(role, rates, signed, per, ratings)):
-        table.notes.append(table.source.remark(f"{table.header.cell(column)!r} {doubt}"))
+        table.notes.append(table.source.remark(f"{table.name(column)!r} {doubt}"))
     return rates
 
 
 def _advice(table: Table, role: str, units: Mapping[str, str], rates: np.ndarray) -> str:
     """The flags under which a column with values above 1 could be read."""
     if rates.max() > 100 and role != "pd":
-        amount = f"`columns` loss={table.header.cell(table.columns[role])}"
+        amount = flag("loss", table.name(table.columns[role]))
         return f". If it is the amount that is lost, give {amount}" if role == "lgd" else ""
     needed = dict(units) | {role: "percent" if rates.max() <= 100 else "bps"}
     for other in table.columns.keys() & set(_RATES) - needed.keys():
         column = table.columns[other]
         if max(sample(table, column), default=0) > divisor(table.heading(column), fraction=True):
             needed[other] = "percent"
-    flag = ",".join(f"{name}={unit.replace(' ', '-')}" for name, unit in needed.items())
-    advice = f". If it is in {needed[role]}, give `column_units` {flag}"
+    typed = ",".join(f"{name}={unit.replace(' ', '-')}" for name, unit in needed.items())
+    advice = f". If it is in {needed[role]}, give `column_units` {typed}"
     # The rows may be of another kind, such as pools that have an expected number of defaults.
     for column in table.unused(table.columns.values())[:50]:
         labels = cells(table, column)
         good = {label for label, rate in zip(labels, rates, strict=True) if rate <= 1}
         if len(good) == 1 and labels.count(label := good.pop()) == np.sum(rates <= 1) > 2:
-            return f"{advice}; `where` {table.header.cell(column)}={label} leaves such rows out"
+            kept = shlex.quote(f"{table.name(column)}={label}")
+            return f"{advice}; `where` {kept} leaves such rows out"
     return advice
 
 
@@ -86,7 +90,7 @@ def _doubt(
 ) -> str:
     """Why the unit in which a column was read looks wrong, or "" if it does not."""
     bare = rates[~signed & (rates > 0) & (rates < 1)]
-    flag = f"`column_units` {role}"
+    typed = f"`column_units` {role}"
     if not bare.size:
         return ""
     if per > 1:
@@ -94,10 +98,10 @@ def _doubt(
         if per == 100 and bare.max() <= 0.01 and typical < _LOW[role]:
             return (
                 f"is read in percent, as its heading says, which gives values as low as "
-                f"{100 * typical:.3g}%. If they are fractions, give {flag}=fraction"
+                f"{100 * typical:.3g}%. If they are fractions, give {typed}=fraction"
             )
         return ""
-    settle = f"If they are in percent, give {flag}=percent; {role}=fraction confirms them"
+    settle = f"If they are in percent, give {typed}=percent; {role}=fraction confirms them"
     if signed.any():
         return f"has values with a percent sign, and others that are read as fractions. {settle}"
     if role == "pd" and (example := _implausible_pd(rates, bare, ratings)):

@@ -1,6 +1,7 @@
 """Reads a credit portfolio: each obligor's PD, and its loss or its exposure and LGD."""
 
 import dataclasses
+import itertools
 import numbers
 import re
 from collections.abc import Mapping
@@ -21,7 +22,7 @@ from exchrisk_jax.files._book._obligors import (
 from exchrisk_jax.files._book._rates import checked_units, read_rates
 from exchrisk_jax.files._book._roles import LABELS, ROLES, cells, is_named, settle_roles
 from exchrisk_jax.files._book._scale import pds_by_rating, read_scale
-from exchrisk_jax.files._source._sheet import Line, Sheet, read_sheet
+from exchrisk_jax.files._source._sheet import Line, Readable, Sheet, read_bytes, sheet_of
 from exchrisk_jax.files._table._header import HEADER_WITHIN, check_roles, find_table
 from exchrisk_jax.files._table._headings import words
 from exchrisk_jax.files._table._notes import Notes
@@ -30,18 +31,21 @@ from exchrisk_jax.files._table._request import Request
 from exchrisk_jax.files._table._table import Table
 from exchrisk_jax.files._table._totals import without_total_rows
 
+# Room for titles, totals and footnotes.
+_MOST_OTHER_ROWS = 1000
 _RATING = ROLES["rating"].replace(" > ", "|")
 
 
 def read_book(
-    path: Any,
+    path: Readable,
     *,
     sheet: str | None = None,
+    block: str | None = None,
     decimal: str | None = None,
     columns: Mapping[str, str] | None = None,
     where: Mapping[str, str] | None = None,
     lgd: float | None = None,
-    scale: Any = None,
+    scale: Readable | None = None,
     scale_sheet: str | None = None,
     pooled: bool = False,
     obligor: str | None = None,
@@ -75,12 +79,15 @@ def read_book(
     flags = [name for name, value in given.items() if value is not None]
     if all(isinstance(getattr(path, name, None), np.ndarray) for name in ("pd", "loss", "count")):
         return _of_book(path, flags)
-    request, units = Request.of(decimal, columns, where), checked_units(column_units)
+    request, units = Request.of(decimal, columns, where, block), checked_units(column_units)
     _check_flags(request, flags, lgd)
     said = request.columns
     obligor = obligor or said.get("obligor") or None
 
-    table = _find_book(read_sheet(path, sheet=sheet), request, flags, obligor)
+    name, data = read_bytes(path)
+    if not (where or block or obligor):
+        _check_length(name, data)
+    table = _find_book(sheet_of(name, data, sheet), request, units, flags, obligor)
     places = table.columns
     counts = read_counts(table)
     amounts = table.numbers("loss" if "loss" in places else "exposure", 0, 1e50)
@@ -100,6 +107,7 @@ def read_book(
 
     found = Obligors(read_names(table, places.get("name")), pd, loss, counts, table.notes)
     if obligor:
+        places.pop("name", None)
         found = joined(table, places["obligor"], found)
         _check_size(table.source, len(found.names))
     notes = table.record(places.items())
@@ -131,7 +139,9 @@ def _check_flags(request: Request, flags: list[str], lgd: float | None) -> None:
         raise InputError("`columns` names a rating, so give a `scale` with the PD of each")
 
 
-def _find_book(source: Sheet, request: Request, flags: list[str], obligor: str | None) -> Table:
+def _find_book(
+    source: Sheet, request: Request, units: Mapping[str, str], flags: list[str], obligor: str | None
+) -> Table:
     """The book's rows, and the column for each role that is used."""
     by_rating = "scale" in flags
     absent = {role for role, heading in request.columns.items() if not heading}
@@ -154,7 +164,7 @@ def _find_book(source: Sheet, request: Request, flags: list[str], obligor: str |
     places = table.columns
     if not obligor:
         _check_size(table.source, len(table.body))
-    settle_roles(table, said, one_lgd="lgd" in flags)
+    settle_roles(table, {*said, *units}, one_lgd="lgd" in flags)
     if "pooled" in flags and "count" not in places:
         raise table.source.error("`pooled` needs a count of obligors: give `columns` count=HEADING")
     table.choose_mark(request.decimal, [j for role, j in places.items() if role not in LABELS])
@@ -164,8 +174,16 @@ def _find_book(source: Sheet, request: Request, flags: list[str], obligor: str |
     without_total_rows(table, table.numbers(role))
     if obligor:
         places["obligor"] = table.named("obligor", obligor)
-        places.pop("name", None)
     return table
+
+
+def _check_length(name: str, data: bytes) -> None:
+    """Refuse text that is far too long before it is cut into cells, which takes much longer."""
+    most = MAX_BOOK_ROWS + _MOST_OTHER_ROWS
+    if data.count(b"\n") > most:
+        rows = re.finditer(rb"\d[^\n]*", data)
+        if next(itertools.islice(rows, most, None), None):
+            raise InputError(f"{name}: a book may have {MAX_BOOK_ROWS:,} rows, but this has more")
 
 
 def _check_size(source: Sheet, rows: int) -> None:

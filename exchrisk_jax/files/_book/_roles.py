@@ -101,6 +101,7 @@ ROLES = {
         "grade",
         _with("credit|risk|internal|current|final|obligor|borrower|class|code", "rating|grade"),
         _with("external|issuer|s&p|sp|moody'?s|fitch|sub", "rating|grade|s&p|moody'?s|fitch"),
+        "risk (?:band|class|bucket|category)",
     ),
 }
 LABELS = ("name", "rating")
@@ -172,7 +173,7 @@ def settle_roles(table: Table, said: Collection[str], *, one_lgd: bool) -> None:
         del places["count"]
     if "name" not in places:
         patterns = [*_OTHER_NAMES, *([_NAMES_OF_POOLS] if "count" in places else [])]
-        free = table.unused(places.values())
+        free = table.unused(j for role, j in places.items() if role != "rating")
         named = (j for pattern in patterns for j in free if is_named(table, j, pattern))
         if (column := next(named, None)) is not None:
             places["name"] = column

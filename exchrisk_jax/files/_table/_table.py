@@ -119,7 +119,7 @@ class Table:
         values = np.array([self.number(line, index) for line in self.body])
         per = divisor(self.heading(index), fraction=maximum == 1)
         if per == 1 == maximum:
-            per = self._group_divisor(index)
+            per = self.group_divisor(index)
         if per > 1:
             values /= [1 if "%" in line.cell(index) else per for line in self.body]
             self.unit_names[index] = _UNITS.get(per, f"parts per {per:,}")
@@ -133,7 +133,7 @@ class Table:
             )
         return values
 
-    def _group_divisor(self, column: int) -> int:
+    def group_divisor(self, column: int) -> int:
         """What a heading such as "Rates (%)" in the row above says of the columns that it spans."""
         group = next(filter(None, reversed(self.groups.cells[: column + 1])), "")
         spans = not is_unit(group) or self.groups.cell(column)
