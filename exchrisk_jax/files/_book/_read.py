@@ -66,6 +66,7 @@ def read_book(
     """
     given = {
         "sheet": sheet,
+        "block": block,
         "decimal": decimal,
         "columns": columns or None,
         "where": where or None,
