@@ -9,7 +9,9 @@ from exchrisk_jax._options._declare import OUTPUT, Option, Options
 from exchrisk_jax._options._experiments import REPEATABLE_GPU_FLAGS, DevicesOptions, RunOptions
 from exchrisk_jax._options._function import command_function
 from exchrisk_jax._options._limits import (
+    ABSENCES,
     DISPERSIONS,
+    GRAINS,
     MAX_AGE,
     MAX_BOOK_ROWS,
     MAX_CAPITAL,
@@ -19,6 +21,7 @@ from exchrisk_jax._options._limits import (
     MAX_PATHS,
     MAX_POLICIES,
     MAX_REPLICATES,
+    MAX_TRIANGLE_SIDE,
     MAX_YEARS,
     PREDICTORS,
     SIMULATION_METHODS,
@@ -46,7 +49,9 @@ STUDIES: dict[str, type[Options]] = {
 """The commands that an experiment can sweep, in the order of the help."""
 
 __all__ = [
+    "ABSENCES",
     "DISPERSIONS",
+    "GRAINS",
     "MAX_AGE",
     "MAX_BOOK_ROWS",
     "MAX_CAPITAL",
@@ -56,6 +61,7 @@ __all__ = [
     "MAX_PATHS",
     "MAX_POLICIES",
     "MAX_REPLICATES",
+    "MAX_TRIANGLE_SIDE",
     "MAX_YEARS",
     "OUTPUT",
     "PREDICTORS",

@@ -11,9 +11,12 @@ MAX_REPLICATES = 10_000_000
 MAX_YEARS = 1000
 MAX_AGE = 200
 MAX_POINTS = 10_000
+MAX_TRIANGLE_SIDE = 600
 
 SIMULATION_METHODS = ("auto", "plain")
 PREDICTORS = ("chain-ladder", "trend", "hoerl", "hoerl-by-origin")
 DISPERSIONS = ("pearson", "deviance")
 VARIANTS = ("process", "hoedemakers")
 TIMINGS = ("end", "mid")
+GRAINS = {"year": 12, "quarter": 3, "month": 1}
+ABSENCES = ("zero", "unknown")

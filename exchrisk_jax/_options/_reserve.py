@@ -2,10 +2,12 @@
 
 import dataclasses
 
-from exchrisk_jax._options._common import COLUMNS, PresentValueOptions, Returns
+from exchrisk_jax._options._common import AS_AT, COLUMNS, PresentValueOptions, Returns
 from exchrisk_jax._options._declare import SIMULATION, file_argument, option, optional, switch
 from exchrisk_jax._options._limits import (
+    ABSENCES,
     DISPERSIONS,
+    GRAINS,
     MAX_REPLICATES,
     PREDICTORS,
     TIMINGS,
@@ -28,12 +30,21 @@ class ReserveOptions(PresentValueOptions):
     triangle = file_argument(
         "TRIANGLE", "A wide or long file, or - for standard input.", required=True
     )
-    value = optional(Text(), "COLUMN", "The column of claims in a long file.")
+    value = optional(
+        Text(), "COLUMN", "The column of claims in a long file, or one of several wide triangles."
+    )
     by = option(COLUMNS, (), "A,B,...", "Do a triangle for each key in these columns.")
     cumulative = switch("The values are running totals.")
     incremental = switch("The values are each period's own.")
     origin_months = optional(
         Whole(1, 12), "N", "The length of origins that are only numbered. Default 12."
+    )
+    grain = optional(
+        Choice(tuple(GRAINS)), "year|quarter|month", "Add up a listing of payments by this period."
+    )
+    as_at = dataclasses.replace(AS_AT, panel="")
+    absent = optional(
+        Choice(ABSENCES), "zero|unknown", "What a past cell with no value is. Default unknown."
     )
     model = option(
         Choice(RESERVE_MODELS), "odp", "NAME", "The law of the increments.", panel=_MODEL

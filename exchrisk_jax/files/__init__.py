@@ -8,7 +8,9 @@ from exchrisk_jax.files._life._read import read_mortality
 from exchrisk_jax.files._payments._read import Payments, read_payments
 from exchrisk_jax.files._samples._read import Samples, read_losses, read_scenarios
 from exchrisk_jax.files._source._sheet import read_bytes as read_bytes
-from exchrisk_jax.files._triangles._read import RunOff, Triangles, read_triangles
+from exchrisk_jax.files._triangles._grid import RunOff
+from exchrisk_jax.files._triangles._objects import Given as Given, is_labelled as is_labelled
+from exchrisk_jax.files._triangles._read import Triangles, read_triangles
 
 __all__ = [
     "History",

@@ -10,7 +10,7 @@ from exchrisk_jax.reserving._refits import (
     quantile_bootstrap,
     refitted_quantiles as refitted_quantiles,
 )
-from exchrisk_jax.reserving._triangle import Triangle
+from exchrisk_jax.reserving._triangle import Triangle, check_size as check_size
 
 __all__ = [
     "CapmReserve",

@@ -1,17 +1,17 @@
 """A run-off triangle: what is known of each origin, and when each future cell falls due."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from exchrisk_jax import _runtime
-from exchrisk_jax._options import TIMINGS
+from exchrisk_jax import _runtime, files
+from exchrisk_jax._options import MAX_TRIANGLE_SIDE, TIMINGS
 from exchrisk_jax.cashflows import PERIOD_CLASSES
 from exchrisk_jax.errors import InputError
 
-MAX_SIDE = 600
 MAX_WORK = 32_000_000
 """Cells times parameters, which a triangle of 250 by 250 just meets."""
 
@@ -21,6 +21,9 @@ class Triangle:
 
     `months` gives the calendar month in which each cell ends, from any starting point. By default
     origins and developments are years.
+
+    A pandas or polars DataFrame is read as its file would be, wide or long, and a `chainladder`
+    triangle as it stands. These bring their labels and periods, and need no `cumulative`.
 
     An observation is the increase of a cumulative row since its last known cell, so one that
     follows a gap stands for several cells. A gap in incremental data is simply unknown.
@@ -39,11 +42,18 @@ class Triangle:
         self,
         values: Any,
         *,
-        cumulative: bool,
+        cumulative: bool | None = None,
         origins: Sequence[object] | None = None,
         developments: Sequence[object] | None = None,
         months: ArrayLike | None = None,
     ) -> None:
+        if files.is_labelled(values):
+            read, cumulative = _read(values, cumulative)
+            values, months = read.values, read.months if months is None else months
+            origins = read.origins if origins is None else origins
+            developments = read.developments if developments is None else developments
+        elif cumulative is None:
+            raise InputError("`cumulative` must be True or False for rows of numbers")
         grid = _grid(values)
         known, (rows, columns) = ~np.isnan(grid), grid.shape
         self.origins = _labels("origins", origins, rows)
@@ -65,10 +75,12 @@ class Triangle:
         if cumulative:
             for row, cells in enumerate(known):
                 self.observed[row, cells] = np.diff(grid[row, cells], prepend=0)
-        self._set_times(12 * np.add.outer(np.arange(rows), place + 1) if months is None else months)
+        yearly = 12 * np.add.outer(np.arange(rows), place + 1)
+        ends = _runtime.checked_on_host("months", yearly if months is None else months)
+        self._set_times(ends)
+        self._given = files.Given(grid, self.origins, self.developments, ends, bool(cumulative))
 
-    def _set_times(self, months: ArrayLike) -> None:
-        ends = _runtime.checked_on_host("months", months)
+    def _set_times(self, ends: np.ndarray) -> None:
         if ends.shape != self.future.shape or (np.diff(ends, axis=1) <= 0).any():
             raise InputError("`months` must have an entry for each cell, and rise along each row")
         self._calendar = np.unique(ends, return_inverse=True)[1].reshape(ends.shape)
@@ -151,12 +163,27 @@ def _grid(values: Any) -> np.ndarray:
         grid = np.zeros(0)
     if grid.ndim != 2 or grid.size == 0 or (np.abs(grid) > 1e50).any():
         raise InputError("`values` must be rows of numbers up to 1e50, with NaN for unknown cells")
-    if max(grid.shape) > MAX_SIDE or grid.size * sum(grid.shape) > MAX_WORK:
-        raise InputError(
-            f"a triangle of {len(grid):,} by {width:,} is past the limit, which is 250 by 250, or "
-            f"a narrow one with up to {MAX_SIDE} on a side"
-        )
+    check_size(*grid.shape)
     return grid
+
+
+def check_size(rows: int, columns: int) -> None:
+    """Refuse a triangle that is too large to fit."""
+    if max(rows, columns) > MAX_TRIANGLE_SIDE or rows * columns * (rows + columns) > MAX_WORK:
+        raise InputError(
+            f"a triangle of {rows:,} by {columns:,} is past the limit, which is 250 by 250, or "
+            f"a narrow one with up to {MAX_TRIANGLE_SIDE} on a side"
+        )
+
+
+def _read(table: Any, cumulative: bool | None) -> tuple[files.RunOff, bool]:
+    """The triangle in a data frame or a chainladder triangle. The reader's doubts are warnings."""
+    read = files.read_triangles(table, cumulative=cumulative)
+    if isinstance(found := read.by_key[""], InputError):
+        raise found
+    for note in read.notes:
+        warnings.warn(note, stacklevel=3)
+    return found, read.cumulative
 
 
 def _labels(name: str, given: Sequence[object] | None, size: int) -> tuple[str, ...]:

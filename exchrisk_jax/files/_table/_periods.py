@@ -7,13 +7,21 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_COUNTS = ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten")
+_COUNTS = (
+    *("one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten", "eleven"),
+    *("twelve", "thirteen", "fourteen", "fifteen", "sixteen", "seventeen", "eighteen", "nineteen"),
+)
+_OWN_YEAR = re.compile(
+    r"(?:at |as (?:at|of) )?(?:the )?end of (?:the )?(?:[a-z]+ )?year|same (?:year|month)"
+)
+_TIME = r"[t :]\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m|z|utc|[+-]\d\d:?\d\d)?$"
 _YEAR = r"((?:19|20|21)\d\d)"
 _LAG = re.compile(
     r"(?:dev(?:elopment)?|dy|ej|lag|age|x|v|years?|months?|quarters?|periods?|[dqmty]|[nt]? ?\+)?"
-    r"[ ._]*(?:year|lag|period)?[ ._]*(?:\d{1,3} ?(?:-|\u2013|to) ?)?"
+    r"[ ._]*(?:year|quarter|month|lag|period)?[ ._]*(?:\d{1,3} ?(?:-|\u2013|to) ?)?"
     r"(\d{1,4})(?:[.,]0*|st|nd|rd|th)? ?"
-    r"(?:m|mos?|mths?|months?|y|yrs?|years?|jahre?|ans?|q)?(?: later)?"
+    r"(?:m|mos?|mths?|months?|y|yrs?|years?|jahre?|ans?|q|qtrs?|quarters?)?"
+    r"(?: later| ?(?:& ?|and )?\+| (?:&|and|or) (?:over|more))?"
 )
 _SPLIT_YEAR = re.compile(rf"(?:[a-z]+[ ._]*)?{_YEAR}[/-](?:19|20|21)?(\d\d)", re.IGNORECASE)
 
@@ -34,17 +42,25 @@ def _unformatted(cell: str) -> str:
 
 
 def parse_lag(cell: str) -> int | None:
-    """The number in a label such as 3, "dev 3", "12m", "3rd", "N+3" or "12-24"."""
+    """The number in a label such as 3, "dev 3", "12m", "3rd", "N+3", "12-24" or "10 & +"."""
     text = _unformatted(cell)
     if (words := re.fullmatch(r"(\w+) years? later", text)) and words[1] in _COUNTS:
         return _COUNTS.index(words[1]) + 1
     match = _LAG.fullmatch(text)
-    return int(match[1]) if match else None
+    return int(match[1]) if match else 0 if _OWN_YEAR.fullmatch(text) else None
+
+
+def month_of(cell: str) -> int | None:
+    """0 for Jan or January, and 11 for Dec."""
+    name = re.fullmatch(r"([a-z]{3})[a-z]{0,6}\.?", cell.casefold())
+    return _MONTHS.index(name[1]) if name and name[1] in _MONTHS else None
 
 
 def named_months(labels: Iterable[str]) -> int:
     """The months in the period that all the labels name, as "Q1" and "Month 2" do, or else 0."""
-    units = {re.sub(r"\b(?:dev|development)\b|[\d ._]", "", label.casefold()) for label in labels}
+    units = {
+        re.sub(r"\b(?:dev|development|lag)\b|[\d ._]", "", label.casefold()) for label in labels
+    }
     return {"q": 3, "quarter": 3, "month": 1}.get(units.pop(), 0) if len(units) == 1 else 0
 
 
@@ -68,12 +84,12 @@ def _period(cell: str, day_first: bool) -> Period | None:
     def full(short: re.Match[str]) -> str:
         return str(1950 + (int(short[0]) + 50) % 100)
 
+    cell = re.sub(_TIME, "", cell, flags=re.IGNORECASE)
     # Two digits may end a fiscal year, a quarter or a date.
     if re.fullmatch(r"(?:fy ?|[qh]\d[ ./-]|\dq ?|\d\d?[./]\d\d?[./])\d\d", cell, re.IGNORECASE):
         cell = re.sub(r"\d\d$", full, cell)
-    text = re.sub(
-        r"^(?:[acfpu]y|uwy|accident year|year)[ ._]*|[t ]00:00:00$", "", _unformatted(cell)
-    )
+    text = re.sub(r"^(?:[acfpu]y|uwy|accident year|year)[ ._]*", "", _unformatted(cell))
+    text = re.sub(r"(?<![a-z])(?:quarter|qtr) ?", "q", text)
 
     def part(year: str, number: int, months: int, exact: bool = True) -> Period | None:
         valid = 1 <= number <= 12 // months

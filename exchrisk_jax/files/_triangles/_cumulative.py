@@ -14,28 +14,46 @@ _KIND = re.compile(
 _ENOUGH_STEPS = 5
 
 
+def named_kind(text: str) -> bool | None:
+    """Whether a heading says cumulative, or incremental. It may say neither, or both."""
+    kinds = {not match[1] for match in _KIND.finditer(text)}
+    return kinds.pop() if len(kinds) == 1 else None
+
+
 def is_cumulative(
-    source: Sheet, grids: Mapping[str, np.ndarray], value_name: str
+    source: Sheet, grids: Mapping[str, np.ndarray], value_name: str, title: str = ""
 ) -> tuple[bool, list[str]]:
     """By the column's name if it says, and else by how the rows of all the triangles move.
 
+    The `title` of a wide file decides where the rows leave a doubt.
     There is a note on each triangle that clearly looks like the other kind.
     """
     cumulative, steps, falls = _appearance(grids.values())
+    notes, kinds, titled = [], ("incremental", "cumulative"), named_kind(title)
     if named := _KIND.search(value_name):
         cumulative = not named[1]
+    elif titled is not None and (cumulative is None or steps < _ENOUGH_STEPS):
+        cumulative = titled
+    elif titled is not None and titled != cumulative:
+        cause = f"the title says {kinds[titled]}, but the rows look {kinds[not titled]}"
+        notes.append(source.remark(f"{cause} and are read so; `{kinds[titled]}` overrules that"))
     if cumulative is None:
         raise source.error(
             f"the rows fall in {falls / steps:.0%} of their steps, which could be either kind of "
             "triangle: give `cumulative` or `incremental`"
         )
-    notes, kinds = [], ("incremental", "cumulative")
     for key, grid in grids.items():
-        looks_cumulative, steps, _ = _appearance([grid])
-        if looks_cumulative not in (cumulative, None) and steps >= _ENOUGH_STEPS:
+        looks, steps, _ = _appearance([grid])
+        if looks not in (cumulative, None) and steps >= _ENOUGH_STEPS:
             cause = f"the rows look {kinds[not cumulative]}, but are read as {kinds[cumulative]}"
             notes.append(f"{key}: {cause}" if key else source.remark(cause))
     return cumulative, notes
+
+
+def looks_cumulative(grids: Iterable[np.ndarray]) -> bool:
+    """Whether enough steps show the rows to be running totals."""
+    cumulative, steps, _ = _appearance(grids)
+    return bool(cumulative) and steps >= _ENOUGH_STEPS
 
 
 def _appearance(grids: Iterable[np.ndarray]) -> tuple[bool | None, int, int]:

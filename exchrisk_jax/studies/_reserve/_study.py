@@ -43,10 +43,10 @@ def reserve(options: ReserveOptions, plots: bool, progress: Progress | None) -> 
     mu, sigma, reversion = options.mu or 0.0, options.sigma or 0.0, options.reversion
     first = next(each for each in read.by_key.values() if not isinstance(each, InputError))
     told = "as told" if options.cumulative or options.incremental else "as it appears"
+    choices = value, *map(" = ".join, filters.items()), options.as_at and f"as at {options.as_at}"
     title = f"Reserves of {len(read.by_key):,} triangles" if keys else "Reserve"
     heading = [
-        f"{title} from {file_name(triangle)}"
-        + "".join(f", {text}" for text in (value, *map(" = ".join, filters.items())) if text),
+        f"{title} from {file_name(triangle)}" + "".join(f", {text}" for text in choices if text),
         f"Read as {'cumulative' if read.cumulative else 'incremental'}, {told}, with "
         f"{first.assumed}.",
         f"The {model} model with the {predictor} predictor, "
@@ -126,8 +126,22 @@ def _read(options: ReserveOptions) -> tuple[files.Triangles, reserving.Triangle 
         value=options.value,
         by=options.by,
         origin_months=options.origin_months,
+        grain=options.grain,
+        as_at=options.as_at,
+        absent=options.absent,
     )
+    _check_sizes(read)
     return read, None if options.by else once(_triangle, read, "")
+
+
+def _check_sizes(read: files.Triangles) -> None:
+    """Refuse a file that has a triangle past the limit, before any of them is fitted."""
+    for key, each in read.by_key.items():
+        try:
+            if not isinstance(each, InputError):
+                reserving.check_size(*each.values.shape)
+        except InputError as error:
+            raise InputError(f"{key}: {error}" if key else str(error)) from None
 
 
 def _replicates(
