@@ -227,7 +227,8 @@ def _data(
         elif (set_off or not _SAMPLE <= j < len(lines) - 2 * _SAMPLE) and any(
             map(_rows.MAYBE_STATISTIC.fullmatch, labels[:1])
         ):
-            doubtful.append(j)
+            # After N-1, N is a year and no count.
+            doubtful += [j] * (not re.fullmatch(r"N ?\W ?1", _rows.first_cell(lines[j - 1])))
     _settle_statistics(table, lines, doubtful, causes, numeric, step)
     _tell(table, lines, causes)
     body = [line for j, line in enumerate(lines) if j not in causes]

@@ -68,7 +68,12 @@ def decoded(source: Sheet, cells: list[Cell], how: Timing, notes: list[str]) -> 
     )
     if numbers := month_numbers([c.origin for c in cells], developments):
         new_origins = new_developments = numbers
-    elif not months and len({x[:4] for x in origins}) > 1 and coded_periods(origins, 3):
+    elif (
+        not months
+        and len({x[:4] for x in origins}) > 1
+        and len(origins) > 2
+        and coded_periods(origins, 3)
+    ):
         doubt = f"origins such as {min(origins)} are read as months; for quarters give"
         if (note := source.remark(f"{doubt} `origin_months` 3")) not in notes:
             notes.append(note)

@@ -69,8 +69,11 @@ def read_cells(
     side = table.columns["origin"]
     if wide:
         roles = [("development" if wide.across else "origin", side)]
-        title = " / ".join(wide.titles)
-        headings = Headings(title, title, title=title)
+        # A title that gives a date says nothing of the length of the periods.
+        units = " / ".join(text for text in wide.titles if not re.search(r"[\d:]", text))
+        corner = table.header.cell(side)
+        origin = corner if corner.casefold() in ("quarter", "qtr", "aq") else units
+        headings = Headings(origin, units, title=" / ".join(wide.titles))
         for name in map(table.header.cell, columns[-1:]):
             if re.search(r"\d.*(?:\+|over|more)$", name) and any(
                 line.cell(columns[-1]).strip("0.-") for line in table.body

@@ -70,7 +70,8 @@ def stem(heading: str) -> str:
 
 
 def names_payments(heading: str) -> bool:
-    return re.fullmatch(_PAID, stem(heading)) is not None
+    """Whether a heading is such as "Payment date"."""
+    return bool(re.fullmatch(_PAID, stem(heading)) and re.search(_UNITS[0], words(heading)))
 
 
 def origin_unit(heading: str) -> int:
@@ -133,10 +134,10 @@ def coded_periods(labels: Collection[str], months: int) -> dict[str, str]:
     """Labels such as 202303 as quarters or half-years, if they are `months` long and all can be."""
     matches = {label: match for label in labels if (match := _CODED.fullmatch(label))}
     parts = {int(match[2]) for match in matches.values()}
-    # January and April begin quarters.
-    if months not in (3, 6) or len(matches) < len(labels) or (parts == {1, 4} and len(labels) < 3):
+    if months not in (3, 6) or len(matches) < len(labels):
         return {}
-    if max(parts, default=0) > 12 // months:
+    # Parts that never follow one another are months, as January and April begin quarters.
+    if not any(part + 1 in parts for part in parts) or max(parts) > 12 // months:
         return {}
     return {label: f"{m[1]}{'Q' if months == 3 else 'H'}{m[2]}" for label, m in matches.items()}
 

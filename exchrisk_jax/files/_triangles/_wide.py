@@ -126,7 +126,8 @@ def _side(
         raise source.error(f"{cause} {listed or 'no headings'}", header)
     labels = [[plain(line.cell(j)) for line in block.below[:90]] for j in columns]
     for j in columns:
-        if role_of(header.cell(j)) == "origin" and any(map(is_origin, labels[j])):
+        uncoded = [label for label in labels[j] if not label.startswith("R0")]
+        if role_of(header.cell(j)) == "origin" and any(map(is_origin, uncoded)):
             return j, None
 
     def likeness(j: int) -> tuple[bool, bool, bool, int]:
