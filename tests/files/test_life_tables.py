@@ -97,6 +97,8 @@ BOTH_SEXES = {
     "age,mx,qx,lx,,age,mx,qx,lx" + rows("{x},0.3,{m},{l},,{x},0.3,{f},{l}"),
     "ons, one column of ages": "Age,Males,,,,Females\nx,mx,qx,lx,,mx,qx,lx"
     + rows("{x},0.3,{m},{l},,0.3,{f},{l}"),
+    "ages on the right, under a subtitle": "Males,,,Females\nBy age\nqx,age,,qx,age"
+    + rows("{m},{x},,{f},{x}"),
     "centred labels": ",,Males,,,Females\nage,qx,lx,age,qx,lx" + rows("{x},{m},{l},{x},{f},{l}"),
     "ssa's page": "Exact age,Male,,,Female\n"
     + ",Death probability a,Number of lives b,Life expectancy" * 2
@@ -152,7 +154,9 @@ ONE_SEX = {
     "cdc, age below": f"Life table for males\n,{CDC}\nAge,qx,lx" + rows("{x}-{y},{m},{l}"),
     "cdc, one row": f"Males\nAge (years),{CDC}" + rows("{x}-{y},{m},{l}"),
     "years across": "Males\nage,2019,2020" + rows("{x},0.3,{m}"),
-    "eurostat's browser": "Sex,,Males\nTIME,2019,,2020\nAGE (Labels)" + rows("{x} years,0.3,p,{m}"),
+    "eurostat's browser": "Sex,,Males\nTIME,2019,,2020\nAGE (Labels)"
+    + rows("{x} years,0.3,p,{m},p"),
+    "titles in a row": "Males 2019,Published 2999\nage,qx" + rows("{x},{m}"),
     "px": "Males\nage,px" + rows("{x},{p}"),
     "per thousand": "Males\nage,1000qx" + rows("{x},{k}"),
     "per thousand by the title": "Deaths per 1000\nage,male" + rows("{x},{k}"),
@@ -216,6 +220,10 @@ def test_select_tables(text):
     ultimate = read(text)
     assert ultimate.first_age == 62
     close(ultimate.qx[:2], [0.3, 0.5])
+
+
+def test_eurostat_when_commas_cut_more_rows_alike():
+    close(read(EUROSTAT.replace("\t: \n", "\n", 5), sex="male").qx, MEN)
 
 
 def test_what_was_read():

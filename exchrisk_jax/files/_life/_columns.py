@@ -49,7 +49,9 @@ class Header(NamedTuple):
     columns: Sequence[Column]
 
     def age_beside(self, column: Column) -> int:
-        """Tables side by side each have their own ages, to the left."""
+        """Tables side by side each have their own ages, on the side on which the first has."""
+        if self.columns[0].place < self.ages[0]:
+            return min((j for j in self.ages if j > column.place), default=self.ages[-1])
         return max((j for j in self.ages if j < column.place), default=self.ages[0])
 
 
@@ -73,6 +75,9 @@ def find_header(sheet: Sheet, query: Query) -> Header | None:
     found, lines = None, sheet.lines[:HEADER_WITHIN]
     for place, line in enumerate(lines):
         above = list(itertools.takewhile(_may_be_headings, reversed(lines[:place][-2:])))
+        if not above:  # A subtitle may stand between the groups and the headings.
+            wide = [upper for upper in lines[:place][-3:] if len(upper.cells) > 1][-1:]
+            above = [upper for upper in wide if _may_be_headings(upper) and _names_groups(upper)]
         header = _header_under(line, above, query)
         if header and not (found and has_values(line) and not _is_select(header)):
             found = header
@@ -83,11 +88,17 @@ def find_header(sheet: Sheet, query: Query) -> Header | None:
 
 def _header_under(line: Line, above: Sequence[Line], query: Query) -> Header | None:
     """The header in the fewest rows that take in all groups of columns and name a function."""
+    alone = _header(line, [], query)
+    if alone and all(column.function for column in alone.columns):
+        # Only headings that repeat need a row of groups, so any other row above is a title.
+        headings = [line.cell(column.place) for column in alone.columns]
+        if len(set(headings)) == len(headings) and not query.request.columns:
+            return alone
     least = max((j + 1 for j, upper in enumerate(above) if _names_groups(upper)), default=0)
     tried = (_header(line, above[:count], query) for count in range(least, len(above) + 1))
     headers = [header for header in tried if header]
     named = [header for header in headers if any(column.function for column in header.columns)]
-    return next(iter(named or headers), None) or (_header(line, [], query) if least else None)
+    return next(iter(named or headers), None) or alone
 
 
 def _is_select(header: Header) -> bool:
@@ -144,6 +155,8 @@ def _header(line: Line, above: Sequence[Line], query: Query) -> Header | None:
         ages = [j for j, late in ranks.items() if late == min(ranks.values())]
     if not ages:
         return None
+    if len(ages) == 1 and "age" not in query.request.columns:
+        joined[ages[0]] = lowest[ages[0]]
     if given := [function for function in FUNCTIONS if function in query.request.columns]:
         columns = [_labelled(j, stacks[j])[0]._replace(function=given[0]) for j in named(given[0])]
     else:

@@ -20,6 +20,12 @@ def recast(sheet: Sheet, query: Query) -> Sheet:
 def _eurostat(sheet: Sheet) -> Sheet:
     """Eurostat's TSV has all its keys in the first cell, and flags after values, as in "0.01 p"."""
     header, *body = sheet.lines
+    if sheet.delimiter == "," and re.search(r"\\time\w*\t", header.cells[-1], re.IGNORECASE):
+        # The commas between the keys have been taken for the delimiter.
+        header, *body = (
+            Line(number, [cell.strip() for cell in ",".join(cells).split("\t")])
+            for number, cells in sheet.lines
+        )
     if not (match := _EUROSTAT_CORNER.fullmatch(header.cells[0])):
         return sheet
     lines = [Line(header.number, [*match[1].split(","), *header.cells[1:]])]

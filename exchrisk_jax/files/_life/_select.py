@@ -42,7 +42,8 @@ class SelectTable(NamedTuple):
             later = {age: q for age, q in self.ultimate.items() if age >= x}
             return later | own, f", selected at {x}"
         if not self.ultimate:
-            ages = sorted(age for age, t in self.select if t == 0) or [0]
+            if not (ages := sorted(age for age, t in self.select if t == 0)):
+                raise query.error("the table has no rates")
             raise query.error(
                 f"there are no ultimate rates, and lives are selected at {ages[0]} to {ages[-1]}"
             )

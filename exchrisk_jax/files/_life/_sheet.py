@@ -26,6 +26,9 @@ _RIVALS = {
     "lx": r"^lx \w",
 }
 _CENTRAL_RATES = re.compile(r"\bcentral (?:death |mortality )?rate|\bmx\b|death rates \(", re.I)
+_RATES_PER = re.compile(
+    r"\b(?:rates?|deaths|qx|probabilit\w+)\b.{0,20}?(per 1(?:[, ]?0){3,6})", re.I
+)
 _OUT_OF = re.compile(r"^(1[ ,.]?000) ?[*\u00d7]? ?q|\b(?:pour|je|por|pro) (1(?:[ ,.]?0){2,6})\b")
 
 
@@ -133,7 +136,10 @@ def _table(
         own = [places["age"], *(column.place for column in columns)]
         lines = [line for line in lines if any(map(line.cell, own))]
     keys += [name.strip().casefold() for name in request.where]
-    table = table_under(sheet._replace(lines=[header.line, *lines]), header.line, places, keys)
+    top = header.line
+    if all(column.year and not top.cell(column.place + 1) for column in columns) and columns[1:]:
+        top = top._replace(cells=[*top.cells, ""])  # Each year is followed by its flags.
+    table = table_under(sheet._replace(lines=[top, *lines]), top, places, keys)
     for role in {"sex", "year"} & set(request.columns):
         table.columns[role] = table.named("columns", request.columns[role])
     return table, columns
@@ -170,6 +176,8 @@ def _rates(
     heading, years = table.heading(place), [age.years for age in ages]
     if match := _OUT_OF.search(heading.casefold()):
         _set_unit(table, place, f"(per {match[1] or match[2]})")
+    if function in ("qx", "mx"):
+        _take_unit_from_titles(table, place, query)
     function = function or _unnamed_function(table, place, query)
     if function == "lx":
         return function, from_survivors(dict(zip(years, _survivors(table, place), strict=True)))
@@ -193,6 +201,16 @@ def _set_unit(table: Table, place: int, unit: str) -> None:
     table.units = Line(0, [""] * place + [unit])
 
 
+def _take_unit_from_titles(table: Table, place: int, query: Query) -> None:
+    """Rates are per 1,000 if a title says so, their heading gives no unit, and some exceed 1."""
+    match = _RATES_PER.search(" ".join(query.titles))
+    if match and divisor(table.heading(place), fraction=True) == 1:
+        if table.numbers(place).max() > 1:
+            _set_unit(table, place, f"({match[1]})")
+        else:
+            query.warn(f"a title says {match[0]!r}, but no rate exceeds 1, so none is scaled")
+
+
 def _survivors(table: Table, place: int) -> np.ndarray:
     lx = table.numbers(place, minimum=0)
     for row in np.flatnonzero(np.diff(lx) > 0)[:1]:
@@ -205,14 +223,13 @@ def _survivors(table: Table, place: int) -> np.ndarray:
 def _unnamed_function(table: Table, place: int, query: Query) -> str:
     """What a column holds that is headed only by a sex or a year, by the titles and the values."""
     values, titles = table.numbers(place), " ".join(query.titles)
-    per = divisor(table.heading(place), fraction=True)
-    if per == 1 and values.max() > 1 and (match := re.search(r"per 1[0, ]{3,}", titles.casefold())):
-        _set_unit(table, place, f"({match[0].strip(', ')})")
-        per = divisor(table.heading(place), fraction=True)
     if _CENTRAL_RATES.search(titles):
+        _take_unit_from_titles(table, place, query)
         return "mx"
     if are_survivors(values):
         return "lx"
+    _take_unit_from_titles(table, place, query)
+    per = divisor(table.heading(place), fraction=True)
     # From middle age on, mortality rises. Chances of survival and rates of improvement fall.
     rises = values[-1] > values[(values.size - 1) // 2]
     if rises and values.max() <= per and not re.search(r"improvement|factors", titles, re.I):
