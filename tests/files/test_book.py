@@ -87,6 +87,8 @@ def test_headings(role, headings):
     ("rows", "options", "expected"),
     [
         ("pd lifetime,pd 12m,ead|.1,.02,100", {}, 2),
+        ("PD12 %,ead|.5,100", {}, 0.5),
+        ("pd_2024_pct,ead|.5,100", {}, 0.5),
         ("pd,ead,Loss (%)|.02,100,40", {}, 0.8),
         ("pd,ead,loss_eur|.02,100,40", {}, 2),
         ("pd,loss_eur|.02,40", {}, 0.8),
@@ -117,6 +119,8 @@ def test_what_is_read(rows, options, expected):
     [
         ("pd,ead,pd_stressed|.02,100,.05", "`columns` pd=pd_stressed"),
         ("pd,ead,EAD EUR|.02,100,90", "`columns` exposure='EAD EUR'"),
+        ("pd,exposure,loss|.02,100,40", "the loss column is used"),
+        ("pd_5y,ead|.02,100", "not over one year"),
         ("pd,ead,lgd,recovery|.02,100,.4,.3", "'recovery' is not used"),
         ("pd,ead,lgd,lgd_sd|.02,100,.4,.2", "taken as certain"),
         ("pd,balance,undrawn|.02,100,50", "undrawn"),
@@ -156,6 +160,7 @@ def test_warnings(rows, warning):
         "pd,ead,lgd,collateral,limit,PD band|.02,100,.4,70,200,low",
         "grade,pd,Average exposure,Number of obligors|A,.01,5,300|B,.02,4,50",
         "grade,pd,ead|A,.05,100|B,.12,50|C,.2,20|D,1,5",
+        "pd_12m,Exposure post CCF,CCF,Risk weighted exposure|.02,100,.5,40",
         "rating,pd,ead|AA,.0003,100|BBB,.002,50|CCC,.27,20",
         "date,name,pd,ead|2021-03-01,a,.02,100|2021-03-01,b,.02,50|2022-01-05,c,.02,9",
     ],

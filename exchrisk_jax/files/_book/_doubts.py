@@ -66,6 +66,7 @@ def doubts(
         *([] if "pooled" in flags else _totals(table, amounts, counts)),
         *_unused(table, unused, said, flags),
         *_defaulted(table, unused, pd),
+        *([] if "pd" in said else _horizon(table)),
     ]
     return [table.source.remark(text) for text in texts]
 
@@ -212,6 +213,8 @@ def _consequence(table: Table, j: int, said: Collection[str], flags: Collection[
         return "all of each exposure is lost, unless you give `lgd`"
     if not values:
         return ""
+    if mentions(table, j, "risk weighted|rwa"):
+        return ""
     if mentions(table, j, _SPREAD) and mentions(table, j, r"lgd|recover\w*|rr|severity"):
         return "each LGD is taken as certain"
     if mentions(table, j, _CORRELATION) or (
@@ -262,6 +265,15 @@ def _rival(table: Table, j: int, role: str, said: Collection[str], flags: Collec
 def _instead(table: Table, used: str, role: str | None = None) -> str:
     heading = table.name(table.columns[used])
     return f"the {used} is {heading!r}; `columns` {role or used}=HEADING takes the other"
+
+
+def _horizon(table: Table) -> Iterator[str]:
+    column = table.columns.get("pd")
+    others = r"lifetime|cum(?:ulative)?|(?<!\d)(?:[2-9]|[1-9]\d) (?:y|yrs?|years?)"
+    others += r"|(?<!\d)(?!12)\d{1,2} (?:m|months?)"
+    if column is not None and mentions(table, column, others):
+        name = table.name(column)
+        yield f"the PDs are {name!r}, so the loss is over their horizon, and not over one year"
 
 
 def _defaulted(table: Table, unused: list[int], pd: np.ndarray) -> Iterator[str]:

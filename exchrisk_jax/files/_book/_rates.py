@@ -46,9 +46,9 @@ def read_rates(
     signed = np.array(["%" in line.cell(column) for line in table.body])
     if role in units:
         per = _PER[units[role]]
-    elif (per := divisor(table.heading(column), fraction=True)) == 1 and not signed.all():
+    elif (per := _stated(table, column)) == 1 and not signed.all():
         per = table.group_divisor(column)
-    rates = np.array([table.number(line, column) for line in table.body]) / np.where(signed, 1, per)
+    rates = table.as_written(column) / np.where(signed, 1, per)
     if (outside := (rates < 0) | (rates > 1)).any():
         line = table.body[int(outside.argmax())]
         cause = f"{table.name(column)} must be between 0 and 1, but is "
@@ -63,6 +63,12 @@ def read_rates(
     return rates
 
 
+def _stated(table: Table, column: int) -> int:
+    """What a heading says its rates are out of. In PD12 % the number is a horizon, not a level."""
+    heading = re.sub(r"(?<![\d.,])(?:12|(?:19|20)\d\d)[ _]", " ", table.heading(column))
+    return divisor(heading, fraction=True)
+
+
 def _advice(table: Table, role: str, units: Mapping[str, str], rates: np.ndarray) -> str:
     """The flags under which a column with values above 1 could be read."""
     if rates.max() > 100 and role != "pd":
@@ -71,7 +77,7 @@ def _advice(table: Table, role: str, units: Mapping[str, str], rates: np.ndarray
     needed = dict(units) | {role: "percent" if rates.max() <= 100 else "bps"}
     for other in table.columns.keys() & set(_RATES) - needed.keys():
         column = table.columns[other]
-        if max(sample(table, column), default=0) > divisor(table.heading(column), fraction=True):
+        if max(sample(table, column), default=0) > _stated(table, column):
             needed[other] = "percent"
     typed = ",".join(f"{name}={unit.replace(' ', '-')}" for name, unit in needed.items())
     advice = f". If it is in {needed[role]}, give `column_units` {typed}"

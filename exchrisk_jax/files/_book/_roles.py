@@ -109,7 +109,8 @@ LABELS = ("name", "rating")
 
 _OTHER_NAMES = (
     f"(?:{PARTY}) name",
-    f"(?:loan|facility|account|contract|deal|position|bond|exposure)(?: (?:{IDENTIFIER}))?",
+    f"(?:loan|facility|account|contract|deal|position|bond|exposure) (?:{IDENTIFIER})",
+    "loan|facility|account|contract|deal|bond",
     f"(?:{PARTY})(?: (?:{IDENTIFIER}))?|isin|cusip",
 )
 _NAMES_OF_POOLS = "grade|rating|pool|segment|bucket|class|pd (?:band|range|scale)"
@@ -135,7 +136,8 @@ def mentions(table: Table, column: int, pattern: str) -> bool:
 
 
 def is_ead(table: Table, column: int) -> bool:
-    return is_named(table, column, _EAD)
+    """Whether a column is the exposure at default, which includes what would then be drawn."""
+    return is_named(table, column, _EAD) or mentions(table, column, "(?:post|after) ccf")
 
 
 def cells(table: Table, column: int) -> list[str]:

@@ -63,6 +63,13 @@ def parse_number(cell: str, decimal: str) -> float | None:
     return sign * value if math.isfinite(value) else None
 
 
+def plain_numbers(cells: list[str], decimal: str) -> list[float] | None:
+    """The values, several times as fast, if all cells are digits with at most a decimal mark."""
+    if not all(map(_PLAIN[decimal].fullmatch, cells)):
+        return None
+    return list(map(float, cells if decimal == "." else (c.replace(",", ".") for c in cells)))
+
+
 def is_number(cell: str) -> bool:
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 

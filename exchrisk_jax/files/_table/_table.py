@@ -20,7 +20,13 @@ from exchrisk_jax.files._table._headings import (
     words,
 )
 from exchrisk_jax.files._table._notes import Notes
-from exchrisk_jax.files._table._numbers import decimal_mark, is_missing, is_number, parse_number
+from exchrisk_jax.files._table._numbers import (
+    decimal_mark,
+    is_missing,
+    is_number,
+    parse_number,
+    plain_numbers,
+)
 from exchrisk_jax.result import Role, Source
 
 _NO_UNITS = Line(0, ())
@@ -110,13 +116,20 @@ class Table:
             raise self.source.error(f"{name} {fault}", line)
         return value
 
+    def as_written(self, column: int) -> np.ndarray:
+        """The values in a whole column, whatever its heading says of their unit."""
+        cells = [line.cell(column) for line in self.body]
+        if (values := plain_numbers(cells, self.mark)) is None:
+            values = [self.number(line, column) for line in self.body]
+        return np.array(values, float)
+
     def numbers(
         self, column: str | int, minimum: float = -1e100, maximum: float = 1e100
     ) -> np.ndarray:
         """A whole column, between two limits. A heading that says % or per mille scales it."""
         index = self.columns[column] if isinstance(column, str) else column
         name = self.header.cell(index)
-        values = np.array([self.number(line, index) for line in self.body])
+        values = self.as_written(index)
         per = divisor(self.heading(index), fraction=maximum == 1)
         if per == 1 == maximum:
             per = self.group_divisor(index)
