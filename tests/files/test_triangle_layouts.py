@@ -214,7 +214,7 @@ def test_absent_cells(read):
     assert not read("sparse-incremental.csv", absent="unknown").notes
     values = read("sparse-incremental.csv", absent="zero").by_key[""].values
     np.testing.assert_array_equal(
-        values[:3], [[100, 50, 0, 10], [110, 0, 20, 0], [120, 60, 0, NAN]]
+        values[:3, :4], [[100, 50, 0, 10], [110, 0, 20, 0], [120, 60, 0, NAN]]
     )
     gapped = "AY,1,2,3,4\n" + ROWS.replace("168", "")
     assert read(gapped, absent="zero").by_key[""].values[1, 1] == 110
@@ -229,7 +229,7 @@ def test_a_listing_by_quarter_and_by_key(read):
     found = read(text, grain="quarter", by=["line"]).by_key
     assert found["a"].origins == ["2023Q1", "2023Q2"]
     np.testing.assert_array_equal(found["a"].values, [[12, 0, 3], [0, 4, NAN]])
-    np.testing.assert_array_equal(found["b"].values, [[1], [2]])
+    np.testing.assert_array_equal(found["b"].values, [[1, 0, 0], [2, 0, NAN]])
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,8 @@ from exchrisk_jax.files._triangles._listing import GIVE_GRAIN, last_day, period_
 
 # Books that close on the last working day of a month have closed that month.
 _DAYS_SHORT = 3
+# Last developments that hold only zeros must not take a triangle past the limit on its size.
+_LONGEST_FILLED = 250
 
 
 class RunOff(NamedTuple):
@@ -129,13 +131,12 @@ def cut(source: Sheet, grid: Grid, end: int) -> tuple[Grid, np.ndarray]:
 
 
 def with_zeros(source: Sheet, grid: Grid, end: int, step: int, *, cumulative: bool) -> Grid:
-    """Nothing was paid in each absent cell up to the month `end`.
-
-    Developments past the last that has a value are not made up.
-    """
-    first = int(grid.ages[0] - 1) % step + 1
-    _check_sides(source, grid.starts.size, int(grid.ages[-1] - first) // step + 1)
-    ages = np.arange(first, grid.ages[-1] + 1, step)
+    """Nothing was paid in each absent cell up to the month `end`."""
+    first, oldest = int(grid.ages[0] - 1) % step + 1, int(grid.ages[-1])
+    if end - grid.starts[0] <= _LONGEST_FILLED * step:
+        oldest = max(oldest, end - int(grid.starts[0]))
+    _check_sides(source, grid.starts.size, (oldest - first) // step + 1)
+    ages = np.arange(first, oldest + 1, step)
     values = np.full((grid.starts.size, ages.size), np.nan)
     regular = np.isin(grid.ages, ages)  # A valuation that is cut off may lie between the others.
     values[:, ages.searchsorted(grid.ages[regular])] = grid.values[:, regular]

@@ -154,7 +154,7 @@ def _origin_rows(source: Sheet, block: Block, side: int, notes: list[str]) -> li
     ]
     origins, kept = set(places), []
     for j, (line, label) in enumerate(zip(rows, labels, strict=True)):
-        figures = [line.cell(k) for k in block.run if is_number(line.cell(k))]
+        figures = [] if j in origins else [*filter(is_number, map(line.cell, block.run))]
         beside = " ".join(line.cells[: block.run[0]])
         outside = bool(places) and not places[0] < j < places[-1]
         worded = re.search(r"[^\W\d]{3}|%", beside) and not re.match(r"\W*\d{4}", label)
