@@ -86,7 +86,8 @@ class File(Type[Any]):
         if value is None or isinstance(value, (str, bytes, os.PathLike)):
             return value and os.fsdecode(value)
         name = source_name(value)
-        return f"<{name.removeprefix('the ')}>" if name.startswith("the ") else name
+        is_path = name == str(getattr(value, "name", ""))
+        return name if is_path else f"<{name.removeprefix('the ')}>"
 
 
 class Date(Type[str]):

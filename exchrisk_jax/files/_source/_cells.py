@@ -2,8 +2,10 @@
 
 import datetime
 import math
+from collections.abc import Sequence
 from decimal import Decimal
 
+MAX_CELLS = 50_000_000  # In a sheet or a data frame. Blanks to the left of a value count.
 BLANK = " \t\n\r\f\v\x1a"
 # Full-width letters and digits, spaces of every width, and marks that have no width.
 PLAIN = (
@@ -43,6 +45,12 @@ class Fault(str):
             "computed: open the workbook in a spreadsheet program and save it"
         )
         return cell
+
+
+def first_fault(cells: Sequence[str]) -> Fault | None:
+    if Fault not in map(type, cells):  # The usual case, settled without a loop in Python.
+        return None
+    return next(cell for cell in cells if isinstance(cell, Fault))
 
 
 def column_letters(column: int) -> str:

@@ -1,10 +1,12 @@
 """A pandas or polars DataFrame or Series as the rows of its CSV export. Neither is imported."""
 
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
 
-from exchrisk_jax.files._source._cells import cell_of, number_cell
+from exchrisk_jax.errors import InputError
+from exchrisk_jax.files._source._cells import MAX_CELLS, cell_of, number_cell
 
 _YEARS = range(1900, 2201)
 _UNNAMED = re.compile(r"Unnamed: \d+(?:_level_\d+)?")  # What pandas makes of a blank heading.
@@ -39,18 +41,19 @@ class Frame(bytes):
         frame.table = table
         return frame
 
-    def rows(self) -> tuple[list[str] | None, list[list[str]]]:
+    def rows(self, name: str) -> tuple[list[str] | None, list[list[str]]]:
         """The headings, unless the columns have no names, and the rows below them."""
-        read = _from_pandas if _library(self.table) == "pandas" else _from_polars
-        headings, columns = read(self.table)
+        is_pandas = _library(self.table) == "pandas"
+        table = self.table.collect() if type(self.table).__name__ == "LazyFrame" else self.table
+        if (size := math.prod(table.shape)) > MAX_CELLS:
+            raise InputError(f"{name} has {size:,} cells, and the limit is {MAX_CELLS:,}")
+        headings, columns = _from_pandas(table) if is_pandas else _from_polars(table)
         if len(columns) == 1:  # An empty row would be passed over without a word.
             columns = [[cell or "NA" for cell in columns[0]]]
         return headings, list(map(list, zip(*columns, strict=True)))
 
 
 def _from_polars(table: Any) -> tuple[list[str], list[list[str]]]:
-    if hasattr(table, "collect"):
-        table = table.collect()
     columns = table.get_columns() if hasattr(table, "get_columns") else [table]
     headings = [cell_of(column.name) for column in columns]
     cells = [_cells(column.to_list(), str(column.dtype)) for column in columns]

@@ -10,7 +10,7 @@ from exchrisk_jax.files._source._bytes import (
     refuse_foreign_bytes,
     refuse_foreign_text,
 )
-from exchrisk_jax.files._source._cells import BLANK, PLAIN, Fault
+from exchrisk_jax.files._source._cells import BLANK, PLAIN, Fault, first_fault
 from exchrisk_jax.files._source._delimited import decode, text_rows
 from exchrisk_jax.files._source._frames import Frame
 from exchrisk_jax.files._source._workbook._layout import Layout
@@ -44,9 +44,10 @@ class Sheet(NamedTuple):
         return Sheet(self.name, [Line(n, [self.delimiter.join(cells)]) for n, cells in self.lines])
 
     def error(self, cause: str, line: Line | None = None) -> InputError:
-        """A refusal. A formula that was never computed may be behind it, so one is named."""
-        if self.layout and (formula := self.layout.uncomputed) and " holds the " not in cause:
-            cause = f"{cause.removesuffix('.')}. Note that {formula.cause}"
+        """A refusal. It names any error or uncomputed formula that may be behind it."""
+        fault = first_fault(line.cells) if line else self.layout and self.layout.fault
+        if fault and fault != "#N/A":
+            cause = f"{cause.removesuffix('.')}. Note that {fault.cause}"
         return InputError(self.remark(cause, line))
 
     def refuse_faults(
@@ -56,10 +57,10 @@ class Sheet(NamedTuple):
 
         Unless a value is `needed`, #N/A stands for a missing one, as it does in a CSV file.
         """
-        for line in lines if self.layout and self.layout.has_faults else ():
+        for line in lines if self.layout and self.layout.fault else ():
             for column, heading in columns.items():
                 if isinstance(cell := line.cell(column), Fault) and (needed or cell != "#N/A"):
-                    raise self.error(f"{heading} has no value: {cell.cause}", line)
+                    raise InputError(self.remark(f"{heading} has no value: {cell.cause}", line))
 
     def cautions(self, lines: Sequence[Line], columns: Mapping[int, str]) -> list[str]:
         """The warnings that reading these cells of a workbook calls for. A fault is refused."""
@@ -87,7 +88,7 @@ def sheet_of(name: str, data: bytes, sheet: str | None) -> Sheet:
     elif sheet is not None:
         raise InputError(f"{name}: `sheet` was given, but this is not a workbook")
     elif isinstance(data, Frame):
-        headings, body = data.rows()
+        headings, body = data.rows(name)
         if not body:
             raise InputError(f"{name} is empty")
         lines = _lines(enumerate([headings, *body] if headings else body, start=1))

@@ -22,6 +22,8 @@ _BUILT_IN = (
 )
 _PADDING = re.compile(r'("[^"]*"|\\.)|[_*].|\[(?![hms]+\])[^\]]*\]|general', re.IGNORECASE)
 _LITERAL = re.compile(r'"[^"]*"|\\.')
+_CLOCK = re.compile(r"am/pm|a/p|(?<=s)\.0+")
+_NO_DATE = re.compile("[0#?cfi-ln-ru-x]")  # Digits, or letters of a word such as Standard.
 _DAY = 86_400
 
 
@@ -38,7 +40,7 @@ def _style(code: str, from_1904: bool) -> Style:
         return percent_cell
     if "%" in shown.partition(";")[0]:  # A quoted sign shows 2 as 2%.
         return functools.partial(percent_cell, shift=0)
-    if re.search("[0#?]", re.sub(r"s\.0+", "s", symbols)) or not re.search("[dmyhs]", symbols):
+    if _NO_DATE.search(_CLOCK.sub("", symbols)) or not re.search("[dmyhs]", symbols):
         return number_cell
     if re.search("[dy]", symbols) or not re.search("[hs]", symbols):
         return functools.partial(_date, from_1904=from_1904)

@@ -22,14 +22,7 @@ class Layout:
     merged: list[tuple[range, int]] = dataclasses.field(default_factory=list)  # Rows and column.
     strays: list[str] = dataclasses.field(default_factory=list)  # Cells that were left out.
     hidden_headings: set[str] = dataclasses.field(default_factory=set)
-    has_faults: bool = False
-    uncomputed: Fault | None = None  # The first such formula.
-
-    def formula(self, text: str, row: int, column: int) -> Fault:
-        """The cell of a formula that has no stored value."""
-        cell = Fault.uncomputed(text, row, column)
-        self.uncomputed = self.uncomputed or cell
-        return cell
+    fault: Fault | None = None  # The first, if there is any.
 
     def warnings(self, rows: Sequence[int], headings: Sequence[str]) -> list[str]:
         """How reading these rows and columns differs from what the sheet shows."""

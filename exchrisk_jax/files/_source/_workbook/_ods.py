@@ -50,7 +50,7 @@ def _rows(table: Element, layout: Layout) -> Rows:
         column, cells = 0, list[str]()
         for element in row:
             repeats = _count(element, "columns-repeated")
-            if cell := _cell(element, rows[0], column, layout):
+            if cell := _cell(element, rows[0], column):
                 for j in range(column, column + repeats):
                     put(cells, j, cell)
                 if (height := _count(element, "rows-spanned")) > 1:
@@ -67,7 +67,7 @@ def _text(element: Element) -> str:
     return (element.text or "") + inner
 
 
-def _cell(element: Element, row: int, column: int, layout: Layout) -> str:
+def _cell(element: Element, row: int, column: int) -> str:
     kind, formula = element.get(f"{_OFFICE}value-type"), element.get(f"{_TABLE}formula")
     paragraphs = element.findall(f"{_TEXT}p")
     shown = text_cell("\n".join(map(_text, paragraphs)))
@@ -83,7 +83,7 @@ def _cell(element: Element, row: int, column: int, layout: Layout) -> str:
     if kind == "boolean":
         return str(element.get(f"{_OFFICE}boolean-value") == "true")
     if formula and not paragraphs and kind != "string":
-        return layout.formula(formula.partition("=")[2], row, column)
+        return Fault.uncomputed(formula.partition("=")[2], row, column)
     return shown or text_cell(element.get(f"{_OFFICE}string-value", ""))
 
 

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import ParseError
 
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.files._source._bytes import not_a_table
-from exchrisk_jax.files._source._cells import Fault, Numeral, address
+from exchrisk_jax.files._source._cells import MAX_CELLS, Fault, Numeral, address, first_fault
 from exchrisk_jax.files._source._workbook._layout import Layout, Tab, put
 from exchrisk_jax.files._source._workbook._ods import ods_tabs
 from exchrisk_jax.files._source._workbook._package import Package
@@ -21,7 +21,7 @@ _ZIP, _COMPOUND = (b"PK\x03\x04", b"PK\x05\x06"), b"\xd0\xcf\x11\xe0"
 # What a damaged file raises. An archive with a password or a rare compression gives RuntimeError.
 _DAMAGE = (ValueError, LookupError, EOFError, OverflowError, RuntimeError, OSError)
 _DAMAGE_IN_PARTS = (ParseError, struct.error, zipfile.BadZipFile, zlib.error)
-_MAX_ROWS, _MAX_CELLS = 1 << 21, 50_000_000  # Blank cells to the left of a value count.
+_MAX_ROWS = 1 << 21
 # So few cells, past so many empty columns, are a slip of the hand and no part of a table.
 _MAX_STRAYS, _STRAY_GAP = 5, 50
 _HEADINGS_WITHIN = 50
@@ -42,15 +42,15 @@ def read_workbook(data: bytes, name: str, sheet: str | None) -> tuple[str, _Rows
         for row in tab.rows(layout):
             rows.append(row)
             size += len(row[1])
-            if size > _MAX_CELLS or len(rows) > _MAX_ROWS:
-                limit = f"{_MAX_CELLS:,} cells or {_MAX_ROWS:,} rows"
+            if size > MAX_CELLS or len(rows) > _MAX_ROWS:
+                limit = f"{MAX_CELLS:,} cells or {_MAX_ROWS:,} rows"
                 raise InputError(f"{name}: the sheet {tab.title!r} spans more than {limit}")
     except InputError:
         raise
     except (*_DAMAGE, *_DAMAGE_IN_PARTS) as error:
         cause = "it is damaged" if isinstance(error, LookupError) else error
         raise InputError(f"{name}: the workbook cannot be read ({cause})") from None
-    layout.has_faults = any(Fault in map(type, cells) for _, cells in rows)
+    layout.fault = next(filter(None, (first_fault(cells) for _, cells in rows)), None)
     _drop_strays(rows, layout)
     _fill_merged_labels(rows, layout)
     layout.hidden_headings = _hidden_headings(rows, layout)

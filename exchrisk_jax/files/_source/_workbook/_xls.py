@@ -16,6 +16,7 @@ _BOF, _EOF, _BOUND_SHEET, _DATE_1904, _FORMAT, _XF = 0x809, 0x0A, 0x85, 0x22, 0x
 _NUMBER, _RK, _MUL_RK, _FORMULA, _BOOL_ERR = 0x203, 0x27E, 0xBD, 0x06, 0x205
 _ROW, _COL_INFO, _MERGE_CELLS = 0x208, 0x7D, 0xE5
 _BIFF8 = 0x600
+_NO_NUMBER = b"\xff\xff"  # Ends the result of a formula whose first byte then gives its type.
 _MINI_SECTOR, _MINI_STREAM_BELOW = 64, 4096
 
 
@@ -110,10 +111,13 @@ class Xls:
     def _rows(self, title: str, start: int, layout: Layout) -> Rows:
         values = self._book.get_sheet_by_name(title).to_python(False)
         rows = {j: ["" if x == "" else cell_of(x) for x in row] for j, row in enumerate(values)}
+        formulas = []
         for kind, record in self._records(start):
             for row, column, cell in self._cells(kind, record):
                 put(rows.setdefault(row, []), column, cell)
-            if kind == _ROW and record[12] & 0x20:
+            if kind == _FORMULA:
+                formulas.append(record)
+            elif kind == _ROW and record[12] & 0x20:
                 row = unpack_from("<H", record)[0]
                 layout.hidden_rows.append(range(row + 1, row + 2))
             elif kind == _COL_INFO and record[8] & 1:
@@ -122,6 +126,10 @@ class Xls:
             elif kind == _MERGE_CELLS:
                 for first, last, left, _ in iter_unpack("<4H", record[2:]):
                     layout.merged.append((range(first + 1, last + 2), left))
+        # A program that computes nothing, such as xlwt, stores empty text for every formula.
+        if all(record[6] == 3 and record[12:14] == _NO_NUMBER for record in formulas):
+            for row, column in (unpack_from("<HH", record) for record in formulas):
+                put(rows.setdefault(row, []), column, Fault.uncomputed("...", row + 1, column))
         yield from ((row + 1, rows[row]) for row in sorted(rows) if any(rows[row]))
 
     def _cells(self, kind: int, record: bytes) -> Iterator[tuple[int, int, str]]:
@@ -133,7 +141,7 @@ class Xls:
             packed = iter_unpack("<Hi", record[4:10] if kind == _RK else record[4:-2])
             for j, (style, bits) in enumerate(packed):
                 yield row, column + j, self._styles.get(style, number_cell)(packed_number(bits))
-        elif kind == _NUMBER or (kind == _FORMULA and record[12:14] != b"\xff\xff"):
+        elif kind == _NUMBER or (kind == _FORMULA and record[12:14] != _NO_NUMBER):
             yield row, column, self._styles.get(style, number_cell)(unpack_from("<d", record, 6)[0])
         elif record[7] if kind == _BOOL_ERR else record[6] == 2:
             code = record[6 if kind == _BOOL_ERR else 8]

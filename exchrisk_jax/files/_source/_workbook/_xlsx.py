@@ -91,7 +91,7 @@ class Xlsx:
 
     def _rows(self, part: str, layout: Layout) -> Rows:
         columns, by_style, number = _columns(), self._styles, 0
-        formulas = _Formulas(layout)
+        formulas = _Formulas()
         for row in self._row_elements(part, layout):
             number, column = int(row.get("r") or number + 1), -1
             cells: list[str] = []
@@ -137,8 +137,7 @@ class Xlsx:
 class _Formulas:
     """Marks the formulas of a sheet that no spreadsheet program has computed."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
+    def __init__(self) -> None:
         self._shared: dict[str | None, str] = {}
         self._zeros: list[tuple[str, list[str], int, int]] = []
         self._any_computed = False
@@ -150,7 +149,7 @@ class _Formulas:
         if formula.text and "si" in formula.attrib:
             self._shared[formula.get("si")] = f"{text} (copied from {column_letters(column)}{row})"
         if value is None:
-            put(cells, column, self._layout.formula(text, row, column))
+            put(cells, column, Fault.uncomputed(text, row, column))
         elif value != "0":
             self._any_computed = True
         elif not self._any_computed:
@@ -159,4 +158,4 @@ class _Formulas:
     def distrust_zeros(self) -> None:
         """XlsxWriter stores 0 for every formula, and asks that all be computed on opening."""
         for text, cells, row, column in () if self._any_computed else self._zeros:
-            put(cells, column, self._layout.formula(text, row, column))
+            put(cells, column, Fault.uncomputed(text, row, column))
