@@ -53,7 +53,7 @@ def to_svg(plot: Plot, methods: Sequence[str]) -> str:
     """Draw `plot`. A method's place in `methods` fixes its colour in every plot."""
     with matplotlib.rc_context({**_STYLE, "svg.hashsalt": plot.title}):
         canvas = Figure(figsize=(_WIDTH, _HEIGHT), layout="constrained")
-        _draw(canvas, plot, methods)
+        _draw(canvas, plot, methods, legend="outside upper center")
         text = io.StringIO()
         canvas.savefig(text, format="svg")
     svg = text.getvalue()
@@ -83,14 +83,12 @@ def drawn(plots: Sequence[Plot], methods: Sequence[str]) -> Figure:
         canvas = _ShownFigure(figsize=(_WIDTH * columns, _HEIGHT * rows), layout="constrained")
         panels = canvas.subfigures(rows, columns, squeeze=False).flat if columns > 1 else [canvas]
         for panel, plot in zip(panels, plots, strict=False):
-            axes = _draw(panel, plot, methods, legend="lower")
+            axes = _draw(panel, plot, methods, legend="outside lower center")
             axes.set_title(textwrap.fill(printable(plot.title), _TITLE_WIDTH), weight="bold")
     return canvas
 
 
-def _draw(
-    canvas: Figure | SubFigure, plot: Plot, methods: Sequence[str], legend: str = "upper"
-) -> Axes:
+def _draw(canvas: Figure | SubFigure, plot: Plot, methods: Sequence[str], legend: Any) -> Axes:
     axes = canvas.subplots()
     if plot.band:
         axes.fill_between(*plot.band[1:], color="#dfe6ee", label=plot.band.label, linewidth=0)
@@ -116,7 +114,7 @@ def _draw(
     if plot.curves:
         longest = max(map(len, axes.get_legend_handles_labels()[1]), default=1)
         columns = max(1, _LEGEND_WIDTH // (longest + 6))
-        canvas.legend(loc=f"outside {legend} center", ncols=columns, frameon=False, columnspacing=1)
+        canvas.legend(loc=legend, ncols=columns, frameon=False, columnspacing=1)
     return axes
 
 
