@@ -89,6 +89,13 @@ def test_dates_from_1900_and_from_1904():
     assert read_sheet(file).lines[0].cells == ["2024-02-29"]
 
 
+def test_a_column_in_percent_that_is_only_partly_formatted_gets_a_warning():
+    rows = [["PD (%)", "ead"], [0.02, 1], [0.05, 1]]
+    book = read_book(workbook(rows, lambda sheet: setattr(sheet["A2"], "number_format", "0%")))
+    assert list(book.pd) == [0.02, 0.0005]
+    assert any("row 3: 0.05 is divided by 100" in note for note in book.notes)
+
+
 def test_a_stored_number_keeps_its_point_among_decimal_commas():
     file = workbook([["pd", "ead"], [0.125, 1.125], ["0,5", "1.000,5"]])
     assert list(read_book(file).loss) == list(read_book(file, decimal=",").loss) == [1.125, 1000.5]
@@ -145,6 +152,7 @@ def test_open_document():
 def test_a_fault_matters_only_in_a_column_that_is_used(fault):
     noted = [[*BOOK[0], "memo"], *([*row, fault] for row in BOOK[1:])]
     assert mean(read_book(workbook(noted))) == 70
+    assert read_losses(workbook([["loss", "memo"], [5, fault], [7, fault]])).values.sum() == 12
     with pytest.raises(InputError, match="cell D2"):
         read_book(workbook(noted), where={"memo": "x"})
     for column, letter in enumerate("ABC"):

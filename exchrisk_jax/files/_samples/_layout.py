@@ -9,7 +9,7 @@ from exchrisk_jax.files._table import _rows
 from exchrisk_jax.files._table._blocks import SIDEWAYS, apart, turned, within
 from exchrisk_jax.files._table._body import table_under
 from exchrisk_jax.files._table._header import HEADER_WITHIN, has_values, likely_header
-from exchrisk_jax.files._table._headings import is_heading, is_total, words
+from exchrisk_jax.files._table._headings import is_failed, is_heading, is_total, words
 from exchrisk_jax.files._table._numbers import is_missing, is_number
 from exchrisk_jax.files._table._request import Request
 from exchrisk_jax.files._table._table import Table
@@ -22,6 +22,7 @@ _MAYBE_LABEL = re.compile(
     rf"\b(?:{_DRAW})|(?:id|years?|yr)\b|\b(?:no|nr|num|number|index|idx|event|obs\w*|period|month"
     r"|quarter|day|jahr|rank|seed|key|code|rep\w*|[ikntx])$|^\.\.\.1$"
 )
+_LOSS = re.compile(r"loss(?:es)?(?: amount)?|claims|(?:claim )?amount")
 _MIN_INDEX = 4  # Fewer rows may count 1, 2, 3 by chance.
 
 
@@ -129,6 +130,9 @@ def value_columns(table: Table, least: int) -> list[int]:
     """
     names = table.header.cells
     candidates = [j for j in range(len(names)) if table.holds_numbers(j)]
+    # A column of errors may be the one that is meant, unless one is wanted and its name is plain.
+    if least > 1 or not any(_LOSS.fullmatch(words(names[j])) for j in candidates):
+        candidates = [j for j in range(len(names)) if j in candidates or _has_failed(table, j)]
     if not candidates:
         raise table.source.error("no column of numbers was found")
     values = [
@@ -146,6 +150,13 @@ def value_columns(table: Table, least: int) -> list[int]:
             table.notes.append(table.source.remark(f"{note}; `lines` can leave it out"))
     # "Claim" may head the claims' numbers or their amounts.
     return values or totals or [j for j in candidates if words(names[j]) == "claim"] or candidates
+
+
+def _has_failed(table: Table, column: int) -> bool:
+    """Whether a column's first cells hold errors or formulas, and no text such as a band, <30."""
+    cells = [line.cell(column) for line in table.body[:1000]]
+    others = {cell for cell in cells if not (is_missing(cell) or is_number(cell))}
+    return bool(others) and all(is_failed(cell) and cell[0] not in "<>" for cell in others)
 
 
 def _whole_numbers(table: Table, column: int) -> list[int]:

@@ -62,14 +62,6 @@ class Sheet(NamedTuple):
                 if isinstance(cell := line.cell(column), Fault) and (needed or cell != "#N/A"):
                     raise InputError(self.remark(f"{heading} has no value: {cell.cause}", line))
 
-    def cautions(self, lines: Sequence[Line], columns: Mapping[int, str]) -> list[str]:
-        """The warnings that reading these cells of a workbook calls for. A fault is refused."""
-        if self.layout is None:
-            return []
-        self.refuse_faults(lines, columns)
-        numbers = [line.number for line in lines]
-        return list(map(self.remark, self.layout.warnings(numbers, list(columns.values()))))
-
     def remark(self, text: str, line: Line | None = None) -> str:
         return f"{self.name}{f', row {line.number}' if line else ''}: {text}"
 

@@ -10,7 +10,13 @@ from exchrisk_jax.files._source._sheet import Line, Sheet
 from exchrisk_jax.files._table import _rows
 from exchrisk_jax.files._table._blocks import SIDEWAYS, Turned, apart, turned, within
 from exchrisk_jax.files._table._body import table_under
-from exchrisk_jax.files._table._headings import is_heading, named_columns, position, words
+from exchrisk_jax.files._table._headings import (
+    is_failed,
+    is_heading,
+    named_columns,
+    position,
+    words,
+)
 from exchrisk_jax.files._table._numbers import is_number
 from exchrisk_jax.files._table._request import Request
 from exchrisk_jax.files._table._table import Table, flag
@@ -103,6 +109,8 @@ def likely_header(source: Sheet) -> Line | None:
             return False
         if _rows.gives_units(lines[j]):
             return False
+        if all(map(is_failed, cells)) and not headed:
+            return True
         return has_values(lines[j]) or (any(map(is_number, cells)) and not (odd or headed))
 
     first = next(filter(is_data, range(min(len(lines), HEADER_WITHIN + 1))), None)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+from exchrisk_jax.files._source._cells import Fault
 from exchrisk_jax.files._table._numbers import CURRENCY, is_missing, is_number
 
 _TOTAL = re.compile(
@@ -72,9 +73,14 @@ def money_unit(heading: str) -> str | None:
     return match[0] if match else None
 
 
+def is_failed(cell: str) -> bool:
+    """Whether a cell stands where a number should: an error, an uncomputed formula or a guess."""
+    return not is_missing(cell) and bool(isinstance(cell, Fault) or _FAILED_VALUE.fullmatch(cell))
+
+
 def is_heading(cell: str) -> bool:
     """Whether a cell says more than a unit, and is not a value that is absent or has failed."""
-    return not (is_missing(cell) or is_unit(cell) or _FAILED_VALUE.fullmatch(cell))
+    return not (is_missing(cell) or is_unit(cell) or is_failed(cell))
 
 
 def squeezed(cell: str) -> str:

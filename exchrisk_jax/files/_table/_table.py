@@ -134,7 +134,13 @@ class Table:
         if per == 1 == maximum:
             per = self.group_divisor(index)
         if per > 1:
-            values /= [1 if "%" in line.cell(index) else per for line in self.body]
+            signed = np.array(["%" in line.cell(index) for line in self.body], dtype=bool)
+            for place in np.flatnonzero(~signed & (values != 0))[:1] if signed.any() else ():
+                line = self.body[place]
+                note = f"{line.cell(index)} is divided by {per:,}, as {name} says"
+                doubt = f"{note}, though other cells there have a % of their own"
+                self.notes.append(self.source.remark(doubt, line))
+            values /= np.where(signed, 1, per)
             self.unit_names[index] = _UNITS.get(per, f"parts per {per:,}")
         for place in np.flatnonzero((values < minimum) | (values > maximum))[:1]:
             line = self.body[place]
@@ -244,10 +250,13 @@ class Table:
     def record(self, roles: Iterable[tuple[str, int]]) -> Notes:
         """The notes, with a record that the body was read, and each of these roles' columns."""
         roles, numbers = list(roles), [line.number for line in self.body]
-        self.notes += self.source.cautions(self.body, {j: self.header.cell(j) for _, j in roles})
         header_row = self.header.number or None
         if isinstance(self.source, Turned):
             header_row, numbers = None, list(self.source.rows)
+        used = {j: self.name(j) for _, j in roles}
+        self.source.refuse_faults(self.body, used)
+        if layout := self.source.layout:
+            self.notes += map(self.source.remark, layout.warnings(numbers, list(used.values())))
         source = Source(
             file=os.path.basename(self.source.name),
             sheet=self.source.title,
