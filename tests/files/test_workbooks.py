@@ -93,7 +93,9 @@ def test_a_column_in_percent_that_is_only_partly_formatted_gets_a_warning():
     rows = [["PD (%)", "ead"], [0.02, 1], [0.05, 1]]
     book = read_book(workbook(rows, lambda sheet: setattr(sheet["A2"], "number_format", "0%")))
     assert list(book.pd) == [0.02, 0.0005]
-    assert any("row 3: 0.05 is divided by 100" in note for note in book.notes)
+    assert any("others that are divided by 100" in note for note in book.notes)
+    losses = read_losses(io.StringIO("loss (%)\n2%\n0.05\n"))
+    assert any("row 3: 0.05 is divided by 100" in note for note in losses.notes)
 
 
 def test_a_stored_number_keeps_its_point_among_decimal_commas():

@@ -99,6 +99,11 @@ def _doubt(
     typed = f"`column_units` {role}"
     if not bare.size:
         return ""
+    if per > 1 and signed.any():
+        return (
+            f"has values with a percent sign, and others that are divided by {per:,}, as its "
+            f"heading says. If those are fractions, give {typed}=fraction"
+        )
     if per > 1:
         typical = float(np.median(bare) if role == "pd" else bare.max())
         if per == 100 and bare.max() <= 0.01 and typical < _LOW[role]:
