@@ -257,7 +257,7 @@ def _without_spacers(lines: Sequence[Line]) -> Sequence[Line]:
 
     def joined(line: Line, before: int, j: int) -> str:
         if line.number in rows:
-            return line.cell(j) + ")" * (line.cell(j + 1) == ")")
+            return f"{line.cell(j)})" if line.cell(j + 1) == ")" else line.cell(j)
         spanning = [line.cell(k) for k in range(j, before, -1)]
         return next((c for c in spanning if c and not CURRENCY.fullmatch(c)), "")
 

@@ -172,7 +172,8 @@ def _origin_rows(source: Sheet, block: Block, side: int, notes: list[str]) -> li
         ):
             notes.append(source.remark(f"left out, as {beside.strip()[:40]!r} is no origin", line))
         else:
-            cells = [*line.cells[:side], label, *line.cells[side + 1 :]]
+            typed = line.cell(side) if label == line.cell(side) else label  # It may be a `Fault`.
+            cells = [*line.cells[:side], typed, *line.cells[side + 1 :]]
             while cells and not cells[-1]:
                 cells.pop()
             kept.append(Line(line.number, cells or line.cells))
@@ -180,7 +181,7 @@ def _origin_rows(source: Sheet, block: Block, side: int, notes: list[str]) -> li
 
 
 def _are_factors(figures: Sequence[str]) -> bool:
-    return len(figures) > 1 and all(re.fullmatch(r"\d(?:[.,]\d+(?:e0)?)?", x) for x in figures)
+    return len(figures) > 1 and all(re.fullmatch(r"\d(?:[.,]\d+)?", x) for x in figures)
 
 
 def _lies_across(table: Table, run: list[int]) -> bool:
