@@ -242,8 +242,8 @@ def _rival(table: Table, j: int, role: str, said: Collection[str], flags: Collec
     if role in said or (is_lgd and ("lgd" in said or "recovery" in said)):
         return ""
     if "loss" in places and (is_lgd or role == "exposure"):
-        used = "the loss column is used, and not exposure or lgd; `columns` loss= leaves it out"
-        return "" if "loss" in said else used
+        text = "the loss column is used, and not exposure or lgd; `columns` loss= leaves it out"
+        return "" if "loss" in said else text
     is_balance = role == "exposure" and not mentions(table, j, "ead|exposure")
     if is_balance and is_ead(table, places[role]):
         return ""

@@ -8,9 +8,9 @@ import numpy as np
 from exchrisk_jax._options import MAX_OBLIGORS
 from exchrisk_jax._text import counted
 from exchrisk_jax.files._book._roles import cells
-from exchrisk_jax.files._table._notes import what_was_read
 from exchrisk_jax.files._table._numbers import is_missing
 from exchrisk_jax.files._table._table import Table
+from exchrisk_jax.result import Source
 
 
 class Obligors(NamedTuple):
@@ -22,7 +22,10 @@ class Obligors(NamedTuple):
     counts: np.ndarray
     notes: Sequence[str]
 
-    read = what_was_read
+    @property
+    def read(self) -> Sequence[Source]:
+        """The rows and columns that were read, from the book and then from any scale."""
+        return getattr(self.notes, "read", ())
 
 
 def read_counts(table: Table) -> np.ndarray:

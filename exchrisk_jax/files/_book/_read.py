@@ -123,7 +123,8 @@ def _of_book(book: Any, flags: list[str]) -> Obligors:
         raise InputError(f"`{name}` cannot be used with a Book, as no file is read")
     names = [str(place) for place in range(1, book.pd.size + 1)]
     notes = Notes([] if book.fixed else ["the Book's losses are random, and these are its `loss`"])
-    return Obligors(names, *(np.array(x, float) for x in (book.pd, book.loss, book.count)), notes)
+    pd, loss, counts = (np.array(x, float) for x in (book.pd, book.loss, book.count))
+    return Obligors(names, pd, loss, counts, notes)
 
 
 def _check_flags(request: Request, flags: list[str], lgd: float | None) -> None:
