@@ -24,6 +24,8 @@ def book(rows, **options):
         f"name,Probability,Loss|,of default,amount|{BOOK}",
         f"name,pd,loss|,one year,net|{BOOK}",
         f"# made on 3 May, 2024|# pd, loss, 3|name,pd,loss|// first page|{BOOK}|# end, 2, rows",
+        f"name,pd,loss|Obligor,probability,amount in EUR|{BOOK}",
+        "name,pd,,loss,lgd,count|A,0.01,,100,1,1|B,0.02,,200,1,1|Total,0.03",
         f"# name,pd,loss|{BOOK}",
         f"name,pd,loss|{BOOK}|* estimated, not audited, see page, four",
         f"name,pd,loss|{BOOK}|Source: Risk, 2023|(1) through the cycle|2. Net of collateral",
@@ -51,7 +53,18 @@ def test_layouts_of_one_book(rows):
 
 
 @pytest.mark.parametrize(
-    "names", ["Max,Ann,Bo", "Ann,Bo,Max", "BB,CCC,SD", "#1,#2,#3", "#A,#B,#C", "A,B,Factors Inc"]
+    "names",
+    [
+        "Max,Ann,Bo",
+        "Ann,Bo,Max",
+        "BB,CCC,SD",
+        "#1,#2,#3",
+        "#A,#B,#C",
+        "A,B,Factors Inc",
+        "Best,Average,Worst",
+        "A,CDF,B",
+        "A,Note 3: senior,B",
+    ],
 )
 def test_names_that_only_look_like_statistics_or_comments(names):
     rows = "|".join(f"{name},0.0{j},{50 - j}" for j, name in enumerate(names.split(","), start=1))
@@ -90,6 +103,9 @@ def test_pages_are_joined_with_a_warning():
     found = book(f"name,pd,loss|{BOOK}||Page 2|Name,PD,Loss|C,0.1,5")
     assert found.names == ["A", "B", "C"]
     assert said(found, "2 tables are read as one", "1:3 or 6:7")
+    cases = f"name,pd,loss|Base|{BOOK}|Stress|A,0.1,100|B,0.2,200"
+    assert said(book(cases), "row 5", "repeat those above", "1:2,6:7")
+    close(book(cases, block="1:2,6:7").pd, [0.1, 0.2])
     with pytest.raises(InputError, match="different units"):
         book(f"name,pd,loss|{BOOK}|name,pd,loss|,%,EUR|C,1,5")
 

@@ -39,6 +39,7 @@ def test_layouts_of_losses(rows):
         "Scenario,1,2,3,4|a,5,9,7,1|b,1,2,3,6",
         "Line,Sim 1,Sim 2,Sim 3,Sim 4|a,5,9,7,1|b,1,2,3,6",
         "Sim,a,b|1,5,1|2,9,2|3,7,3|4,1,6|Mean,5.5,3|VaR 99.5%,9,6",
+        "Setting,Value,,a,b|seed,7,,5,1|,,,9,2|,,,7,3|,,,1,6",
         "a,b,,line,premium|5,1,,a,7|9,2,,b,4|7,3|1,6",
     ],
 )

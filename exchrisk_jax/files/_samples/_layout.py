@@ -1,5 +1,6 @@
 """Finds a table of samples, whose headings may say anything, and tells values from labels."""
 
+import collections
 import itertools
 import re
 from collections.abc import Sequence
@@ -53,7 +54,8 @@ def _table(source: Sheet, keys: set[str]) -> Table:
         header = _header(source)
     # Figures beside the header, such as a mean, make it look like data.
     top = header if header.number else next(filter(_has_gap, source.lines[:HEADER_WITHIN]), None)
-    if top and (beside := apart(source, top, lambda line: set(line.cells) - {""}, _any))[2]:
+    repeated = {name for name, n in collections.Counter(header.cells).items() if name and n > 1}
+    if top and (beside := apart(source, top, lambda line: repeated & set(line.cells), None))[2]:
         source, notes = beside[0], notes + beside[2]
         header = _header(source)
     above = next((line for line in source.lines[:1000][::-1] if line.number < header.number), None)
@@ -82,10 +84,6 @@ def _header(source: Sheet) -> Line:
     if (header := likely_header(source)) is None:
         raise source.error("no column of numbers was found")
     return header
-
-
-def _any(line: Line) -> bool:
-    return bool(line.cells)
 
 
 def _has_gap(line: Line) -> bool:

@@ -8,6 +8,7 @@ from exchrisk_jax.errors import InputError
 from exchrisk_jax.files._source._cells import column_letters
 from exchrisk_jax.files._source._sheet import Line, Sheet
 from exchrisk_jax.files._table._numbers import is_number
+from exchrisk_jax.files._table._rows import is_plain_data
 
 _CORNER = r"\$?([A-Z]{0,3})\$?(\d{0,9})"
 _RANGE = re.compile(rf"{_CORNER} ?[:-] ?{_CORNER}")
@@ -68,12 +69,13 @@ def apart(
     source: Sheet,
     header: Line,
     roles: Callable[[Line], Collection[str]],
-    suffices: Callable[[Line], bool],
+    suffices: Callable[[Line], bool] | None,
 ) -> tuple[Sheet, Line, list[str]]:
     """The sheet and the header without the tables that stand beside the first that `suffices`.
 
     An empty column may only space one table out. What lies past it is another table if it repeats
     one of the first's `roles`, has no headings, or has several columns that end in another row.
+    If any table would suffice, the longest is kept.
     """
     start = next((j for j, line in enumerate(source.lines) if line.number > header.number), 0)
     rows = source.lines[start : start + _SAMPLE]
@@ -83,9 +85,11 @@ def apart(
     if not 1 < len(parts) < 50:
         return source, header, []
 
+    data = list(filter(is_plain_data, rows))
+
     def end(part: range) -> int:
-        """The last row of its first run of rows."""
-        holding = (any(line.cells[part.start : part.stop]) for line in rows)
+        """How many rows of data it has before it breaks off."""
+        holding = (any(line.cells[part.start : part.stop]) for line in data)
         return sum(itertools.takewhile(bool, holding))
 
     def is_other(part: range, own: list[range]) -> bool:
@@ -94,11 +98,16 @@ def apart(
             return part.start >= len(header.cells)
         if set(roles(headings)) & set(roles(_only(header, own))):
             return len(part) > 1
-        return len(part) > 1 and all(end(part) != end(each) for each in own) and end(part) > 0
+        # A short column with a role of its own has missing values, which a reader refuses.
+        is_short = not roles(headings) and 0 < end(part) < min(map(end, own))
+        return len(part) > 1 and (is_short or end(part) > max(map(end, own)))
 
     alone = [[part] for part in parts]
     leading = [parts[:count] for count in range(2, len(parts))]
-    own = next((each for each in (*alone, *leading) if suffices(_only(header, each))), parts)
+    if suffices is None:
+        own = [max(parts, key=end)]
+    else:
+        own = next((each for each in (*alone, *leading) if suffices(_only(header, each))), parts)
     others = [part for part in parts if part not in own and is_other(part, own)]
     if not others:
         return source, header, []

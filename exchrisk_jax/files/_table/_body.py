@@ -1,20 +1,17 @@
 """The rows of data under a header, among units, remarks, totals, statistics and other tables."""
 
 import bisect
-import dataclasses
 import itertools
 import re
 from collections.abc import Collection, Sequence
 
 from exchrisk_jax._text import counted
 from exchrisk_jax.files._source._sheet import Line, Sheet
-from exchrisk_jax.files._table import _rows
+from exchrisk_jax.files._table import _rows, _sections
 from exchrisk_jax.files._table._headings import (
-    is_heading,
     is_total,
     named_columns,
     position,
-    squeezed,
     words,
 )
 from exchrisk_jax.files._table._notes import Notes
@@ -24,21 +21,7 @@ from exchrisk_jax.files._table._table import Table
 _SAMPLE = 20  # Rows that are enough to show which columns hold numbers.
 _COUNTER = re.compile(r"t|time|years?|months?|quarter|period|age|x|id|no|sim\w*|scenario|origin")
 _TOTAL, _STATISTIC, _REMARK = "it is a total", "it is a statistic", "it is a remark"
-
-
-@dataclasses.dataclass
-class _Section:
-    """A header and the lines down to the next. It is `alike` if its headings are the first's."""
-
-    header: Line
-    lines: list[Line]
-    alike: bool = True
-    title: str = ""
-    set_off: bool = False
-
-    @property
-    def span(self) -> str:
-        return f"{max(self.header.number, 1)}:{(self.lines or [self.header])[-1].number}"
+_DOUBT = "read as data, though it is named like a statistic; `block` can leave it out"
 
 
 def table_under(
@@ -56,8 +39,8 @@ def table_under(
     steps = [b.number - a.number for a, b in itertools.pairwise([header, *lines[:_SAMPLE]])]
     step = min(steps, default=1)
     numeric = _numeric(lines, step)
-    first, *others = _sections(header, lines, numeric, step)
-    if above and _is_title(above[-1]):
+    first, *others = _sections.split(header, lines, numeric, step)
+    if above and _rows.is_title(above[-1]):
         first.title = _rows.first_cell(above[-1])
     if above and header.number - above[-1].number <= step:
         _read_above(table, above[-1])
@@ -72,7 +55,7 @@ def table_under(
         elif section.lines:
             units = list(itertools.takewhile(_rows.gives_units, section.lines))
             if units and units[-1].cells != table.units.cells:
-                raise _choice(source, [first, section], "in different units", joined=False)
+                raise _sections.choice(source, [first, section], "in different units", joined=False)
             repeated = heads and section.lines[0].cells == first.lines[0].cells
             rest = section.lines[heads if repeated else len(units) :]
             bodies.append(_data(table, rest, numeric, keys, step))
@@ -81,7 +64,9 @@ def table_under(
     if not table.body:
         raise source.error("there are no rows below the header")
     if sum(map(bool, bodies)) > 1:
-        _join(table, alike, bodies, numeric)
+        _sections.join(table, alike, bodies, numeric)
+    elif not keys:
+        _sections.warn_of_cases(table, numeric)
     return table
 
 
@@ -99,52 +84,6 @@ def _numeric(lines: Sequence[Line], step: int) -> set[int]:
                 if is_number(cell) and not (cell is label and numeric and cell.endswith("%"))
             }
     return numeric
-
-
-def _is_title(line: Line) -> bool:
-    first = _rows.first_cell(line)
-    return line.cells[-1] is first and is_heading(first) and not is_number(first)
-
-
-def _sections(header: Line, lines: Sequence[Line], numeric: set[int], step: int) -> list[_Section]:
-    """Cut the lines at each repeat of the header, and at other headings that are set off."""
-    sections, before = [_Section(header, [])], header
-    names, width = list(map(squeezed, header.cells)), len(header.cells)
-    corner = _rows.first_cell(header) if any(header.cells) else ""
-
-    def is_alike(line: Line) -> bool:
-        # The corner of a grid may hold its title.
-        skip = int(
-            width > 2
-            and is_number(header.cells[-1])
-            and not _rows.has_number(Line(0, line.cells[:1]))
-        )
-        return len(line.cells) == width and list(map(squeezed, line.cells))[skip:] == names[skip:]
-
-    def is_other(j: int, line: Line) -> bool:
-        cells = [cell for cell in line.cells if cell]
-        if len(cells) < 2 or is_number(cells[0]) or _rows.is_comment(line):
-            return False
-        worded = not _rows.has_number(line) and all(map(is_heading, cells))
-        headed = worded and len(set(cells)) == len(cells) and any(map(line.cell, numeric))
-        below = (each for each in lines[j + 1 : j + 3] if not _rows.is_comment(each))
-        return (headed or cells[0] == corner) and any(
-            _rows.has_number(each) and len(each.cells) <= len(line.cells) for each in below
-        )
-
-    has_data = False
-    for j, line in enumerate(lines):
-        titled = not any(before.cells[:-1]) and before is not header and _is_title(before)
-        set_off = titled or line.number - before.number > step
-        alike = line.cells == header.cells or (set_off and is_alike(line))
-        if alike or (set_off and has_data and is_other(j, line)):
-            title = sections[-1].lines.pop().cells[-1] if titled and sections[-1].lines else ""
-            sections.append(_Section(line, [], alike, title, set_off))
-        else:
-            sections[-1].lines.append(line)
-            has_data = has_data or _rows.has_number(line)
-        before = line
-    return sections
 
 
 def _pass_row_names(table: Table, lines: Sequence[Line]) -> None:
@@ -168,10 +107,12 @@ def _pass_row_names(table: Table, lines: Sequence[Line]) -> None:
 
 def _read_above(table: Table, line: Line) -> None:
     """The row above the header may give units, or name groups of columns."""
-    is_title = len(line.cells) == 1 and line.cells[0] not in ("%", "bps", "\u2030")
+    indent = table.header.cells.index(_rows.first_cell(table.header))
+    is_title = len(line.cells) <= indent + 1 and line.cells[-1] not in ("%", "bps", "\u2030")
     if is_title or len(line.cells) > len(table.header.cells) or _rows.is_comment(line):
         return
     if _rows.gives_units(line):
+        table.leave_out(line, "it gives units")
         table.units = line
     elif not _rows.has_number(line):
         table.groups = line
@@ -206,6 +147,12 @@ def _data(
     for j, line in enumerate(lines):
         labels = table.labels(line)
         first = labels[0]
+        if (
+            len(labels) == 1
+            and _rows.is_plain_number(first)
+            and _SAMPLE <= j < len(lines) - 2 * _SAMPLE
+        ):
+            continue
         gap = j > 0 and line.number - lines[j - 1].number > step
         set_off = gap or (j - 1 in causes and (set_off or causes[j - 1] != _REMARK))
         if key_columns and line.cells.index(first) in key_columns and all(labels):
@@ -229,6 +176,7 @@ def _data(
         ):
             # After N-1, N is a year and no count.
             doubtful += [j] * (not re.fullmatch(r"N ?\W ?1", _rows.first_cell(lines[j - 1])))
+    _spare_names(table, lines, causes, doubtful, numeric)
     _settle_statistics(table, lines, doubtful, causes, numeric, step)
     _tell(table, lines, causes)
     body = [line for j, line in enumerate(lines) if j not in causes]
@@ -237,6 +185,24 @@ def _data(
             cause = "there are more cells than the header has; is a comma unquoted?"
             raise table.source.error(cause, line)
     return body
+
+
+def _spare_names(
+    table: Table,
+    lines: Sequence[Line],
+    causes: dict[int, str],
+    doubtful: list[int],
+    numeric: set[int],
+) -> None:
+    """The only row named like a statistic is data if it is whole and stands amid named rows."""
+    named = [j for j, cause in causes.items() if cause == _STATISTIC]
+    if len(named) != 1 or not 0 < (j := named[0]) < len(lines) - 1:
+        return
+    line, amid = lines[j], {j - 1, j + 1}.isdisjoint([*causes, *doubtful])
+    is_whole = all(is_number(line.cell(column)) for column in numeric)
+    if amid and is_whole and lines[j + 1].number - line.number == line.number - lines[j - 1].number:
+        del causes[j]
+        table.notes.append(table.source.remark(_DOUBT, line))
 
 
 def _settle_statistics(
@@ -271,8 +237,7 @@ def _settle_statistics(
                 if _rows.is_statistic_of(lines[j], rows, numeric):
                     causes[j] = _STATISTIC
                 elif named or " " in _rows.first_cell(lines[j]):
-                    doubt = "read as data, though it is named like a statistic; see `block`"
-                    table.notes.append(table.source.remark(doubt, lines[j]))
+                    table.notes.append(table.source.remark(_DOUBT, lines[j]))
 
 
 def _tell(table: Table, lines: Sequence[Line], causes: dict[int, str]) -> None:
@@ -288,37 +253,3 @@ def _tell(table: Table, lines: Sequence[Line], causes: dict[int, str]) -> None:
             cause += f" ({', '.join(map(_rows.first_cell, run))[:80]})"
         more = f", with the next {counted(len(run) - 1, 'row')}" if len(run) > 1 else ""
         table.leave_out(run[0], cause + more)
-
-
-def _join(
-    table: Table, sections: list[_Section], bodies: list[list[Line]], numeric: set[int]
-) -> None:
-    """Tables with the same headings are pages of one, unless they list the same things again."""
-
-    def labels(body: list[Line]) -> set[tuple[str, ...]]:
-        return {
-            (_rows.first_cell(line), *(c for j, c in enumerate(line.cells) if j not in numeric))
-            for line in body[:1000]
-        }
-
-    first, second = map(labels, bodies[:2])
-    if sections[1].set_off and 2 * len(first & second) > min(len(first), len(second)):
-        raise _choice(table.source, sections, "that list the same rows", joined=True)
-    note = (
-        f"the header is repeated, and the {len(sections)} tables are read as one; "
-        f"for one alone give `block` {_listed(sections)}"
-    )
-    table.notes.append(table.source.remark(note, sections[1].header))
-
-
-def _listed(sections: list[_Section]) -> str:
-    named = [each.span + (f" ({each.title[:40]})" if each.title else "") for each in sections[:8]]
-    return " or ".join(named) + (" or ..." if len(sections) > 8 else "")
-
-
-def _choice(source: Sheet, sections: list[_Section], what: str, *, joined: bool) -> Exception:
-    cause = f"there are {len(sections)} tables {what}: choose with `block` {_listed(sections)}"
-    if joined and len(sections) <= 8:
-        rest = (f"{each.lines[0].number}:{each.lines[-1].number}" for each in sections[1:])
-        cause += f", or read them as one with {','.join([sections[0].span, *rest])}"
-    return source.error(cause)

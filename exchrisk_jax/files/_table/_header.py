@@ -63,11 +63,8 @@ def find_table(
     candidates = search.candidates(source)
     for sheet, header in candidates:
         if search.suffices(header):
-            # The row above may tell apart two columns that have one heading.
-            if any(len(named) > 1 for named in search.places(header).values()):
-                _, fuller = next(candidates, (sheet, header))
-                is_stacked = fuller.parts and fuller.parts[0] == header.line
-                header = fuller if is_stacked and search.suffices(fuller) else header
+            later = [h for each, h in itertools.islice(candidates, 4) if each is sheet]
+            header = search.fullest(header, later)
             return search.table(sheet, header, keys)
     first = next((line for line in source.lines if not _rows.is_comment(line)), source.lines[0])
     names = (unnamed or {}).get(len(first.cells))
@@ -170,13 +167,14 @@ class _Search(NamedTuple):
 
     def candidates(self, source: Sheet) -> Iterator[tuple[Sheet, _Header]]:
         """Rows that may be the header, from the likeliest."""
-        counted = [position(name) is not None for name in self.request.columns.values()]
-        if any(counted) and (line := likely_header(source)):
+        counted = any(self.is_place(source, name) for name in self.request.columns.values())
+        if counted and (line := likely_header(source)):
             yield source, _Header(line)
         sideways = []
         for header in _headers(source):
             cells = [cell for cell in header.line.cells if cell]
-            if any(counted) and not self.places(header, by_place=False):
+            # Where columns are counted, a row of data would pass for the header.
+            if counted and not self._replace(request=Request()).places(header):
                 continue
             if len(cells) > 1 and all(map(is_number, cells[1:])):
                 sideways.append((source, header))
@@ -185,12 +183,18 @@ class _Search(NamedTuple):
                 yield source, header
         if sideways and (sheet := turned(source)):
             yield from ((sheet, _Header(line)) for line in sheet.lines[:3])
-        if not any(counted):
+        if not counted:
             uncut = source.uncut()
             yield from ((uncut, _Header(line)) for line in uncut.lines[:HEADER_WITHIN])
             yield from sideways
             if not sideways and (sheet := turned(source)):
                 yield from ((sheet, _Header(line)) for line in sheet.lines[:3])
+
+    def is_place(self, source: Sheet, name: str) -> bool:
+        """Whether a name counts columns, and is not a number that stands among known headings."""
+        rows = (line for line in source.lines[:HEADER_WITHIN] if name.strip() in line.cells)
+        unaided = self._replace(request=Request())
+        return position(name) is not None and not any(unaided.places(_Header(r)) for r in rows)
 
     def places(self, header: _Header, *, by_place: bool = True) -> Places:
         """One that the user gave to a role has no other."""
@@ -225,6 +229,19 @@ class _Search(NamedTuple):
 
     def suffices(self, header: _Header) -> bool:
         return not self.lacking(self.places(header))
+
+    def fullest(self, header: _Header, later: Sequence[_Header]) -> _Header:
+        """A row that suffices may be only a title, or need the row above to tell columns apart."""
+        for each in later:
+            if not 0 <= each.line.number - header.line.number <= 2 or has_values(each.line):
+                break
+            places, others = self.places(header), self.places(each)
+            if each.parts:
+                is_fuller = each.parts[0] == header.line and any(j[1:] for j in places.values())
+            else:
+                is_fuller = len(others) > len(places)
+            header = each if is_fuller and not self.lacking(others) else header
+        return header
 
     def table(self, source: Sheet, header: _Header, keys: Collection[str]) -> Table:
         notes: list[str] = []

@@ -4,12 +4,13 @@ import re
 from collections.abc import Collection, Sequence
 
 from exchrisk_jax.files._source._sheet import Line
-from exchrisk_jax.files._table._headings import is_heading, is_unit
+from exchrisk_jax.files._table._headings import divisor, is_heading, is_total, is_unit, money_unit
 from exchrisk_jax.files._table._numbers import is_missing, is_number, parse_number
 
 _UNITS_LABEL = re.compile(r"(?:units?|einheit(?:en)?|unit\u00e9s?|currency|text|name|id)\W*", re.I)
+_COMMENT = re.compile(r"(?:#+|//+)(?:\s|$)")
 _CAPTION = re.compile(
-    r"(?:#+|//+)(?:\s|$)|(?:(?:data )?sources?|(?:foot)?notes?|nb|quelle|remarks?)(?: \d+)? ?:"
+    r"(?:(?:data )?sources?|(?:foot)?notes?|nb|quelle|remarks?)(?: \d+)? ?:"
     r"|\u00a9|copyright\b",
     re.IGNORECASE,
 )
@@ -20,7 +21,7 @@ _MARK = re.compile(
 _AVERAGE = r"(?:mean|average|avg\.?|median|mittelwert|durchschnitt|moyenne)"
 _FACTOR = (
     r"(?:(?:dev(?:elopment)?\.?|age.to.age|age.to.ult\w*|tail|chain.ladder|cl) factors?"
-    r"|link ratios?|age.to.age|[lc]dfs?)"
+    r"|link ratios?|age.to.age)"
 )
 _KIND = r"(?:(?:simple|volume|exposure|weighted|wtd\.?|selected|cumulative|sample|all.years?)[ -])*"
 STATISTIC = re.compile(
@@ -30,8 +31,8 @@ STATISTIC = re.compile(
 )
 """Labels that only a statistic has."""
 MAYBE_STATISTIC = re.compile(
-    rf"(?:max|min|count|n|std|sd|cv|cov|range|mode|selected|tail|ata|factors?|anzahl|check)\W*"
-    rf"|(?:[\w-]+ ){{0,3}}(?:{_AVERAGE}|{_FACTOR}|percentile|quantile|quartile|[tc]?var)(?:\W.*)?"
+    rf"(?:max|min|count|n|std|sd|cv|cov|range|mode|selected|tail|ata|[lc]dfs?|factors?|anzahl|check)\W*"
+    rf"|(?:[\w-]+ ){{0,3}}(?:{_AVERAGE}|{_FACTOR}|[lc]dfs?|percentile|quantile|quartile|[tc]?var)(?:\W.*)?"
     r"|(?:max|min|maximum|minimum|count|number of) \w+|p\d\d(?:\.\d+)?|\d\d(?:\.\d+)?%",
     re.IGNORECASE,
 )
@@ -54,15 +55,14 @@ def gives_units(line: Line) -> bool:
 
 
 def continues_header(line: Line, numeric: Collection[int]) -> bool:
-    """Whether it has words where the rows below have numbers, and nothing where they have names."""
-    filled = [j for j, cell in enumerate(line.cells) if cell]
-    return (
-        (len(filled) > 1 or filled[0] > min(numeric, default=0) or not line.cells[0])
-        and all(j in numeric for j in filled)
-        and all(
-            is_unit(c) or (is_heading(c) and not is_number(c)) for c in filter(None, line.cells)
-        )
-    )
+    """Whether it has words where the rows below have numbers, and a unit or no name beside them."""
+    filled = {j: cell for j, cell in enumerate(line.cells) if cell}
+    if not all(is_unit(c) or (is_heading(c) and not is_number(c)) for c in filled.values()):
+        return False
+    if all(j in numeric for j in filled):
+        return len(filled) > 1 or min(filled) > min(numeric)
+    stated = (line.cell(j) for j in numeric)
+    return any(is_unit(c) or divisor(c, fraction=True) > 1 or money_unit(c) for c in stated)
 
 
 def stacked(upper: Line, lower: Line) -> Line:
@@ -78,7 +78,17 @@ def stacked(upper: Line, lower: Line) -> Line:
 def is_comment(line: Line) -> bool:
     """Whether it starts as only a comment or a caption does, whatever follows."""
     first = first_cell(line)
-    return _CAPTION.match(first) is not None and not re.fullmatch(r"#{2,}|# \d+", first)
+    if _CAPTION.match(first):
+        # A bond may be called "Note 3: senior".
+        return len(line.cells) < 3 or not all(map(is_number, line.cells[-2:]))
+    return _COMMENT.match(first) is not None and not re.fullmatch(r"#{2,}|# \d+", first)
+
+
+def is_plain_data(line: Line) -> bool:
+    """Whether it has a number, and no label that makes it something else."""
+    first = first_cell(line)
+    labelled = is_total(first) or STATISTIC.fullmatch(first) or _MARK.match(first)
+    return has_number(line) and not (labelled or is_comment(line) or gives_units(line))
 
 
 def is_remark(line: Line, numeric: Collection[int], *, several: bool, set_off: bool) -> bool:
@@ -119,3 +129,15 @@ def is_statistic_of(line: Line, rows: Sequence[Line], numeric: Collection[int]) 
         return parse_number(cell, ".") or parse_number(cell, ",") or 0.0
 
     return all(value(line.cell(j)) == summary([value(r.cell(j)) for r in rows]) for j in numeric)
+
+
+def is_title(line: Line) -> bool:
+    last = line.cells[-1]
+    if is_plain_number(last) or any(line.cells[:-1]):
+        return False
+    return is_heading(last) and not is_number(last)
+
+
+def is_plain_number(cell: str) -> bool:
+    """A quick test, which spares most rows of a long file the others."""
+    return cell.replace(".", "", 1).isdecimal()

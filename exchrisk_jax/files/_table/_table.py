@@ -80,6 +80,8 @@ class Table:
     def labels(self, line: Line) -> list[str]:
         """The cells that may say what a row is: its first, and those that name it."""
         first = line.cells[0] or next(cell for cell in line.cells if cell)
+        if not self.columns:
+            return [first]
         return [first, *[line.cell(self.columns[role]) for role in _LABELS if role in self.columns]]
 
     def named(self, option: str, name: str) -> int:
