@@ -137,7 +137,7 @@ def test_factors_under_a_triangle():
     rows = "AY,1,2,3|2001,5,7,8|2002,6,9|2003,7|Development factors,1.45,1.14|Selected,1.4,1.1"
     found = files.read_triangles(text(rows))
     assert found.by_key[""].origins == ["2001", "2002", "2003"]
-    assert said(found, "statistic (Development factors, Selected)")
+    assert said(found, "left out", "Development factors")
 
 
 @pytest.mark.parametrize(

@@ -140,11 +140,14 @@ def value_columns(table: Table, least: int) -> list[int]:
     totals = [j for j in candidates if is_total(names[j])]
     if len(labels) < len(values) or totals:
         values = [j for j in values if j not in labels]
-    if len(values) > 1 and len(table.body) >= _MIN_INDEX and _is_index(table, values[0]):
+    ends = [values[0], values[-1]] if len(values) > 1 else []
+    # A last column is more likely to be data, and so must count for longer.
+    long_enough = ends[: len(table.body) // _MIN_INDEX]
+    if (index := next((j for j in long_enough if _is_index(table, j)), None)) is not None:
         if len(values) > least:
-            values = values[1:]
+            values.remove(index)
         else:
-            note = f"the column {names[values[0]]!r} is read as a line, though it counts the rows"
+            note = f"the column {names[index]!r} is read as a line, though it counts the rows"
             table.notes.append(table.source.remark(f"{note}; `lines` can leave it out"))
     # "Claim" may head the claims' numbers or their amounts.
     return values or totals or [j for j in candidates if words(names[j]) == "claim"] or candidates

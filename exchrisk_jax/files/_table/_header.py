@@ -60,6 +60,8 @@ def find_table(
     source = within(source, request.block)
     search = _Search(roles, needs, request, paired)
     keys = {*keys, *(name.strip().casefold() for name in request.where)}
+    counts = any(search.is_place(source, name) for name in request.columns.values())
+    search = search._replace(counts=counts)
     candidates = search.candidates(source)
     for sheet, header in candidates:
         if search.suffices(header):
@@ -164,17 +166,17 @@ class _Search(NamedTuple):
     needs: Needs
     request: Request
     paired: Callable[[Line], Places] | None
+    counts: bool = False  # Whether the user gives a column by its place.
 
     def candidates(self, source: Sheet) -> Iterator[tuple[Sheet, _Header]]:
         """Rows that may be the header, from the likeliest."""
-        counted = any(self.is_place(source, name) for name in self.request.columns.values())
-        if counted and (line := likely_header(source)):
+        if self.counts and (line := likely_header(source)):
             yield source, _Header(line)
         sideways = []
         for header in _headers(source):
             cells = [cell for cell in header.line.cells if cell]
             # Where columns are counted, a row of data would pass for the header.
-            if counted and not self._replace(request=Request()).places(header):
+            if self.counts and not self._replace(request=Request()).places(header):
                 continue
             if len(cells) > 1 and all(map(is_number, cells[1:])):
                 sideways.append((source, header))
@@ -183,7 +185,7 @@ class _Search(NamedTuple):
                 yield source, header
         if sideways and (sheet := turned(source)):
             yield from ((sheet, _Header(line)) for line in sheet.lines[:3])
-        if not counted:
+        if not self.counts:
             uncut = source.uncut()
             yield from ((uncut, _Header(line)) for line in uncut.lines[:HEADER_WITHIN])
             yield from sideways
@@ -196,7 +198,7 @@ class _Search(NamedTuple):
         unaided = self._replace(request=Request())
         return position(name) is not None and not any(unaided.places(_Header(r)) for r in rows)
 
-    def places(self, header: _Header, *, by_place: bool = True) -> Places:
+    def places(self, header: _Header) -> Places:
         """One that the user gave to a role has no other."""
         rows = [line.cells[:_MAX_HEADINGS] for line in (header.line, *header.parts)]
         places: Places = {}
@@ -204,7 +206,7 @@ class _Search(NamedTuple):
             place = position(heading)
             if named := next(filter(None, (named_columns(row, heading) for row in rows)), None):
                 places[role] = named
-            elif by_place and place is not None and place < len(rows[0]):
+            elif self.counts and place is not None and place < len(rows[0]):
                 places[role] = [place]
         taken = {j for named in places.values() for j in named}
         for cells in rows:
@@ -282,7 +284,9 @@ class _Search(NamedTuple):
 
         def likeness(line: Line) -> tuple[int, int]:
             headings = sum(bool(cell) and not is_number(cell) for cell in line.cells)
-            return len(self.places(_Header(line), by_place=False)) if headings > 1 else 0, headings
+            return len(
+                self._replace(counts=False).places(_Header(line))
+            ) if headings > 1 else 0, headings
 
         lines = list(itertools.islice(_uncommented(source), HEADER_WITHIN)) or source.lines[:1]
         line = max(lines, key=likeness)

@@ -31,8 +31,9 @@ STATISTIC = re.compile(
 )
 """Labels that only a statistic has."""
 MAYBE_STATISTIC = re.compile(
-    rf"(?:max|min|count|n|std|sd|cv|cov|range|mode|selected|tail|ata|[lc]dfs?|factors?|anzahl|check)\W*"
-    rf"|(?:[\w-]+ ){{0,3}}(?:{_AVERAGE}|{_FACTOR}|[lc]dfs?|percentile|quantile|quartile|[tc]?var)(?:\W.*)?"
+    rf"(?:max|min|count|n|std|sd|cv|cov|range|mode|selected|tail|ata|factors?|anzahl|check)\W*"
+    rf"|(?:[\w-]+ ){{0,3}}(?:{_AVERAGE}|{_FACTOR}|[lc]dfs?|percentile|qua[nr]tile|[tc]?var)"
+    r"(?:\W.*)?"
     r"|(?:max|min|maximum|minimum|count|number of) \w+|p\d\d(?:\.\d+)?|\d\d(?:\.\d+)?%",
     re.IGNORECASE,
 )
