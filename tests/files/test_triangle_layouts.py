@@ -106,6 +106,13 @@ YEARLY = {
         None,
     ),
     "factors below": (f"AY,12,24,36,48\n{ROWS}LDF,1.49,1.09,1.03\nTail,,,,1.01\n", {}, "LDF"),
+    "short names of factors": (f"AY,1,2,3,4\n{ROWS}f,1.49,1.09\n3-yr,1.5,1.1\n", {}, "'f'"),
+    "a total with no label": (f"AY,1,2,3,4\n{ROWS},460,493,348,170\n", {}, "a total"),
+    "the date of the export": (
+        long("ay,valuation_date,lag,paid", lambda i, j: f"{2020 + i},2023-12-31,{j}"),
+        {},
+        None,
+    ),
     "bare factors": (f"AY,12,24,36,48\n{ROWS}\n,1.49,1.09,1.03\n", {}, "no origin"),
     "factor triangle": (f"AY,12,24,36,48\n{ROWS}\nAY,12-24,24-36,36-48\n{FACTORS}", {}, "first"),
     "second below": (f"Paid\nAY,1,2,3,4\n{ROWS}Incurred\nAY,1,2,3,4\n{OTHER}", {}, "2 (Incurred)"),

@@ -33,8 +33,9 @@ class Block(NamedTuple):
     below: Sequence[Line]
 
     def titles(self) -> list[str]:
-        """What the rows above it, and the corner, say in words."""
-        firsts = [next(filter(None, line.cells), "") for line in self.above]
+        """What the rows above its figures, and the corner, say in words."""
+        lone = [line for line in self.below[:1] if not _has_figures(line)]
+        firsts = [next(filter(None, line.cells), "") for line in (*self.above, *lone)]
         cells = [*firsts, *self.header.cells[: self.run[0]]]
         return [cell for cell in cells if cell and not is_number(cell)]
 

@@ -13,7 +13,10 @@ _ANY_UNIT = "|".join(_UNITS)
 _ORIGIN = "origin|accident|acc|underwriting|uw|loss|occurrence|policy|incurred|incurral|service"
 _PAID = "payment|paid|pay|transaction|txn"
 _CALENDAR = "calendar|cal|valuation|val|evaluation|eval|as (?:at|of)"
-_LAG = r"(?:development|dev)? ?(?:lag|age|months|quarters)|lag (?:months?|quarters?|years?)"
+_LAG = (
+    r"(?:development|dev)? ?(?:lag|age|months|quarters)"
+    r"|(?:lag|age) ?(?:months?|quarters?|years?)|(?:months?|quarters?) ?lag"
+)
 
 
 def _finest_first(stems: str, others: str) -> str:
@@ -33,10 +36,10 @@ ROLES = {
         _ORIGIN,
         r"origin|accident|ay|aq|uwy?|dos|anfalljahr|survenance|years? in which losses were \w+",
     )
-    + f" > report ?(?:{_ANY_UNIT}) > year|period|cohort",
+    + f" > report ?(?:{_ANY_UNIT}) > year|period|cohort > month|quarter",
     "development": f"{_LAGS} > {_PAYMENTS} > {_VALUATIONS} > {_LAST}",
 }
-LISTING_ROLES = ROLES | {"development": f"{_PAYMENTS} > {_LAGS} > {_VALUATIONS} > {_LAST}"}
+LISTING_ROLES = ROLES | {"development": f"{_PAYMENTS} > {_LAGS} > {_VALUATIONS} > {_LAST} > date"}
 _PATTERNS = {role: re.compile(each.replace(" > ", "|")) for role, each in ROLES.items()}
 
 _MONTHS_IN = {"quarter": 3, "qtr": 3, "month": 1, "mth": 1, "half": 6, "semester": 6}
@@ -50,6 +53,7 @@ _PRIOR = re.compile(
 _ORNAMENT = re.compile(
     r"^\d{1,2}(?:\.\s*(?=prior|totals?)|\.?\s+(?=(?:19|20)\d\d\b))|^[-\u2013\u2022]\s+(?=\w)"
     r"|(?<=\S)\s+\(?[rc]0\d\d0\)?$|^[rc]0\d\d0\s+|(?:\s*[.\u2026]){2,}$|(?<=[a-z]):$"
+    r"|^\(?unaudited\)?\s+(?=\d{4})"
     r"|(?<=\d{4})\s*(?:[*\u2020\u00b9\u00b2\u00b3]+|\(\w\)|\(?unaudited\)?)$",
     re.IGNORECASE,
 )

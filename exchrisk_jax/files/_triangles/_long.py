@@ -38,6 +38,8 @@ def long_table(source: Sheet, request: Request, keys: Collection[str], *, listin
         keys={*keys, "total"},
         other_layout="developments across the top",
     )
+    if "development" not in said and not listing:
+        _pass_over_one_date(table)
     origin = table.header.cell(table.columns["origin"])
     for name in table.header.cells if "origin" not in said else ():
         is_other = role_of(name) == "origin" and stem(name)[:3] not in ("", stem(origin)[:3])
@@ -45,6 +47,14 @@ def long_table(source: Sheet, request: Request, keys: Collection[str], *, listin
             doubt = f"the origins are {origin!r}; for {name!r}, give {flag('origin', name)}"
             table.notes.append(source.remark(doubt))
     return table
+
+
+def _pass_over_one_date(table: Table) -> None:
+    """A valuation date that every row shares is that of the export, if another column has lags."""
+    own, first = table.columns["development"], table.body[0]
+    others = [j for j in table.unused([own]) if role_of(table.header.cell(j)) == "development"]
+    if len(others) == 1 and all(line.cell(own) == first.cell(own) for line in table.body):
+        table.columns["development"] = others[0]
 
 
 def join_years(table: Table) -> list[tuple[str, int]]:

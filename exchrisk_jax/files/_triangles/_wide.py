@@ -7,7 +7,7 @@ from typing import NamedTuple
 from exchrisk_jax.files._source._sheet import Line, Sheet
 from exchrisk_jax.files._table._body import table_under
 from exchrisk_jax.files._table._headings import is_total, named_columns, position
-from exchrisk_jax.files._table._numbers import is_missing, is_number
+from exchrisk_jax.files._table._numbers import is_missing, is_number, parse_number
 from exchrisk_jax.files._table._periods import month_of, parse_lag, parse_periods
 from exchrisk_jax.files._table._table import Table, flag
 from exchrisk_jax.files._triangles._blocks import Block
@@ -30,6 +30,7 @@ _FACTORS = re.compile(
     r"factor|faktor|\b(?:[lc]dfs?|ata|atu|avg)\b|link|ratio|age.to.|average|weighted|select|median",
     re.IGNORECASE,
 )
+_ROUNDED = 0.01
 _ZERO = re.compile(r"\W*0*(?:[.,]0*)?\W*")
 
 
@@ -167,10 +168,13 @@ def _origin_rows(source: Sheet, block: Block, side: int, notes: list[str]) -> li
             and (
                 _FACTORS.search(beside)
                 or (outside and (not figures or (worded and not could_be_latest)))
-                or (outside and not label and _are_factors(figures))
+                or (outside and not label[:4].isdigit() and _are_factors(figures))
             )
         ):
-            notes.append(source.remark(f"left out, as {beside.strip()[:40]!r} is no origin", line))
+            name = beside.strip() or next(filter(None, line.cells))
+            notes.append(source.remark(f"left out, as {name[:40]!r} is no origin", line))
+        elif outside and not beside.strip() and _adds_up(line, kept, block.run):
+            notes.append(source.remark("left out, as it is a total", line))
         else:
             typed = line.cell(side) if label == line.cell(side) else label  # It may be a `Fault`.
             cells = [*line.cells[:side], typed, *line.cells[side + 1 :]]
@@ -178,6 +182,17 @@ def _origin_rows(source: Sheet, block: Block, side: int, notes: list[str]) -> li
                 cells.pop()
             kept.append(Line(line.number, cells or line.cells))
     return kept
+
+
+def _adds_up(line: Line, rows: Sequence[Line], run: list[int]) -> bool:
+    """Whether each figure is the sum of its column, but for the rounding of each row."""
+
+    def fits(j: int, mark: str) -> bool:
+        total, *parts = (parse_number(row.cell(j), mark) or 0 for row in (line, *rows))
+        return total != 0 and abs(total - sum(parts)) <= min(len(rows), _ROUNDED * abs(total))
+
+    filled = [j for j in run if is_number(line.cell(j))]
+    return len(rows) > 1 and any(all(fits(j, mark) for j in filled) for mark in ".,")
 
 
 def _are_factors(figures: Sequence[str]) -> bool:
