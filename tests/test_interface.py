@@ -67,7 +67,9 @@ def breaks(released, current):
     """What is gone or changed, and what is new but has no default."""
     found = [name for name in released if name not in current]
     for name in released.keys() & current.keys():
-        found += [f"{name} lost {each}" for each in released[name] if each not in current[name]]
+        # An argument that was required may gain a default.
+        kept = {*current[name], *(each.partition("=")[0] for each in current[name])}
+        found += [f"{name} lost {each}" for each in released[name] if each not in kept]
         found += [
             f"{name} now needs {each}"
             for each in current[name]
@@ -82,6 +84,8 @@ def test_nothing_released_is_removed_or_changed():
 
 def test_a_break_is_seen():
     assert len(breaks({"f": ["0:x", "*y=1"], "g": []}, {"f": ["0:x", "*y=2", "*z"]})) == 3
+    assert not breaks({"f": ["*x"]}, {"f": ["*x=1"]})
+    assert breaks({"f": ["*x=1"]}, {"f": ["*x"]})
 
 
 if __name__ == "__main__":

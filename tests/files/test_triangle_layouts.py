@@ -239,6 +239,12 @@ def test_a_listing_by_quarter_and_by_key(read):
     np.testing.assert_array_equal(found["b"].values, [[1, 0, 0], [2, 0, NAN]])
 
 
+def test_doubts_of_a_listing(read):
+    text = "loss date,paid date,ccy,paid\n1/2/2023,3/12/2023,EUR,5\n1/3/2023,4/12/2023,USD,\n"
+    notes = " ".join(read(text, grain="year").notes)
+    assert all(part in notes for part in ("EUR, USD", "row 3: paid is missing", "either way round"))
+
+
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [

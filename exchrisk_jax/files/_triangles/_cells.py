@@ -16,6 +16,7 @@ from exchrisk_jax.files._triangles._long import (
     join_years,
     long_table,
     value_column,
+    warn_of_blank_payments,
     warn_of_mixtures,
 )
 from exchrisk_jax.files._triangles._wide import PRIOR, wide_table
@@ -83,6 +84,8 @@ def read_cells(
     else:
         _leave_out_prior(table)
         warn_of_mixtures(table, keys)
+        if listing:
+            warn_of_blank_payments(table, columns[0])
         roles = [*table.columns.items(), *join_years(table)]
         headings = Headings(*map(table.header.cell, (side, table.columns["development"], *columns)))
     table.record([*roles, *(("value", j) for j in columns), *(("by", j) for j in keys)])

@@ -14,6 +14,7 @@ from exchrisk_jax.files._triangles._labels import (
     LISTING_ROLES,
     ROLES,
     development_unit,
+    is_blank,
     is_period,
     origin_unit,
     role_of,
@@ -110,6 +111,16 @@ def value_column(table: Table, value: str | None, taken: Collection[int]) -> int
         doubt = f"the claims are {free[found[0]]!r}; `value` can pick {', '.join(others[:10])}"
         table.notes.append(table.source.remark(doubt))
     return found[0]
+
+
+def warn_of_blank_payments(table: Table, column: int) -> None:
+    """In a listing, a dated row with no amount would pass for a payment of 0."""
+    date = table.columns["development"]
+    rows = [x for x in table.body if is_blank(x.cell(column)) and not is_blank(x.cell(date))]
+    if rows:
+        others = f", as in {len(rows) - 1:,} more" if len(rows) > 1 else ""
+        doubt = f"{table.name(column)} is missing{others}, so nothing is taken to be paid"
+        table.notes.append(table.source.remark(doubt, rows[0]))
 
 
 def warn_of_mixtures(table: Table, keys: Collection[int]) -> None:

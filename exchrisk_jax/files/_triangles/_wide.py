@@ -113,9 +113,9 @@ def _side(
     """
     header, columns = block.header, range(block.run[0])
     for role, name in said.items():
-        for j in named_columns(header.cells[: block.run[0]], name) or [position(name)]:
-            if j is not None and j in columns:
-                return j, role
+        place = next(iter(named_columns(header.cells[: block.run[0]], name)), position(name))
+        if place is not None and place in columns:
+            return place, role
     # A heading above the run of labels names the other role.
     over = [cell for line in block.above for cell in line.cells]
     for role, name in said.items():
@@ -153,10 +153,11 @@ def _origin_rows(source: Sheet, block: Block, side: int, notes: list[str]) -> li
         for j, label in enumerate(labels)
         if is_period(label) or (is_origin(label) and not (dated and re.search("[a-z]", label)))
     ]
-    origins, kept = set(places), []
+    origins = set(places)
+    kept: list[Line] = []
     for j, (line, label) in enumerate(zip(rows, labels, strict=True)):
         figures = [] if j in origins else [*filter(is_number, map(line.cell, block.run))]
-        beside = " ".join(line.cells[: block.run[0]])
+        beside = " ".join(cell for cell in line.cells[: block.run[0]] if not is_blank(cell))
         outside = bool(places) and not places[0] < j < places[-1]
         worded = re.search(r"[^\W\d]{3}|%", beside) and not re.match(r"\W*\d{4}", label)
         could_be_latest = len(figures) == 1 and is_number(line.cell(block.run[0]))
