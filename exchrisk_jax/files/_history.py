@@ -8,11 +8,11 @@ import numpy as np
 
 from exchrisk_jax.files._source._sheet import Line, Readable, Sheet, read_sheet
 from exchrisk_jax.files._table._header import Places, find_table
-from exchrisk_jax.files._table._notes import what_was_read
 from exchrisk_jax.files._table._numbers import is_missing, parse_number
 from exchrisk_jax.files._table._request import Request
 from exchrisk_jax.files._table._table import Table
 from exchrisk_jax.files._table._totals import without_total_rows
+from exchrisk_jax.result import Source
 
 _OBLIGORS = "obligors?|firms?|issuers?|companies|borrowers?|names|loans|cohort(?:.?size)?"
 _DEFAULTS = "default(?:s|ed|ers)?"
@@ -36,7 +36,10 @@ class History(NamedTuple):
     defaults: np.ndarray
     notes: Sequence[str]
 
-    read = what_was_read
+    @property
+    def read(self) -> Sequence[Source]:
+        """The rows, the column for each role and the unused columns."""
+        return getattr(self.notes, "read", ())
 
 
 def read_history(

@@ -13,11 +13,11 @@ from exchrisk_jax.files._payments._times import counted_times, dated_times, hold
 from exchrisk_jax.files._source._sheet import Line, Readable, Sheet, read_sheet
 from exchrisk_jax.files._table._header import HEADER_WITHIN, find_table
 from exchrisk_jax.files._table._headings import named_columns, words
-from exchrisk_jax.files._table._notes import what_was_read
 from exchrisk_jax.files._table._numbers import is_missing
 from exchrisk_jax.files._table._request import Request
 from exchrisk_jax.files._table._table import Table
 from exchrisk_jax.files._table._totals import without_total_rows
+from exchrisk_jax.result import Source
 
 _ROLES = {
     "time": r"t|times?|years?|yrs?|terms?|maturity|duration|jahre?|zeit|ann\u00e9es? > periods?"
@@ -49,7 +49,10 @@ class Payments(NamedTuple):
     amounts: np.ndarray
     notes: Sequence[str]
 
-    read = what_was_read
+    @property
+    def read(self) -> Sequence[Source]:
+        """The rows, the column for each role and the unused columns."""
+        return getattr(self.notes, "read", ())
 
 
 def read_payments(
@@ -76,7 +79,7 @@ def read_payments(
     table = find_table(source, _ROLES, [["amount"]], _first_terms(source, request), unnamed=unnamed)
     table.keep(request.where)
     source, place = table.source, time_column(table, dated=valuation is not None)
-    money = [
+    money: list[tuple[str, int]] = [
         (role, j)
         for role in ("amount", "income")
         if role in table.columns

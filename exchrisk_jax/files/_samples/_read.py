@@ -12,11 +12,11 @@ from exchrisk_jax.files._samples._layout import sample_table, value_columns
 from exchrisk_jax.files._source._sheet import Readable, read_sheet
 from exchrisk_jax.files._table._header import check_roles
 from exchrisk_jax.files._table._headings import words
-from exchrisk_jax.files._table._notes import what_was_read
 from exchrisk_jax.files._table._numbers import is_missing
 from exchrisk_jax.files._table._request import Request
 from exchrisk_jax.files._table._table import Table, flag
 from exchrisk_jax.files._table._totals import without_total_columns, without_total_rows
+from exchrisk_jax.result import Source
 
 _WEIGHTS = r"weights?|prob(?:ability)?"
 _LIKE_WEIGHTS = re.compile(r"weight|\bprob(?:s|abilit\w+)?\b|likelihood|frequency|^(?:[pw]|wg?t)$")
@@ -40,7 +40,10 @@ class Samples(NamedTuple):
     weights: np.ndarray | None
     notes: Sequence[str]
 
-    read = what_was_read
+    @property
+    def read(self) -> Sequence[Source]:
+        """The rows, the column for each role and the unused columns."""
+        return getattr(self.notes, "read", ())
 
 
 def read_losses(

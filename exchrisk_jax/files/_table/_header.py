@@ -148,15 +148,21 @@ def _uncommented(source: Sheet) -> Iterator[Line]:
 def _headers(source: Sheet) -> Iterator[_Header]:
     """The first rows, and each of them stacked with the row above it."""
     lines = list(itertools.islice(_uncommented(source), HEADER_WITHIN))
-    for upper, line in itertools.pairwise([None, *lines]):
+    for upper, line in itertools.pairwise([Line(0, ()), *lines]):
         yield _Header(line)
-        if upper and len(upper.cells) > 1 and not has_values(line) and not has_values(upper):
+        if len(upper.cells) > 1 and not has_values(line) and not has_values(upper):
             yield _Header(_rows.stacked(upper, line), (line, upper))
     # A header may be written as a comment, or stand below a long table of something else.
     yield from (_Header(line) for line in source.lines[:HEADER_WITHIN] if _rows.is_comment(line))
     later = itertools.pairwise(source.lines[HEADER_WITHIN - 1 : 100 * HEADER_WITHIN])
     set_off = (b for a, b in later if b.number > a.number + 1 or len(a.cells) == 1 < len(b.cells))
     yield from map(_Header, itertools.islice(set_off, HEADER_WITHIN))
+
+
+def _side_headers(source: Sheet) -> Iterator[tuple[Sheet, _Header]]:
+    """The first columns, each as the header of a table on its side."""
+    if sheet := turned(source):
+        yield from ((sheet, _Header(line)) for line in sheet.lines[:3] if not has_values(line))
 
 
 class _Search(NamedTuple):
@@ -183,14 +189,14 @@ class _Search(NamedTuple):
             # One heading over rows of several cells means that the cuts were inside numbers.
             elif len(header.line.cells) > 1 or source.delimiter == "":
                 yield source, header
-        if sideways and (sheet := turned(source)):
-            yield from ((sheet, _Header(line)) for line in sheet.lines[:3])
+        if sideways:
+            yield from _side_headers(source)
         if not self.counts:
             uncut = source.uncut()
             yield from ((uncut, _Header(line)) for line in uncut.lines[:HEADER_WITHIN])
             yield from sideways
-            if not sideways and (sheet := turned(source)):
-                yield from ((sheet, _Header(line)) for line in sheet.lines[:3])
+            if not sideways:
+                yield from _side_headers(source)
 
     def is_place(self, source: Sheet, name: str) -> bool:
         """Whether a name counts columns, and is not a number that stands among known headings."""

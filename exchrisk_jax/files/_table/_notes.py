@@ -12,9 +12,3 @@ class Notes(list[str]):
     """
 
     read: Sequence[Source] = ()
-
-
-@property  # type: ignore[misc]
-def what_was_read(self: object) -> Sequence[Source]:
-    """The sheet, the rows, the column for each role and the unused columns, for each file."""
-    return getattr(getattr(self, "notes", ()), "read", ())

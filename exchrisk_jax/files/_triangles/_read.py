@@ -12,7 +12,7 @@ from exchrisk_jax._text import typed_date
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.files._source._sheet import Readable, Sheet, read_sheet
 from exchrisk_jax.files._table._blocks import within
-from exchrisk_jax.files._table._notes import Notes, what_was_read
+from exchrisk_jax.files._table._notes import Notes
 from exchrisk_jax.files._table._request import Request
 from exchrisk_jax.files._triangles import _grid, _listing, _objects
 from exchrisk_jax.files._triangles._calendar import Placed, Timing, decoded, place
@@ -20,6 +20,7 @@ from exchrisk_jax.files._triangles._cells import Cell, read_cells
 from exchrisk_jax.files._triangles._cumulative import is_cumulative, looks_cumulative, named_kind
 from exchrisk_jax.files._triangles._grid import Grid, RunOff
 from exchrisk_jax.files._triangles._labels import names_payments
+from exchrisk_jax.result import Source
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -37,7 +38,10 @@ class Triangles(NamedTuple):
     cumulative: bool
     notes: Sequence[str]
 
-    read = what_was_read
+    @property
+    def read(self) -> Sequence[Source]:
+        """The rows, the column for each role and the unused columns."""
+        return getattr(self.notes, "read", ())
 
     @property
     def held_out(self) -> Mapping[str, np.ndarray]:
