@@ -58,7 +58,7 @@ _ORNAMENT = re.compile(
     re.IGNORECASE,
 )
 _RELATIVE = re.compile(r"n(?: ?[-\u2013\u2212] ?(\d\d?))?", re.IGNORECASE)
-_CODED = re.compile(r"((?:19|20|21)\d\d)[ ./-]?0?([1-4])(?:e0)?")
+_CODED = re.compile(r"((?:19|20|21)\d\d)[ ./-]?0?([1-4])")
 _SERIAL_DAY_0 = datetime.date(1899, 12, 30)
 
 
