@@ -76,6 +76,7 @@ def test_refusals(rows, options, message):
         "Plan A|,1,2,3,Total|Payments,100,110,120,330",
         "Item,Year 1,Year 2,Year 3|Cash flow,100,110,120",
         "Timing,Values|Year,Amount|1,100|2,110|3,120",
+        "time,amount|1,100|2,110|3,120|NPV,300",
         "Tenor,Amount|12M,100|2Y,110|3Y,120",
         "time,amount|months,EUR|12,100|24,110|36,120",
     ],
@@ -98,6 +99,10 @@ def test_money_in_and_out():
     close(read("year,out,in|1,,5|2,9", columns={"income": "in"}).amounts, [-5, 9])
     assert not read("year,amount,discount factor,PV|1,5,0.9,4.5").notes
     assert said(read("year,case,amount|1,base,5|1,stress,9"), "added up", "`where` case=")
+
+
+def test_dates_with_no_header():
+    close(read("2027-12-31,5|2028-12-31,6", as_at=2026)[:2], [[1, 2], [5, 6]])
 
 
 def test_a_heading_that_is_a_number():

@@ -20,6 +20,9 @@ def test_statistics_are_no_losses():
         "Gross|EUR 000|5|9|7||Amounts are before reinsurance",
         "Claim,Gross,,Mean,7|a,5,,Max,9|b,9|c,7",
         "Gross,5,9,7",
+        "Gross|5|9|7||Average|7",
+        "Claim,Gross|a,5|b,9|c,7|Number of claims,3|Largest,9|Average claim,7",
+        "Valued at,2024-12-31|Claims,3||Claim,Gross|a,5|b,9|c,7",
         ",Gross|,5|,9|,7|Mean,7|99.5%,9",
     ],
 )
@@ -55,6 +58,11 @@ def test_an_index_gets_no_capital_but_a_line_named_like_one_does():
     assert found.read[0].unused == ["Sim Year"]
     names = ["Prior year", "Equity index", "Run-off"]
     assert files.read_scenarios(text(",".join(names) + "|5,30,2|9,10,8|7,20,4")).names == names
+
+
+def test_what_is_read_in_doubt():
+    assert said(files.read_losses(text("id,loss|a,5|b,7|c,9||Threshold,4")), "row 6", "`block` 1:5")
+    assert said(files.read_scenarios(text("a,b|EUR m,EUR k|5,1|6,2")), "units differ")
 
 
 def test_two_rows_of_headings():

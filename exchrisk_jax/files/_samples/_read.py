@@ -11,7 +11,7 @@ from exchrisk_jax.errors import InputError
 from exchrisk_jax.files._samples._layout import sample_table, value_columns
 from exchrisk_jax.files._source._sheet import Readable, read_sheet
 from exchrisk_jax.files._table._header import check_roles
-from exchrisk_jax.files._table._headings import words
+from exchrisk_jax.files._table._headings import squeezed, words
 from exchrisk_jax.files._table._numbers import is_missing
 from exchrisk_jax.files._table._request import Request
 from exchrisk_jax.files._table._table import Table, flag
@@ -81,6 +81,7 @@ def read_losses(
     table.choose_mark(decimal, places)
     values = without_total_rows(table, np.sum([table.numbers(j) for j in places], axis=0))
     values = _as_losses(table, places, values[:, None], gains)
+    _warn_of_units(table, places)
     for j in _like_weights(table, places):
         note = f"every row counts once: the column {table.name(j)!r} is not used to weight them"
         table.notes.append(source.remark(note))
@@ -130,6 +131,7 @@ def read_scenarios(
     if not chosen and len(kept := without_total_columns(table, places, values)) < len(names):
         names, places, values = [names[j] for j in kept], [places[j] for j in kept], values[:, kept]
     values = _as_losses(table, places, values, gains)
+    _warn_of_units(table, places)
     order = np.lexsort(values.T)
     weights = table.numbers(weighing[0], minimum=0)[order] if weighing else None
     if weights is not None and not weights.any():
@@ -174,6 +176,14 @@ def _names(table: Table, places: list[int]) -> list[str]:
 def _like_weights(table: Table, used: Sequence[int]) -> list[int]:
     named = (j for j in table.unused(used) if _LIKE_WEIGHTS.search(words(table.name(j))))
     return [j for j in named if table.holds_numbers(j)]
+
+
+def _warn_of_units(table: Table, places: list[int]) -> None:
+    units = {squeezed(unit): unit for unit in map(table.unit, places) if unit}
+    if len(units) > 1:
+        listed = ", ".join(units.values())[:80]
+        note = f"the columns are added up as they stand, though their units differ ({listed})"
+        table.notes.append(table.source.remark(note))
 
 
 def _as_losses(table: Table, places: list[int], values: np.ndarray, gains: bool) -> np.ndarray:

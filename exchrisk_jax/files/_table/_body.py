@@ -19,6 +19,7 @@ from exchrisk_jax.files._table._numbers import is_number
 from exchrisk_jax.files._table._table import Table
 
 _SAMPLE = 20  # Rows that are enough to show which columns hold numbers.
+_MAX_STRAYS = 3
 _COUNTER = re.compile(r"t|time|years?|months?|quarter|period|age|x|id|no|sim\w*|scenario|origin")
 _TOTAL, _STATISTIC, _REMARK = "it is a total", "it is a statistic", "it is a remark"
 _DOUBT = "read as data, though it is named like a statistic; `block` can leave it out"
@@ -178,13 +179,28 @@ def _data(
             doubtful += [j] * (not re.fullmatch(r"N ?\W ?1", _rows.first_cell(lines[j - 1])))
     _spare_names(table, lines, causes, doubtful, numeric)
     _settle_statistics(table, lines, doubtful, causes, numeric, step)
+    # In a single column, a statistic's value stands below its label.
+    for j in [] if several else [j for j, cause in causes.items() if cause == _STATISTIC]:
+        if not _rows.has_number(lines[j]) and (j + 2 == len(lines) or j + 2 in causes):
+            causes[j + 1] = _STATISTIC
     _tell(table, lines, causes)
     body = [line for j, line in enumerate(lines) if j not in causes]
+    _warn_of_strays(table, lines, body, step)
     for line in body:
         if len(line.cells) > width:
             cause = "there are more cells than the header has; is a comma unquoted?"
             raise table.source.error(cause, line)
     return body
+
+
+def _warn_of_strays(table: Table, lines: Sequence[Line], body: list[Line], step: int) -> None:
+    """A few rows below the only gap are often figures about the table, whatever their labels."""
+    gaps = (b for a, b in itertools.pairwise(lines) if b.number - a.number > step)
+    tail = body[-min(_MAX_STRAYS, (len(body) - 1) // 2) :] if len(body) > 2 else []
+    if (first := next(gaps, None)) in tail and first is not None:
+        note = "read as data, though an empty row sets it apart; `block` "
+        note += f"1:{first.number - 1} ends the table above it"
+        table.notes.append(table.source.remark(note, first))
 
 
 def _spare_names(

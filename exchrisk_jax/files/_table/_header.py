@@ -23,6 +23,7 @@ from exchrisk_jax.files._table._table import Table, flag
 
 HEADER_WITHIN = 50
 _MAX_HEADINGS = 10_000
+_DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}")
 
 Needs = Sequence[Sequence[str]]
 """The roles that a table must have: one from each group."""
@@ -70,7 +71,8 @@ def find_table(
             return search.table(sheet, header, keys)
     first = next((line for line in source.lines if not _rows.is_comment(line)), source.lines[0])
     names = (unnamed or {}).get(len(first.cells))
-    if names and all(map(is_number, first.cells)) and not request.columns:
+    figures = (is_number(cell) or _DATE.fullmatch(cell) for cell in first.cells)
+    if names and all(figures) and not request.columns:
         table = table_under(source, Line(0, names), {name: j for j, name in enumerate(names)})
         table.notes.append(
             source.remark(f"there is no header, so the columns are {', '.join(names)}")
@@ -95,7 +97,7 @@ def likely_header(source: Sheet) -> Line | None:
     """
     if source.headed and source.lines[0].number == 1:
         return source.lines[0]
-    lines = list(itertools.islice(_uncommented(source), 1000))
+    lines = _past_settings(list(itertools.islice(_uncommented(source), 1000)))
     width = sorted(len(line.cells) for line in lines)[len(lines) // 2] if lines else 0
 
     def is_data(j: int) -> bool:
@@ -131,6 +133,19 @@ def likely_header(source: Sheet) -> Line | None:
         if len(cells) == width and terse and named(Line(0, cells)) == len(numeric):
             return Line(line.number, cells)
     return Line(0, [f"column {j + 1}" for j in range(width)])
+
+
+def _past_settings(lines: list[Line]) -> list[Line]:
+    """The lines from a header on, if only pairs such as "Seed, 7" are set off above it."""
+    for j, (line, below) in enumerate(itertools.pairwise(lines[:HEADER_WITHIN]), start=1):
+        if len(line.cells) > 2 or is_number(line.cells[0]):
+            break
+        if below.number > line.number + 1 and not _rows.has_number(below):
+            label, value = next((each.cells for each in lines[:j] if each.cell(1)), ("", ""))
+            is_setting = label.endswith(":") or (value[:1].isdigit() and not label[:1].isdigit())
+            if is_setting and len(lines) > 2 * j:
+                return lines[j:]
+    return lines
 
 
 def has_values(line: Line) -> bool:

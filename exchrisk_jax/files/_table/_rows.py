@@ -1,13 +1,17 @@
 """What a row is, if it is not data: units, more headings, a remark, or a statistic."""
 
+import math
 import re
-from collections.abc import Collection, Sequence
+import statistics
+from collections.abc import Callable, Collection, Sequence
 
 from exchrisk_jax.files._source._sheet import Line
 from exchrisk_jax.files._table._headings import divisor, is_heading, is_total, is_unit, money_unit
 from exchrisk_jax.files._table._numbers import is_missing, is_number, parse_number
 
-_UNITS_LABEL = re.compile(r"(?:units?|einheit(?:en)?|unit\u00e9s?|currency|text|name|id)\W*", re.I)
+_UNITS_LABEL = re.compile(
+    r"(?:units?|einheit(?:en)?|unit\u00e9s?|currency|text|name|id|number|count)\W*", re.IGNORECASE
+)
 _COMMENT = re.compile(r"(?:#+|//+)(?:\s|$)")
 _CAPTION = re.compile(
     r"(?:(?:data )?sources?|(?:foot)?notes?|nb|quelle|remarks?)(?: \d+)? ?:"
@@ -34,10 +38,18 @@ MAYBE_STATISTIC = re.compile(
     rf"(?:max|min|count|n|std|sd|cv|cov|range|mode|selected|tail|ata|factors?|anzahl|check)\W*"
     rf"|(?:[\w-]+ ){{0,3}}(?:{_AVERAGE}|{_FACTOR}|[lc]dfs?|percentile|qua[nr]tile|[tc]?var)"
     r"(?:\W.*)?"
-    r"|(?:max|min|maximum|minimum|count|number of) \w+|p\d\d(?:\.\d+)?|\d\d(?:\.\d+)?%",
+    r"|(?:max|min|maximum|minimum|count|(?:number|no\.?) of) \w+|n?pv|irr|(?:net )?present value"
+    r"|(?:largest|smallest|highest|lowest)(?: \w+)?|p\d\d(?:\.\d+)?|\d\d(?:\.\d+)?%",
     re.IGNORECASE,
 )
 """Labels that data may have too: Max is a name, and SD a rating."""
+_SUMMARIES: list[tuple[str, Callable[[list[float]], float]]] = [
+    ("^(?:max|largest|highest)", max),
+    ("^(?:min|smallest|lowest)", min),
+    (r"^(?:count|n$|number|no\.? of)", len),
+    ("mean|average|avg", statistics.fmean),
+]
+_ROUNDED = 0.005  # A mean may be shown to three digits.
 
 
 def first_cell(line: Line) -> str:
@@ -52,7 +64,7 @@ def gives_units(line: Line) -> bool:
     """Whether it holds nothing but units, and perhaps a label that says so."""
     cells = [cell for cell in line.cells if cell not in ("", "-")]
     units = [cell for cell in cells if not _UNITS_LABEL.fullmatch(cell)]
-    return all(map(is_unit, units)) and bool(units or not cells)
+    return all(map(is_unit, units)) and bool(units or len(cells) < len(line.cells) > 2 or not cells)
 
 
 def continues_header(line: Line, numeric: Collection[int]) -> bool:
@@ -122,14 +134,18 @@ def is_statistic_of(line: Line, rows: Sequence[Line], numeric: Collection[int]) 
         return not is_number(label)
     if any(is_missing(line.cell(j)) and all(row.cell(j) for row in rows) for j in numeric):
         return True
-    summaries: dict[str, object] = {"max": max, "min": min, "cou": len}
-    if not callable(summary := summaries.get(label[:3].casefold())) or len(rows) < 2:
+    named = (summary for words, summary in _SUMMARIES if re.search(words, label.casefold()))
+    if (summary := next(named, None)) is None or len(rows) < 2:
         return False
 
     def value(cell: str) -> float:
         return parse_number(cell, ".") or parse_number(cell, ",") or 0.0
 
-    return all(value(line.cell(j)) == summary([value(r.cell(j)) for r in rows]) for j in numeric)
+    slack = _ROUNDED if summary is statistics.fmean else 0
+    return all(
+        math.isclose(value(line.cell(j)), summary([value(r.cell(j)) for r in rows]), rel_tol=slack)
+        for j in numeric
+    )
 
 
 def is_title(line: Line) -> bool:
