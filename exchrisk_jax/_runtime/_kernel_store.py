@@ -122,13 +122,13 @@ class Store:
             structures.append(structure)
             return results
 
-        flat.__name__ = f"{self.name.rpartition('.')[2].strip('_<>')}_{digest[:16]}"
+        # An executable that comes out of JAX's cache cannot be serialised again. So one that is to
+        # be stored gets a name that the cache has never seen, and its entry there is removed.
+        suffix = digest[:16] if folder is None else os.urandom(8).hex()
+        flat.__name__ = f"{self.name.rpartition('.')[2].strip('_<>')}_{suffix}"
         lowered = jax.jit(flat).lower(*arrays)
         if folder is None:
             return lowered.compile(self.options), structures[0]
-        # An executable that comes out of JAX's cache cannot be serialised again, and one copy on
-        # disk is enough. So JAX's entry is removed, both before and after.
-        folder.drop_jax_entries(flat.__name__)
         compiled = lowered.compile(self.options)
         folder.drop_jax_entries(flat.__name__)
         with contextlib.suppress(Exception):

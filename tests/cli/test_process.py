@@ -16,7 +16,9 @@ LINE = [
     "--sigma",
     "0.1",
     "--paths",
-    "0",
+    "64",
+    "--method",
+    "plain",
     "--format",
     "csv",
 ]
