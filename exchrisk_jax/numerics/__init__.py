@@ -9,8 +9,6 @@ from exchrisk_jax.numerics._binomial import (
     log_binomial_pmf,
     logit_deviance,
 )
-from exchrisk_jax.numerics._fallback import with_fallback
-from exchrisk_jax.numerics._forward_mode import by_forward_mode
 from exchrisk_jax.numerics._gauss_rules import (
     Rule,
     chebyshev_weights,
@@ -19,9 +17,7 @@ from exchrisk_jax.numerics._gauss_rules import (
 )
 from exchrisk_jax.numerics._half_line import log_integral
 from exchrisk_jax.numerics._incomplete_beta import MAX_SHAPE, beta_cdf
-from exchrisk_jax.numerics._jets import Jet, derivatives_along
 from exchrisk_jax.numerics._linear_programs import Mixture, Program
-from exchrisk_jax.numerics._loops import fixed_trips, masked_loop, repeat
 from exchrisk_jax.numerics._moment_problem import GridMoments, law_of_stop_loss
 from exchrisk_jax.numerics._quadrature import gauss_legendre, integrate
 from exchrisk_jax.numerics._roots import as_root, find_root, find_root_pair
@@ -59,6 +55,10 @@ from exchrisk_jax.numerics._special import (
     vector_log,
     vector_log1p,
 )
+from exchrisk_jax.numerics._transforms._fallback import with_fallback
+from exchrisk_jax.numerics._transforms._forward_mode import by_forward_mode
+from exchrisk_jax.numerics._transforms._jets import Jet, derivatives_along
+from exchrisk_jax.numerics._transforms._loops import fixed_trips, masked_loop, repeat
 
 __all__ = [
     "LOG_ROOT_TWO_PI",

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from exchrisk_jax.numerics._loops import repeat
+from exchrisk_jax.numerics._transforms._loops import repeat
 
 Residual = Callable[[Array, Any], Array]
 

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from exchrisk_jax.numerics._binomial import binomial_pmf
-from exchrisk_jax.numerics._loops import repeat
 from exchrisk_jax.numerics._special import horner, vector_exp, vector_log1p
+from exchrisk_jax.numerics._transforms._loops import repeat
 
 _ANGLE_BITS = 24
 _SINE = [(-1) ** j / math.factorial(2 * j + 1) for j in range(10)]
