@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from exchrisk_jax._runtime._compile import LIGHT_OPTIMISATION
+from exchrisk_jax._runtime._compile import LIGHT_OPTIMISATION, NO_OPTIMISATION
 from exchrisk_jax._runtime._devices import across_devices, devices_in_use
 from exchrisk_jax._runtime._kernel_store import Store
 from exchrisk_jax._runtime._layout import MAX_WIDE_STEP, is_wide
@@ -45,13 +45,14 @@ class CellKernel:
         numbers: Callable[..., int] | None,
         vectorised: bool,
         light: bool,
+        level: int,
         shared: Callable[[Any], Any] | None,
     ) -> None:
         self.fn, self.numbers, self.vectorised, self.light = fn, numbers, vectorised, light
         self.shared = shared
         name = f"{fn.__module__}.{fn.__qualname__}"
         self._optimised = Store(self._on_stack, {}, name)
-        self._light = Store(self._on_stack, LIGHT_OPTIMISATION, name)
+        self._light = Store(self._on_stack, LIGHT_OPTIMISATION if level else NO_OPTIMISATION, name)
 
     def __call__(self, *args: Any) -> Generator[Any, Any, Any]:
         leaves, structure = jax.tree.flatten(args)
@@ -133,6 +134,7 @@ def cell_kernel(
     numbers: Callable[..., int] | None = None,
     vectorised: bool = False,
     light: bool = False,
+    level: int = 1,
     shared: Callable[[Any], Any] | None = None,
 ) -> Callable[[Callable[..., Any]], CellKernel]:
     """Make a JAX function of one cell into a step: `result = yield from kernel(*args)`.
@@ -146,9 +148,10 @@ def cell_kernel(
             the cells that are mapped at once. By default it is the size of the arguments.
         vectorised: Map over the cells on a CPU too, as suits a matrix product.
         light: Optimise lightly on a CPU, which halves the time to compile.
+        level: With `light`, 0 does not optimise at all, as in `small_kernel`.
         shared: Turns the first argument, a plain key, into arrays that a whole stack shares, such
             as a matrix. Only cells with equal keys are stacked, but a new key compiles nothing.
     """
     return functools.partial(
-        CellKernel, numbers=numbers, vectorised=vectorised, light=light, shared=shared
+        CellKernel, numbers=numbers, vectorised=vectorised, light=light, level=level, shared=shared
     )

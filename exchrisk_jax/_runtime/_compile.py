@@ -18,6 +18,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 LIGHT_OPTIMISATION: dict[str, Any] = {"xla_backend_optimization_level": 1}
 if jax.__version_info__ < (0, 11):
     LIGHT_OPTIMISATION["xla_cpu_use_fusion_emitters"] = False
+# This halves it again, and doubles the time to run.
+NO_OPTIMISATION = LIGHT_OPTIMISATION | {"xla_backend_optimization_level": 0}
 
 
 def is_direct(*args: Any) -> bool:
@@ -45,7 +47,7 @@ def small_kernel(
     halves the time to compile again, and doubles the time to run.
     """
     optimised = jax.jit(fn, static_argnums=static)
-    options = LIGHT_OPTIMISATION | {"xla_backend_optimization_level": level}
+    options = LIGHT_OPTIMISATION if level else NO_OPTIMISATION
     light, stored = jax.jit(fn, static_argnums=static, compiler_options=options), Store(fn, options)
 
     @functools.wraps(fn)

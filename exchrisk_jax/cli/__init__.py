@@ -43,11 +43,18 @@ def _exchrisk(
     """Exact tail risk, and proven bounds on it, for risks whose dependence is partly known."""
 
 
-def _ask_for_repeatable_kernels() -> None:
-    """XLA reads its flags when JAX starts. A flag that the user has set stays as it is."""
+def _configure_libraries() -> None:
+    """They read these settings when they start. One that the user has set stays as it is."""
+    # XLA would cut each kernel into 32 parts to compile, and every part has a fixed cost.
+    parts = f"--xla_cpu_parallel_codegen_split_count={min(os.cpu_count() or 1, 32)}"
     given = os.environ.get("XLA_FLAGS", "")
-    wanted = [flag for flag in REPEATABLE_GPU_FLAGS if flag.partition("=")[0] not in given]
+    wanted = [x for x in (*REPEATABLE_GPU_FLAGS, parts) if x.partition("=")[0] not in given]
     os.environ["XLA_FLAGS"] = " ".join([given, *wanted]).strip()
+    # Noting the line that wrote each operation slows tracing, and serves only a debugger.
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+    os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "false")
+    # NumPy's products here are small, and its idle threads would spin on the compiler's cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def main() -> None:
@@ -56,7 +63,7 @@ def main() -> None:
     # cycles as usual, and once more at exit, takes a fifth of a short run.
     gc.set_threshold(500_000)
     exit_on_signals()
-    _ask_for_repeatable_kernels()
+    _configure_libraries()
     try:
         _app(prog_name="exchrisk")
     finally:

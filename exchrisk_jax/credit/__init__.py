@@ -23,6 +23,7 @@ from exchrisk_jax.credit._count._steps import (
     Count as Count,
     atomic_steps as atomic_steps,
     calibrated_steps as calibrated_steps,
+    compile_ahead as compile_ahead,
 )
 from exchrisk_jax.credit._estimation._calibration import Calibration, calibrate_to
 from exchrisk_jax.credit._estimation._fit import Fit, fit

@@ -5,6 +5,7 @@ fits it. A piece of one tile holds the values themselves, so every piece can be 
 """
 
 import functools
+import inspect
 from typing import Any, NamedTuple
 
 import jax
@@ -95,9 +96,13 @@ def _fit_curve(samples: Samples, weight: Array, n: Any, edges: Any, count: Any) 
     return Curve(refined.lower / TILE, tiles, _runtime.spoil(rows, table.ok & refined.finished))
 
 
-def fit_curve(samples: Samples, weight: Array, n: int) -> Curve:
+_light_fit_curve = _runtime.small_kernel(inspect.unwrap(_fit_curve), most=np.inf)
+
+
+def fit_curve(samples: Samples, weight: Array, n: int, *, light: bool = False) -> Curve:
     """`weight` times the pmf of N under a tabulated law. It is NaN if tabulation failed."""
-    return _fit_curve(samples, weight, np.float64(n), *_first_edges(n))
+    kernel = _light_fit_curve if light else _fit_curve
+    return kernel(samples, weight, np.float64(n), *_first_edges(n))
 
 
 @_runtime.stored_kernel
@@ -141,6 +146,9 @@ def expand_block(curve: Curve, n: Any, start: Any, count: int) -> tuple[Array, A
     rough_so_far = jnp.cumsum(rough & (k <= n))
     state = samples @ _INTERPOLATION, samples @ row_sums(_INTERPOLATION)
     return lax.fori_loop(0, (rough_so_far[-1] + _MENDED - 1) // _MENDED, mend, state)
+
+
+light_expand_block = _runtime.small_kernel(inspect.unwrap(expand_block), (3,), np.inf)
 
 
 @functools.partial(jax.jit, static_argnames="n")

@@ -5,7 +5,10 @@ resolve, takes the adaptive method. In a direct call n is data, so a new n compi
 """
 
 import functools
+import inspect
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +19,15 @@ from jax.typing import ArrayLike
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax._options import MAX_OBLIGORS
 from exchrisk_jax.credit._count._binomial_mixture import add_atoms, add_atoms_on_host
-from exchrisk_jax.credit._count._continuous import BLOCK, Curve, expand, expand_block, fit_curve
-from exchrisk_jax.credit._count._log_density_table import tabulate
+from exchrisk_jax.credit._count._continuous import (
+    BLOCK,
+    Curve,
+    expand,
+    expand_block,
+    fit_curve,
+    light_expand_block,
+)
+from exchrisk_jax.credit._count._log_density_table import Samples, tabulate
 from exchrisk_jax.credit._count._moment_check import SPAN, errors_from_sums, moment_errors
 from exchrisk_jax.credit._count._nodes import (
     MAX_N,
@@ -38,6 +48,23 @@ from exchrisk_jax.errors import AccuracyError
 _TOLERANCE = 1e-9
 _NARROW_CHUNK = 1 << 19  # The numbers that one product holds on a CPU, to stay in its cache.
 _ALIGNMENT = 64  # A CPU device adopts an array that is aligned to this many bytes, without a copy.
+
+
+class _Kernels(NamedTuple):
+    """The three stages of the adaptive method, compiled in one way."""
+
+    tabulate: Callable[..., Samples]
+    fit_curve: Callable[..., Curve]
+    expand_block: Callable[..., tuple[Array, Array]]
+
+
+_QUICK_TO_RUN = _Kernels(tabulate, fit_curve, expand_block)
+QUICK_TO_COMPILE = _Kernels(
+    _runtime.small_kernel(inspect.unwrap(tabulate), level=0),
+    functools.partial(fit_curve, light=True),
+    light_expand_block,
+)
+"""For a study of many laws. Each pmf takes a few milliseconds more, and seconds less to compile."""
 
 
 def defaults(law: MixingLaw, n: int, *, loss: ArrayLike = 1.0) -> Lattice:
@@ -108,7 +135,9 @@ def _checked(probs: Array, pd: Array, rho: Array) -> Array:
     return _runtime.spoil(probs, (moment_errors(probs, probs.size - 1, pd, rho) < _TOLERANCE).all())
 
 
-def adaptive_pmf_on_host(law: MixingLaw, n: int, pd: float, rho: float) -> np.ndarray:
+def adaptive_pmf_on_host(
+    law: MixingLaw, n: int, pd: float, rho: float, kernels: _Kernels = _QUICK_TO_RUN
+) -> np.ndarray:
     """The adaptive method for a direct call, checked against the law's `pd` and `rho`."""
     if math.isnan(pd + rho):
         raise law._unresolved()
@@ -116,7 +145,7 @@ def adaptive_pmf_on_host(law: MixingLaw, n: int, pd: float, rho: float) -> np.nd
     if density is None:
         probs = _aligned_zeros(n + 1)
     else:
-        probs, sums = _expanded(fit_curve(tabulate(density), weight, n), n)
+        probs, sums = _expanded(kernels.fit_curve(kernels.tabulate(density), weight, n), n, kernels)
     if atoms is None:
         errors = errors_from_sums(sums, n, pd, rho)
     else:
@@ -134,11 +163,11 @@ def adaptive_pmf_on_host(law: MixingLaw, n: int, pd: float, rho: float) -> np.nd
     return probs
 
 
-def _expanded(curve: Curve, n: int) -> tuple[np.ndarray, np.ndarray]:
+def _expanded(curve: Curve, n: int, kernels: _Kernels) -> tuple[np.ndarray, np.ndarray]:
     """The pmf and its sums by rows, a block at a time, so that one kernel serves every n."""
 
     def block(start: int) -> tuple[Array, Array]:
-        return expand_block(curve, np.float64(n), np.float64(start), BLOCK // SPAN)
+        return kernels.expand_block(curve, np.float64(n), np.float64(start), BLOCK // SPAN)
 
     following = block(0)
     if n < BLOCK:

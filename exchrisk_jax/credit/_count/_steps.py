@@ -4,16 +4,20 @@ One kernel for each family solves it and gives its quadrature. The product is th
 families whose rules have one shape.
 """
 
+import concurrent.futures
+import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from exchrisk_jax import _runtime
 from exchrisk_jax._runtime import Steps
-from exchrisk_jax.credit._count._defaults import adaptive_pmf_on_host
+from exchrisk_jax.credit._bounds._convex_order import UpperEnvelope
+from exchrisk_jax.credit._count._defaults import QUICK_TO_COMPILE, adaptive_pmf_on_host
 from exchrisk_jax.credit._count._nodes import (
     MAX_N,
     Basis,
@@ -53,7 +57,24 @@ class Count(NamedTuple):
         """`probs`, or else the adaptive pmf. That is not kept, as it may be very long."""
         if self.probs is not None:
             return self.probs
-        return adaptive_pmf_on_host(self.law, self.n, self.values["pd"], self.values["rho"])
+        pd, rho = self.values["pd"], self.values["rho"]
+        return adaptive_pmf_on_host(self.law, self.n, pd, rho, QUICK_TO_COMPILE)
+
+
+def compile_ahead(n: int) -> None:
+    """If n needs the adaptive method, start on its long shared kernels while laws are solved."""
+    if n > MAX_N and _runtime.cores() > 1 and jax.local_device_count() == 1:
+        _start_compiling()
+
+
+@functools.cache
+def _start_compiling() -> None:
+    """Any pmf will do, and the upper envelope has no equation to solve."""
+    law = _runtime.assemble(UpperEnvelope, _pd=np.float64(0.5), _solution=(np.float64(1),))
+    count = Count(law, {"pd": 0.5, "rho": (1 + math.log(2) / 2) / 2}, MAX_N + 1, None)
+    pool = concurrent.futures.ThreadPoolExecutor(1)
+    pool.submit(count.pmf)  # Any error will show again in the pmfs that are wanted.
+    pool.shutdown(wait=False)
 
 
 def calibrated_steps(family: Any, pd: float, rho: float, n: int) -> Steps[Count]:
@@ -109,7 +130,7 @@ def _rule_pmf(rule: Rule, pd: float, rho: float, n: int) -> Steps[np.ndarray | N
     return probs[: n + 1] if resolved else None
 
 
-@_runtime.cell_kernel(light=True)
+@_runtime.cell_kernel(light=True, level=0)
 def _solve(member: type[Member], targets: Array) -> Any:
     """The solution, and rho with the parameters, for `targets` pd, the link and rho."""
     pd, survival = targets[0], targets[1] > 0

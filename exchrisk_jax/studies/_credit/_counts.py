@@ -17,6 +17,7 @@ from exchrisk_jax.credit import (
     UpperEnvelope,
     atomic_steps,
     calibrated_steps,
+    compile_ahead,
     extreme_laws,
     lower_envelope,
 )
@@ -40,6 +41,7 @@ def count_steps(
         for name in names
     }
     if third_moment is None and grid is None:
+        compile_ahead(n)
         bounds = [
             atomic_steps(lower_envelope(pd, rho), n),
             calibrated_steps(UpperEnvelope, pd, rho, n),
