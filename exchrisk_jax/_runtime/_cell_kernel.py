@@ -32,7 +32,7 @@ class Call(NamedTuple):
     leaves: list[Any]
 
     def signature(self) -> Any:
-        kinds = ((x.shape, x.dtype) if eqx.is_array(x) else (type(x), x) for x in self.leaves)
+        kinds = [(x.shape, x.dtype) if eqx.is_array(x) else (type(x), x) for x in self.leaves]
         return self.kernel, self.structure, *kinds
 
 

@@ -86,7 +86,8 @@ def calibrated_steps(family: Any, pd: float, rho: float, n: int) -> Steps[Count]
         return Count(law, values, n, (yield from _frechet_pmf(pd, rho, n)))
     targets = family._member, np.array([pd, family._survival, rho], float)
     if n <= MAX_N:
-        (solution, named), rule = yield from _solve_with_rule(grid_for(n), *targets)
+        kernel = _solve_with_own_rule if family._member.own_nodes else _solve_with_grid_rule
+        (solution, named), rule = yield from kernel(grid_for(n), *targets)
     else:
         solution, named = yield from _solve(*targets)
     if math.isnan(solution[0]):
@@ -126,7 +127,8 @@ def _atoms_pmf(
 
 
 def _rule_pmf(rule: Rule, pd: float, rho: float, n: int) -> Steps[np.ndarray | None]:
-    probs, resolved = yield from _product(n, rule, np.array([pd, rho]))
+    kernel = _own_product if isinstance(rule, OwnRule) else _grid_product
+    probs, resolved = yield from kernel(n, rule, np.array([pd, rho]))
     return probs[: n + 1] if resolved else None
 
 
@@ -139,9 +141,6 @@ def _solve(member: type[Member], targets: Array) -> Any:
     return jnp.stack(solution), type(named)(rho=rho, **named)
 
 
-@_runtime.cell_kernel(
-    numbers=lambda grid, member, _: member.numbers(grid), vectorised=True, shared=nodes_on_device
-)
 def _solve_with_rule(nodes: Nodes, member: type[Member], targets: Array) -> Any:
     solved = _solve.fn(member, targets)
     return solved, member(targets[0], targets[1] > 0, *solved[0]).rule(nodes)
@@ -151,6 +150,17 @@ def _numbers(n: int, rule: Rule, moments: Array) -> int:
     return numbers_in_product(grid_for(n), rule.weights.size if isinstance(rule, OwnRule) else 0)
 
 
-@_runtime.cell_kernel(numbers=_numbers, vectorised=True, shared=basis_on_device)
 def _product(basis: Basis, rule: Rule, moments: Array) -> tuple[Array, Array]:
     return rule_pmf(basis, rule, *moments)
+
+
+# Laws on the grid share one matrix, so a CPU maps over them too. Those with their own nodes share
+# nothing, and one of them alone fills its cache.
+_solver = functools.partial(
+    _runtime.cell_kernel, numbers=lambda grid, law, _: law.numbers(grid), shared=nodes_on_device
+)
+_solve_with_grid_rule = _solver(vectorised=True)(_solve_with_rule)
+_solve_with_own_rule = _solver()(_solve_with_rule)
+_multiplier = functools.partial(_runtime.cell_kernel, numbers=_numbers, shared=basis_on_device)
+_grid_product = _multiplier(vectorised=True)(_product)
+_own_product = _multiplier()(_product)

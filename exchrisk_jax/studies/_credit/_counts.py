@@ -68,10 +68,13 @@ def count_figures(
     for end in range(pmf.size, 0, -_BLOCK):
         start = max(end - _BLOCK, 0)
         # Entry i is for the count end - i, so entry 0 is carried over from the block above.
-        tails = np.concatenate(([0.0], pmf[start:end][::-1])).cumsum()
-        tails += tail
-        excesses = tails.cumsum()
-        excesses += excess - tail
+        tails = np.zeros(end - start + 1)
+        np.add.accumulate(pmf[start:end][::-1], out=tails[1:])
+        if tail:
+            tails += tail
+        excesses = np.add.accumulate(tails)
+        if tail:
+            excesses += excess - tail
         for j, point in enumerate(points):
             if point is None:
                 # The first count from the top that has too much mass at or above it is the VaR.
@@ -88,7 +91,8 @@ def count_figures(
     variance = 0.0
     for start in range(0, pmf.size, _BLOCK):
         block = pmf[start : start + _BLOCK]
-        variance += float(block @ np.square(_PLACES[: block.size] + (start - mean)))
+        gaps = _PLACES[: block.size] + (start - mean)
+        variance += float(gaps.dot(gaps * block))
     return Figures(unit * mean, unit * math.sqrt(variance), np.array(points), np.array(premiums))
 
 

@@ -100,14 +100,12 @@ def _findings(options: CreditOptions, plots: bool, progress: Progress | None) ->
         extremes, missing = sharp_rows(known, n, loss, asked.levels, assumed, progress)
         warnings += missing
 
-    counts = dict(zip(steps, (yield from together(map(_or_failure, steps.values()))), strict=True))
+    counts: dict[str, Count] = {}
     keys, by_method, sketches, failures = asked.measures(), {}, {}, {}
 
     def measure(method: str) -> None:
         count = counts[method]
         try:
-            if isinstance(count, AccuracyError):
-                raise count
             pmf = count.pmf()
         except AccuracyError as error:
             failures[method] = f"{method} is left out: {error}"
@@ -115,22 +113,28 @@ def _findings(options: CreditOptions, plots: bool, progress: Progress | None) ->
         values = asked.values(count_figures(pmf, loss, *asked))
         named = {} if method in BOUNDS else count.values
         by_method[method] = [
-            *(Row(method, name, at, None, x) for (name, at), x in zip(keys, values, strict=True)),
-            *(Row(method, name, None, None, x) for name, x in named.items()),
-        ]
+            Row(method, name, at, None, x) for (name, at), x in zip(keys, values, strict=True)
+        ] + [Row(method, name, None, None, x) for name, x in named.items()]
         if plots:
             sketches[method] = sketch(method, pmf, loss, known.pd, known.rho, max(asked.levels))
 
+    def solve(method: str) -> Steps[None]:
+        """A law is measured as soon as it arrives, while the device works on the others."""
+        try:
+            counts[method] = yield from steps[method]
+        except AccuracyError as error:  # A law that cannot be solved costs only its own rows.
+            failures[method] = f"{method} is left out: {error}"
+        else:
+            if counts[method].probs is not None:
+                measure(method)
+
+    yield from together(map(solve, steps))
     # The adaptive method has no stacked form. Threads let its kernels compile side by side.
-    adaptive = [
-        m for m, count in counts.items() if isinstance(count, Count) and count.probs is None
-    ]
-    for method in counts.keys() - adaptive:
-        measure(method)
+    adaptive = [method for method in steps if method in counts and method not in by_method]
     if adaptive:
         run_tasks(measure, adaptive, together=n < _ONE_AT_A_TIME_FROM, progress=progress)
-    warnings += [failures[method] for method in counts if method in failures]
-    shown = [method for method in counts if method in by_method]
+    warnings += [failures[method] for method in steps if method in failures]
+    shown = [method for method in steps if method in by_method]
 
     simulated = [method for method in shown if settings.paths and method not in BOUNDS]
     finished = itertools.count(1)
@@ -149,14 +153,6 @@ def _findings(options: CreditOptions, plots: bool, progress: Progress | None) ->
         f"at rho = {known.rho:g}",
     )
     return _Findings(rows, warnings + lost, known, grid, {m: sketches[m] for m in shown if plots})
-
-
-def _or_failure(steps: Steps[Count]) -> Steps[Any]:
-    """A law that cannot be solved costs only its own rows."""
-    try:
-        return (yield from steps)
-    except AccuracyError as error:
-        return error
 
 
 def _known_moments(options: CreditOptions) -> Moments:
