@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend.core import find_top_trace, take_current_trace
 
 from exchrisk_jax._runtime._checks import is_traced
 from exchrisk_jax._runtime._kernel_store import Store, store_is_open
@@ -24,7 +25,12 @@ NO_OPTIMISATION = LIGHT_OPTIMISATION | {"xla_backend_optimization_level": 0}
 
 def is_direct(*args: Any) -> bool:
     """Whether no transformation is under way. Inside a `jit`, even a constant becomes a tracer."""
-    return not is_traced(args) and not is_traced(jax.device_put(np.zeros(())))
+    if is_traced(args):
+        return False
+    with take_current_trace() as outer:  # Within this block, operations are simply evaluated.
+        if outer is find_top_trace(()):
+            return True
+    return not is_traced(jax.device_put(np.zeros(())))
 
 
 def stored_kernel(fn: F) -> F:

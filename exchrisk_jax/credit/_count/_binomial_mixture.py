@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from exchrisk_jax import _runtime, numerics
+from exchrisk_jax import numerics
 
 _FEW = 32
 _RUN = 32
-_SEGMENT = 2048  # When n is data, a band is made of segments of this many counts.
-_GROUP = 64  # The segments in one call.
+_MIN_DEPTH = 45.0  # A band that is scaled to its weight must leave out less than rounding does.
+_MODE = 2.0**200  # A band starts this high, as arithmetic near underflow is slow.
 
 
 class Atoms(NamedTuple):
@@ -60,10 +60,14 @@ def _binomial_band(start: Array, size: int, n: Any, theta: Array, complement: Ar
     return jnp.where(flip, values[::-1], values)
 
 
+def _depth(atoms: int) -> int:
+    """A few atoms are followed until they underflow, and many to well below the promised range."""
+    return 710 if atoms <= _FEW else 100
+
+
 def _reach(atoms: int, n: int) -> int:
     """By Hoeffding's inequality, a binomial is below exp(-depth) this far from its mean."""
-    depth = 710 if atoms <= _FEW else 100
-    return math.ceil(math.sqrt(depth * n / 2)) + 1
+    return math.ceil(math.sqrt(_depth(atoms) * n / 2)) + 1
 
 
 @functools.partial(jax.jit, static_argnames="n")
@@ -88,37 +92,37 @@ def add_atoms(probs: Array | None, atoms: Atoms, n: int) -> Array:
 
 
 def add_atoms_on_host(probs: np.ndarray, atoms: Atoms) -> None:
-    """`add_atoms` in place, by one kernel that serves every n and any number of atoms."""
-    n, reach = probs.size - 1, _reach(atoms.weights.size, probs.size - 1)
+    """`add_atoms` in place and in NumPy, which compiles nothing and leaves the device free."""
+    n = probs.size - 1
     theta, complement, weights = (np.asarray(x)[: atoms.used] for x in atoms[:3])
-    reaches = np.where((theta == 0) | (complement == 0), 0, reach)
-    first, last = (
-        np.clip(np.round(n * theta) + sign * reaches, 0, n).astype(int) // _SEGMENT
-        for sign in (-1, 1)
-    )
-    counts = np.where(weights == 0, 0, last - first + 1)
-    atom = np.repeat(np.arange(theta.size), counts)
-    segment = np.arange(atom.size) + (last + 1 - np.cumsum(counts))[atom]
-    order = np.argsort(segment, kind="stable")
-    for chosen in np.split(order, range(_GROUP, order.size, _GROUP)):
-        starts, slots = np.unique(segment[chosen] * _SEGMENT, return_inverse=True)
-        columns = [starts[slots], *(x[atom[chosen]] for x in (theta, complement, weights)), slots]
-        terms = _runtime.padded(np.column_stack(columns), _GROUP)
-        sums = np.asarray(_add_segments(terms, np.int64(chosen.size), np.float64(n)))
-        for start, values in zip(starts.tolist(), sums, strict=False):
-            probs[start : start + _SEGMENT] += values[: n + 1 - start]
+    depth = np.full(theta.size, float(_depth(atoms.weights.size)))
+    if atoms.weights.size > _FEW:  # A light atom has less far to fall before it is negligible.
+        depth += np.log(np.clip(weights * theta.size, np.exp(_MIN_DEPTH - depth), 1))
+    # Bernstein's inequality is the sharper for a theta near 0 or 1, and Hoeffding's near 1/2.
+    bernstein = depth / 3 + np.sqrt(depth * (depth / 9 + 2 * n * theta * complement))
+    reaches = np.minimum(bernstein, np.sqrt(depth * n / 2))
+    if np.isnan(reaches + weights).any():
+        probs[:] = np.nan
+        return
+    columns = theta, complement, weights, reaches.astype(int) + 2
+    for p, q, weight, reach in zip(*(x[weights != 0].tolist() for x in columns), strict=True):
+        # The rarer outcome is counted, since its probability has all its digits.
+        _add_binomial(probs if p <= q else probs[::-1], min(p, q), weight, reach)
 
 
-@_runtime.stored_kernel
-def _add_segments(terms: Any, count: Any, n: Any) -> Array:
-    """Each of the first `count` rows adds one segment of one binomial to a row of the result."""
-
-    def add(j: Array, sums: Array) -> Array:
-        start, theta, complement, weight, slot = terms[j]
-        new = lax.optimization_barrier(
-            weight * _binomial_band(start, _SEGMENT, n, theta, complement)
-        )
-        old = lax.dynamic_index_in_dim(sums, slot.astype(int), keepdims=False)
-        return lax.dynamic_update_index_in_dim(sums, old + new, slot.astype(int), 0)
-
-    return lax.fori_loop(0, count, add, jnp.zeros((_GROUP, _SEGMENT)))
+def _add_binomial(probs: np.ndarray, p: float, weight: float, reach: int) -> None:
+    """Go out from the mode by ratios, and scale the band so that it holds all the `weight`."""
+    n, odds = probs.size - 1, p / (1 - p)
+    mode = min(int((n + 1) * p), n)
+    first, last = max(mode - reach, 0), min(mode + reach, n)
+    k, centre = np.arange(float(first), last + 1), mode - first
+    band, rest = np.empty(k.size), (n + 1) - k
+    # Binomial(k) / Binomial(k - 1) is odds (n + 1 - k) / k.
+    rest *= odds
+    np.divide(k[1 : centre + 1], rest[1 : centre + 1], out=band[:centre])
+    np.divide(rest[centre + 1 :], k[centre + 1 :], out=band[centre + 1 :])
+    band[centre] = _MODE
+    for side in (band[centre::-1], band[centre:]):
+        np.multiply.accumulate(side, out=side)
+    band *= weight / band.sum()
+    probs[first : last + 1] += band

@@ -7,7 +7,7 @@ resolve, takes the adaptive method. In a direct call n is data, so a new n compi
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -49,13 +49,15 @@ _TOLERANCE = 1e-9
 _NARROW_CHUNK = 1 << 19  # The numbers that one product holds on a CPU, to stay in its cache.
 _ALIGNMENT = 64  # A CPU device adopts an array that is aligned to this many bytes, without a copy.
 
+_Block = tuple[Array, Array]  # Rows of probabilities, and their `row_sums`.
+
 
 class _Kernels(NamedTuple):
     """The three stages of the adaptive method, compiled in one way."""
 
     tabulate: Callable[..., Samples]
     fit_curve: Callable[..., Curve]
-    expand_block: Callable[..., tuple[Array, Array]]
+    expand_block: Callable[..., _Block]
 
 
 _QUICK_TO_RUN = _Kernels(tabulate, fit_curve, expand_block)
@@ -82,20 +84,22 @@ def defaults(law: MixingLaw, n: int, *, loss: ArrayLike = 1.0) -> Lattice:
     """
     checked_law(law)
     size = _runtime.checked_count("n", n, 1, MAX_OBLIGORS)
-    unit = _runtime.checked("loss", loss, "[1e-100, 1e100]", ndim=0)
-    if _runtime.is_traced(law, unit):  # Inside a `jit`, even a constant loss is a tracer.
+    unit = _runtime.checked_for_kernel("loss", loss, "[1e-100, 1e100]", ndim=0)
+    if not _runtime.is_direct(law, unit):
+        unit = jnp.asarray(unit)
         if isinstance(law, Family) and size <= MAX_N:
             return Lattice._trusted(_product_or_adaptive(law, size, _runtime.is_wide()), unit)
         return Lattice._trusted(_adaptive_pmf(law, size), unit)
     if isinstance(law, Family) and size <= MAX_N and not Family._is_at_limit(law):
         found = _product(law, nodes_on_device(grid_for(size)), basis_on_device(size))
+        unit = jax.device_put(unit)  # While the product runs.
         probs, resolved = map(np.asarray, found)
         if resolved:
             return Lattice._trusted(jax.device_put(probs[: size + 1]), unit)
     probs = adaptive_pmf_on_host(law, size, float(law.pd), float(law.rho))
     if size < BLOCK // 4:  # A view would keep the whole block in memory.
         probs = probs.copy()
-    return Lattice._trusted(jax.device_put(probs), unit)
+    return Lattice._trusted(*jax.device_put((probs, unit)))
 
 
 @jax.jit
@@ -142,17 +146,26 @@ def adaptive_pmf_on_host(
     if math.isnan(pd + rho):
         raise law._unresolved()
     density, atoms, weight = law._parts(n)
-    if density is None:
+    blocks: Iterable[_Block] = ()
+    if density is not None:
+        blocks = _blocks(kernels.fit_curve(kernels.tabulate(density), weight, n), n, kernels)
+    if atoms is None and n < BLOCK:
+        ((values, sums),) = blocks
+        probs = np.asarray(values).ravel()[: n + 1]
+        errors = errors_from_sums(np.asarray(sums), n, pd, rho)
+    else:
         probs = _aligned_zeros(n + 1)
-    else:
-        probs, sums = _expanded(kernels.fit_curve(kernels.tabulate(density), weight, n), n, kernels)
-    if atoms is None:
-        errors = errors_from_sums(sums, n, pd, rho)
-    else:
-        if not probs.flags.writeable:
-            probs = np.add(probs, 0.0, out=_aligned_zeros(n + 1))
-        add_atoms_on_host(probs, atoms)
-        errors = moment_errors(probs, n, pd, rho)
+        if atoms is not None:  # The device is at work on the density meanwhile.
+            add_atoms_on_host(probs, atoms)
+        each_sums = []
+        for start, (values, sums) in zip(range(0, n + 1, BLOCK), blocks, strict=False):
+            part, new = probs[start : start + BLOCK], np.asarray(values).ravel()[: n + 1 - start]
+            np.add(new, 0.0 if atoms is None else part, out=part)
+            each_sums.append(np.asarray(sums))
+        if atoms is None:
+            errors = errors_from_sums(np.concatenate(each_sums), n, pd, rho)
+        else:
+            errors = moment_errors(probs, n, pd, rho)
     if np.isnan(errors).any():
         raise law._unresolved()
     if not (errors < _TOLERANCE).all():
@@ -163,23 +176,20 @@ def adaptive_pmf_on_host(
     return probs
 
 
-def _expanded(curve: Curve, n: int, kernels: _Kernels) -> tuple[np.ndarray, np.ndarray]:
-    """The pmf and its sums by rows, a block at a time, so that one kernel serves every n."""
+def _blocks(curve: Curve, n: int, kernels: _Kernels) -> Iterator[_Block]:
+    """The pmf a block at a time, so that one kernel serves every n. The first starts at once."""
 
-    def block(start: int) -> tuple[Array, Array]:
+    def block(start: int) -> _Block:
         return kernels.expand_block(curve, np.float64(n), np.float64(start), BLOCK // SPAN)
 
-    following = block(0)
-    if n < BLOCK:
-        return np.asarray(following[0]).ravel()[: n + 1], np.asarray(following[1])
-    probs, sums = _aligned_zeros(n + 1), []
-    for start in range(0, n + 1, BLOCK):
-        values, new_sums = following
-        if start + BLOCK <= n:  # The device works on the next while the host copies this one.
-            following = block(start + BLOCK)
-        probs[start : start + BLOCK] = np.asarray(values).ravel()[: n + 1 - start]
-        sums.append(np.asarray(new_sums))
-    return probs, np.concatenate(sums)
+    def one_ahead(following: _Block) -> Iterator[_Block]:
+        for start in range(BLOCK, n + 1, BLOCK):
+            # The device works on the next while the host copies this one.
+            current, following = following, block(start)
+            yield current
+        yield following
+
+    return one_ahead(block(0))
 
 
 def _aligned_zeros(size: int) -> np.ndarray:

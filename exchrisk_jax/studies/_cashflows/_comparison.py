@@ -7,7 +7,7 @@ import numpy as np
 
 from exchrisk_jax import cashflows
 from exchrisk_jax._options import PresentValueOptions
-from exchrisk_jax._runtime import Progress, Steps, run_cell, together
+from exchrisk_jax._runtime import Progress, Steps, assemble, run_cell, together
 from exchrisk_jax._text import figure
 from exchrisk_jax.montecarlo import Run
 from exchrisk_jax.result import Curve, Plot, Result, Row
@@ -30,9 +30,11 @@ PLOT_LEVELS = [
 
 
 def returns_model(mu: Any, sigma: Any, reversion: Any) -> cashflows.Returns:
+    """The returns for checked options. They stay on the host, as a sweep makes thousands."""
+    fields = {"mu": np.array(mu, float), "sigma": np.array(sigma, float)}
     if reversion is None:
-        return cashflows.Brownian(mu, sigma)
-    return cashflows.OrnsteinUhlenbeck(mu, sigma, reversion)
+        return assemble(cashflows.Brownian, **fields)
+    return assemble(cashflows.OrnsteinUhlenbeck, **fields, reversion=np.array(reversion, float))
 
 
 def returns_line(mu: float, sigma: float, reversion: float | None) -> str:

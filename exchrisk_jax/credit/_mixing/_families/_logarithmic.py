@@ -103,8 +103,9 @@ class _Logarithmic(Member):
     def parts(self, n: int) -> tuple[Density, Atoms | None]:
         if not _runtime.is_direct(self):
             return _split(self, np.float64(n), _max_atoms(n))
-        # One kernel serves every n, and the atoms that cannot be used are cut off on the host.
-        density, atoms = _split(self, np.float64(n), _max_atoms(MAX_OBLIGORS))
+        # Two kernels serve every n, and the atoms that cannot be used are cut off on the host.
+        capacity = _max_atoms(_runtime.size_class(n, 1 << 20, MAX_OBLIGORS))
+        density, atoms = _split(self, np.float64(n), capacity)
         kept = jax.device_put([np.asarray(x)[: _max_atoms(n)] for x in atoms[:3]])
         return density, Atoms(*kept)._replace(used=atoms.used)
 
