@@ -26,10 +26,11 @@ _LOGITS = 1.3 * _STEPS - 17 * np.tanh(_STEPS / 20)
 _LOGIT_WEIGHTS = (1.3 - 0.85 / np.cosh(_STEPS / 20) ** 2) / (4 * np.cosh(_LOGITS / 2) ** 2)
 
 
-# Gauss-Hermite quadrature takes the first steps of a calibration, at a tenth of the cost.
-_ROUGH_NODES, _ROUGH_WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
-_ROUGH_WEIGHTS /= _ROUGH_WEIGHTS.sum()
-_ROUGH_STEPS = 4
+# A coarser rule takes the first steps of a calibration, at a tenth of the cost. For most laws it
+# comes within 1e-9, which leaves one exact step.
+_ROUGH_NODES = 0.33 * np.arange(-20, 32)
+_ROUGH_WEIGHTS = np.exp(-0.5 * _ROUGH_NODES**2) / np.exp(-0.5 * _ROUGH_NODES**2).sum()
+_ROUGH_STEPS = 5
 
 
 def _over_factor(
