@@ -26,8 +26,9 @@ from exchrisk_jax.distributions._points import any_size
 _BLOCK = 32
 _CHUNK = 1 << 21
 _OFFSETS = np.arange(_BLOCK)
-# These hold the counts among a thousand obligors, and each power of ten up to a million.
-_ATOM_CLASSES = (1 << 10, 1 << 14, 1 << 15, 1 << 17, 1 << 20)
+# Three classes reach the counts among a million obligors. A measure of the second takes about as
+# long as the call itself.
+_ATOM_CLASSES = (1 << 10, 1 << 16, 1 << 20)
 MAX_PADDED_ATOMS = 1 << 23
 """A longer law keeps its length, as a padded copy would cost more than a kernel of its own."""
 
