@@ -114,19 +114,22 @@ class _Scheduler:
 
     def run(self, cases: list[Steps[Any]]) -> list[Any]:
         top = self._fork(cases, None)
-        # The spare threads compile one kernel while others wait for another.
-        pool = concurrent.futures.ThreadPoolExecutor(min(2 * self.cores, _MAX_THREADS))
+        # A kernel's first stack has threads apart, so that it starts to compile even when all the
+        # others are waiting for another kernel.
+        threads = min(2 * self.cores, _MAX_THREADS)
+        pools = [concurrent.futures.ThreadPoolExecutor(threads) for _ in range(2)]
         try:
             while top.unfinished:
                 while self.ready:
                     self._advance(*self.ready.popleft())
-                self._dispatch(pool)
+                self._dispatch(*pools)
                 if not self.ready and self.running:
                     done, _ = concurrent.futures.wait(self.running, return_when="FIRST_COMPLETED")
                     for future in done:
                         self._deliver(self.running.pop(future), future.result)
         finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+            for pool in pools:
+                pool.shutdown(wait=False, cancel_futures=True)
         return top.results
 
     def _fork(self, parts: list[Steps[Any]], parent: _Strand | None) -> _Join:
@@ -154,7 +157,9 @@ class _Scheduler:
         if not join.unfinished and join.parent is not None:
             self.ready.append((join.parent, join.results, None))
 
-    def _dispatch(self, pool: concurrent.futures.Executor) -> None:
+    def _dispatch(
+        self, firsts: concurrent.futures.Executor, others: concurrent.futures.Executor
+    ) -> None:
         stacks = []
         for group in self.waiting.values():
             call = group[0][1]
@@ -165,8 +170,7 @@ class _Scheduler:
         self.waiting.clear()
         inline = self.cores == 1 or (len(stacks) == 1 and not self.running)
         device = jax.config.jax_default_device  # type: ignore[attr-defined]
-        # Each kernel's first stack goes ahead, so that different kernels compile at the same time.
-        for _, stack in sorted(stacks, key=lambda pair: pair[0] > 0):
+        for start, stack in sorted(stacks, key=lambda pair: pair[0] > 0):
             strands, calls = [strand for strand, _ in stack], [call for _, call in stack]
 
             def work(calls: list[Call] = calls) -> list[Any]:
@@ -178,7 +182,7 @@ class _Scheduler:
                 while self.ready:  # Results are used at once, so that they do not pile up.
                     self._advance(*self.ready.popleft())
             else:
-                self.running[pool.submit(work)] = strands
+                self.running[(others if start else firsts).submit(work)] = strands
 
     def _deliver(self, strands: list[_Strand], results: Callable[[], list[Any]]) -> None:
         try:

@@ -152,7 +152,8 @@ def _by_origin(model: PredictiveBootstrap, key: Array, size: int) -> Array:
 
 
 @_runtime.cell_kernel(
-    numbers=lambda model, *_: model._cells.future.size * _BLOCKS_IN_CALL * model._block_size()
+    numbers=lambda model, *_: model._cells.future.size * _BLOCKS_IN_CALL * model._block_size(),
+    light=True,
 )
 def _some_blocks(model: PredictiveBootstrap, words: Array, start: Array, fixed: bool) -> Array:
     key = jax.random.fold_in(split_mix_key(words), start)

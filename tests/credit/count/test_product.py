@@ -131,7 +131,7 @@ def test_only_failed_members_take_the_sure_method():
 
 
 @pytest.mark.parametrize("family", [credit.Beta, credit.LogHazard, credit.Frechet])
-@pytest.mark.parametrize(("first", "others"), [(1000, (1, 77)), (20_000, (900_000,))])
+@pytest.mark.parametrize(("first", "others"), [(1000, (1, 77)), (70_000, (900_000,))])
 def test_a_new_n_compiles_nothing(family, first, others):
     law = family.calibrate(0.05, 0.02)
     credit.defaults(law, first).tvar(0.99)
