@@ -126,3 +126,12 @@ def test_a_wrong_pmf_is_not_returned(monkeypatch):
 def test_a_bad_n_is_refused(n):
     with pytest.raises(InputError, match="`n` must be a whole number from 1 to 100,000,000"):
         credit.defaults(credit.Independent(0.1), n)
+
+
+def test_many_atoms_of_very_unequal_weights_keep_every_promised_probability():
+    random, n = np.random.default_rng(1), 20_000
+    theta, weights = np.sort(random.uniform(size=60) ** 3), 10 ** random.uniform(-45, 0, 60)
+    weights /= weights.sum()
+    exact = weights @ stats.binom.pmf(np.arange(n + 1)[None, :], n, theta[:, None])
+    probs = credit.defaults(credit.Discrete(theta, weights), n).probs
+    np.testing.assert_allclose(probs, exact, rtol=1e-11, atol=1e-41)
