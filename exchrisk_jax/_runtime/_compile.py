@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend.core import find_top_trace, take_current_trace
 
 from exchrisk_jax._runtime._checks import is_traced
 from exchrisk_jax._runtime._kernel_store import Store, store_is_open
@@ -18,11 +19,18 @@ F = TypeVar("F", bound=Callable[..., Any])
 LIGHT_OPTIMISATION: dict[str, Any] = {"xla_backend_optimization_level": 1}
 if jax.__version_info__ < (0, 11):
     LIGHT_OPTIMISATION["xla_cpu_use_fusion_emitters"] = False
+# This halves it again, and doubles the time to run.
+NO_OPTIMISATION = LIGHT_OPTIMISATION | {"xla_backend_optimization_level": 0}
 
 
 def is_direct(*args: Any) -> bool:
     """Whether no transformation is under way. Inside a `jit`, even a constant becomes a tracer."""
-    return not is_traced(args) and not is_traced(jax.device_put(np.zeros(())))
+    if is_traced(args):
+        return False
+    with take_current_trace() as outer:  # Within this block, operations are simply evaluated.
+        if outer is find_top_trace(()):
+            return True
+    return not is_traced(jax.device_put(np.zeros(())))
 
 
 def stored_kernel(fn: F) -> F:
@@ -45,7 +53,7 @@ def small_kernel(
     halves the time to compile again, and doubles the time to run.
     """
     optimised = jax.jit(fn, static_argnums=static)
-    options = LIGHT_OPTIMISATION | {"xla_backend_optimization_level": level}
+    options = LIGHT_OPTIMISATION if level else NO_OPTIMISATION
     light, stored = jax.jit(fn, static_argnums=static, compiler_options=options), Store(fn, options)
 
     @functools.wraps(fn)

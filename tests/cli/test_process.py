@@ -16,7 +16,11 @@ LINE = [
     "--sigma",
     "0.1",
     "--paths",
-    "0",
+    "1024",
+    "--levels",
+    "0.5",
+    "--method",
+    "plain",
     "--format",
     "csv",
 ]

@@ -4,16 +4,20 @@ One kernel for each family solves it and gives its quadrature. The product is th
 families whose rules have one shape.
 """
 
+import concurrent.futures
+import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from exchrisk_jax import _runtime
 from exchrisk_jax._runtime import Steps
-from exchrisk_jax.credit._count._defaults import adaptive_pmf_on_host
+from exchrisk_jax.credit._bounds._convex_order import UpperEnvelope
+from exchrisk_jax.credit._count._defaults import QUICK_TO_COMPILE, adaptive_pmf_on_host
 from exchrisk_jax.credit._count._nodes import (
     MAX_N,
     Basis,
@@ -53,7 +57,24 @@ class Count(NamedTuple):
         """`probs`, or else the adaptive pmf. That is not kept, as it may be very long."""
         if self.probs is not None:
             return self.probs
-        return adaptive_pmf_on_host(self.law, self.n, self.values["pd"], self.values["rho"])
+        pd, rho = self.values["pd"], self.values["rho"]
+        return adaptive_pmf_on_host(self.law, self.n, pd, rho, QUICK_TO_COMPILE)
+
+
+def compile_ahead(n: int) -> None:
+    """If n needs the adaptive method, start on its long shared kernels while laws are solved."""
+    if n > MAX_N and _runtime.cores() > 1 and jax.local_device_count() == 1:
+        _start_compiling()
+
+
+@functools.cache
+def _start_compiling() -> None:
+    """Any pmf will do, and the upper envelope has no equation to solve."""
+    law = _runtime.assemble(UpperEnvelope, _pd=np.float64(0.5), _solution=(np.float64(1),))
+    count = Count(law, {"pd": 0.5, "rho": (1 + math.log(2) / 2) / 2}, MAX_N + 1, None)
+    pool = concurrent.futures.ThreadPoolExecutor(1)
+    pool.submit(count.pmf)  # Any error will show again in the pmfs that are wanted.
+    pool.shutdown(wait=False)
 
 
 def calibrated_steps(family: Any, pd: float, rho: float, n: int) -> Steps[Count]:
@@ -65,7 +86,8 @@ def calibrated_steps(family: Any, pd: float, rho: float, n: int) -> Steps[Count]
         return Count(law, values, n, (yield from _frechet_pmf(pd, rho, n)))
     targets = family._member, np.array([pd, family._survival, rho], float)
     if n <= MAX_N:
-        (solution, named), rule = yield from _solve_with_rule(grid_for(n), *targets)
+        kernel = _solve_with_own_rule if family._member.own_nodes else _solve_with_grid_rule
+        (solution, named), rule = yield from kernel(grid_for(n), *targets)
     else:
         solution, named = yield from _solve(*targets)
     if math.isnan(solution[0]):
@@ -105,11 +127,12 @@ def _atoms_pmf(
 
 
 def _rule_pmf(rule: Rule, pd: float, rho: float, n: int) -> Steps[np.ndarray | None]:
-    probs, resolved = yield from _product(n, rule, np.array([pd, rho]))
+    kernel = _own_product if isinstance(rule, OwnRule) else _grid_product
+    probs, resolved = yield from kernel(n, rule, np.array([pd, rho]))
     return probs[: n + 1] if resolved else None
 
 
-@_runtime.cell_kernel(light=True)
+@_runtime.cell_kernel(light=True, level=0)
 def _solve(member: type[Member], targets: Array) -> Any:
     """The solution, and rho with the parameters, for `targets` pd, the link and rho."""
     pd, survival = targets[0], targets[1] > 0
@@ -118,9 +141,6 @@ def _solve(member: type[Member], targets: Array) -> Any:
     return jnp.stack(solution), type(named)(rho=rho, **named)
 
 
-@_runtime.cell_kernel(
-    numbers=lambda grid, member, _: member.numbers(grid), vectorised=True, shared=nodes_on_device
-)
 def _solve_with_rule(nodes: Nodes, member: type[Member], targets: Array) -> Any:
     solved = _solve.fn(member, targets)
     return solved, member(targets[0], targets[1] > 0, *solved[0]).rule(nodes)
@@ -130,6 +150,17 @@ def _numbers(n: int, rule: Rule, moments: Array) -> int:
     return numbers_in_product(grid_for(n), rule.weights.size if isinstance(rule, OwnRule) else 0)
 
 
-@_runtime.cell_kernel(numbers=_numbers, vectorised=True, shared=basis_on_device)
 def _product(basis: Basis, rule: Rule, moments: Array) -> tuple[Array, Array]:
     return rule_pmf(basis, rule, *moments)
+
+
+# Laws on the grid share one matrix, so a CPU maps over them too. Those with their own nodes share
+# nothing, and one of them alone fills its cache.
+_solver = functools.partial(
+    _runtime.cell_kernel, numbers=lambda grid, law, _: law.numbers(grid), shared=nodes_on_device
+)
+_solve_with_grid_rule = _solver(vectorised=True)(_solve_with_rule)
+_solve_with_own_rule = _solver()(_solve_with_rule)
+_multiplier = functools.partial(_runtime.cell_kernel, numbers=_numbers, shared=basis_on_device)
+_grid_product = _multiplier(vectorised=True)(_product)
+_own_product = _multiplier()(_product)
