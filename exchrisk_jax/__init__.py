@@ -4,7 +4,18 @@ Importing this package does not import JAX. Importing a subpackage that computes
 `exchrisk_jax.credit`, turns on JAX's float64 for the whole process.
 """
 
-from exchrisk_jax.errors import AccuracyError, InputError, SimulationWarning
+from exchrisk_jax.errors import (
+    AccuracyError,
+    InputError,
+    SimulationWarning,
+    UnsupportedTransformation,
+)
 
 __version__ = "0.1.0"
-__all__ = ["AccuracyError", "InputError", "SimulationWarning", "__version__"]
+__all__ = [
+    "AccuracyError",
+    "InputError",
+    "SimulationWarning",
+    "UnsupportedTransformation",
+    "__version__",
+]

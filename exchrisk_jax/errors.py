@@ -1,6 +1,6 @@
 """The ways in which the library declines to give a number, or doubts one."""
 
-__all__ = ["AccuracyError", "InputError", "SimulationWarning"]
+__all__ = ["AccuracyError", "InputError", "SimulationWarning", "UnsupportedTransformation"]
 
 
 class InputError(ValueError):
@@ -13,6 +13,13 @@ class InputError(ValueError):
 
 class InfeasibleError(InputError):
     """Each input is valid, but no law or portfolio meets them all."""
+
+
+class UnsupportedTransformation(InputError):
+    """The call has no right value under this use of `jit`, `vmap`, `grad` or `hessian`.
+
+    The message says what is not supported, and what to do instead.
+    """
 
 
 class AccuracyError(ArithmeticError):

@@ -24,6 +24,7 @@ from exchrisk_jax._runtime._checks import (
     interval,
     is_traced,
     numpy_for,
+    refuse_traced,
     replaced,
     require,
     spoil,
@@ -42,6 +43,7 @@ from exchrisk_jax._runtime._devices import (
 )
 from exchrisk_jax._runtime._kernel_store import store_kernels_in, unload_kernels
 from exchrisk_jax._runtime._layout import MAX_WIDE_STEP, MIN_WIDE_STEP, cores, is_wide
+from exchrisk_jax._runtime._on_host import host_value, with_host_derivative
 from exchrisk_jax._runtime._prefetch import block_size, in_order
 from exchrisk_jax._runtime._repeatability import generator_settings, is_repeatable
 from exchrisk_jax._runtime._repr import Readable, described
@@ -78,6 +80,7 @@ __all__ = [
     "devices_in_use",
     "few_at_a_time",
     "generator_settings",
+    "host_value",
     "in_order",
     "interval",
     "is_direct",
@@ -89,6 +92,7 @@ __all__ = [
     "once",
     "padded",
     "placed_like",
+    "refuse_traced",
     "replaced",
     "require",
     "run_cell",
@@ -102,4 +106,5 @@ __all__ = [
     "together",
     "unload_kernels",
     "whole_numbers",
+    "with_host_derivative",
 ]

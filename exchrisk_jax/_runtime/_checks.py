@@ -12,7 +12,7 @@ from jax import Array
 
 from exchrisk_jax import _interval
 from exchrisk_jax._interval import REAL, not_a_count, outside_domain
-from exchrisk_jax.errors import InputError
+from exchrisk_jax.errors import InputError, UnsupportedTransformation
 
 T = TypeVar("T")
 
@@ -45,6 +45,15 @@ def interval(text: str) -> Interval:
 def is_traced(*trees: Any) -> bool:
     """Whether any value is hidden behind `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def refuse_traced(advice: str, /, **arguments: Any) -> None:
+    """Raise if any of the named `arguments` is traced. The `advice` says why, and what to do."""
+    for name, value in arguments.items():
+        if is_traced(value):
+            raise UnsupportedTransformation(
+                f"`{name}` cannot be traced by jit, vmap or grad: {advice}"
+            )
 
 
 def numpy_for(*trees: Any) -> Any:
@@ -90,6 +99,7 @@ def checked_on_host(
     name: str, value: Any, domain: str = REAL, *, ndim: int | None = None
 ) -> np.ndarray:
     """`checked` for a value that is not traced. It starts no device."""
+    refuse_traced("it is used on the host, so pass plain numbers", **{name: value})
     array = _numbers(name, value)
     _require_axes(name, array, ndim)
     if not (ok := interval(domain).holds(array)).all():
@@ -134,8 +144,7 @@ def checked_weights(name: str, value: Any, size: int | None = None) -> Array:
 
 def checked_count(name: str, value: Any, lower: int, upper: int) -> int:
     """A whole number that fixes a shape, and so cannot be traced. It may be written 1e6."""
-    if is_traced(value):
-        raise InputError(f"`{name}` fixes a shape, so it cannot be traced: make it static")
+    refuse_traced("it fixes a shape, so make it static", **{name: value})
     if isinstance(value, (np.ndarray, Array)) and value.ndim == 0:
         value = value.item()
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -146,8 +155,7 @@ def checked_count(name: str, value: Any, lower: int, upper: int) -> int:
 
 def whole_numbers(name: str, value: Any, upper: float = 1e15) -> np.ndarray:
     """An array of counts from 0 to `upper`, on the host."""
-    if is_traced(value):
-        raise InputError(f"`{name}` cannot be traced: make it static")
+    refuse_traced("it holds counts, so make it static", **{name: value})
     array = _numbers(name, value)
     ok = (array >= 0) & (array <= upper) & (array == np.floor(array))
     if not ok.all():
