@@ -139,7 +139,8 @@ def _data(
     """The lines that are data."""
     header = table.header
     several, width = sum(map(bool, header.cells)) > 1, len(header.cells)
-    key_columns = {j for key in keys for j in named_columns(header.cells, key) or [position(key)]}
+    key_columns = {j for key in keys for j in named_columns(header.cells, key)}
+    key_columns |= {j for j in map(position, keys) if j is not None}
     hashes = sum(line.cells[0].startswith("#") for line in lines[:1000])
     hashed_names = several and 2 * hashes > len(lines[:1000]) and 0 not in numeric
     witness = max(numeric, default=0)
