@@ -90,3 +90,13 @@ def test_a_file_past_the_limit_is_refused(tmp_path, by):
     (tmp_path / "t.csv").write_text("\n".join([header, *rows]))
     with pytest.raises(InputError, match="253 by 253 is past the limit"):
         studies.reserve(tmp_path / "t.csv", by=by)
+
+
+def test_among_several_a_triangle_past_the_limit_gives_only_a_warning(tmp_path):
+    rows = [f"a,{i + 1}," + ",".join(["1"] * (253 - i)) for i in range(253)]
+    rows += ["b,1,9,5,2", "b,2,8,6", "b,3,10"]
+    header = "line,origin," + ",".join(str(j + 1) for j in range(253))
+    (tmp_path / "t.csv").write_text("\n".join([header, *rows]))
+    result = studies.reserve(tmp_path / "t.csv", by=["line"], incremental=True, paths=0)
+    assert {row.part for row in result.rows} == {"b"}
+    assert any(w.startswith("a: ") and "past the limit" in w for w in result.warnings)

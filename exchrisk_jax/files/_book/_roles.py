@@ -107,13 +107,6 @@ ROLES = {
 LABELS = ("name", "rating")
 """The roles that hold text."""
 
-_OTHER_NAMES = (
-    f"(?:{PARTY}) name",
-    f"(?:loan|facility|account|contract|deal|position|bond|exposure) (?:{IDENTIFIER})",
-    "loan|facility|account|contract|deal|bond",
-    f"(?:{PARTY})(?: (?:{IDENTIFIER}))?|isin|cusip",
-)
-_NAMES_OF_POOLS = "grade|rating|pool|segment|bucket|class|pd (?:band|range|scale)"
 # Past this many rows, counts that all differ are less likely than reference numbers.
 _MOST_POOLS = 50
 _SAMPLE = 1000
@@ -173,12 +166,6 @@ def settle_roles(table: Table, said: Collection[str], *, one_lgd: bool) -> None:
             del places[role]
     if "count" in places and "count" not in said and not _holds_counts(table, places["count"]):
         del places["count"]
-    if "name" not in places:
-        patterns = [*_OTHER_NAMES, *([_NAMES_OF_POOLS] if "count" in places else [])]
-        free = table.unused(j for role, j in places.items() if role != "rating")
-        named = (j for pattern in patterns for j in free if is_named(table, j, pattern))
-        if (column := next(named, None)) is not None:
-            places["name"] = column
 
 
 def _settle_loss(table: Table, said: Collection[str], one_lgd: bool) -> None:

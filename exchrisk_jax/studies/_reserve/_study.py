@@ -1,5 +1,6 @@
 """The reserve study: the distribution of the discounted reserve, for one triangle or many."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -130,18 +131,7 @@ def _read(options: ReserveOptions) -> tuple[files.Triangles, reserving.Triangle 
         as_at=options.as_at,
         absent=options.absent,
     )
-    _check_sizes(read)
     return read, None if options.by else once(_triangle, read, "")
-
-
-def _check_sizes(read: files.Triangles) -> None:
-    """Refuse a file that has a triangle past the limit, before any of them is fitted."""
-    for key, each in read.by_key.items():
-        try:
-            if not isinstance(each, InputError):
-                reserving.check_size(*each.values.shape)
-        except InputError as error:
-            raise InputError(f"{key}: {error}" if key else str(error)) from None
 
 
 def _replicates(
@@ -165,6 +155,7 @@ def _triangle(read: files.Triangles, key: str) -> reserving.Triangle:
     cells = read.by_key[key]
     if isinstance(cells, InputError):
         raise cells
+    reserving.check_size(*cells.values.shape)  # Before anything is fitted.
     return reserving.Triangle(
         cells.values,
         cumulative=read.cumulative,
@@ -227,6 +218,7 @@ def _many(plan: Plan, read: files.Triangles, progress: Progress | None) -> Steps
         return [row._replace(part=key) for row in one.rows], warnings
 
     shapes = [np.shape(x.values) for x in read.by_key.values() if not isinstance(x, InputError)]
+    reserving.check_size(*min(shapes, key=math.prod))  # If even the smallest is too large, all are.
     largest = max(rows * columns * (rows + columns) for rows, columns in shapes)
     at_once = min(max(_DESIGN_NUMBERS // largest, 1), _MAX_TRIANGLES_AT_ONCE)
     results = yield from with_progress([*map(analyse, read.by_key)], at_once, progress)
