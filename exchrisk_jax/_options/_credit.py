@@ -32,6 +32,11 @@ _PD = optional(PROBABILITY, "P", "The probability of default, as 0.049 or 4.9%."
 _RHO = optional(
     Number("[-1, 1]"), "R", "The correlation of two defaults (not of assets), as 0.02 or 2%."
 )
+_ASSET_CORRELATION = optional(
+    Number("[0, 1]"),
+    "R",
+    "The correlation of assets, as 0.2 or 20%, in place of rho, which is then the probit law's.",
+)
 _JOINT_PD = optional(
     Number("[0, 1]"),
     "P",
@@ -60,6 +65,7 @@ class CreditOptions(Reading):
     )
     pd = _PD
     rho = _RHO
+    asset_correlation = _ASSET_CORRELATION
     joint_pd = _JOINT_PD
     loss = option(Number("[1e-100, 1e100]"), 1.0, "AMOUNT", "The loss on each default.")
     models = dataclasses.replace(_MODELS, panel=_BOUNDS)
@@ -147,6 +153,7 @@ class RuinOptions(Options):
 
     pd = option(_PD.type, REQUIRED, _PD.metavar, _PD.help)
     rho = _RHO
+    asset_correlation = _ASSET_CORRELATION
     joint_pd = _JOINT_PD
     claim = option(
         ListOf(Number(), nonempty=True, usually_one=True),

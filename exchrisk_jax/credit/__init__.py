@@ -29,6 +29,10 @@ from exchrisk_jax.credit._estimation._calibration import Calibration, calibrate_
 from exchrisk_jax.credit._estimation._fit import Fit, fit
 from exchrisk_jax.credit._estimation._likelihood import log_likelihood
 from exchrisk_jax.credit._estimation._moments import MomentEstimates, estimate_moments
+from exchrisk_jax.credit._mixing._asset_correlation import (
+    assets_from_rho as assets_from_rho,
+    rho_from_assets as rho_from_assets,
+)
 from exchrisk_jax.credit._mixing._atomic import Comonotonic, Discrete, Frechet, Independent
 from exchrisk_jax.credit._mixing._custom import DensityLaw, FactorLaw, parameter
 from exchrisk_jax.credit._mixing._factors import (

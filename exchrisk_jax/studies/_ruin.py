@@ -30,7 +30,7 @@ def ruin(options: RuinOptions, plots: bool, progress: Progress | None) -> Result
     target, horizon, claim_probs = options.target, options.horizon, options.claim_probs
     if (rho or 0) < 0 or (joint_pd is not None and joint_pd < pd * pd * (1 - 1e-15)):
         raise InputError("no mixture has a negative `rho`, or a `joint_pd` below pd squared")
-    known = from_figures(pd, rho, joint_pd, MAX_OBLIGORS)
+    known = from_figures(pd, rho, joint_pd, options.asset_correlation, MAX_OBLIGORS)
     capitals, sizes = [float(u) for u in options.capital], np.array(options.claim)
     if claim_probs is None and sizes.size != 1:
         raise InputError("a `claim` of several sizes needs their `claim_probs`")
@@ -68,6 +68,7 @@ def ruin(options: RuinOptions, plots: bool, progress: Progress | None) -> Result
         inputs={
             "pd": known.pd,
             "rho": known.rho,
+            "asset_correlation": known.asset_correlation,
             "joint_pd": known.joint_pd,
             "claim": int(sizes[0]) if sizes.size == 1 else sizes.astype(int).tolist(),
             "claim_probs": None if claim_probs is None else probs.tolist(),
@@ -77,7 +78,7 @@ def ruin(options: RuinOptions, plots: bool, progress: Progress | None) -> Result
         warnings=[warning for _, each in by_method for warning in each],
         heading=[
             f"Probability of ruin by capital, with an income of 1 a period and claims of {size}",
-            f"pd = {known.pd:.6g}, rho = {known.rho:.6g}"
+            f"pd = {known.pd:.6g}, rho = {known.rho:.6g}{known.assets_in_heading()}"
             + ("" if horizon is None else f"; ruin-within and capital are for {horizon:,} periods"),
         ],
         summary=_summary(rows),

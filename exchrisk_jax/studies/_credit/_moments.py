@@ -3,13 +3,13 @@
 import os
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from exchrisk_jax import credit, files
 from exchrisk_jax._text import counted
 from exchrisk_jax.credit import require_feasible
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.studies._shared._inputs import file_name
+from exchrisk_jax.studies._shared._inputs import file_name, refuse
 
 # These two laws have no parameter to match a given rho.
 FIXED_RHO = {"independent": 0.0, "comonotonic": 1.0}
@@ -24,6 +24,22 @@ class Moments(NamedTuple):
     rating: str | None = None
     source: str | None = None
     notes: tuple[str, ...] = ()
+    given_assets: float | None = None
+
+    @classmethod
+    def of(cls, pd: float, rho: float) -> Self:
+        return cls(pd, pd * (pd + rho * (1 - pd)), rho)
+
+    @property
+    def asset_correlation(self) -> float | None:
+        """That of the probit law with this pd and rho, if there is one."""
+        if self.given_assets is not None or self.rho < 0:
+            return self.given_assets
+        return credit.assets_from_rho(self.pd, self.rho)
+
+    def assets_in_heading(self) -> str:
+        assets = self.asset_correlation
+        return "" if assets is None else f", asset correlation = {assets:.6g} (probit)"
 
 
 def from_history(path: str | os.PathLike[str], history: files.History, fit: str | None) -> Moments:
@@ -45,13 +61,27 @@ def from_history(path: str | os.PathLike[str], history: files.History, fit: str 
     return Moments(*estimates, history.rating, source, tuple(history.notes))
 
 
-def from_figures(pd: float | None, rho: float | None, joint_pd: float | None, n: int) -> Moments:
+def from_figures(
+    pd: float | None,
+    rho: float | None,
+    joint_pd: float | None,
+    asset_correlation: float | None,
+    n: int,
+) -> Moments:
     """Complete the figures, and refuse those that no n exchangeable obligors can have."""
     if pd is None:
-        raise InputError("give a default history, or `pd` with `rho` or `joint_pd`")
+        raise InputError(
+            "give a default history, or `pd` with `rho` or `joint_pd` or `asset_correlation`"
+        )
+    if asset_correlation is not None:
+        refuse("with `asset_correlation`, which fixes it", rho=rho, joint_pd=joint_pd)
+        rho = credit.rho_from_assets(pd, asset_correlation)
+        return Moments.of(pd, rho)._replace(given_assets=asset_correlation)
     p = _exact(pd)
     if (rho is None) == (joint_pd is None):
-        raise InputError("with `pd`, give exactly one of `rho` and `joint_pd`")
+        raise InputError(
+            "with `pd`, give exactly one of `rho` and `joint_pd`, or else `asset_correlation`"
+        )
     if rho is not None:
         given, r = "rho", _exact(rho)
     else:

@@ -56,6 +56,7 @@ def credit(options: CreditOptions, plots: bool, progress: Progress | None) -> Re
             "rating": known.rating,
             "pd": known.pd,
             "rho": known.rho,
+            "asset_correlation": known.asset_correlation,
             "joint_pd": known.joint_pd,
             "grid": grid,
             "models": model_names(options.models),
@@ -156,7 +157,7 @@ def _findings(options: CreditOptions, plots: bool, progress: Progress | None) ->
 
 
 def _known_moments(options: CreditOptions) -> Moments:
-    figures = {"pd": options.pd, "rho": options.rho, "joint_pd": options.joint_pd}
+    figures = {k: getattr(options, k) for k in ("pd", "rho", "joint_pd", "asset_correlation")}
     if options.history is None:
         refuse("without a history", rating=options.rating, fit=options.fit)
         refuse_reading("without a history", options)
@@ -193,6 +194,7 @@ def _heading(
     return [
         f"{what} among {counted(n, 'obligor')}",
         f"pd = {known.pd:.6g}, rho = {known.rho:.6g}, joint pd = {known.joint_pd:.6g}"
+        + known.assets_in_heading()
         + ("" if third_moment is None else f", third moment = {third_moment:.6g}")
         + ("" if grid is None else f", grid = {grid:,}"),
         *filter(None, [known.source]),
