@@ -5,6 +5,7 @@ import dataclasses
 from exchrisk_jax._options._common import PROBABILITY, RETENTIONS, SEED, Reading, levels, paths
 from exchrisk_jax._options._declare import (
     OUTPUT,
+    READING,
     REQUIRED,
     Options,
     file_argument,
@@ -26,8 +27,15 @@ BOOK_MODELS = (
 
 _BOOK = "The book"
 _BOUNDS = "Models and bounds"
-_HISTORY = "A file of obligors and defaults by year, or - for standard input."
+_HISTORY = "A file of obligors and defaults, or of default rates, by year, or - for standard input."
 _RATING = optional(Text(), "NAME", "The rating class to take from the history.")
+_RATE_UNIT = option(
+    Assignments("ROLE=UNIT"),
+    (),
+    "ROLE=UNIT",
+    "The unit of a history's default rates, as rate=fraction, rate=percent or rate=bps.",
+    panel=READING,
+)
 _PD = optional(PROBABILITY, "P", "The probability of default, as 0.049 or 4.9%.")
 _RHO = optional(
     Number("[-1, 1]"), "R", "The correlation of two defaults (not of assets), as 0.02 or 2%."
@@ -41,6 +49,11 @@ _JOINT_PD = optional(
     Number("[0, 1]"),
     "P",
     "The probability that two given obligors both default, as 0.003 or 0.3%, in place of rho.",
+)
+_INTERVAL = optional(
+    Number("[0.01, 0.999999]"),
+    "P",
+    "Add each law's profile-likelihood interval at this confidence, as 0.95 or 95%.",
 )
 # The bounds are always shown. Their names are allowed, so that any method's name may be typed.
 _MODELS = optional(
@@ -63,6 +76,7 @@ class CreditOptions(Reading):
     fit = optional(
         Choice(MIXING_LAWS), "LAW", "Estimate pd and rho by this law's likelihood, not by moments."
     )
+    interval = _INTERVAL
     pd = _PD
     rho = _RHO
     asset_correlation = _ASSET_CORRELATION
@@ -87,6 +101,7 @@ class CreditOptions(Reading):
     seed = SEED
     levels = levels(0.99, 0.999)
     retentions = RETENTIONS
+    column_units = _RATE_UNIT
 
 
 class FitOptions(Reading):
@@ -98,9 +113,17 @@ class FitOptions(Reading):
 
     history = file_argument("HISTORY", _HISTORY, required=True)
     rating = _RATING
+    rho = dataclasses.replace(
+        _RHO, help="For a history with no default: bound pd at this correlation of two defaults."
+    )
+    asset_correlation = dataclasses.replace(
+        _ASSET_CORRELATION, help="Or bound it at this correlation of assets, as 0.12 or 12%."
+    )
+    column_units = _RATE_UNIT
     models = dataclasses.replace(
         _MODELS, help="The laws to fit, by default all but the comonotonic one."
     )
+    interval = _INTERVAL
 
 
 class PortfolioOptions(Reading):

@@ -29,6 +29,13 @@ from exchrisk_jax.credit._estimation._calibration import Calibration, calibrate_
 from exchrisk_jax.credit._estimation._fit import Fit, fit
 from exchrisk_jax.credit._estimation._likelihood import log_likelihood
 from exchrisk_jax.credit._estimation._moments import MomentEstimates, estimate_moments
+from exchrisk_jax.credit._estimation._no_defaults import pd_upper_bound as pd_upper_bound
+from exchrisk_jax.credit._estimation._rates import (
+    RateSample as RateSample,
+    fit_rates as fit_rates,
+    has_density as has_density,
+    rate_moments as rate_moments,
+)
 from exchrisk_jax.credit._mixing._asset_correlation import (
     assets_from_rho as assets_from_rho,
     rho_from_assets as rho_from_assets,

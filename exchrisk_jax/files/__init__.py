@@ -2,7 +2,12 @@
 
 from exchrisk_jax.files._book._obligors import Obligors
 from exchrisk_jax.files._book._read import read_book
-from exchrisk_jax.files._history import History, read_history
+from exchrisk_jax.files._history._counts import History
+from exchrisk_jax.files._history._rates import RateHistory as RateHistory
+from exchrisk_jax.files._history._read import (
+    read_counts_or_rates as read_counts_or_rates,
+    read_history,
+)
 from exchrisk_jax.files._life._rates import Rates
 from exchrisk_jax.files._life._read import read_mortality
 from exchrisk_jax.files._payments._read import Payments, read_payments

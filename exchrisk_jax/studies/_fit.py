@@ -10,27 +10,44 @@ from exchrisk_jax._runtime import Progress, run_tasks
 from exchrisk_jax._text import counted, figure
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row
-from exchrisk_jax.studies._credit._moments import history_name, model_names
-from exchrisk_jax.studies._shared._inputs import read_file
+from exchrisk_jax.studies._credit._moments import (
+    Years,
+    fit_law,
+    history_name,
+    model_names,
+    moment_estimates,
+    rate_warnings,
+    read_years,
+    year_count,
+)
+from exchrisk_jax.studies._credit._no_defaults import bounds_by_law, has_no_default
+from exchrisk_jax.studies._shared._inputs import refuse
 from exchrisk_jax.studies._shared._measures import finite_rows
 
 _CLOSE = 2.0
+_LARGE_COHORT = 10**6  # Its default rate stands for Theta in the plot.
 
 
 @command_function(FitOptions)
 def fit(options: FitOptions, plots: bool, progress: Progress | None) -> Result:
-    history = options.history
-    names = model_names(options.models or [m for m in credit.REGISTRY if m != "comonotonic"])
-    years = read_file(files.read_history, history, options, rating=options.rating)
-    where, warnings = history_name(history, years), list(years.notes)
+    years = read_years(options)
+    where, has_counts = history_name(options.history, years), isinstance(years, files.History)
+    usual = [m for m in credit.REGISTRY if m != "comonotonic"]
+    if has_no_default(years):
+        return bounds_by_law(options, years, model_names(options.models or usual), progress)
+    given = {"rho": options.rho, "asset_correlation": options.asset_correlation}
+    refuse("with a history that has defaults, which gives rho", **given)
+    usual = [m for m in usual if has_counts or credit.has_density(credit.REGISTRY[m].law)]
+    names = model_names(options.models or usual)
     try:
-        credit.estimate_moments(years.obligors, years.defaults)
+        moment_estimates(years)
+        warnings = [*years.notes, *rate_warnings(years, by_likelihood=True)]
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
 
     def one(name: str) -> credit.Fit | str:
         try:
-            return credit.fit(credit.REGISTRY[name].law, years.obligors, years.defaults)
+            return fit_law(name, years)
         except (InputError, AccuracyError) as error:
             return f"{name} is left out: {error}"
 
@@ -54,15 +71,15 @@ def fit(options: FitOptions, plots: bool, progress: Progress | None) -> Result:
         for measure, value in (each.values | {"loglik": each.loglik, "AIC": each.aic}).items()
     ]
     rows, lost = finite_rows(rows, "on the boundary")
-    count = int((years.obligors > 0).sum())
     return Result(
         command="fit",
         inputs={"rating": years.rating, "models": names},
         rows=rows,
         warnings=warnings + lost,
         heading=[
-            f"Maximum likelihood for {counted(count, 'year')} of {where}",
-            "The laws are ranked by AIC.",
+            f"Maximum likelihood for {counted(year_count(years), 'year')} of {where}",
+            "The laws are ranked by AIC."
+            + ("" if has_counts else " They are fitted to the rates as values of Theta itself."),
         ],
         summary=_summary(fits),
         tabulated=("pd", "rho", "loglik", "AIC"),
@@ -84,9 +101,13 @@ def _summary(fits: Mapping[str, credit.Fit]) -> str:
     return text
 
 
-def _plot(fits: Mapping[str, credit.Fit], years: files.History) -> Plot:
-    sizes = years.obligors[years.obligors > 0]
-    rates, n = np.sort(years.defaults[years.obligors > 0] / sizes), round(float(np.median(sizes)))
+def _plot(fits: Mapping[str, credit.Fit], years: Years) -> Plot:
+    if isinstance(years, files.RateHistory):
+        rates, n, whose = years.rates, _LARGE_COHORT, "which is nearly Theta itself"
+    else:
+        sizes, whose = years.obligors[years.obligors > 0], "the median size"
+        rates = np.sort(years.defaults[years.obligors > 0] / sizes)
+        n = round(float(np.median(sizes)))
     counts = np.unique(np.linspace(0, min(1.3 * rates[-1] * n + 1, n), 200).round())
     curves = [
         Curve(name, (counts / n).tolist(), credit.defaults(each.law, n).cdf(counts).tolist())
@@ -95,7 +116,7 @@ def _plot(fits: Mapping[str, credit.Fit], years: files.History) -> Plot:
     shares = (np.arange(rates.size) + 0.5) / rates.size
     return Plot(
         title="Fitted against observed",
-        caption=f"Each point is a year. The curves are for a cohort of {n:,}, the median size.",
+        caption=f"Each point is a year. The curves are for a cohort of {n:,}, {whose}.",
         x_label="yearly default rate",
         y_label="share of years with this rate or less",
         curves=[*curves, Curve("observed", rates.tolist(), shares.tolist(), joined=False)],

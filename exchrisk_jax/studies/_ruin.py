@@ -78,8 +78,9 @@ def ruin(options: RuinOptions, plots: bool, progress: Progress | None) -> Result
         warnings=[warning for _, each in by_method for warning in each],
         heading=[
             f"Probability of ruin by capital, with an income of 1 a period and claims of {size}",
-            f"pd = {known.pd:.6g}, rho = {known.rho:.6g}{known.assets_in_heading()}"
+            f"pd = {known.pd:.6g}, rho = {known.rho:.6g}"
             + ("" if horizon is None else f"; ruin-within and capital are for {horizon:,} periods"),
+            *known.assets_heading(),
         ],
         summary=_summary(rows),
         tabulated=("ruin-floor",),

@@ -83,17 +83,17 @@ class Likelihood:
         batches = _runtime.padded(spans, max(len(spans) + -len(spans) % size, size))
         return [kernel(self.chart, x, self._largest) for x in batches.reshape(-1, size, 3)]
 
-    def _refined(self, cohorts: Cohorts) -> _Nodes:
-        """Halve the panels, a generation at a time, until all pass."""
+    def _refined(self, cohorts: Cohorts, part: np.ndarray | None = None) -> _Nodes:
+        """Halve the panels, a generation at a time, until all pass. Spans may give a `part`."""
         years, (edges, _, atoms, _) = cohorts.n.size, self._first
         log_weights, logits = np.zeros((2, 0)) if atoms is None else atoms
         live = np.flatnonzero(~(log_weights <= FLOOR))
         atom_terms = log_weights[live] + cohorts.log_binomials(logits[live], np)
         scale, log_lost = atom_terms.max(axis=1, initial=FLOOR), FLOOR
-        spans = _whole(0 if edges is None else edges.size - 1)
+        spans = _whole(0 if edges is None else edges.size - 1) if part is None else part
         kept, terms, tried = [spans[:0]], [np.zeros((years, 0, LOG_WEIGHTS.size))], 0
         while len(spans) and (tried := tried + len(spans)) < MAX_PANELS:
-            known = [self._first] if tried == len(spans) else []
+            known = [self._first] if tried == len(spans) and part is None else []
             samples = known + self._samples(sample_law, spans[len(known) * _PANELS_AT_ONCE :])
             panels = _joined([sample.panels for sample in samples], len(spans), 0)
             logs = defined(panels.log_density, np) + cohorts.log_binomials(panels.logits, np)
@@ -115,6 +115,17 @@ class Likelihood:
             live[(atom_terms > top - _NEGLIGIBLE).any(axis=0)],
             logs if resolved else np.full(years, np.nan),
         )
+
+    def _log_mass(self, nodes: _Nodes) -> Jet:
+        """The log of the law's mass on these nodes, before it is scaled to 1."""
+        log_weights, logits = _node_jets(self._samples(sample_jet, nodes.spans), nodes)
+        used = log_weights.value > nodes.logs[0] - _NEGLIGIBLE
+        log_weights, logits = (
+            Jet._make(x[..., used] for x in jet) for jet in (log_weights, logits)
+        )
+        h = np.exp(log_weights.value - nodes.logs[0])[None]
+        _, gradients, hessians = _log(_sums(log_weights, logits, h, 0 * h, 0 * h))
+        return Jet(nodes.logs[0], gradients[..., 0], hessians[..., 0])
 
     def expansion(self) -> Expansion:
         """The derivatives, on the nodes that gave the value."""

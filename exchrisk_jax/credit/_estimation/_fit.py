@@ -47,13 +47,13 @@ class _Point(NamedTuple):
     gradients: dict[str, np.ndarray]
 
 
-class _Surface:
+class Surface:
     """A family's log-likelihood as a function of x.
 
     x holds the logits of pd and rho, or the free parameters of a user's law on the real line.
     """
 
-    def __init__(self, family: Any, fixed: dict[str, Any], history: History) -> None:
+    def __init__(self, family: Any, fixed: dict[str, Any], history: Any) -> None:
         self.family, self.history, self.saturated = family, history, history.saturated()
         self.held = tuple(sorted((name, float(value)) for name, value in fixed.items()))
         self.own = issubclass(family, _UserLaw)
@@ -141,7 +141,7 @@ def fit(family: type[MixingLaw], obligors: ArrayLike, defaults: ArrayLike, **fix
             raise InputError("this history is impossible for the comonotonic law")
         return limit_fit._replace(boundary=False)
 
-    surface, largest = _Surface(family, fixed, history), history.n.max()
+    surface, largest = Surface(family, fixed, history), history.n.max()
     best, min_rho = max(limits, key=lambda limit: limit.loglik), max(1e-12, 1e-7 / largest)
 
     def at_limit(point: _Point, gain: float) -> bool:
@@ -157,10 +157,22 @@ def fit(family: type[MixingLaw], obligors: ArrayLike, defaults: ArrayLike, **fix
             return best
         law = family.calibrate(best.values["pd"], best.values["rho"])
         return best._replace(law=law, values=best.values | surface.of_law(law).parameters)
+    return _at_maximum(surface, point, count)
+
+
+def interior_fit(surface: Surface, pd: float, rho: float) -> Fit:
+    """A built-in family's maximum, from near (pd, rho), for data that neither limit can give."""
+    starts = _starts(surface.family, pd, min(rho, 0.9), {})
+    point, _ = _maximise(surface, starts, lambda point, _: point.values["rho"] > _MAX_RHO)
+    return _at_maximum(surface, point, 2)
+
+
+def _at_maximum(surface: Surface, point: _Point, count: int) -> Fit:
+    """The fit of `count` parameters, with their standard errors, if `point` is a maximum."""
     _, loglik, gradient, hessian, values, gradients = point
     definite = np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian).max() < 0
     if not (definite and gradient @ np.linalg.solve(-hessian, gradient) < 1e-8):
-        raise AccuracyError(f"the likelihood of {family.__name__} has no clear maximum")
+        raise AccuracyError(f"the likelihood of {surface.family.__name__} has no clear maximum")
     errors = {name: math.sqrt(d @ np.linalg.solve(-hessian, d)) for name, d in gradients.items()}
     return Fit(surface.law(point), loglik, 2 * (count - loglik), values, errors, False)
 
@@ -204,7 +216,7 @@ def _starts(family: Any, pd: float, rho: float, fixed: dict[str, Any]) -> list[n
 
 
 def _maximise(
-    surface: _Surface, starts: list[np.ndarray], at_limit: Callable[[_Point, float], bool]
+    surface: Surface, starts: list[np.ndarray], at_limit: Callable[[_Point, float], bool]
 ) -> tuple[_Point, bool]:
     """Newton's method with backtracking, from the best start, and whether it ended `at_limit`.
 

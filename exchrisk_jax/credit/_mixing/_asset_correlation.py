@@ -35,16 +35,17 @@ def assets_from_rho(pd: float, rho: float) -> float:
     if rho in (0, 1):
         return float(rho)
     # Newton's method on log(rho) against the log of the angle, which are nearly in proportion.
-    angle = math.pi / 2
+    # Where they are not, at a minute pd, a step that leaves the bracket gives way to bisection.
+    low, high = 0.0, math.pi / 2
+    angle = high
     for _ in range(_MAX_STEPS):
         reached, derivative = _rho_and_derivative(pd, angle)
-        if reached == 0:
-            angle = min(2 * angle, math.pi / 2)
-            continue
-        step = math.log(rho / reached) * reached / (derivative * angle)
-        angle = min(angle * math.exp(step), math.pi / 2)
-        if abs(step) < 1e-13:
+        low, high = (angle, high) if reached < rho else (low, angle)
+        step = math.log(rho / reached) * reached / (derivative * angle) if reached else math.inf
+        if abs(step) < 1e-14:
             break
+        angle *= math.exp(min(step, 100.0))
+        angle = angle if low < angle < high else (low + high) / 2
     return math.sin(angle)
 
 

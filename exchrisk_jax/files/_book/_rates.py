@@ -12,6 +12,7 @@ from exchrisk_jax.files._table._headings import divisor
 from exchrisk_jax.files._table._table import Table, flag
 
 _RATES = ("pd", "lgd", "recovery")
+_PDS = ("pd", "rate")  # A book's probabilities of default, and a history's default rates.
 _PER = {"fraction": 1, "percent": 100, "per mille": 1000, "basis points": 10_000}
 _SPELLINGS = {"%": "percent", "pct": "percent", "bp": "basis points", "bps": "basis points"}
 
@@ -20,18 +21,18 @@ _IMPLAUSIBLE = {"aaa": 0.01, "aa": 0.01, "a": 0.03, "bbb": 0.08, "baa": 0.08, "b
 # Few books have half of their PDs above the first, or a quarter above the second.
 _HIGH_MEDIAN, _HIGH_QUARTILE = 0.2, 0.4
 # Fractions that are divided by 100 again fall below these. The first is Basel's floor.
-_LOW = {"pd": 0.0003, "lgd": 0.011, "recovery": 0.011}
+_LOW = {"pd": 0.0003, "rate": 0.0003, "lgd": 0.011, "recovery": 0.011}
 
 
-def checked_units(given: Mapping[str, str] | None) -> dict[str, str]:
+def checked_units(given: Mapping[str, str] | None, roles: Sequence[str] = _RATES) -> dict[str, str]:
     """The unit that the user gives to each role, by its full name."""
     units = {}
     for role, unit in (given or {}).items():
         name = str(unit).strip().casefold().replace("-", " ")
         name = _SPELLINGS.get(name, name)
-        if role.strip().casefold() not in _RATES or name not in _PER:
+        if role.strip().casefold() not in roles or name not in _PER:
             raise InputError(
-                f"`column_units` gives {', '.join(_RATES)} the unit fraction, percent, per-mille "
+                f"`column_units` gives {', '.join(roles)} the unit fraction, percent, per-mille "
                 f"or bps, but has {f'{role}={unit}'!r:.60}"
             )
         units[role.strip().casefold()] = name
@@ -71,7 +72,7 @@ def _stated(table: Table, column: int) -> int:
 
 def _advice(table: Table, role: str, units: Mapping[str, str], rates: np.ndarray) -> str:
     """The flags under which a column with values above 1 could be read."""
-    if rates.max() > 100 and role != "pd":
+    if rates.max() > 100 and role not in _PDS:
         amount = flag("loss", table.name(table.columns[role]))
         return f". If it is the amount that is lost, give {amount}" if role == "lgd" else ""
     needed = dict(units) | {role: "percent" if rates.max() <= 100 else "bps"}
@@ -105,7 +106,7 @@ def _doubt(
             f"heading says. If those are fractions, give {typed}=fraction"
         )
     if per > 1:
-        typical = float(np.median(bare) if role == "pd" else bare.max())
+        typical = float(np.median(bare) if role in _PDS else bare.max())
         if per == 100 and bare.max() <= 0.01 and typical < _LOW[role]:
             return (
                 f"is read in percent, as its heading says, which gives values as low as "
@@ -115,7 +116,7 @@ def _doubt(
     settle = f"If they are in percent, give {typed}=percent; {role}=fraction confirms them"
     if signed.any():
         return f"has values with a percent sign, and others that are read as fractions. {settle}"
-    if role == "pd" and (example := _implausible_pd(rates, bare, ratings)):
+    if role in _PDS and (example := _implausible_pd(rates, bare, ratings)):
         return f"is read as fractions, which gives {example}. {settle}"
     return ""
 

@@ -6,13 +6,16 @@ from fractions import Fraction
 from typing import NamedTuple, Self
 
 from exchrisk_jax import credit, files
-from exchrisk_jax._text import counted
+from exchrisk_jax._options import CreditOptions, FitOptions
+from exchrisk_jax._text import counted, figure
 from exchrisk_jax.credit import require_feasible
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.studies._shared._inputs import file_name, refuse
+from exchrisk_jax.studies._shared._inputs import file_name, read_file, refuse
 
 # These two laws have no parameter to match a given rho.
 FIXED_RHO = {"independent": 0.0, "comonotonic": 1.0}
+
+Years = files.History | files.RateHistory
 
 
 class Moments(NamedTuple):
@@ -25,6 +28,7 @@ class Moments(NamedTuple):
     source: str | None = None
     notes: tuple[str, ...] = ()
     given_assets: float | None = None
+    caveat: str = ""  # For the closing sentences, if pd is a bound and not an estimate.
 
     @classmethod
     def of(cls, pd: float, rho: float) -> Self:
@@ -37,28 +41,83 @@ class Moments(NamedTuple):
             return self.given_assets
         return credit.assets_from_rho(self.pd, self.rho)
 
-    def assets_in_heading(self) -> str:
+    def assets_heading(self) -> list[str]:
         assets = self.asset_correlation
-        return "" if assets is None else f", asset correlation = {assets:.6g} (probit)"
+        return [] if assets is None else [f"asset correlation = {assets:.6g}, under the probit law"]
 
 
-def from_history(path: str | os.PathLike[str], history: files.History, fit: str | None) -> Moments:
+def read_years(options: CreditOptions | FitOptions) -> Years:
+    how = {"rating": options.rating, "column_units": options.column_units}
+    return read_file(files.read_counts_or_rates, options.history, options, **how)
+
+
+def year_count(years: Years) -> int:
+    """The years that have any obligors."""
+    if isinstance(years, files.RateHistory):
+        return years.rates.size
+    return int((years.obligors > 0).sum())
+
+
+def moment_estimates(years: Years) -> credit.MomentEstimates:
+    if isinstance(years, files.RateHistory):
+        return credit.rate_moments(years.rates)
+    return credit.estimate_moments(years.obligors, years.defaults)
+
+
+def fit_law(name: str, years: Years) -> credit.Fit:
+    """One law by maximum likelihood: that of the counts, or else that of the rates as Theta."""
+    family = credit.REGISTRY[name].law
+    if isinstance(years, files.RateHistory):
+        return credit.fit_rates(family, credit.RateSample.of(years.rates))
+    return credit.fit(family, years.obligors, years.defaults)
+
+
+def rate_warnings(years: Years, *, by_likelihood: bool) -> list[str]:
+    """What is assumed of a history that has no cohort sizes."""
+    if not isinstance(years, files.RateHistory):
+        return []
+    warnings = [
+        "the history has no cohort sizes, so each rate is taken as that year's Theta itself. This "
+        "ignores the binomial noise in a cohort of n, which adds about 1/n to rho; a column of "
+        "obligors would allow for it"
+    ]
+    if by_likelihood:
+        sample = credit.RateSample.of(years.rates)
+        ends = (
+            (sample.zeros, "0", f"below {figure(sample.floor)}, half the least positive rate"),
+            (sample.ones, "1", f"above {figure(sample.ceiling)}, halfway from the next rate to 1"),
+        )
+        warnings += [
+            f"the rate is {rate} in {count} of {counted(years.rates.size, 'year')}, which no "
+            f"density gives. Such a year is censored: it counts as a Theta {threshold}"
+            + (". The fit depends heavily on that choice" if 4 * count > years.rates.size else "")
+            for count, rate, threshold in ends
+            if count
+        ]
+    return warnings
+
+
+def from_history(path: str | os.PathLike[str], history: Years, fit: str | None) -> Moments:
     """Estimate by moments, or by the likelihood of the law to `fit`."""
-    where, counts = history_name(path, history), (history.obligors, history.defaults)
+    where, has_counts = history_name(path, history), isinstance(history, files.History)
+    if fit is not None and not (has_counts or credit.has_density(credit.REGISTRY[fit].law)):
+        raise InputError(f"{where}: `fit` {fit} needs the cohorts' sizes, as it has no density")
     try:
-        estimates: tuple[float, float, float] = credit.estimate_moments(*counts)
+        known = Moments(*moment_estimates(history))
         if fit is not None:
-            fitted = credit.fit(credit.REGISTRY[fit].law, *counts).values
-            pd, rho = fitted["pd"], fitted["rho"]
-            estimates = pd, pd * (pd + rho * (1 - pd)), rho
+            fitted = fit_law(fit, history).values
+            known = Moments.of(fitted["pd"], fitted["rho"])
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
-    if estimates[2] > 1:
+    if known.rho > 1:
         raise InputError(f"{where}: years with a single obligor push the estimate of rho above 1")
-    years = int((history.obligors > 0).sum())
     method = "moments" if fit is None else f"the likelihood of the {fit} law"
-    source = f"Estimated by {method} from {counted(years, 'year')} of {where}."
-    return Moments(*estimates, history.rating, source, tuple(history.notes))
+    source = f"Estimated by {method} from {counted(year_count(history), 'year')} of {where}"
+    return known._replace(
+        rating=history.rating,
+        source=source + ("." if has_counts else ", whose rates are taken as Theta itself."),
+        notes=(*history.notes, *rate_warnings(history, by_likelihood=fit is not None)),
+    )
 
 
 def from_figures(
@@ -106,5 +165,5 @@ def calibrated(name: str, known: Moments) -> credit.MixingLaw:
     return credit.REGISTRY[name].law.calibrate(known.pd, FIXED_RHO.get(name, known.rho))
 
 
-def history_name(path: str | os.PathLike[str], history: files.History) -> str:
+def history_name(path: str | os.PathLike[str], history: Years) -> str:
     return f"rating {history.rating} in {file_name(path)}" if history.rating else file_name(path)

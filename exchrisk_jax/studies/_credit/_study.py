@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from exchrisk_jax import credit as laws, files
+from exchrisk_jax import credit as laws
 from exchrisk_jax._options import CreditOptions, command_function
 from exchrisk_jax._runtime import Progress, Steps, once, run_cell, run_tasks, together
 from exchrisk_jax._text import counted, figure, percent
@@ -18,11 +18,14 @@ from exchrisk_jax.studies._credit._moments import (
     Moments,
     from_figures,
     from_history,
+    history_name,
     model_names,
+    read_years,
 )
+from exchrisk_jax.studies._credit._no_defaults import Assumption, at_upper_bound, has_no_default
 from exchrisk_jax.studies._credit._plots import Sketch, credit_plots, sketch
 from exchrisk_jax.studies._credit._sharp import sharp_rows, sharp_summary
-from exchrisk_jax.studies._shared._inputs import read_file, refuse, refuse_reading
+from exchrisk_jax.studies._shared._inputs import refuse, refuse_reading
 from exchrisk_jax.studies._shared._measures import Questions, finite_rows
 from exchrisk_jax.studies._shared._simulation import Settings, simulated_rows
 
@@ -65,7 +68,7 @@ def credit(options: CreditOptions, plots: bool, progress: Progress | None) -> Re
         rows=rows,
         warnings=warnings,
         heading=_heading(known, n, loss, grid, third_moment),
-        summary=" ".join(filter(None, sentences)),
+        summary=" ".join(filter(None, [*sentences, known.caveat])),
         convex_bounds=BOUNDS,
         stated=("pd", "rho"),
         plots=credit_plots(sketches, quantity) if plots else (),
@@ -160,10 +163,15 @@ def _known_moments(options: CreditOptions) -> Moments:
     figures = {k: getattr(options, k) for k in ("pd", "rho", "joint_pd", "asset_correlation")}
     if options.history is None:
         refuse("without a history", rating=options.rating, fit=options.fit)
+        refuse("without a history", column_units=options.column_units or None)
         refuse_reading("without a history", options)
         return from_figures(**figures, n=options.n)
+    refuse("with a history, which gives pd and rho", pd=options.pd, joint_pd=options.joint_pd)
+    history = read_years(options)
+    if has_no_default(history):
+        where = history_name(options.history, history)
+        return once(at_upper_bound, where, history, Assumption.of(options), options.fit)
     refuse("with a history, which gives pd and rho", **figures)
-    history = read_file(files.read_history, options.history, options, rating=options.rating)
     return once(from_history, options.history, history, options.fit)
 
 
@@ -194,9 +202,9 @@ def _heading(
     return [
         f"{what} among {counted(n, 'obligor')}",
         f"pd = {known.pd:.6g}, rho = {known.rho:.6g}, joint pd = {known.joint_pd:.6g}"
-        + known.assets_in_heading()
         + ("" if third_moment is None else f", third moment = {third_moment:.6g}")
         + ("" if grid is None else f", grid = {grid:,}"),
+        *known.assets_heading(),
         *filter(None, [known.source]),
     ]
 

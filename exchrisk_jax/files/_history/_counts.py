@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exchrisk_jax.files._source._sheet import Line, Readable, Sheet, read_sheet
+from exchrisk_jax.files._source._sheet import Line, Sheet
 from exchrisk_jax.files._table._header import Places, find_table
 from exchrisk_jax.files._table._numbers import is_missing, parse_number
 from exchrisk_jax.files._table._request import Request
@@ -17,7 +17,7 @@ from exchrisk_jax.result import Source
 _OBLIGORS = "obligors?|firms?|issuers?|companies|borrowers?|names|loans|cohort(?:.?size)?"
 _DEFAULTS = "default(?:s|ed|ers)?"
 _COUNT_OF = r"(?:(?:number|num|no|n|total|#)\W*(?:of)?\W*)?"
-_ROLES = {
+ROLES = {
     "year": "years?|yr|cohort year > period|date|quarter|month",
     "rating": "(?:credit )?(?:ratings?|class|grade)(?: class| grade| category)?",
     "obligors": rf"{_COUNT_OF}(?:{_OBLIGORS}) > n|size|total",
@@ -42,36 +42,26 @@ class History(NamedTuple):
         return getattr(self.notes, "read", ())
 
 
-def read_history(
-    path: Readable,
-    *,
-    rating: str | None = None,
-    sheet: str | None = None,
-    block: str | None = None,
-    decimal: str | None = None,
-    columns: Mapping[str, str] | None = None,
-    where: Mapping[str, str] | None = None,
-) -> History:
-    """Read one rating from a long file (year, rating, obligors, defaults) or a wide one.
-
-    A wide file has two columns for each rating, such as Bobligors and Bdefaults. `rating` may be
-    left out when the file has only one.
-    """
-    request = Request.of(decimal, columns, where, block)
-    is_told = not request.columns.keys().isdisjoint(_COUNTS)
-    table = find_table(
-        read_sheet(path, sheet=sheet),
-        _ROLES,
+def find_counts(source: Sheet, request: Request) -> Table:
+    """The table of a long file (year, rating, obligors, defaults) or of a wide one."""
+    return find_table(
+        source,
+        ROLES,
         [[role] for role in _COUNTS],
         request,
-        other_layout="a pair such as Bobligors and Bdefaults for each rating",
-        paired=None if is_told else _first_pair,
+        other_layout="a default rate, or a pair such as Bobligors and Bdefaults for each rating",
+        paired=_first_pair if request.columns.keys().isdisjoint(_COUNTS) else None,
     )
+
+
+def read_counts(table: Table, request: Request, rating: str | None) -> History:
+    """One rating's counts, from the table that `find_counts` gave."""
+    is_told = not request.columns.keys().isdisjoint(_COUNTS)
     table.keep(request.where)
     pairs = {} if is_told else _pairs(table.header)
     counts = (pair[role] for pair in list(pairs.values()) or [table.columns] for role in _COUNTS)
-    table.choose_mark(decimal, counts, whole=True)
-    chosen = _keep_pair(table, pairs, rating) if pairs else _keep_rating(table, rating)
+    table.choose_mark(request.decimal, counts, whole=True)
+    chosen = _keep_pair(table, pairs, rating) if pairs else keep_rating(table, rating)
     obligors, defaults = _counts(table)
     if not pairs:
         table.warn_of_rivals("obligors", rf"{_NOT_A_RATE}(?!.*default).*(?:{_OBLIGORS})")
@@ -81,25 +71,25 @@ def read_history(
 
 def _keep_pair(table: Table, pairs: Mapping[str, Mapping[str, int]], rating: str | None) -> str:
     """Give the roles to one rating's columns of a wide file, and name the rating."""
-    chosen = _choose(table.source, list(pairs), rating)
+    chosen = choose_rating(table.source, list(pairs), rating)
     table.columns.pop("rating", None)
     table.columns.update(pairs[chosen])
     for role, column in pairs[chosen].items():
         for j, cell in enumerate(table.header.cells):
-            if j != column and _role(cell) == (role, chosen):
+            if j != column and role_of(cell) == (role, chosen):
                 cause = f"the columns {table.name(column)!r} and {cell!r} mean the same: choose, "
                 raise table.source.error(f"{cause}with `columns` obligors=HEADING,defaults=HEADING")
     return chosen
 
 
-def _keep_rating(table: Table, rating: str | None) -> str:
+def keep_rating(table: Table, rating: str | None) -> str:
     """Keep one rating's rows of a long file, and name the rating."""
     if (column := table.columns.get("rating")) is None:
-        return _choose(table.source, [""], rating)
+        return choose_rating(table.source, [""], rating)
     for line in table.body:
         if not line.cell(column):
             raise table.source.error("the rating is missing", line)
-    chosen = _choose(table.source, [line.cell(column) for line in table.body], rating)
+    chosen = choose_rating(table.source, [line.cell(column) for line in table.body], rating)
     table.body = [line for line in table.body if line.cell(column).casefold() == chosen.casefold()]
     return chosen
 
@@ -112,7 +102,7 @@ def _counts(table: Table) -> np.ndarray:
         if all(is_missing(line.cell(column)) for column in pair):
             table.leave_out(line, "it has no counts")
             continue
-        obligors, defaults = (_count(table, line, column) for column in pair)
+        obligors, defaults = (count_in(table, line, column) for column in pair)
         if defaults > obligors:
             cause = f"more defaults ({defaults:,.0f}) than obligors ({obligors:,.0f})"
             raise source.error(cause, line)
@@ -120,12 +110,12 @@ def _counts(table: Table) -> np.ndarray:
         table.body.append(line)
     if not counts:
         raise source.error("there are no counts below the header")
-    _check_years(table)
+    check_years(table)
     # Sorting makes sums, and so every digit of the result, the same for any order of rows.
     return np.array(sorted(without_total_rows(table, np.array(counts)).tolist())).T
 
 
-def _check_years(table: Table) -> None:
+def check_years(table: Table) -> None:
     """Each row has a year of its own, if the file gives years."""
     seen: dict[str, int] = {}
     for line in table.body if "year" in table.columns else ():
@@ -142,7 +132,7 @@ def _pairs(header: Line) -> dict[str, dict[str, int]]:
     """Each rating's columns of obligors and defaults, if the file is wide."""
     found: dict[str, dict[str, int]] = {}
     for column, cell in enumerate(header.cells[:10_000]):
-        if named := _role(cell):
+        if named := role_of(cell):
             found.setdefault(named[1], {}).setdefault(named[0], column)
     if found.pop("", {}).keys() >= {"rating", *_COUNTS}:
         return {}
@@ -153,10 +143,10 @@ def _first_pair(header: Line) -> Places:
     return {role: [j] for role, j in next(iter(_pairs(header).values()), {}).items()}
 
 
-def _role(cell: str) -> tuple[str, str] | None:
+def role_of(cell: str) -> tuple[str, str] | None:
     """What a header cell holds, and for which rating if it names one."""
     words = " ".join(cell.replace("_", " ").split()).strip("#*: ")
-    for role, pattern in _ROLES.items():
+    for role, pattern in ROLES.items():
         if re.fullmatch(pattern.replace(" > ", "|"), words, re.IGNORECASE):
             return role, ""
     for role, pattern in (("obligors", _OBLIGORS), ("defaults", _DEFAULTS)):
@@ -166,7 +156,8 @@ def _role(cell: str) -> tuple[str, str] | None:
     return None
 
 
-def _choose(source: Sheet, names: list[str], rating: str | None) -> str:
+def choose_rating(source: Sheet, names: list[str], rating: str | None) -> str:
+    """The one of `names` that the user asked for, or the only one."""
     ratings: dict[str, str] = {}
     for name in names:
         ratings.setdefault(name.casefold(), name)
@@ -181,7 +172,8 @@ def _choose(source: Sheet, names: list[str], rating: str | None) -> str:
     raise source.error(f"{problem}; the file has {listed}")
 
 
-def _count(table: Table, line: Line, column: int) -> float:
+def count_in(table: Table, line: Line, column: int) -> float:
+    """A cell that must hold a count."""
     source, cell, name = table.source, line.cell(column), table.name(column)
     source.refuse_faults([line], {column: name})
     if is_missing(cell):

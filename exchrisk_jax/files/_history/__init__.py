@@ -1,0 +1,1 @@
+"""Default histories, as counts or as rates."""
