@@ -117,8 +117,9 @@ def _by_rating(header: Line, asked: str | None) -> dict[str, dict[str, int]]:
     if dated and asked and not rates.keys() & {"", asked}:
         named = [j for j in named_columns(cells, asked) if j not in rates.values()]
         rates |= {asked.strip(): j for j in named[:1] if not _counts.role_of(cells[j])}
-    # A lone grade is a cell of a long file, unless it stands beside a heading for the years.
-    if len(rates) == 1 and not dated and _RATING.fullmatch(words(cells[min(rates.values())])):
+    # With no heading for the years, a lone grade is a cell of a long file, and a, b are any names.
+    is_bare = all(_RATING.fullmatch(words(cells[j])) for j in rates.values())
+    if is_bare and not dated and (len(rates) < 2 or 0 in rates.values()):
         return {}
     if "" in rates and any(_counts.role_of(cell) == ("rating", "") for cell in cells):
         return {"": {"rate": rates[""]}}
