@@ -29,6 +29,8 @@ _UNDERFLOW = -705.0
 _COUNTS = np.arange(float(TILE))
 _INTERPOLATION = pieces.interpolation_matrix(np.linspace(0, 1, SPAN))
 _ROW_TOLERANCE = 2e-12  # Above the rounding of exp(-700), and well within the promise.
+# Below this, terms of the interpolation are flushed to zero, and their sum can be negative.
+_NEAR_UNDERFLOW = 1e-290
 _MENDED = 32  # The rough rows in one step. A smooth law has about one for each piece.
 
 
@@ -133,6 +135,7 @@ def expand_block(curve: Curve, n: Any, start: Any, count: int) -> tuple[Array, A
     samples = jnp.where(k[:, None] <= n, samples, 0.0)
     error = pieces.truncation_error(pieces.chebyshev_coefficients(samples))
     rough = (left * TILE < SPAN) | (k + SPAN > n) | (error > _ROW_TOLERANCE * samples.min(axis=1))
+    rough |= (samples.min(axis=1) < _NEAR_UNDERFLOW) & (samples.max(axis=1) > 0)
 
     def mend(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (probs, sums), done = state, step * _MENDED
