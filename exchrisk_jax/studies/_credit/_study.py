@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from exchrisk_jax import credit as laws, files
 from exchrisk_jax._options import CreditOptions, command_function
