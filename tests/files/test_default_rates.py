@@ -139,6 +139,8 @@ def test_what_is_left_out_or_may_be_a_size_is_said():
         ("year,B,B|2001,0.1,0.2", {"rating": "B"}, "mean the same"),
         ("year,n,rate|2001,,0.1|2002,10,0.1", {}, "row 2: n is missing"),
         ("year,rate|2001,0.1", {"column_units": {"pd": "percent"}}, "gives rate the unit"),
+        ("name,pd,exposure|Acme,0.01,100|Bolt,0.02,50", {}, "there is no column of years"),
+        ("year,defaults|2001,3|2002,1", {}, "a column is missing"),
         ("year,n,k|2001,9,1", {"column_units": {"rate": "percent"}}, "is for rates"),
     ],
 )

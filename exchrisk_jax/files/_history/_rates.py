@@ -24,8 +24,9 @@ _QUALIFIER = r"(?:(?:annual|yearly|observed|reali[sz]ed|historical|(?:one|1)[ -]
 _RATE = rf"{_QUALIFIER}(?:default ?(?:rates?|ratio|freq(?:uency)?)|o?dr|odf){_UNIT}"
 _BARE_RATE = rf"{_QUALIFIER}(?:rates?|pd){_UNIT}"
 _SHARE = r"(?:%|pct|per ?cent(?:age)?) default(?:s|ed)?|default(?:s|ed)? (?:pct|per ?cent\w*|bps?)"
+_DEFAULTS = "default(?:s|ed)?"  # A rate only if it is in percent or basis points.
 ROLES = {role: _counts.ROLES[role] for role in ("year", "rating", "obligors")} | {
-    "rate": f"{_RATE} > {_BARE_RATE}|{_SHARE}"
+    "rate": f"{_RATE} > {_BARE_RATE}|{_SHARE} > {_DEFAULTS}"
 }
 # The agencies' grades, their ranges such as CCC/C and Caa-C, and the groups that they publish.
 _GRADE = r"(?:a{1,3}|b{1,3}|c{1,3}|baa?|caa?)[-+\u2212123]?"
@@ -55,11 +56,13 @@ def mentions_rates(source: Sheet, rating: str | None) -> bool:
     """Whether the first rows, or the first column, could be the headings of default rates."""
     lines = source.lines[:HEADER_WITHIN]
     rows = [*lines, Line(0, [line.cell(0) for line in lines])]
-    plain = ROLES["rate"].replace(" > ", "|")
-    return any(
-        _by_rating(row, rating)
-        or any(re.fullmatch(plain, words(cell)) for cell in row.cells[:_MAX_HEADINGS])
-        for row in rows
+    headings = {words(cell) for row in rows for cell in row.cells[:_MAX_HEADINGS]}
+    in_unit = any(
+        divisor(c, fraction=True) > 1 or "%" in c for row in lines for c in row.cells[:50]
+    )
+    pattern = f"{_RATE}|{_BARE_RATE}|{_SHARE}" + (f"|{_DEFAULTS}" if in_unit else "")
+    return any(re.fullmatch(pattern, heading) for heading in headings) or any(
+        _by_rating(row, rating) for row in rows
     )
 
 
@@ -78,7 +81,7 @@ def read_default_rates(
 
     def first_rate(header: Line) -> Places:
         found = {} if is_told else _by_rating(header, rating)
-        return {"rate": [next(iter(found.values()))["rate"]]} if found else {}
+        return {role: [j] for role, j in next(iter(found.values()), {}).items()}
 
     table = find_table(source, ROLES, [["rate"]], request, paired=first_rate)
     table.keep(request.where)
@@ -86,14 +89,15 @@ def read_default_rates(
     columns = [pair["rate"] for pair in wide.values()] or [table.columns["rate"]]
     table.choose_mark(request.decimal, columns)
     cells = [line.cell(j) for j in columns for line in table.body]
-    if wide.keys() - {""}:
+    if wide:
         chosen = _keep_columns(table, wide, rating)
     else:
+        _check_heading(table)
         chosen = _counts.keep_rating(table, rating)
     _keep_years_with_rates(table)
     units = units or _unit_from_elsewhere(table, cells)
     rates = read_rates(table, "rate", units, [chosen] * len(table.body))
-    if not wide.keys() - {""}:
+    if not wide:
         table.warn_of_rivals("rate", "default.*(?:rate|freq)")
     if "obligors" not in table.columns:
         _mention_possible_sizes(table, columns)
@@ -121,20 +125,16 @@ def _by_rating(header: Line, asked: str | None) -> dict[str, dict[str, int]]:
     is_bare = all(_RATING.fullmatch(words(cells[j])) for j in rates.values())
     if is_bare and not dated and (len(rates) < 2 or 0 in rates.values()):
         return {}
-    if "" in rates and any(_counts.role_of(cell) == ("rating", "") for cell in cells):
-        return {"": {"rate": rates[""]}}
+    is_long = any(_counts.role_of(cell) == ("rating", "") for cell in cells)
+    if "" in rates and (is_long or len(rates) == 1):
+        return {}
     found = {name: {"rate": j} for name, j in rates.items()}
     for j, cell in enumerate(cells):
         role, name = _counts.role_of(cell) or ("", "")
         for own in found if role == "obligors" else ():
             if words(own) == words(name):
                 found[own].setdefault("obligors", j)
-    # Several plain columns of rates are left to the search by role, which asks for a choice.
-    is_plain = list(found) == [""] and not _counts.role_of(words(cells[rates[""]]))
-    is_known = is_plain and any(
-        re.fullmatch(ROLES["rate"].replace(" > ", "|"), words(c)) for c in cells
-    )
-    return {} if is_known else found
+    return found
 
 
 def _rating_of_rates(cell: str) -> str | None:
@@ -144,7 +144,7 @@ def _rating_of_rates(cell: str) -> str | None:
     if _OTHER_RATE.search(text):
         return None
     in_unit = divisor(cell, fraction=True) > 1
-    rate = rf"{_RATE}|default(?:s|ed)?" if in_unit else _RATE
+    rate = f"{_RATE}|{_DEFAULTS}" if in_unit else _RATE
     if re.fullmatch(rate, text):
         return ""
     for name in _names(text, rate):
@@ -188,6 +188,18 @@ def _keep_columns(table: Table, wide: Mapping[str, Mapping[str, int]], rating: s
         table.columns.pop("obligors", None)
     table.columns |= {role: j for role, j in wide[chosen].items() if role not in table.given}
     return chosen
+
+
+def _check_heading(table: Table) -> None:
+    """A column headed only PD or Rate may hold forecasts, or belong to a book."""
+    name = table.name(table.columns["rate"])
+    if "rate" in table.given or not re.fullmatch(_BARE_RATE, words(name)):
+        return
+    if "year" not in table.columns and len(table.header.cells) > 1:
+        cause = f"there is no column of years. If {name!r} has yearly default rates, give "
+        raise table.source.error(cause + flag("rate", name))
+    if "pd" in words(name).split():
+        table.notes.append(table.source.remark(f"{name!r} is taken as the observed default rate"))
 
 
 def _keep_years_with_rates(table: Table) -> None:

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 from exchrisk_jax import InputError, credit
 from tests.support import close, slow
@@ -79,12 +79,14 @@ def test_the_maximum_is_scipys_with_zeros_and_ones_censored(name, rates):
         return -peer_loglik(name, rates, best + errors * step)
 
     close(fit.loglik, -loss(np.zeros(2)), 1e-7)
-    hessian = optimize.approx_fprime(
-        np.full(2, -1e-3), lambda x: optimize.approx_fprime(x, loss, 1e-3), 1e-3
-    )
+    steps = 5e-4 * np.eye(2)
+    hessian = [
+        [(loss(a + b) - loss(a - b) - loss(b - a) + loss(-a - b)) / 1e-6 for a in steps]
+        for b in steps
+    ]
     gradient = [(loss(1e-4 * axis) - loss(-1e-4 * axis)) / 2e-4 for axis in np.eye(2)]
     close(gradient, [0, 0], atol=1e-4)
-    close(np.diag(np.linalg.inv(hessian)), [1, 1], 1e-2)
+    close(np.diag(np.linalg.inv(hessian)), [1, 1], 1e-3)
 
 
 @pytest.mark.parametrize(
