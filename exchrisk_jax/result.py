@@ -9,7 +9,19 @@ from typing import Any, NamedTuple
 
 from exchrisk_jax.errors import InputError
 
-__all__ = ["Band", "Column", "Curve", "Grid", "Plot", "Result", "Role", "Row", "Source"]
+__all__ = [
+    "Band",
+    "Bar",
+    "Column",
+    "Contours",
+    "Curve",
+    "Grid",
+    "Plot",
+    "Result",
+    "Role",
+    "Row",
+    "Source",
+]
 
 _DEFERRED = "_with_plots"
 
@@ -89,6 +101,24 @@ class Band(NamedTuple):
     upper: Sequence[float]
 
 
+class Bar(NamedTuple):
+    """One method's range in a plot, with a mark at `value`."""
+
+    method: str
+    low: float
+    value: float
+    high: float
+
+
+class Contours(NamedTuple):
+    """Lines in a plot, along which `z[j][i]` at `x[i]` and `y[j]` equals each of the `levels`."""
+
+    x: Sequence[float]
+    y: Sequence[float]
+    z: Sequence[Sequence[float]]
+    levels: Sequence[float]
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Plot:
     """A plot as plain data. A scale is "linear", "log", or "level" for confidence levels."""
@@ -103,6 +133,8 @@ class Plot:
     y_scale: str = "linear"
     y_floor: float | None = None
     x_names: Sequence[str] = ()  # Labels for x = 1, 2, ...
+    bars: Sequence[Bar] = ()  # At x = 1, 2, ...
+    contours: Contours | None = None
 
     def figure(self) -> Any:
         """The plot as a Matplotlib figure, to change or to save."""
@@ -124,7 +156,9 @@ class Result:
 
     - `convex_bounds` are the methods that bound TVaR and stop-loss but not VaR;
     - `approximations` stand among bounds, and are not bounds;
-    - `stated` measures are given elsewhere, and `tabulated` ones get a column, as `mean` does;
+    - `stated` measures and methods are given elsewhere;
+    - `tabulated` measures get a column, as `mean` does;
+    - `sections` are the titles of tables apart, each with the methods that it takes;
     - `part_name` says what a row's `part` is, and `part_columns` picks those that tables show;
     - `grids` are further tables.
     """
@@ -140,6 +174,7 @@ class Result:
     approximations: Sequence[str] = ()
     stated: Sequence[str] = ()
     tabulated: Sequence[str] = ()
+    sections: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
     part_name: str = "part"
     part_columns: Sequence[tuple[str, str, float | None]] | None = None
     digits: int = 4

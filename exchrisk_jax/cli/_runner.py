@@ -39,6 +39,7 @@ def run(
     try:
         _check_report(page)
         result = study()
+        result = dataclasses.replace(result, summary=_with_flags(result.summary, options))
         if page is not None:
             flagged = [_with_flags(warning, options) for warning in result.warnings]
             text = report.to_html(dataclasses.replace(result, warnings=flagged))

@@ -26,7 +26,17 @@ from exchrisk_jax.credit._count._steps import (
     compile_ahead as compile_ahead,
 )
 from exchrisk_jax.credit._estimation._calibration import Calibration, calibrate_to
+from exchrisk_jax.credit._estimation._extremes import (
+    ProfileInterval,
+    extreme_steps as extreme_steps,
+    parameter_intervals as parameter_intervals,
+)
 from exchrisk_jax.credit._estimation._fit import Fit, fit
+from exchrisk_jax.credit._estimation._interval import (
+    history_region as history_region,
+    profile_interval,
+    rates_region as rates_region,
+)
 from exchrisk_jax.credit._estimation._likelihood import log_likelihood
 from exchrisk_jax.credit._estimation._moments import MomentEstimates, estimate_moments
 from exchrisk_jax.credit._estimation._no_defaults import pd_upper_bound as pd_upper_bound
@@ -35,6 +45,11 @@ from exchrisk_jax.credit._estimation._rates import (
     fit_rates as fit_rates,
     has_density as has_density,
     rate_moments as rate_moments,
+)
+from exchrisk_jax.credit._estimation._region import (
+    Region as Region,
+    likelihood_region as likelihood_region,
+    max_drop as max_drop,
 )
 from exchrisk_jax.credit._mixing._asset_correlation import (
     assets_from_rho as assets_from_rho,
@@ -96,6 +111,7 @@ __all__ = [
     "PositiveFactor",
     "Probit",
     "ProbitFactor",
+    "ProfileInterval",
     "Ruin",
     "SharpBound",
     "SharpBounds",
@@ -112,5 +128,6 @@ __all__ = [
     "least_rho",
     "log_likelihood",
     "parameter",
+    "profile_interval",
     "sharp_bounds",
 ]

@@ -27,7 +27,7 @@ def lay_out(result: Result, most_parts: int) -> Layout:
     parts: list[Row] = []
     parameters: dict[str, list[str]] = {}
     for row in result.rows:
-        if row.measure in result.stated:
+        if row.measure in result.stated or row.method in result.stated:
             continue
         if row.part is not None:
             parts += [row] * (result.part_columns is None or row[:3] in result.part_columns)
@@ -38,7 +38,14 @@ def lay_out(result: Result, most_parts: int) -> Layout:
             text = f"{row.measure} = {_parameter(row.value)}{error}"
             parameters.setdefault(row.method, []).append(text)
 
-    grids = [_grid(result, "", "method", totals, lambda row: row.method, _heads)] if totals else []
+    titles = {method: title for title, methods in result.sections.items() for method in methods}
+    sections: dict[str, list[Row]] = {}
+    for row in totals:
+        sections.setdefault(titles.get(row.method, ""), []).append(row)
+    grids = [
+        _grid(result, title, "method", rows, lambda row: row.method, _heads)
+        for title, rows in sections.items()
+    ]
     grids += result.grids
     shown = set(_distinct(row.part for row in parts)[:most_parts])
     hidden = len({row.part for row in parts}) - len(shown)

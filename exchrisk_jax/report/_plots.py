@@ -13,7 +13,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
 from exchrisk_jax._text import figure, percent, printable
-from exchrisk_jax.result import Plot
+from exchrisk_jax.result import Contours, Plot
 
 # Paul Tol's "muted" scheme, which colour-blind readers can tell apart, with greys at the ends.
 _COLOURS = (
@@ -33,6 +33,7 @@ _DASHES = ("-", (0, (5, 2)), "-", (0, (1, 1.5)))
 _MARKS = "osD^vP"
 _WIDTH, _HEIGHT = 6.6, 4.6  # In inches.
 _LEGEND_WIDTH, _TITLE_WIDTH = 80, 55  # In characters.
+_MAX_UPRIGHT_NAMES = 5
 _STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",
     "font.family": "sans-serif",
@@ -92,11 +93,24 @@ def _draw(canvas: Figure | SubFigure, plot: Plot, methods: Sequence[str], legend
     axes = canvas.subplots()
     if plot.band:
         axes.fill_between(*plot.band[1:], color="#dfe6ee", label=plot.band.label, linewidth=0)
+    if plot.contours:
+        _draw_contours(axes, plot.contours)
     known = any(curve.method in methods for curve in plot.curves)
     methods = [*methods, *(c.method for c in plot.curves if c.method not in methods)]
+    for x, bar in enumerate(plot.bars, start=1):
+        colour = _COLOURS[
+            (methods.index(bar.method) if bar.method in methods else x) % len(_COLOURS)
+        ]
+        axes.vlines(x, bar.low, bar.high, color=colour, linewidth=9)
+        label = "fitted" if x == 1 else None
+        axes.plot(x, bar.value, "o", ms=5, color="black", markerfacecolor="white", label=label)
     for index, curve in enumerate(plot.curves):
         place = methods.index(curve.method) if known else (2 + 4 * index) % len(_COLOURS)
         colour, dashes = _COLOURS[place % len(_COLOURS)], _DASHES[place % len(_DASHES)]
+        if plot.bars or (plot.contours and not curve.joined):
+            mark = {"marker": "_", "ms": 22} if plot.bars else {"marker": "+", "ms": 10}
+            axes.plot(curve.x, curve.y, ls="", color="black", label=curve.method, **mark)
+            continue
         marked = not curve.joined or (len(curve.x) <= 30 and len(curve.x) != 2)
         large = not curve.joined and len(curve.x) <= 30
         axes.plot(
@@ -118,11 +132,24 @@ def _draw(canvas: Figure | SubFigure, plot: Plot, methods: Sequence[str], legend
     return axes
 
 
+def _draw_contours(axes: Axes, contours: Contours) -> None:
+    if contours.levels:
+        lines = axes.contour(
+            *contours[:3], levels=contours.levels, colors="#666666", linewidths=0.7
+        )
+        axes.clabel(lines, fmt=lambda value: figure(value, 4), fontsize=9)
+        axes.grid(False)
+
+
 def _scale(axes: Axes, plot: Plot) -> None:
     plain = FuncFormatter(lambda value, _: figure(value))
     if plot.x_names:
         axes.set_xticks(range(1, len(plot.x_names) + 1), map(printable, plot.x_names))
-        axes.set_xlim(0.7, len(plot.x_names) + 0.3)
+        margin = 0.5 if plot.bars else 0.3
+        axes.set_xlim(1 - margin, len(plot.x_names) + margin)
+        if len(plot.bars) > _MAX_UPRIGHT_NAMES:
+            for name in axes.get_xticklabels():
+                name.set(rotation=35, horizontalalignment="right", rotation_mode="anchor")
     elif plot.x_scale == "level":
         axes.set_xscale("logit")
         first, last = axes.get_xlim()

@@ -1,5 +1,6 @@
 """The fit study: every mixing law by maximum likelihood, ranked by AIC."""
 
+import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,6 +11,15 @@ from exchrisk_jax._runtime import Progress, run_tasks
 from exchrisk_jax._text import counted, figure
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.result import Curve, Plot, Result, Row
+from exchrisk_jax.studies._credit._interval_plots import regions_plot
+from exchrisk_jax.studies._credit._intervals import (
+    Uncertainty,
+    fitted_regions,
+    interval_methods,
+    interval_rows,
+    interval_summary,
+    parameter_grids,
+)
 from exchrisk_jax.studies._credit._moments import (
     Years,
     fit_law,
@@ -71,7 +81,7 @@ def fit(options: FitOptions, plots: bool, progress: Progress | None) -> Result:
         for measure, value in (each.values | {"loglik": each.loglik, "AIC": each.aic}).items()
     ]
     rows, lost = finite_rows(rows, "on the boundary")
-    return Result(
+    result = Result(
         command="fit",
         inputs={"rating": years.rating, "models": names},
         rows=rows,
@@ -85,6 +95,32 @@ def fit(options: FitOptions, plots: bool, progress: Progress | None) -> Result:
         tabulated=("pd", "rho", "loglik", "AIC"),
         digits=5,
         plots=[_plot(fits, years)] if plots and fits else (),
+    )
+    if options.interval is None:
+        advice = " pd and rho are estimates: `interval` 0.95 gives their ranges." if fits else ""
+        return dataclasses.replace(result, summary=result.summary + advice)
+    return _with_intervals(result, fits, years, options.interval, progress)
+
+
+def _with_intervals(
+    result: Result,
+    fits: Mapping[str, credit.Fit],
+    years: Years,
+    confidence: float,
+    progress: Progress | None,
+) -> Result:
+    regions, warnings = fitted_regions(years, list(fits), confidence, fits, progress)
+    by_law = {name: Uncertainty.of_parameters(region) for name, region in regions.items()}
+    allowed = interval_summary(by_law, ("rho", None), confidence)
+    plots = [regions_plot(by_law, confidence)] if result.plots and by_law else []
+    return dataclasses.replace(
+        result,
+        rows=[*result.rows, *interval_rows(by_law)],
+        warnings=[*result.warnings, *warnings],
+        summary=f"{result.summary} pd and rho are estimates. {allowed}",
+        stated=interval_methods(by_law),
+        grids=parameter_grids(by_law, confidence),
+        plots=[*result.plots, *plots],
     )
 
 

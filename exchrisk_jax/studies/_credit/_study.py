@@ -1,8 +1,9 @@
 """The credit study: every model that shares a pd and a rho, beside the bounds on all of them."""
 
+import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from exchrisk_jax import credit as laws
@@ -13,9 +14,19 @@ from exchrisk_jax.credit import Count, calibrated_steps
 from exchrisk_jax.errors import AccuracyError
 from exchrisk_jax.result import Result, Row
 from exchrisk_jax.studies._credit._counts import BOUNDS, count_figures, count_steps
+from exchrisk_jax.studies._credit._interval_plots import interval_plots
+from exchrisk_jax.studies._credit._intervals import (
+    Uncertainty,
+    interval_methods,
+    interval_rows,
+    interval_steps,
+    interval_summary,
+    parameter_grids,
+)
 from exchrisk_jax.studies._credit._moments import (
     FIXED_RHO,
     Moments,
+    Years,
     from_figures,
     from_history,
     history_name,
@@ -39,6 +50,7 @@ class _Findings(NamedTuple):
     known: Moments
     grid: int | None
     sketches: dict[str, Sketch]
+    intervals: dict[str, Uncertainty]
 
 
 @command_function(CreditOptions)
@@ -49,11 +61,11 @@ def credit(options: CreditOptions, plots: bool, progress: Progress | None) -> Re
     [120.3, 731.6]
     """
     n, loss, third_moment = options.n, options.loss, options.third_moment
-    rows, warnings, known, grid, sketches = run_cell(_findings(options, plots, progress))
+    rows, warnings, known, grid, sketches, intervals = run_cell(_findings(options, plots, progress))
     level = max(options.levels)
     sentences = _summary(rows, level, known, grid, third_moment), sharp_summary(rows, level)
     quantity = "number of defaults" if loss == 1 else "loss"
-    return Result(
+    result = Result(
         command="credit",
         inputs={
             "rating": known.rating,
@@ -68,10 +80,22 @@ def credit(options: CreditOptions, plots: bool, progress: Progress | None) -> Re
         rows=rows,
         warnings=warnings,
         heading=_heading(known, n, loss, grid, third_moment),
-        summary=" ".join(filter(None, [*sentences, known.caveat])),
+        summary=" ".join(filter(None, [*sentences, _caveat(options, known, intervals)])),
         convex_bounds=BOUNDS,
         stated=("pd", "rho"),
         plots=credit_plots(sketches, quantity) if plots else (),
+    )
+    if not intervals or (confidence := options.interval) is None:
+        return result
+    title = (
+        f"Each law by its own likelihood, with {percent(confidence)} profile-likelihood intervals"
+    )
+    more = interval_plots(intervals, rows, n, loss, level, confidence) if plots else []
+    return dataclasses.replace(
+        result,
+        sections={title: interval_methods(intervals)},
+        grids=parameter_grids(intervals, confidence),
+        plots=[*result.plots, *more],
     )
 
 
@@ -86,8 +110,14 @@ def _findings(options: CreditOptions, plots: bool, progress: Progress | None) ->
     asked, settings = Questions(options.levels, options.retentions), Settings.of(options)
     if not options.sharp:
         refuse("without `sharp`", unimodal=options.unimodal)
-    known = _known_moments(options)
+    known, years = _known_moments(options)
     warnings = list(known.notes)
+    if years is not None and known.rho == 0 and options.fit != "independent":
+        warnings.append(
+            "the estimate of rho is 0, on the boundary, so the laws and both bounds are all those "
+            "of independent defaults. The history does not rule out a correlation, and a much "
+            "heavier tail" + (": `interval` shows how much" if options.interval is None else "")
+        )
     if known.rho >= 0:
         steps, grid = count_steps(model_names(options.models), known, n, third_moment, grid)
         warnings += _grid_warnings(known, grid, third_moment)
@@ -156,23 +186,44 @@ def _findings(options: CreditOptions, plots: bool, progress: Progress | None) ->
         itertools.chain(*(by_method[method] for method in shown), extremes),
         f"at rho = {known.rho:g}",
     )
-    return _Findings(rows, warnings + lost, known, grid, {m: sketches[m] for m in shown if plots})
+    warnings += lost
+    intervals: dict[str, Uncertainty] = {}
+    if years is not None and options.interval is not None:
+        intervals, more = yield from interval_steps(years, options, options.interval, progress)
+        rows += interval_rows(intervals)
+        warnings += [warning for warning in more if warning not in warnings]
+    return _Findings(
+        rows, warnings, known, grid, {m: sketches[m] for m in shown if plots}, intervals
+    )
 
 
-def _known_moments(options: CreditOptions) -> Moments:
+def _known_moments(options: CreditOptions) -> tuple[Moments, Years | None]:
+    """pd and rho, and the history if they are estimates from it."""
     figures = {k: getattr(options, k) for k in ("pd", "rho", "joint_pd", "asset_correlation")}
     if options.history is None:
         refuse("without a history", rating=options.rating, fit=options.fit)
+        refuse("without a history", interval=options.interval)
         refuse("without a history", column_units=options.column_units or None)
         refuse_reading("without a history", options)
-        return from_figures(**figures, n=options.n)
+        return from_figures(**figures, n=options.n), None
     refuse("with a history, which gives pd and rho", pd=options.pd, joint_pd=options.joint_pd)
     history = read_years(options)
     if has_no_default(history):
         where = history_name(options.history, history)
-        return once(at_upper_bound, where, history, Assumption.of(options), options.fit)
+        return once(at_upper_bound, where, history, Assumption.of(options), options.fit), None
     refuse("with a history, which gives pd and rho", **figures)
-    return once(from_history, options.history, history, options.fit)
+    return once(from_history, options.history, history, options.fit), history
+
+
+def _caveat(options: CreditOptions, known: Moments, intervals: Mapping[str, Uncertainty]) -> str:
+    """The closing sentence on where pd and rho came from."""
+    if known.caveat or options.history is None:
+        return known.caveat
+    text = "But pd and rho are estimates, which these figures take as exact"
+    if options.interval is None:
+        return f"{text}: `interval` 0.95 shows how far the history leaves the tail in doubt."
+    key = "TVaR", max(options.levels)
+    return f"{text}. {interval_summary(intervals, key, options.interval)}"
 
 
 def _grid_warnings(known: Moments, grid: int | None, third_moment: float | None) -> list[str]:
