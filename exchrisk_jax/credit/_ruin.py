@@ -1,6 +1,8 @@
 """Ruin probabilities in discrete time, when the probability of a claim follows a mixing law."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +15,9 @@ from exchrisk_jax import _runtime, numerics
 from exchrisk_jax._options import MAX_CAPITAL, MAX_HORIZON, MAX_OBLIGORS
 from exchrisk_jax.credit._mixing._law import MixingLaw, checked_law
 from exchrisk_jax.credit._mixing._quadrature import theta_quadrature
+from exchrisk_jax.credit._mixing._traced_quadrature import traced_quadrature
 from exchrisk_jax.distributions import Discrete, Lattice
-from exchrisk_jax.errors import InputError
+from exchrisk_jax.errors import InputError, UnsupportedTransformation
 
 MAX_CLAIM = 10_000
 _MAX_WORK = 3e8
@@ -27,6 +30,8 @@ _CAPITALS_AT_ONCE = 4096
 # Within a horizon only the cells in use are visited, so the padding costs only memory.
 _GRID_CLASSES = (1 << 12, 1 << 16)
 _BLOCK = 128
+# A traced law has thousands of slots for nodes, and a chunk of unused ones is skipped.
+_TRACED_NODES = 64
 
 
 class _Claims(NamedTuple):
@@ -37,21 +42,52 @@ class _Claims(NamedTuple):
     used: Any
 
 
+class _Horizon(NamedTuple):
+    """Ruin within `periods`, which is wanted at capitals below `end` - `periods`."""
+
+    claims: _Claims
+    periods: int
+    end: int
+
+    def edges(self) -> np.ndarray:
+        """Panels of theta, as wide as a few standard errors of the share of periods with claims."""
+        return np.sin(np.linspace(0, np.pi / 2, 3 + int(math.sqrt(self.periods) / 2))) ** 2
+
+    def ruin(self, theta: Any, weights: Any) -> Array:
+        grid = _runtime.size_class(self.end, *_GRID_CLASSES)
+        periods, end = np.int64(self.periods), np.int64(self.end)
+        return _finite_time_ruin(theta, weights, self.claims, periods, end, grid)
+
+    def at(self, capitals: np.ndarray, theta: Array) -> Array:
+        """Ruin given each theta, of shape (capitals, nodes)."""
+        places = capitals + self.periods
+        return (
+            self.ruin(theta, None)[np.minimum(places, self.end - 1)] * (places < self.end)[:, None]
+        )
+
+
 class Ruin:
     """Capital gains 1 a period, and with probability Theta loses a `claim`.
 
     Ruin is falling below 0. The claim is a whole number, or a discrete distribution of whole
-    numbers from 1. This is a plain Python object, not a pytree. Its quadrature is built in NumPy
-    and only its recursions are JAX kernels, so `jit`, `vmap` and `grad` do not apply.
+    numbers from 1. This is a plain Python object, not a pytree: build it inside the function that
+    is transformed. `floor` and `probability` then work under `jit`, `vmap` and `grad` in the law.
 
     >>> from exchrisk_jax import credit
     >>> lender = credit.Ruin(credit.Beta(3.08, 59.8), claim=15)
     >>> round(float(lender.probability(100)), 6), round(lender.floor(), 6), lender.capital(0.2)
     (0.267297, 0.224038, None)
+    >>> import jax
+    >>> round(float(jax.grad(lambda a: credit.Ruin(credit.Beta(a, 59.8), 15).floor())(3.08)), 6)
+    0.164499
     """
 
     def __init__(self, law: MixingLaw, claim: int | Discrete | Lattice) -> None:
         self.law = checked_law(law)
+        _runtime.refuse_traced(
+            "it fixes the shape of the recursion, so build it outside the transformed function",
+            claim=claim,
+        )
         if isinstance(claim, (Discrete, Lattice)):
             probs = np.asarray(claim.probs)
             sizes = _runtime.whole_numbers("claim", np.asarray(claim.values)[probs > 0], MAX_CLAIM)
@@ -61,19 +97,44 @@ class Ruin:
         else:
             self._probs = np.bincount([_runtime.checked_count("claim", claim, 1, MAX_CLAIM)]) * 1.0
         self._tail = np.cumsum(self._probs[:0:-1])[::-1]  # P(X > j), from j = 0.
-        self._critical = 1 / self._tail.sum()
+        # Claims outrun the income from this theta on, and 20 times 0.05 is 1.
+        self._critical = 1 / self._tail.sum() * (1 - 1e-14) if self._tail.size > 1 else math.inf
 
-    def floor(self) -> float:
-        """The probability of ruin that no capital removes: that claims outrun the income."""
+    def floor(self) -> Any:
+        """The probability of ruin that no capital removes: that claims outrun the income.
+
+        It is a float, or a JAX scalar under a transformation.
+        """
+        if not _runtime.is_direct(self.law):
+            return self._traced(None, np.zeros(0), self._critical)
         return self._net_profit_quadrature()[2]
 
     def probability(self, capital: ArrayLike, *, horizon: int | None = None) -> Array:
         """The probability of ruin ever, or within `horizon` periods, at each whole `capital`."""
         places = _runtime.whole_numbers("capital", capital, MAX_CAPITAL).astype(int)
-        return jax.device_put(self._curve(int(places.max(initial=0)), horizon)[places])
+        max_capital = int(places.max(initial=0))
+        if _runtime.is_direct(self.law):
+            return jax.device_put(self._curve(max_capital, horizon)[places])
+        if horizon is None and self._tail.size == 1:
+            horizon = 1  # A claim of 1 never ruins, but its odds could be infinite.
+        if horizon is None:
+            _require_work((max_capital + 1) * self._tail.size)
+            given = functools.partial(_ultimate_at, self._padded_tail(), places.ravel())
+            mixed = self._traced(given, self._ultimate_edges(), self._critical)
+        else:
+            within = self._within(max_capital, horizon)
+            given = functools.partial(within.at, places.ravel())
+            mixed = self._traced(given, within.edges(), math.inf)
+        # Rounding may pass 1. Taking it off must leave the derivative as it is.
+        return (mixed - lax.stop_gradient(jnp.maximum(mixed - 1, 0))).reshape(places.shape)
 
     def capital(self, target: float, *, horizon: int | None = None) -> int | None:
         """The smallest capital at which the probability of ruin is `target` or less, or None."""
+        if not _runtime.is_direct(self.law, target):
+            raise UnsupportedTransformation(
+                "the smallest capital is a whole number that the host searches for, so it does "
+                "not work under jit, vmap or grad: transform `probability` instead"
+            )
         target = float(_runtime.checked("target", target, "(0, 1)", ndim=0))
         if horizon is None and self.floor() >= target:
             return None
@@ -82,19 +143,33 @@ class Ruin:
                 return int(enough[0])
         raise InputError(f"this `target` needs a capital past the limit of {MAX_CAPITAL:,}")
 
+    def _traced(
+        self, given: Callable[[Array], Array] | None, edges: np.ndarray, critical: float
+    ) -> Array:
+        """P(Theta >= `critical`), plus the mean below it of the ruin `given` theta, if any."""
+
+        def mixed(law: MixingLaw) -> Array:
+            theta, weights, safe = traced_quadrature(law, _cuts(edges), MAX_OBLIGORS, critical)
+            # This keeps a NaN weight, which marks a law that is not valid.
+            floor = weights @ (1.0 - safe)
+            return floor if given is None else floor + _mixture(given, theta, weights, safe)
+
+        return jax.jit(lambda law: law._evaluate(mixed))(self.law)
+
     def _quadrature(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        inner = edges[(edges > 0) & (edges < 1)]
-        cuts = np.concatenate([np.log(inner / (1 - inner)), np.arange(-40.0, 41)])
-        theta, _, weights = theta_quadrature(self.law, cuts, MAX_OBLIGORS)
+        theta, _, weights = theta_quadrature(self.law, _cuts(edges), MAX_OBLIGORS)
         return numerics.condensed((theta, weights), edges, lambda _: _NODES)
 
+    def _ultimate_edges(self) -> np.ndarray:
+        """Panels that crowd toward the critical probability, where ruin rises steeply."""
+        return self._critical * np.append(1 - 0.5 ** np.arange(1, 24), 1)
+
     def _net_profit_quadrature(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """Nodes below the critical probability, which crowd toward it, and the mass above."""
+        """Nodes below the critical probability, and the mass above."""
         if self._tail.size == 1:
             return np.zeros(1), np.ones(1), 0.0
-        critical = self._critical * (1 - 1e-14)  # 20 times 0.05 is 1.
-        theta, weights = self._quadrature(critical * np.append(1 - 0.5 ** np.arange(24), 1))
-        safe = theta < critical
+        theta, weights = self._quadrature(np.append(0, self._ultimate_edges()))
+        safe = theta < self._critical
         return np.append(theta[safe], 0), np.append(weights[safe], 0), float(weights[~safe].sum())
 
     def _curve(self, max_capital: int, horizon: int | None) -> np.ndarray:
@@ -104,33 +179,89 @@ class Ruin:
             _require_work((max_capital + 1) * self._tail.size)
             parts = _in_chunks(theta, weights, _ULTIMATE_NODES)
             return np.minimum(floor + sum(self._ultimate(*x, max_capital + 1) for x in parts), 1.0)
+        within = self._within(max_capital, horizon)
+        parts = _in_chunks(*self._quadrature(within.edges()), _FINITE_TIME_NODES)
+        curve = np.sum([np.asarray(within.ruin(*x)) for x in parts], axis=0)
+        return _runtime.padded(np.minimum(curve, 1.0)[within.periods : within.end], max_capital + 1)
+
+    def _within(self, max_capital: int, horizon: int) -> _Horizon:
         periods = _runtime.checked_count("horizon", horizon, 1, MAX_HORIZON)
         sizes = np.flatnonzero(self._probs)
         reach = min(max_capital, periods * (int(sizes[-1]) - 1)) + 1
         _require_work((reach + periods) * periods * sizes.size)
-        angles = np.linspace(0, np.pi / 2, 3 + int(math.sqrt(periods) / 2))
         claims = _Claims(
             _runtime.padded(sizes, MAX_CLAIM),
             _runtime.padded(self._probs[sizes], MAX_CLAIM),
             np.int64(sizes.size),
         )
-        end, rule = reach + periods, self._quadrature(np.sin(angles) ** 2)
-        grid = _runtime.size_class(end, *_GRID_CLASSES)
-        curve = np.zeros(grid)
-        for theta, weights in _in_chunks(*rule, _FINITE_TIME_NODES):
-            part = _finite_time_ruin(theta, weights, claims, np.int64(periods), np.int64(end), grid)
-            curve += np.asarray(part)
-        return _runtime.padded(np.minimum(curve, 1.0)[periods : periods + reach], max_capital + 1)
+        return _Horizon(claims, periods, reach + periods)
+
+    def _padded_tail(self) -> np.ndarray:
+        span = _runtime.size_class(self._tail.size, *_CLAIM_CLASSES)
+        return _runtime.padded(self._tail[1:], span)
 
     def _ultimate(self, theta: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-        span = _runtime.size_class(self._tail.size, *_CLAIM_CLASSES)
-        recent: Any = np.ones((span, theta.size))
-        tail, runs = _runtime.padded(self._tail[1:], span), []
+        tail, runs = self._padded_tail(), []
+        recent: Any = np.ones((tail.size, theta.size))
         for first in range(0, count, _CAPITALS_AT_ONCE):
             bounds = np.array([first, min(first + _CAPITALS_AT_ONCE, count)])
             recent, run = _ultimate_ruin(theta, weights, tail, recent, *bounds)
             runs.append(run)
         return np.concatenate(runs)[:count]
+
+
+def _cuts(edges: np.ndarray) -> np.ndarray:
+    """The logits of `edges`, among others so close that a power of theta is smooth between them."""
+    inner = edges[(edges > 0) & (edges < 1)]
+    return np.concatenate([np.log(inner / (1 - inner)), np.arange(-40.0, 41)])
+
+
+def _mixture(given: Callable[[Array], Array], theta: Array, weights: Array, live: Array) -> Array:
+    """The sum over the `live` nodes of their weights times `given(theta)`, a column for each."""
+    size = min(theta.size, _TRACED_NODES)
+    order, slots = jnp.argsort(~live, stable=True), theta.size + -theta.size % size
+    chunks = [
+        _runtime.padded(x[order], slots, 0).reshape(-1, size)
+        for x in (jnp.where(live, theta, 0.0), jnp.where(live, weights, 0.0), live)
+    ]
+
+    @jax.checkpoint
+    def add(total: Array, chunk: list[Array]) -> tuple[Array, None]:
+        theta, weights, live = chunk
+        return lax.cond(
+            live[0], lambda: total + _by_node(given)(theta) @ weights, lambda: total
+        ), None
+
+    return lax.scan(add, jnp.zeros(len(jax.eval_shape(given, chunks[0][0]))), chunks)[0]
+
+
+def _by_node(fn: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """`fn`, whose column j depends on theta[j] alone, differentiable in either mode.
+
+    Reverse mode cannot pass the recursions, but one forward pass gives every node's derivative.
+    """
+
+    def rule(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+        value, slopes = _by_node(lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),)))(*primals)
+        return value, jax.tree.map(lambda columns: columns * tangents[0][None, :], slopes)
+
+    wrapped = jax.custom_jvp(lambda theta: fn(theta))
+    wrapped.defjvp(rule)
+    return wrapped
+
+
+def _ultimate_at(tail: np.ndarray, capitals: np.ndarray, theta: Array) -> Array:
+    """Ultimate ruin given each theta, of shape (capitals, nodes)."""
+    runs, places = np.divmod(capitals, _CAPITALS_AT_ONCE)
+
+    def advance(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = j * _CAPITALS_AT_ONCE
+        end = jnp.minimum(first + _CAPITALS_AT_ONCE, capitals.max(initial=0) + 1)
+        recent, run = _ultimate_ruin(theta, None, tail, state[0], first, end)
+        return recent, jnp.where((j == runs)[:, None], run[places], state[1])
+
+    start = jnp.ones((tail.size, theta.size)), jnp.zeros((capitals.size, theta.size))
+    return lax.fori_loop(0, runs.max(initial=0) + 1, advance, start)[1]
 
 
 def _require_work(work: float) -> None:
@@ -153,7 +284,7 @@ def _in_chunks(
 def _ultimate_ruin(
     theta: Any, weights: Any, tail: Any, recent: Any, first: Any, end: Any
 ) -> tuple[Array, Array]:
-    """Ultimate ruin at capitals from `first` up to `end`, mixed over `theta`.
+    """Ultimate ruin at capitals from `first` up to `end`, mixed over `theta` if it has `weights`.
 
     psi(u) = theta / (1 - theta) sum_(j >= 1) P(X > j) psi(u - j), with psi = 1 below 0. This
     recursion has no subtraction, so small probabilities keep their digits. `recent` is a ring of
@@ -167,10 +298,11 @@ def _ultimate_ruin(
         psi = odds * (lax.dynamic_slice_in_dim(twice, span - place, span) @ recent)
         return (
             lax.dynamic_update_index_in_dim(recent, psi, place, 0),
-            lax.dynamic_update_index_in_dim(curve, weights @ psi, u - first, 0),
+            lax.dynamic_update_index_in_dim(curve, _mixed(psi, weights), u - first, 0),
         )
 
-    return lax.fori_loop(first, end, step, (recent, jnp.zeros(_CAPITALS_AT_ONCE)))
+    shape = (_CAPITALS_AT_ONCE, *(theta.shape if weights is None else ()))
+    return lax.fori_loop(first, end, step, (recent, jnp.zeros(shape)))
 
 
 @_runtime.stored_kernel
@@ -205,4 +337,8 @@ def _finite_time_ruin(
 
         return lax.fori_loop(0, top + 1 - t // _BLOCK, block, psi)
 
-    return lax.fori_loop(1, periods + 1, period, jnp.zeros((grid, theta.size))) @ weights
+    return _mixed(lax.fori_loop(1, periods + 1, period, jnp.zeros((grid, theta.size))), weights)
+
+
+def _mixed(psi: Array, weights: Array | None) -> Array:
+    return psi if weights is None else psi @ weights
