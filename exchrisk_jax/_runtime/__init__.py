@@ -27,6 +27,7 @@ from exchrisk_jax._runtime._checks import (
     refuse_traced,
     replaced,
     require,
+    scalar,
     spoil,
     whole_numbers,
 )
@@ -98,6 +99,7 @@ __all__ = [
     "run_cell",
     "run_cells",
     "run_tasks",
+    "scalar",
     "size_class",
     "small_kernel",
     "spoil",

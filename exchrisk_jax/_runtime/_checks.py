@@ -61,6 +61,11 @@ def numpy_for(*trees: Any) -> Any:
     return jnp if is_traced(trees) else np
 
 
+def scalar(value: Any) -> Any:
+    """One number as a float, unless it is traced."""
+    return value if is_traced(value) else float(value)
+
+
 def spoil(tree: T, ok: Any) -> T:
     """Make values and their derivatives NaN where `ok` is false (`where` would give 0)."""
     factor = jnp.where(ok, 1.0, jnp.nan)

@@ -11,7 +11,8 @@ from exchrisk_jax.capital._lines import as_lines
 class Allocation(NamedTuple):
     """The `total` TVaR, each line's `standalone` TVaR, and its capital under each rule in `shares`.
 
-    A rule that is undefined is in `missing` instead, with the cause.
+    A rule that is undefined is in `missing` instead, with the cause. Under `jit` or `vmap` it
+    stays in `shares`, as NaN. Under any transformation the numbers are JAX arrays.
     """
 
     total: float
@@ -23,7 +24,7 @@ class Allocation(NamedTuple):
     @property
     def diversification(self) -> float:
         """What the lines save by standing together."""
-        return float(self.standalone.sum() - self.total)
+        return _runtime.scalar(self.standalone.sum() - self.total)
 
 
 def allocate(model: Any, level: float) -> Allocation:
@@ -34,24 +35,34 @@ def allocate(model: Any, level: float) -> Allocation:
     - "relative": in proportion to the stand-alone TVaRs.
     - "wang": each line's mean under the exponential tilt that gives the total its TVaR.
 
+    It works under `jit`, `vmap` and `grad`, in the scenarios and their weights, in a law's
+    parameters, and in the `level`.
+
     >>> allocate([[0, 1], [2, 0], [4, 6], [9, 1]], 0.5).shares["tail"].tolist()
     [6.5, 3.5]
     """
-    lines, level = as_lines(model), float(_runtime.checked("level", level, "(0, 1)", ndim=0))
-    (tail, covariances, wang, rate), standalone = lines.shares(level), lines.standalone(level)
-    total, shares, missing = float(tail.sum()), {"tail": tail}, {}
-    for rule, sizes, cause in (
-        ("covariance", covariances, "the total does not vary"),
-        ("relative", standalone, "the stand-alone figures add up to zero"),
+    lines = as_lines(model)
+    checked_level = _runtime.scalar(_runtime.checked_for_kernel("level", level, "(0, 1)", ndim=0))
+    tail, covariances, wang, rate, has_tilt = lines.shares(checked_level)
+    standalone, total = lines.standalone(checked_level), _runtime.scalar(tail.sum())
+    shares, missing = {"tail": tail}, {}
+
+    def in_proportion(sizes: Any) -> tuple[Any, Any]:
+        xp, defined = _runtime.numpy_for(sizes), abs(sizes.sum()) > 1e-13 * abs(sizes).sum()
+        return total * sizes / xp.where(defined, sizes.sum(), 1.0), defined
+
+    no_tilt = "its lambda does not exist, as no exponential tilt raises the mean to the TVaR"
+    for rule, amounts, defined, cause in (
+        ("covariance", *in_proportion(covariances), "the total does not vary"),
+        ("relative", *in_proportion(standalone), "the stand-alone figures add up to zero"),
+        ("wang", wang, has_tilt, no_tilt),
     ):
-        if abs(sizes.sum()) > 1e-13 * np.abs(sizes).sum():
-            shares[rule] = total * sizes / sizes.sum()
+        if _runtime.is_traced(defined):
+            shares[rule] = _runtime.spoil(amounts, defined)
+        elif defined:
+            shares[rule] = amounts
         else:
             missing[rule] = cause
-    if wang is None:
-        missing["wang"] = (
-            "its lambda does not exist, as no exponential tilt raises the mean to the TVaR"
-        )
-    else:
-        shares["wang"] = wang
-    return Allocation(total, standalone, shares, missing, rate)
+    if _runtime.is_traced(has_tilt):
+        rate = _runtime.spoil(rate, has_tilt)
+    return Allocation(total, standalone, shares, missing, None if "wang" in missing else rate)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from exchrisk_jax import _runtime
 from exchrisk_jax.capital._allocation import allocate
 from exchrisk_jax.capital._lines import Lines, as_lines
 
@@ -36,6 +37,11 @@ def fairness(model: Any, level: float) -> dict[str, Fairness]:
     """
     lines = as_lines(model)
     whole, n = allocate(lines, level), lines.size
+    _runtime.refuse_traced(
+        "fairness is a search on the host, so call it outside, or transform `allocate`",
+        level=level,
+        model=whole,
+    )
     tolerance, groups = 1e-9 * np.abs(whole.standalone).sum(), _groups(lines)
     alone = np.concatenate(
         [

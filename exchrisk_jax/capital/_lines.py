@@ -2,10 +2,12 @@
 
 import abc
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from numpy.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
@@ -13,8 +15,29 @@ from exchrisk_jax.distributions import Elliptical, MultivariateElliptical
 from exchrisk_jax.errors import InputError
 
 _SAMPLE = 1 << 14
+# Lambda times the gap from the mean to the worst total has its log in this range, or is rounding.
+_LOG_RATES = (-60.0, 60.0)
+_MAX_EXPONENT = 300.0  # A scenario of weight 0 must not overflow.
 
 _tilted = jax.jit(jax.value_and_grad(lambda t, law: law.log_mgf(t)))
+
+
+class Shares(NamedTuple):
+    """Each line's mean in the total's `tail`, its covariance with the total, and Wang's share.
+
+    That share and Wang's lambda, the `rate`, mean nothing unless the total `has_tilt`.
+    """
+
+    tail: Any
+    covariances: Any
+    wang: Any
+    rate: Any
+    has_tilt: Any
+
+
+def _is_false(condition: Any) -> bool:
+    """Whether a condition is known to fail. Under `jit` or `vmap` it is never known."""
+    return not (_runtime.is_traced(condition) or condition)
 
 
 class Lines(abc.ABC):
@@ -33,13 +56,8 @@ class Lines(abc.ABC):
         """The law of the sums that the rows of `groups` pick."""
 
     @abc.abstractmethod
-    def shares(
-        self, level: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, float | None]:
-        """Each line's mean in the total's tail, its covariance with the total, and Wang's share.
-
-        Wang's lambda comes last. Both are None if it does not exist.
-        """
+    def shares(self, level: float) -> Shares:
+        """What the rules need of the total."""
 
     @abc.abstractmethod
     def interchangeable(self, i: int, j: int) -> bool:
@@ -49,14 +67,14 @@ class Lines(abc.ABC):
 class Scenarios(Lines):
     """A row of `losses` for each scenario and a column for each line. Rows may have `weights`.
 
-    The work is done on the host, with no copy of a float64 array.
+    Concrete scenarios stay on the host, with no copy of a float64 array. This is not a pytree, so
+    build it from traced arrays inside the function that is transformed.
     """
 
     def __init__(self, losses: ArrayLike, weights: ArrayLike | None = None) -> None:
-        if _runtime.is_traced(losses, weights):
-            raise InputError("scenarios are sorted on the host, so they cannot be traced")
+        xp = _runtime.numpy_for(losses, weights)
         try:
-            self.losses = np.asarray(losses, float)
+            self.losses = xp.asarray(losses, float)
         except (TypeError, ValueError):
             self.losses = np.zeros(0)
         if self.losses.ndim != 2 or not self.losses.size:
@@ -64,33 +82,36 @@ class Scenarios(Lines):
                 "`losses` must be numbers, with a row for each scenario and a column for each line"
             )
         self.work, self.size = self.losses.shape
-        self.totals = self.losses @ np.ones(self.size)
-        if not np.isfinite(self.totals).all():
-            raise InputError(
-                f"`losses` must be finite, unlike row {np.argmin(np.isfinite(self.totals))}"
-            )
-        self.weights = (
-            None
-            if weights is None
-            else np.asarray(_runtime.checked_weights("weights", weights, self.work))
+        totals = self.losses @ np.ones(self.size)
+        finite = xp.isfinite(totals)
+        self.losses, self.totals = _runtime.require(
+            finite.all(),
+            (self.losses, totals),
+            lambda: InputError(f"`losses` must be finite, unlike row {np.argmin(finite)}"),
         )
+        self.weights = None
+        if weights is not None:
+            checked = _runtime.checked_weights("weights", weights, self.work)
+            self.weights = _runtime.numpy_for(checked).asarray(checked)
+
+    def _namespace(self, level: float) -> Any:
+        return _runtime.numpy_for(self.losses, self.weights, level)
 
     def _mass(self, rows: Any = slice(None)) -> np.ndarray:
-        return np.broadcast_to(1 / self.work if self.weights is None else self.weights, self.work)[
-            rows
-        ]
+        if self.weights is None:
+            return np.broadcast_to(1 / self.work, self.work)[rows]
+        return self.weights[rows]
 
-    def _tail(
-        self, values: np.ndarray, rows: np.ndarray, level: float, noise: float = 0.0
-    ) -> np.ndarray:
+    def _tail(self, values: Any, rows: Any, level: float, noise: float = 0.0) -> np.ndarray:
         """Weights that average the worst of some `rows`.
 
         Ties at the threshold share what is left.
         """
-        mass, order = self._mass(rows), np.argsort(values)[::-1]
-        place = np.searchsorted(np.cumsum(mass[order])[:-1], (1 - level) * (1 - 1e-12))
+        xp = self._namespace(level)
+        mass, order = xp.asarray(self._mass(rows)), xp.argsort(values)[::-1]
+        place = xp.searchsorted(xp.cumsum(mass[order])[:-1], (1 - level) * (1 - 1e-12))
         gaps = values - values[order[place]]
-        above, tied = gaps > noise, np.abs(gaps) <= noise
+        above, tied = gaps > noise, abs(gaps) <= noise
         return mass * (above + tied * (1 - level - mass @ above) / (mass @ tied)) / (1 - level)
 
     def _candidates(self, values: np.ndarray, level: float, noise: float = 0.0) -> list[np.ndarray]:
@@ -111,6 +132,8 @@ class Scenarios(Lines):
         ]
 
     def standalone(self, level: float) -> np.ndarray:
+        if self._namespace(level) is jnp:
+            return jax.vmap(lambda x: x @ self._tail(x, slice(None), level), 1)(self.losses)  # type: ignore[return-value]
         tails = (
             (self.losses[rows, j], rows)
             for j, rows in enumerate(self._candidates(self.losses, level))
@@ -120,23 +143,27 @@ class Scenarios(Lines):
     def grouped(self, groups: np.ndarray) -> "Scenarios":
         return Scenarios(self.losses @ groups.T, self.weights)
 
-    def shares(
-        self, level: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, float | None]:
-        totals, mass = self.totals, self._mass()
+    def shares(self, level: float) -> Shares:
+        xp = self._namespace(level)
+        losses, totals, mass = map(xp.asarray, (self.losses, self.totals, self._mass()))
         # 0.1 + 0.2 ties with 0.3, and 100.1 - 100 with 0.1.
-        largest = np.abs(self.losses[:: max(1, self.work // _SAMPLE)]).max()
-        noise = 2e-16 * self.size * float(max(np.abs(totals).max(), largest))
-        rows = self._candidates(totals[:, None], level, noise)[0]
-        tail = self._tail(totals[rows], rows, level, noise) @ self.losses[rows]
-        gaps = totals - np.average(totals, weights=self.weights)
-        gaps -= np.average(gaps, weights=self.weights)
-        covariances = (mass * gaps) @ self.losses if np.ptp(gaps) > noise else np.zeros(self.size)
-        top = np.max(totals, where=mass > 0, initial=-np.inf)
-        if tail.sum() >= top - 10 * noise - 1e-13 * np.ptp(totals):
-            return tail, covariances, None, None
-        rate, tilted = _tilt(np.minimum(totals - top, 0), mass, tail.sum() - top)
-        return tail, covariances, tilted @ self.losses, rate
+        largest = abs(losses[:: max(1, self.work // _SAMPLE)]).max()
+        noise = 2e-16 * self.size * xp.maximum(abs(totals).max(), largest)
+        rows = self._candidates(totals[:, None], level, noise)[0] if xp is np else slice(None)
+        tail = self._tail(totals[rows], rows, level, noise) @ losses[rows]
+        gaps = totals - xp.average(totals, weights=self.weights)
+        gaps -= xp.average(gaps, weights=self.weights)
+        covariances = (mass * gaps) @ losses * (xp.ptp(gaps) > noise)
+        top = xp.max(totals, where=mass > 0, initial=-np.inf)
+        has_tilt = tail.sum() < top - 10 * noise - 1e-13 * xp.ptp(totals)
+        if _is_false(has_tilt):
+            return Shares(tail, covariances, None, None, has_tilt)
+        if xp is np:
+            rate, tilted = _tilt(np.minimum(totals - top, 0), mass, tail.sum() - top)
+        else:
+            top = lax.stop_gradient(top)
+            rate, tilted = _traced_tilt(totals - top, mass, tail.sum() - top, has_tilt)
+        return Shares(tail, covariances, tilted @ losses, _runtime.scalar(rate), has_tilt)
 
     def interchangeable(self, i: int, j: int) -> bool:
         first, second = self.losses[:, i], self.losses[:, j]
@@ -164,6 +191,24 @@ def _tilt(values: np.ndarray, mass: np.ndarray, target: float) -> tuple[float, n
     return rate, tilted
 
 
+@jax.jit
+def _traced_tilt(values: Any, mass: Any, target: Any, exists: Any) -> tuple[Any, Any]:
+    """`_tilt`, differentiated implicitly. A value with no mass may lie above 0."""
+    spread = lax.stop_gradient(jnp.where(exists, -(mass @ values), 1.0))
+
+    def tilted(log_rate: Any, values: Any, mass: Any) -> Any:
+        weights = mass * jnp.exp(jnp.minimum(jnp.exp(log_rate) * values, _MAX_EXPONENT))
+        return weights / weights.sum()
+
+    def residual(log_rate: Any, args: Any) -> Any:
+        values, mass, target, exists = args
+        return jnp.where(exists, tilted(log_rate, values, mass) @ values - target, log_rate)
+
+    args = values / spread, mass, target / spread, exists
+    log_rate = numerics.find_root(residual, args, jnp.zeros(()), *jnp.array(_LOG_RATES))
+    return jnp.exp(log_rate) / spread, tilted(log_rate, *args[:2])
+
+
 class EllipticalLines(Lines):
     """Every group's TVaR is its mean plus one multiple of its scale."""
 
@@ -173,39 +218,45 @@ class EllipticalLines(Lines):
         self.unit, self.mu, self.scatter, self.size = unit, mu, scatter, mu.size
 
     def standalone(self, level: float) -> np.ndarray:
-        return self.mu + float(self.unit.tvar(level)) * np.sqrt(
-            np.maximum(np.diag(self.scatter), 0)
-        )
+        xp, variances = _runtime.numpy_for(self.scatter), self.scatter.diagonal()
+        scales = xp.sqrt(xp.where(variances > 0, variances, 1.0)) * (variances > 0)
+        return self.mu + _runtime.scalar(self.unit.tvar(level)) * scales
 
     def grouped(self, groups: np.ndarray) -> "EllipticalLines":
         return EllipticalLines(self.unit, groups @ self.mu, groups @ self.scatter @ groups.T)
 
-    def shares(
-        self, level: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, float | None]:
-        covariances, excess = self.scatter.sum(axis=1), float(self.unit.tvar(level))
-        if covariances.sum() <= 1e-14 * np.trace(self.scatter):
-            return self.mu, 0 * covariances, None, None
-        sd = math.sqrt(covariances.sum())
-        tail, rate = self.mu + excess * covariances / sd, self._rate(excess)
-        return (
-            (tail, covariances, None, None)
-            if rate is None
-            else (tail, covariances, tail, rate / sd)
+    def shares(self, level: float) -> Shares:
+        covariances, excess = self.scatter.sum(axis=1), _runtime.scalar(self.unit.tvar(level))
+        xp, varies = (
+            _runtime.numpy_for(covariances),
+            covariances.sum() > 1e-14 * self.scatter.trace(),
         )
+        covariances, sd = covariances * varies, xp.sqrt(xp.where(varies, covariances.sum(), 1.0))
+        tail = self.mu + excess * covariances / sd
+        if _is_false(varies):
+            return Shares(tail, covariances, None, None, varies)
+        rate, exists = self._rate(excess)
+        return Shares(tail, covariances, tail, _runtime.scalar(rate / sd), varies & exists)
 
-    def _rate(self, excess: float) -> float | None:
-        """The tilt that moves the standardised mean to `excess`.
+    def _rate(self, excess: float) -> tuple[Any, Any]:
+        """The tilt that moves the standardised mean to `excess`, and whether there is one.
 
         Any tilt shares as the tail does.
         """
+        traced = _runtime.is_traced(self.unit, excess)
+        xp, args = (jnp if traced else np), (self.unit, excess)
+        unit, target = lax.stop_gradient(args) if traced else args
 
-        def overshoots(rate: float) -> bool:
-            log_mgf, mean = _tilted(rate, self.unit)
-            return not (np.isfinite(log_mgf) and mean < excess)
+        def overshoots(rate: float) -> Any:
+            log_mgf, mean = map(xp.asarray, _tilted(rate, unit))
+            return ~(xp.isfinite(log_mgf) & (mean < target))
 
-        lower = numerics.bisect(overshoots, 0.0, 1e3, steps=60).below
-        return lower if abs(_tilted(lower, self.unit)[1] - excess) < 1e-6 * excess else None
+        ends = jnp.array([0.0, 1e3]) if traced else (0.0, 1e3)
+        rate = numerics.bisect(overshoots, ends[0], ends[1], steps=60).below
+        exists = abs(xp.asarray(_tilted(rate, unit)[1]) - target) < 1e-6 * target
+        if traced:
+            rate = numerics.as_root(lambda t, args: _tilted(t, args[0])[1] - args[1], args, rate)
+        return rate, exists
 
     def interchangeable(self, i: int, j: int) -> bool:
         order = np.arange(self.size)
@@ -221,8 +272,7 @@ def as_lines(model: Any) -> Lines:
         return model
     if not isinstance(model, MultivariateElliptical):
         return Scenarios(model)
-    if _runtime.is_traced(model):
-        raise InputError("an allocation cannot be traced: use the `tvar` of the law's `sum`")
     unit = Elliptical(model.generator, dimension=model.dimension)
     unit.mean()
-    return EllipticalLines(unit, np.asarray(model.mu), np.asarray(model.scatter))
+    xp = _runtime.numpy_for(model)
+    return EllipticalLines(unit, xp.asarray(model.mu), xp.asarray(model.scatter))
