@@ -66,6 +66,7 @@ class PredictiveBootstrap(Model):
     def __init__(self, fit: GlmFit, returns: Returns | None = None, *, timing: str = "end") -> None:
         if not (isinstance(fit, GlmFit) and fit._coefficients is None):
             raise InputError("`fit` must be the odp model with the chain-ladder predictor")
+        fit._refuse_traced("the bootstrap resamples sorted residuals")
         triangle, times = fit.triangle, fit.triangle.times(timing)
         origins, developments, periods = triangle._size_classes()
 

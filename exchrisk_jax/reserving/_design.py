@@ -26,11 +26,7 @@ def design(triangle: Triangle, predictor: str) -> np.ndarray:
         parts.append(steps)
     if predictor.startswith("hoerl"):
         # An origin with under three cells takes the curve of the last that has them.
-        has_curve = (
-            (~np.isnan(triangle.observed)).sum(axis=1) >= 3
-            if "origin" in predictor
-            else np.zeros(rows)
-        )
+        has_curve = triangle._seen.sum(axis=1) >= 3 if "origin" in predictor else np.zeros(rows)
         curve = np.maximum(np.cumsum(has_curve, dtype=int) - 1, 0)
         member = np.eye(curve[-1] + 1)[curve[i]]
         parts += [member * np.log(j + 1.0)[:, None], member * ((j + 1.0) / columns)[:, None]]

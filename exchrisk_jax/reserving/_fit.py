@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from exchrisk_jax import _runtime
 from exchrisk_jax._options import VARIANTS
 from exchrisk_jax.cashflows import Brownian, PresentValue, Returns
 from exchrisk_jax.errors import InputError
+from exchrisk_jax.reserving._arithmetic import Array, namespace
 from exchrisk_jax.reserving._triangle import Triangle
 
 
@@ -33,7 +35,8 @@ class Fit(abc.ABC):
     """A model of a triangle. Arrays have its shape.
 
     `means` is the forecast of every cell, past or future. `fitted` and the standardised `residuals`
-    stand beside `triangle.observed`, and are NaN elsewhere.
+    stand beside `triangle.observed`, and are NaN elsewhere. For a traced triangle the numbers are
+    JAX arrays. A fit is not a pytree, so make it inside the function that is transformed.
     """
 
     triangle: Triangle
@@ -81,6 +84,7 @@ class Fit(abc.ABC):
 
     def diagnostics(self) -> Diagnostics:
         """How well the model fits the past."""
+        self._refuse_traced("the diagnostics are computed on the host")
         seen = ~np.isnan(self.fitted)
         y, fitted = self._scale(self.triangle.observed[seen]), self._scale(self.fitted[seen])
         r_squared = 1 - np.mean((y - fitted) ** 2) / y.var() if y.var() > 0 else math.nan
@@ -94,8 +98,15 @@ class Fit(abc.ABC):
         )
         return Diagnostics(*map(float, statistics))
 
+    def _refuse_traced(self, why: str) -> None:
+        advice = (
+            f"{why}, so fit it outside. The bounds of `reserve` are differentiable in its cells"
+        )
+        _runtime.refuse_traced(advice, triangle=self.means)
+
     def __repr__(self) -> str:
-        return f"<the {self.model} model of {self.triangle!r}, dispersion {self.dispersion:.6g}>"
+        dispersion = "traced" if _runtime.is_traced(self.dispersion) else f"{self.dispersion:.6g}"
+        return f"<the {self.model} model of {self.triangle!r}, dispersion {dispersion}>"
 
 
 def _shapiro_wilk_p(residuals: np.ndarray) -> float:
@@ -108,17 +119,23 @@ def _shapiro_wilk_p(residuals: np.ndarray) -> float:
         return shapiro(residuals).pvalue
 
 
-def degrees_of_freedom(cells: int, parameters: int) -> int:
-    if cells <= parameters:
-        raise InputError(
+def degrees_of_freedom(cells: Array, parameters: Array) -> Array:
+    def error() -> InputError:
+        return InputError(
             f"the dispersion cannot be estimated from {cells} informative cells, as the model has "
             f"{parameters} parameters"
         )
-    return cells - parameters
+
+    return _runtime.require(cells > parameters, cells - parameters, error)
 
 
-def covariance_root(covariance: np.ndarray) -> np.ndarray:
-    """A square root of a covariance matrix that may be singular, or badly scaled."""
-    sd = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+def covariance_root(covariance: Array) -> Array:
+    """A square root of a covariance matrix that may be badly scaled, or have rows of zeros."""
+    xp, variances = namespace(covariance), covariance.diagonal()
+    if xp is not np:  # Eigenvectors have no derivative where eigenvalues repeat.
+        sd = xp.sqrt(xp.where(variances > 0, variances, 1.0))
+        correlation = covariance / xp.outer(sd, sd) + xp.diag(1.0 * (variances == 0))
+        return (sd * (variances != 0))[:, None] * xp.linalg.cholesky(correlation)
+    sd = np.sqrt(np.maximum(variances, 1e-300))
     values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
     return sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

@@ -12,10 +12,11 @@ from exchrisk_jax import _runtime
 from exchrisk_jax._options import DISPERSIONS
 from exchrisk_jax.cashflows import NormalPayments, Returns
 from exchrisk_jax.errors import AccuracyError, InputError
+from exchrisk_jax.reserving._arithmetic import frozen, namespace, root, snapped, sums_by
 from exchrisk_jax.reserving._chain_ladder import develop, fitted_cells, no_factor
 from exchrisk_jax.reserving._design import design, identified
 from exchrisk_jax.reserving._fit import Fit, covariance_root, degrees_of_freedom
-from exchrisk_jax.reserving._irls import Family, Problem, solve, starting_point, summarise
+from exchrisk_jax.reserving._irls import Family, Problem, Summary, estimate, summarise
 from exchrisk_jax.reserving._triangle import Triangle, checked_triangle
 
 POWERS = {"odp": 1, "gamma": 2, "normal": 0, "inverse-gaussian": 3}
@@ -40,27 +41,26 @@ class GlmFit(Fit):
         return self.dispersion * self._unit_bias
 
     def _published_dispersion(self) -> float:
-        usable = self._asked != "pearson" and math.isfinite(self.deviance_dispersion)
-        return self.deviance_dispersion if usable else self.pearson_dispersion
+        xp = namespace(self.deviance_dispersion)
+        usable = xp.isfinite(self.deviance_dispersion) & (self._asked != "pearson")
+        return _runtime.scalar(xp.where(usable, self.deviance_dispersion, self.pearson_dispersion))
 
     def _reserve(
         self, returns: Returns, cells: np.ndarray, times: np.ndarray, *, published: bool
     ) -> NormalPayments:
         triangle, cell_loadings = self.triangle, self._unit_loadings[cells.ravel()]
-        loadings = np.zeros((times.size, cell_loadings.shape[1]))
-        np.add.at(loadings, triangle._period[cells], cell_loadings)
+        xp, periods = namespace(self.means), triangle._period[cells]
+        loadings = sums_by(periods, cell_loadings, times.size)
         covariance = loadings @ loadings.T
         if not published:
-            process = triangle._by_period(np.abs(self.means) ** self._family.power * cells)
-            covariance = self.dispersion * (covariance + np.diag(process))
+            process = triangle._by_period(abs(self.means) ** self._family.power * cells)
+            covariance = self.dispersion * (covariance + xp.diag(process))
             return NormalPayments(
                 triangle._by_period(self.means * cells), covariance, returns, times=times
             )
         f = self._published_dispersion()
         means = triangle._by_period((self.means + f * self._unit_bias) * cells)
-        summed_sds = np.bincount(
-            triangle._period[cells], np.sqrt(f * np.sum(cell_loadings**2, axis=1)), times.size
-        )
+        summed_sds = sums_by(periods, root(f * xp.sum(cell_loadings**2, axis=1)), times.size)
         return _Published(means, f * covariance, returns, times, summed_sds)
 
     def _log_likelihood(self) -> float:
@@ -138,57 +138,49 @@ def glm(
         raise InputError(f"`dispersion` must be pearson or deviance, but is {dispersion!r:.60}")
     family = Family(POWERS[model], float(_runtime.checked_on_host("link", link, "[-3, 3]", ndim=0)))
     prior = _prior_weights(triangle, weights)
-    if family.power > 1:
-        triangle._require_positive(model, prior > 0)
-    x, y = design(triangle, predictor), np.nan_to_num(triangle.observed).ravel()
+    y = (triangle._positive(model, prior > 0) if family.power > 1 else triangle._increments).ravel()
+    x, xp = design(triangle, predictor), namespace(y)
 
     coefficients = None
     if (family, predictor) == ((1, 0), "chain-ladder") and weights is None:
         means = _chain_ladder_means(triangle)
-        # A cell whose mean is zero has no variance, and says nothing of the dispersion.
-        prior = prior * (triangle._gather(means) != 0)
-        problem = _problem(triangle, x * (means != 0).reshape(-1, 1), prior)
+        problem = _without_zeros(triangle, x, prior, frozen(means))
     else:
         problem = _problem(triangle, x, prior)
         with np.errstate(all="ignore"):
-            coefficients, converged = solve(problem, family, y, starting_point(problem, family, y))
+            coefficients, converged = estimate(problem, family, y)
             means = family.means(problem.design @ coefficients).reshape(triangle.shape)
-        if not (converged and np.isfinite(means).all() and (means > 0).all()):
-            raise AccuracyError(
-                f"the {model} model has no fit with positive means: an origin or a development may "
-                "add up to zero or less, which only odp with the chain-ladder predictor allows"
-            )
+        no_fit = AccuracyError(
+            f"the {model} model has no fit with positive means: an origin or a development may "
+            "add up to zero or less, which only odp with the chain-ladder predictor allows"
+        )
+        positive = (xp.isfinite(means) & (means > 0)).all()
+        means = _runtime.require(converged & positive, means, lambda: no_fit)
 
     with np.errstate(all="ignore"):
         summary = summarise(problem, family, y, means.ravel())
-    if not np.isfinite(summary.covariance).all():
-        raise AccuracyError(f"the estimates of the {model} model have no finite variance")
-    parameters = int(np.sum(problem.idle == 0))
-    settled = not means[triangle.future].any() and (prior > 0).sum() <= parameters
-    freedom = 1 if settled else degrees_of_freedom(int((prior > 0).sum()), parameters)
-    fitted = np.where(np.isnan(triangle.observed), np.nan, triangle._gather(means))
-    # A perfect fit leaves rounding, which is no dispersion.
-    perfect = np.allclose(fitted[prior > 0], triangle.observed[prior > 0], 1e-11, 0)
-    pearson, deviance = (0.0 if perfect else max(float(s), 0.0) / freedom for s in summary[:2])
-    if family.power == 1 and ((y < 0) & (prior.ravel() > 0)).any():
-        deviance = math.nan
-    if dispersion == "deviance" and math.isnan(deviance):
-        raise InputError(
+    no_variance = AccuracyError(f"the estimates of the {model} model have no finite variance")
+    summary = _runtime.require(xp.isfinite(summary.covariance).all(), summary, lambda: no_variance)
+    parameters = (problem.idle == 0).sum()
+    pearson, deviance = _dispersions(triangle, problem, family, summary, means)
+    f = pearson
+    if dispersion == "deviance":
+        undefined = InputError(
             "the deviance is undefined for negative increments: use `dispersion` pearson"
         )
-    f = deviance if dispersion == "deviance" else pearson
-    with np.errstate(all="ignore"):
-        residuals = (triangle.observed - fitted) * np.sqrt(
-            prior / (f * np.abs(fitted) ** family.power)
-        )
+        f = _runtime.require(~xp.isnan(deviance), deviance, lambda: undefined)
+    fitted, prior = triangle._gather(means), problem.weights.reshape(triangle.shape)
+    varies = (prior > 0) & (f > 0)
+    variances = xp.where(varies, f * abs(fitted) ** family.power, 1.0)
+    residuals = (triangle._increments - fitted) * namespace(prior).sqrt(prior) / xp.sqrt(variances)
     return GlmFit(
         triangle=triangle,
         model=model,
         means=means,
-        fitted=fitted,
-        residuals=np.where((prior > 0) & (f > 0), residuals, np.nan),
+        fitted=xp.where(triangle._seen, fitted, np.nan),
+        residuals=xp.where(varies, residuals, np.nan),
         dispersion=f,
-        parameters=parameters,
+        parameters=parameters if _runtime.is_traced(parameters) else int(parameters),
         pearson_dispersion=pearson,
         deviance_dispersion=deviance,
         _family=family,
@@ -202,8 +194,26 @@ def glm(
     )
 
 
+def _dispersions(
+    triangle: Triangle, problem: Problem, family: Family, summary: Summary, means: Any
+) -> tuple[float, float]:
+    """Pearson's estimate and the deviance's."""
+    xp, y, used = namespace(means), triangle._increments.ravel(), problem.weights > 0
+    cells, parameters = used.sum(), (problem.idle == 0).sum()
+    # With nothing left to pay, no dispersion is needed.
+    settled = (means[triangle.future] == 0).all() & (cells <= parameters)
+    freedom = degrees_of_freedom(xp.where(settled, parameters + 1, cells), parameters)
+    # A perfect fit leaves rounding, which is no dispersion.
+    perfect = (~used | (abs(triangle._gather(means).ravel() - y) <= 1e-11 * abs(y))).all()
+    pearson, deviance = (snapped(s, perfect | (s < 0), 0.0) / freedom for s in summary[:2])
+    if family.power == 1:
+        deviance = xp.where(((y < 0) & used).any(), np.nan, deviance)
+    return _runtime.scalar(pearson), _runtime.scalar(deviance)
+
+
 def _prior_weights(triangle: Triangle, weights: ArrayLike | None) -> np.ndarray:
-    seen = ~np.isnan(triangle.observed)
+    seen = triangle._seen
+    _runtime.refuse_traced("they decide which cells count, so pass a NumPy array", weights=weights)
     if weights is None:
         return seen.astype(float)
     if np.shape(weights) != triangle.shape:
@@ -214,14 +224,29 @@ def _prior_weights(triangle: Triangle, weights: ArrayLike | None) -> np.ndarray:
 def _chain_ladder_means(triangle: Triangle) -> np.ndarray:
     development = develop(triangle)
     means = fitted_cells(triangle, development)
-    if np.isfinite(means).all():
-        return means
-    for j in np.flatnonzero(~np.isfinite(development.factors))[-1:]:
-        raise InputError(no_factor(triangle, int(j)))
-    ended = triangle.developments[np.flatnonzero(development.factors == 0)[0] + 1]
-    raise InputError(
-        f"the odp model has no fit, as the claims at development {ended} add up to zero"
-    )
+
+    def error() -> InputError:
+        factors = frozen(development.factors)
+        for j in np.flatnonzero(~np.isfinite(factors))[-1:]:
+            return InputError(no_factor(triangle, int(j)))
+        ended = triangle.developments[np.flatnonzero(factors == 0)[0] + 1]
+        return InputError(
+            f"the odp model has no fit, as the claims at development {ended} add up to zero"
+        )
+
+    return _runtime.require(namespace(means).isfinite(means).all(), means, error)
+
+
+def _without_zeros(triangle: Triangle, x: np.ndarray, prior: np.ndarray, means: Any) -> Problem:
+    """A cell whose mean is zero has no variance, and says nothing of the dispersion."""
+    live, informative = (means != 0).reshape(-1, 1), triangle._gather(means) != 0
+    if not _runtime.is_traced(means):
+        return _problem(triangle, x * live, prior * informative)
+    # The zeros are hidden, but they fill whole origins and developments, whose columns fall idle.
+    whole = _problem(triangle, x, prior)
+    columns = whole.design * live
+    idle = 1.0 - (columns != 0).any(axis=0)
+    return Problem(columns, idle, (prior * informative).ravel(), whole.owner)
 
 
 def _problem(triangle: Triangle, x: np.ndarray, prior: np.ndarray) -> Problem:

@@ -1,7 +1,7 @@
 """Iteratively reweighted least squares for a power variance and a power link.
 
 It is written once for NumPy and JAX. One fit runs on the host, in less time than it would take to
-compile, and the bootstrap's refits run on the device.
+compile, and the bootstrap's refits and a traced fit run on the device.
 """
 
 from typing import Any, NamedTuple
@@ -9,31 +9,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.custom_batching import sequential_vmap
 
-from exchrisk_jax._runtime import is_wide
+from exchrisk_jax._runtime import is_traced
 from exchrisk_jax.numerics import vector_exp, vector_log
-
-Array = Any
-"""An array of NumPy or of JAX."""
+from exchrisk_jax.reserving._arithmetic import (
+    Array,
+    as_solution,
+    frozen,
+    inverted,
+    iterated,
+    namespace,
+)
 
 _MAX_STEPS = 2000
-
-
-def _namespace(array: Array) -> Any:
-    return jnp if isinstance(array, jax.Array) else np
-
-
-def _inverted(matrix: Array) -> Array:
-    if _namespace(matrix) is jnp:
-        # On a CPU, a batch of LAPACK calls waits for XLA's threads while it holds one of them. Two
-        # kernels that do so at once can wait for ever, so a batch is inverted one by one.
-        return (jnp.linalg.inv if is_wide() else sequential_vmap(jnp.linalg.inv))(matrix)
-    try:
-        return np.linalg.inv(matrix)
-    except np.linalg.LinAlgError:
-        return np.full_like(matrix, np.nan)
 
 
 class Family(NamedTuple):
@@ -43,7 +31,7 @@ class Family(NamedTuple):
     link: float
 
     def means(self, eta: Array) -> Array:
-        exp: Any = np.exp if _namespace(eta) is np else vector_exp
+        exp: Any = np.exp if namespace(eta) is np else vector_exp
         return exp(eta) if self.link == 0 else eta ** (1 / self.link)
 
     def derivatives(self, m: Array) -> tuple[Array, Array]:
@@ -55,10 +43,10 @@ class Family(NamedTuple):
 
     def deviances(self, y: Array, mu: Array) -> Array:
         """Where a Poisson count is negative this is right only up to a term in y alone."""
-        xp = _namespace(mu)
+        xp = namespace(mu)
         log: Any = np.log if xp is np else vector_log
         if self.power == 1:
-            return 2 * (y * log(xp.where(y == 0, 1.0, xp.abs(y)) / mu) - (y - mu))
+            return 2 * (y * log(xp.abs(xp.where(y == 0, 1.0, y) / mu)) - (y - mu))
         if self.power == 2:
             return 2 * ((y - mu) / mu - log(y / mu))
         return (y - mu) ** 2 / (1.0 if self.power == 0 else y * mu * mu)
@@ -76,7 +64,7 @@ class Problem(NamedTuple):
         """Values of cells, added up as the observations are."""
         if self.owner is None:
             return cells
-        if _namespace(cells) is jnp:
+        if namespace(cells) is jnp:
             return jax.ops.segment_sum(cells, self.owner, len(cells))
         sums, owned = np.zeros_like(cells), self.owner >= 0
         np.add.at(sums, self.owner[owned], cells[owned])
@@ -84,11 +72,11 @@ class Problem(NamedTuple):
 
     def inverse(self, rows: Array, weights: Array) -> Array:
         """The inverse of rows' diag(weights) rows. It is not finite if that is singular."""
-        xp = _namespace(rows)
+        xp = namespace(rows, weights)
         matrix = rows.T @ (weights[:, None] * rows) + xp.diag(self.idle)
         scale = 1 / xp.sqrt(xp.abs(weights) @ (rows * rows) + self.idle)
         scales = xp.outer(scale, scale)
-        return _inverted(matrix * scales) * scales
+        return inverted(matrix * scales) * scales
 
     def has_fixed_information(self, family: Family) -> bool:
         """Whether the information is the same at every fit, so that a batch can share it."""
@@ -96,7 +84,7 @@ class Problem(NamedTuple):
 
     def linearised(self, family: Family, m: Array) -> tuple[Array, Array, Array]:
         """The observations' means, the derivatives of their logs, and their information."""
-        xp, used = _namespace(m), self.weights > 0
+        xp, used = namespace(m), self.weights > 0
         mu = xp.where(used, self.gather(m), 1.0)
         if self.has_fixed_information(family):
             return mu, self.design, self.weights
@@ -107,7 +95,7 @@ class Problem(NamedTuple):
 
 def starting_point(problem: Problem, family: Family, y: Array) -> Array:
     """Least squares on the link of the observations, with those that are not positive raised."""
-    xp, used = _namespace(y), problem.weights > 0
+    xp, used = namespace(y), problem.weights > 0
     cells = xp.maximum(problem.gather(xp.ones_like(y)), 1.0)
     typical = xp.sum(xp.abs(y), where=used) / used.sum()
     guess = xp.where(used & (y > 0), y / cells, typical / 100)
@@ -118,7 +106,7 @@ def starting_point(problem: Problem, family: Family, y: Array) -> Array:
 
 def solve(problem: Problem, family: Family, y: Array, start: Array) -> tuple[Array, Array]:
     """Fisher scoring with halved steps: the coefficients, and whether they converged."""
-    xp, used = _namespace(y), problem.weights > 0
+    xp, used = namespace(y), problem.weights > 0
     y, fixed_information = xp.where(used, y, 1.0), problem.has_fixed_information(family)
     shared = problem.inverse(problem.design, problem.weights) if fixed_information else None
 
@@ -146,14 +134,20 @@ def solve(problem: Problem, family: Family, y: Array, start: Array) -> tuple[Arr
         stuck = (steps > 0) & ~(xp.max(xp.abs(move)) > 1e-15 * xp.max(xp.abs(beta)))
         return (change > 1e-12) & ~stuck & (steps < _MAX_STEPS)
 
-    state = (start, np.inf, xp.zeros_like(start), np.inf, 0)
-    if xp is jnp:
-        state = lax.while_loop(unfinished, step, state)
-    else:
-        while unfinished(state):
-            state = step(state)
-    beta, _, _, change, _ = state
+    state = (xp.asarray(start), np.inf, xp.zeros_like(start), np.inf, 0)
+    beta, _, _, change, _ = iterated(unfinished, step, state)
     return beta, xp.less(change, 1e-7)
+
+
+def estimate(problem: Problem, family: Family, y: Array) -> tuple[Array, Array]:
+    """`solve` from the usual start, differentiable in y through the equations of the score."""
+    beta, converged = solve(problem, family, frozen(y), starting_point(problem, family, frozen(y)))
+
+    def score(beta: Array, y: Array) -> Array:
+        mu, rows, information = problem.linearised(family, family.means(problem.design @ beta))
+        return (information * (y / mu - 1)) @ rows - problem.idle * beta
+
+    return as_solution(score, y, beta) if is_traced(y) else beta, converged
 
 
 class Summary(NamedTuple):
@@ -168,7 +162,7 @@ class Summary(NamedTuple):
 
 def summarise(problem: Problem, family: Family, y: Array, m: Array) -> Summary:
     """Sums of squares, the coefficients' covariance, and each cell's first-order bias."""
-    xp, used = _namespace(m), problem.weights > 0
+    xp, used = namespace(m), problem.weights > 0
     y, (mu, rows, information) = xp.where(used, y, 1.0), problem.linearised(family, m)
     inverse = covariance = problem.inverse(rows, information)
     if family.power == 1:  # A negative mean has the variance of its size.

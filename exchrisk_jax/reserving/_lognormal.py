@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from exchrisk_jax._runtime import numpy_for, padded, replaced, size_class, small_kernel
+from exchrisk_jax._runtime import (
+    numpy_for,
+    padded,
+    replaced,
+    scalar,
+    size_class,
+    small_kernel,
+    spoil,
+)
 from exchrisk_jax.cashflows import (
     MAX_CONDITIONED,
     PERIOD_CLASSES,
@@ -24,6 +32,7 @@ from exchrisk_jax.cashflows import (
     within_range,
 )
 from exchrisk_jax.distributions import FactorSums, LognormalTerms
+from exchrisk_jax.reserving._arithmetic import root, snapped
 from exchrisk_jax.reserving._design import design, identified
 from exchrisk_jax.reserving._fit import Fit, covariance_root, degrees_of_freedom
 from exchrisk_jax.reserving._triangle import Triangle, checked_triangle
@@ -31,12 +40,17 @@ from exchrisk_jax.reserving._triangle import Triangle, checked_triangle
 
 def _hyp0f1(b: float, x: Any) -> Any:
     """SciPy's gives NaN for a large b and a negative x, where the series is quick and safe."""
-    from scipy.special import hyp0f1
+    xp, k = numpy_for(x), np.arange(400)
+    if b < 50 and xp is np:
+        from scipy.special import hyp0f1
 
-    if b < 50:
         return hyp0f1(b, x)
-    k = np.arange(400)
-    return 1 + np.cumprod(np.divide.outer(x, (b + k) * (k + 1)), axis=-1).sum(axis=-1)
+    terms = xp.cumprod(xp.reshape(x, (-1, 1)) / ((b + k) * (k + 1))[None, :], axis=1)
+    total = 1 + terms.sum(axis=1)
+    if xp is not np:  # For a small b the series may cancel, or be unfinished.
+        error = 1e-16 * abs(terms).sum(axis=1) + abs(terms[:, -1])
+        total = spoil(total, error <= 1e-10 * xp.maximum(abs(total), 1))
+    return total
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -55,15 +69,15 @@ class LognormalFit(Fit):
         """
         future, freedom = self.triangle.future, self._cells - self.parameters
         h = np.sum(self._unit_loadings[future.ravel()] ** 2, axis=1)
-        squares = self.dispersion * freedom
+        xp, squares = numpy_for(self.dispersion), self.dispersion * freedom
         factors = {
             "umvue": _hyp0f1(freedom / 2, squares / 4),
-            "mle": np.exp(squares / self._cells * (1 + h) / 2),
-            "verrall": np.exp(self.dispersion * (1 + h) / 2),
-            "doray": math.exp(self.dispersion / 2),
+            "mle": xp.exp(squares / self._cells * (1 + h) / 2),
+            "verrall": xp.exp(self.dispersion * (1 + h) / 2),
+            "doray": xp.exp(self.dispersion / 2),
             "umvue-claims": _hyp0f1(freedom / 2, squares * (1 - h) / 4),
         }
-        return {name: float(np.sum(self._medians[future] * f)) for name, f in factors.items()}
+        return {name: scalar((self._medians[future] * f).sum()) for name, f in factors.items()}
 
     def _scale(self, claims: np.ndarray) -> np.ndarray:
         return np.log(claims)
@@ -83,16 +97,16 @@ class LognormalFit(Fit):
             places = rows.sum() * cells.shape[1] + np.arange(cells.shape[1])
         wanted, period = cells.ravel()[places], self.triangle._period.ravel()[places]
         discounts = discount_logs(returns, times, times.size)
-        sd = math.sqrt(self.dispersion)
-        loadings = sd * self._unit_loadings[places] * wanted[:, None]
+        sd = root(self.dispersion)
+        loadings = self._unit_loadings[places] * wanted[:, None]
         if by_row and loadings.shape[1] > places.size:
             # The same covariance, from no more normals than there are cells.
             loadings = np.linalg.qr(loadings.T).R.T
         logs = _Cells(
             numpy_for(discounts).asarray(discounts.mean)[period],
             np.ones(()),  # type: ignore[arg-type]
-            loadings,
-            np.array(sd),
+            sd * loadings,
+            sd,
             period,
             discounts,
             _size_classes(self.triangle, None if by_row else loadings.shape),
@@ -215,29 +229,29 @@ def lognormal(triangle: Triangle, *, predictor: str = "chain-ladder") -> Lognorm
     10.0839
     """
     used = checked_triangle(triangle)._gather(np.ones(triangle.shape)) == 1
-    triangle._require_positive("lognormal", used)
+    y = triangle._positive("lognormal", used)
+    xp = numpy_for(y)
     x = design(triangle, predictor)
     kept = identified(triangle, x, used, triangle.future)
     freedom = degrees_of_freedom(int(used.sum()), int(kept.sum()))
     x = x * kept
-    past, logs = x[used.ravel()], np.log(triangle.observed[used])
+    past, logs = x[used.ravel()], xp.log(xp.where(used, y, 1.0))
     covariance = np.linalg.inv(past.T @ past + np.diag(1.0 - kept))
-    eta = (x @ (covariance @ (logs @ past))).reshape(triangle.shape)
-    squares = float(np.sum((logs - eta[used]) ** 2))
-    variance = squares / freedom if squares > 1e-22 * logs.size else 0.0
-    loadings, residuals = x @ covariance_root(covariance), np.full(triangle.shape, np.nan)
-    if variance:
-        residuals[used] = (logs - eta[used]) / math.sqrt(variance)
+    eta = (x @ (covariance @ (logs[used] @ past))).reshape(triangle.shape)
+    squares = xp.sum((logs - eta)[used] ** 2)
+    variance = scalar(snapped(squares, squares <= 1e-22 * len(past), 0.0) / freedom)
+    residuals = (logs - eta) / xp.sqrt(xp.where(variance > 0, variance, 1.0))
+    loadings = x @ covariance_root(covariance)
     leverage = np.sum(loadings**2, axis=1).reshape(triangle.shape)
     return LognormalFit(
         triangle=triangle,
         model="lognormal",
-        means=np.exp(eta + variance * (1 + leverage * triangle.future) / 2),
-        fitted=np.where(used, np.exp(eta), np.nan),
-        residuals=residuals,
+        means=xp.exp(eta + variance * (1 + leverage * triangle.future) / 2),
+        fitted=xp.where(used, xp.exp(eta), np.nan),
+        residuals=xp.where(used & (variance > 0), residuals, np.nan),
         dispersion=variance,
         parameters=int(kept.sum()),
-        _medians=np.exp(eta),
+        _medians=xp.exp(eta),
         _unit_loadings=loadings,
         _cells=int(used.sum()),
     )

@@ -46,6 +46,7 @@ class Refits(eqx.Module):
     def of(fit: GlmFit, returns: Returns, timing: str) -> "Refits":
         if not isinstance(fit, GlmFit):
             raise InputError("the published bootstrap needs a generalised linear model")
+        fit._refuse_traced("the bootstrap resamples sorted residuals")
         triangle, whole, times = fit.triangle, fit._problem, fit.triangle.times(timing)
         for i, j in np.argwhere(fit.means < 0)[:1]:
             raise InputError(

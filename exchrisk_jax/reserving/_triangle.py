@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from exchrisk_jax import _runtime, files
 from exchrisk_jax._options import MAX_TRIANGLE_SIDE, TIMINGS
 from exchrisk_jax.cashflows import PERIOD_CLASSES
-from exchrisk_jax.errors import InputError
+from exchrisk_jax.errors import InputError, UnsupportedTransformation
+from exchrisk_jax.reserving._arithmetic import Array, frozen, sums_by
 
 MAX_WORK = 32_000_000
 """Cells times parameters, which a triangle of 250 by 250 just meets."""
@@ -27,6 +28,9 @@ class Triangle:
 
     An observation is the increase of a cumulative row since its last known cell, so one that
     follows a gap stands for several cells. A gap in incremental data is simply unknown.
+
+    The values may be traced. `grad` sees which are NaN, but `jit` and `vmap` hide that. They need
+    ragged rows, or the mask `known`, outside which the values are ignored.
 
     >>> Triangle([[10, 15], [20]], cumulative=True).observed.tolist()
     [[10.0, 5.0], [20.0, nan]]
@@ -46,6 +50,7 @@ class Triangle:
         origins: Sequence[object] | None = None,
         developments: Sequence[object] | None = None,
         months: ArrayLike | None = None,
+        known: ArrayLike | None = None,
     ) -> None:
         if files.is_labelled(values):
             read, cumulative = _read(values, cumulative)
@@ -54,8 +59,8 @@ class Triangle:
             developments = read.developments if developments is None else developments
         elif cumulative is None:
             raise InputError("`cumulative` must be True or False for rows of numbers")
-        grid = _grid(values)
-        known, (rows, columns) = ~np.isnan(grid), grid.shape
+        grid, known = _known_cells(values, known)
+        xp, (rows, columns) = _runtime.numpy_for(grid), grid.shape
         self.origins = _labels("origins", origins, rows)
         self.developments = _labels("developments", developments, columns)
         for row in np.flatnonzero(~known.any(axis=1))[:1]:
@@ -71,14 +76,28 @@ class Triangle:
         counted = ~self.future if cumulative else known
         self._owner = np.where(counted, np.arange(rows)[:, None] * columns + following, -1)
         self._unknown = ~self.future & ~counted
-        self.observed = grid.copy()
+        self._seen, self._increments = known, grid  # 0 in every cell that is not seen.
         if cumulative:
-            for row, cells in enumerate(known):
-                self.observed[row, cells] = np.diff(grid[row, cells], prepend=0)
+            last = np.maximum.accumulate(np.where(known, place, -1), axis=1)
+            before = np.insert(last[:, :-1], 0, -1, axis=1)
+            earlier = xp.where(before >= 0, grid[np.arange(rows)[:, None], before], 0.0)
+            self._increments = xp.where(known, grid - earlier, 0.0)
+        self.observed = xp.where(known, self._increments, np.nan)
         yearly = 12 * np.add.outer(np.arange(rows), place + 1)
         ends = _runtime.checked_on_host("months", yearly if months is None else months)
         self._set_times(ends)
-        self._given = files.Given(grid, self.origins, self.developments, ends, bool(cumulative))
+        self._arguments = files.Given(
+            xp.where(known, grid, np.nan), self.origins, self.developments, ends, bool(cumulative)
+        )
+
+    @property
+    def _given(self) -> files.Given:
+        """What a command reads in place of a file."""
+        _runtime.refuse_traced(
+            "a command runs on the host, so transform `chain_ladder`, `glm` or `lognormal`",
+            triangle=self._increments,
+        )
+        return self._arguments
 
     def _set_times(self, ends: np.ndarray) -> None:
         if ends.shape != self.future.shape or (np.diff(ends, axis=1) <= 0).any():
@@ -115,7 +134,7 @@ class Triangle:
         return origins, developments, periods
 
     def _by_period(self, cells: np.ndarray) -> np.ndarray:
-        return np.bincount(self._period[self.future], cells[self.future], self._ahead.size)
+        return sums_by(self._period[self.future], cells[self.future], self._ahead.size)
 
     def _cells_of(self, origin: object) -> np.ndarray:
         """The future cells of one origin, or of all if that is None."""
@@ -127,19 +146,26 @@ class Triangle:
 
     def _grouped(self) -> bool:
         """Whether any observation stands for several cells."""
-        return bool((np.isnan(self.observed) & (self._owner >= 0)).any())
+        return bool((~self._seen & (self._owner >= 0)).any())
 
     def _gather(self, cells: np.ndarray) -> np.ndarray:
         """Values of cells, added up as the observations are."""
         owned = self._owner >= 0
-        return np.bincount(self._owner[owned], cells[owned], cells.size).reshape(self.shape)
+        return sums_by(self._owner[owned], cells[owned], cells.size).reshape(self.shape)
 
-    def _require_positive(self, model: str, used: np.ndarray) -> None:
-        for i, j in np.argwhere(used & (self.observed <= 0))[:1]:
-            raise InputError(
+    def _positive(self, model: str, used: np.ndarray) -> Array:
+        """The increments, of which the `used` ones must be positive."""
+        values = frozen(self._increments)
+        wrong = used & (values <= 0)
+
+        def error() -> InputError:
+            i, j = np.argwhere(wrong)[0]
+            return InputError(
                 f"the {model} model needs positive increments, but {self._place(i, j)} has "
-                f"{self.observed[i, j]:.12g}"
+                f"{values[i, j]:.12g}"
             )
+
+        return _runtime.require(~wrong.any(), self._increments, error)
 
     def _place(self, i: int, j: int) -> str:
         return f"origin {self.origins[i]}, development {self.developments[j]}"
@@ -154,17 +180,50 @@ def checked_triangle(triangle: Triangle) -> Triangle:
     return triangle
 
 
-def _grid(values: Any) -> np.ndarray:
+def _known_cells(values: Any, known: ArrayLike | None) -> tuple[Array, np.ndarray]:
+    """The values as a grid with 0 in each unknown cell, and which cells are known."""
+    xp = _runtime.numpy_for(values)
+    error = InputError("`values` must be rows of numbers up to 1e50, with NaN for unknown cells")
     try:
-        rows = [np.asarray(row, float) for row in values]
-        width = max(len(row) for row in rows)
-        grid = np.stack([_runtime.padded(row, width, np.nan) for row in rows])
+        if xp is not np and hasattr(values, "ndim"):
+            grid = xp.asarray(values, float)
+        else:
+            rows = [xp.asarray(row, float) for row in values]
+            width = max(len(row) for row in rows)
+            grid = xp.stack([_runtime.padded(row, width, np.nan) for row in rows])
     except (TypeError, ValueError):
-        grid = np.zeros(0)
-    if grid.ndim != 2 or grid.size == 0 or (np.abs(grid) > 1e50).any():
-        raise InputError("`values` must be rows of numbers up to 1e50, with NaN for unknown cells")
+        raise error from None
+    if grid.ndim != 2 or grid.size == 0:
+        raise error
     check_size(*grid.shape)
-    return grid
+    if known is None:
+        mask = (
+            _listed(values, grid.shape)
+            if _runtime.is_traced(shown := frozen(grid))
+            else ~np.isnan(shown)
+        )
+    else:
+        _runtime.refuse_traced("it fixes the triangle's shape, so pass a NumPy array", known=known)
+        mask = np.array(known)
+        if mask.dtype != bool or mask.shape != grid.shape:
+            raise InputError(f"`known` must be True or False for each cell, in shape {grid.shape}")
+    grid = xp.where(mask, grid, 0.0)
+    return _runtime.require((abs(grid) <= 1e50).all(), grid, lambda: error), mask
+
+
+def _listed(values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The known cells when the values are hidden: those that a row lists, but for a plain NaN."""
+    mask = np.full(shape, hasattr(values, "ndim"))
+    for i, row in enumerate(() if mask.any() else values):
+        whole = _runtime.is_traced(row) and hasattr(row, "ndim")
+        listed = whole or [_runtime.is_traced(x) or not np.isnan(np.asarray(x, float)) for x in row]
+        mask[i, : len(row)] = listed
+    if mask.all():
+        raise UnsupportedTransformation(
+            "jit and vmap hide which of the `values` are NaN: give the rows without their unknown "
+            "cells, or pass a NumPy mask such as `known=~np.isnan(cells)`"
+        )
+    return mask
 
 
 def check_size(rows: int, columns: int) -> None:
