@@ -1,21 +1,22 @@
 """Ruin probabilities in discrete time, when the probability of a claim follows a mixing law."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax._options import MAX_CAPITAL, MAX_HORIZON, MAX_OBLIGORS
 from exchrisk_jax.credit._mixing._law import MixingLaw, checked_law
 from exchrisk_jax.credit._mixing._quadrature import theta_quadrature
-from exchrisk_jax.credit._mixing._traced_quadrature import traced_quadrature
+from exchrisk_jax.credit._mixing._traced_quadrature import TracedRule, traced_quadrature
 from exchrisk_jax.distributions import Discrete, Lattice
 from exchrisk_jax.errors import InputError, UnsupportedTransformation
 
@@ -58,11 +59,11 @@ class _Horizon(NamedTuple):
         periods, end = np.int64(self.periods), np.int64(self.end)
         return _finite_time_ruin(theta, weights, self.claims, periods, end, grid)
 
-    def at(self, capitals: np.ndarray, theta: Array) -> Array:
+    def at(self, capitals: Array, theta: Array) -> Array:
         """Ruin given each theta, of shape (capitals, nodes)."""
         places = capitals + self.periods
         return (
-            self.ruin(theta, None)[np.minimum(places, self.end - 1)] * (places < self.end)[:, None]
+            self.ruin(theta, None)[jnp.minimum(places, self.end - 1)] * (places < self.end)[:, None]
         )
 
 
@@ -106,7 +107,7 @@ class Ruin:
         It is a float, or a JAX scalar under a transformation.
         """
         if not _runtime.is_direct(self.law):
-            return self._traced(None, np.zeros(0), self._critical)
+            return _mass_above(self._traced_quadrature(self._ultimate_edges(), self._critical))
         return self._net_profit_quadrature()[2]
 
     def probability(self, capital: ArrayLike, *, horizon: int | None = None) -> Array:
@@ -119,14 +120,13 @@ class Ruin:
             horizon = 1  # A claim of 1 never ruins, but its odds could be infinite.
         if horizon is None:
             _require_work((max_capital + 1) * self._tail.size)
-            given = functools.partial(_ultimate_at, self._padded_tail(), places.ravel())
-            mixed = self._traced(given, self._ultimate_edges(), self._critical)
+            given = Partial(_ultimate_at, self._padded_tail(), places.ravel())
+            rule = self._traced_quadrature(self._ultimate_edges(), self._critical)
         else:
             within = self._within(max_capital, horizon)
-            given = functools.partial(within.at, places.ravel())
-            mixed = self._traced(given, within.edges(), math.inf)
-        # Rounding may pass 1. Taking it off must leave the derivative as it is.
-        return (mixed - lax.stop_gradient(jnp.maximum(mixed - 1, 0))).reshape(places.shape)
+            given = Partial(_Horizon.at, within, places.ravel())
+            rule = self._traced_quadrature(within.edges(), math.inf)
+        return _mixture(given, rule).reshape(places.shape)
 
     def capital(self, target: float, *, horizon: int | None = None) -> int | None:
         """The smallest capital at which the probability of ruin is `target` or less, or None."""
@@ -143,18 +143,9 @@ class Ruin:
                 return int(enough[0])
         raise InputError(f"this `target` needs a capital past the limit of {MAX_CAPITAL:,}")
 
-    def _traced(
-        self, given: Callable[[Array], Array] | None, edges: np.ndarray, critical: float
-    ) -> Array:
-        """P(Theta >= `critical`), plus the mean below it of the ruin `given` theta, if any."""
-
-        def mixed(law: MixingLaw) -> Array:
-            theta, weights, safe = traced_quadrature(law, _cuts(edges), MAX_OBLIGORS, critical)
-            # This keeps a NaN weight, which marks a law that is not valid.
-            floor = weights @ (1.0 - safe)
-            return floor if given is None else floor + _mixture(given, theta, weights, safe)
-
-        return jax.jit(lambda law: law._evaluate(mixed))(self.law)
+    def _traced_quadrature(self, edges: np.ndarray, critical: float) -> TracedRule:
+        cuts = tuple(_cuts(edges).tolist())
+        return traced_quadrature(self.law, cuts, MAX_OBLIGORS, float(critical))
 
     def _quadrature(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         theta, _, weights = theta_quadrature(self.law, _cuts(edges), MAX_OBLIGORS)
@@ -216,8 +207,16 @@ def _cuts(edges: np.ndarray) -> np.ndarray:
     return np.concatenate([np.log(inner / (1 - inner)), np.arange(-40.0, 41)])
 
 
-def _mixture(given: Callable[[Array], Array], theta: Array, weights: Array, live: Array) -> Array:
-    """The sum over the `live` nodes of their weights times `given(theta)`, a column for each."""
+def _mass_above(rule: TracedRule) -> Array:
+    """A product, unlike `where`, keeps the NaN weights of a law that is not valid."""
+    return rule.weights @ (1.0 - rule.below)
+
+
+@eqx.filter_jit
+def _mixture(given: Partial, rule: TracedRule) -> Array:
+    """Ruin is certain above the rule's limit. Below, `given(theta)` has a column for each node."""
+    (theta, weights, live), (arrays, rest) = rule, eqx.partition(given, eqx.is_array)
+    ruin = _by_node(lambda theta, arrays: eqx.combine(arrays, rest)(theta))
     size = min(theta.size, _TRACED_NODES)
     order, slots = jnp.argsort(~live, stable=True), theta.size + -theta.size % size
     chunks = [
@@ -228,31 +227,35 @@ def _mixture(given: Callable[[Array], Array], theta: Array, weights: Array, live
     @jax.checkpoint
     def add(total: Array, chunk: list[Array]) -> tuple[Array, None]:
         theta, weights, live = chunk
-        return lax.cond(
-            live[0], lambda: total + _by_node(given)(theta) @ weights, lambda: total
-        ), None
+        return lax.cond(live[0], lambda: total + ruin(theta, arrays) @ weights, lambda: total), None
 
-    return lax.scan(add, jnp.zeros(len(jax.eval_shape(given, chunks[0][0]))), chunks)[0]
+    capitals = len(jax.eval_shape(ruin, chunks[0][0], arrays))
+    total = _mass_above(rule) + lax.scan(add, jnp.zeros(capitals), chunks)[0]
+    # Rounding may pass 1. Taking it off must leave the derivative as it is.
+    return total - lax.stop_gradient(jnp.maximum(total - 1, 0))
 
 
-def _by_node(fn: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    """`fn`, whose column j depends on theta[j] alone, differentiable in either mode.
+def _by_node(fn: Callable[[Array, Any], Any]) -> Callable[[Array, Any], Any]:
+    """`fn(theta, constants)`, whose column j depends on theta[j] alone, with either mode.
 
     Reverse mode cannot pass the recursions, but one forward pass gives every node's derivative.
     """
 
-    def rule(primals: tuple[Array], tangents: tuple[Array]) -> Any:
-        value, slopes = _by_node(lambda x: jax.jvp(fn, (x,), (jnp.ones_like(x),)))(*primals)
+    def with_slopes(theta: Array, constants: Any) -> Any:
+        return jax.jvp(lambda theta: fn(theta, constants), (theta,), (jnp.ones_like(theta),))
+
+    def rule(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> Any:
+        value, slopes = _by_node(with_slopes)(*primals)
         return value, jax.tree.map(lambda columns: columns * tangents[0][None, :], slopes)
 
-    wrapped = jax.custom_jvp(lambda theta: fn(theta))
+    wrapped = jax.custom_jvp(fn)
     wrapped.defjvp(rule)
     return wrapped
 
 
-def _ultimate_at(tail: np.ndarray, capitals: np.ndarray, theta: Array) -> Array:
+def _ultimate_at(tail: Array, capitals: Array, theta: Array) -> Array:
     """Ultimate ruin given each theta, of shape (capitals, nodes)."""
-    runs, places = np.divmod(capitals, _CAPITALS_AT_ONCE)
+    runs, places = jnp.divmod(capitals, _CAPITALS_AT_ONCE)
 
     def advance(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         first = j * _CAPITALS_AT_ONCE

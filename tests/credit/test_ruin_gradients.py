@@ -7,7 +7,7 @@ from scipy import stats
 from exchrisk_jax import credit
 from exchrisk_jax.distributions import Discrete
 from exchrisk_jax.errors import UnsupportedTransformation
-from tests.support import close, finite_differences, slow_but
+from tests.support import close, finite_differences, no_compilation, slow_but
 
 CLAIMS = Discrete([1, 4, 30], [0.2, 0.5, 0.3])
 
@@ -52,6 +52,8 @@ def test_the_floor_moves_as_the_tail_of_the_law():
     x = np.array([3.0, 57.0])
     gradient = jax.grad(lambda x: credit.Ruin(credit.Beta(*x), 20).floor())(x)
     close(gradient, finite_differences(lambda x: stats.beta.sf(0.05, *x), x), 1e-8)
+    with no_compilation():
+        jax.grad(lambda x: credit.Ruin(credit.Beta(*x), 20).floor())(x + 1)
 
 
 @pytest.mark.parametrize("name", slow_but(["atoms", "beta"], "atoms"))

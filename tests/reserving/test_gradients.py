@@ -40,7 +40,7 @@ def check_gradient(figures, cells, cumulative, *, hidden=True, moved=None):
     close(value, on_host(cells[moved]), 1e-9, 1e-12)
     assert np.isfinite(jacobian).all()
     assert not jacobian[:, ~known].any()
-    close(jacobian[:, moved], finite_differences(on_host, cells[moved], 1e-3), 2e-6, 1e-8)
+    close(jacobian[:, moved], finite_differences(on_host, cells[moved]), 2e-6, 1e-8)
 
 
 def ladder(triangle):
@@ -48,9 +48,9 @@ def ladder(triangle):
 
 
 def summary(fit):
-    seen = fit.triangle._seen
+    residuals = jnp.nan_to_num(fit.residuals).ravel()
     reserve = fit.reserve(Brownian(0.05, 0.1))
-    return jnp.hstack([fit.expected_payments(), fit.dispersion, fit.residuals[seen], reserve.sd()])
+    return jnp.hstack([fit.expected_payments(), fit.dispersion, residuals, reserve.sd()])
 
 
 @pytest.mark.parametrize("shape", slow_but(SHAPES, "hole"))

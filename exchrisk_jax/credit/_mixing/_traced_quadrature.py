@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,12 +24,18 @@ class TracedRule(NamedTuple):
     below: Array
 
 
-def traced_quadrature(law: MixingLaw, cuts: np.ndarray, n: int, limit: float) -> TracedRule:
+@eqx.filter_jit
+def traced_quadrature(law: MixingLaw, cuts: tuple[float, ...], n: int, limit: float) -> TracedRule:
     """`theta_quadrature` in fixed shapes, with one more cut at theta = `limit`, which may be inf.
 
-    The cuts stay where they are as the law moves, so the integrand may jump at them. A density is
-    differentiable by forward mode only. If it cannot be resolved, the weights are NaN.
+    The cuts stay where they are as the law moves, so the integrand may jump at them. If the law
+    is not valid, or its density cannot be resolved, the weights are NaN.
     """
+    theta, weights, below = law._evaluate(lambda law: jnp.stack(_rule(law, cuts, n, limit)))
+    return TracedRule(theta, weights, below > 0)
+
+
+def _rule(law: MixingLaw, cuts: tuple[float, ...], n: int, limit: float) -> TracedRule:
     density, atoms, weight = law._parts(n)
     parts = []
     if atoms is not None:
@@ -44,7 +51,7 @@ def traced_quadrature(law: MixingLaw, cuts: np.ndarray, n: int, limit: float) ->
     return TracedRule(theta, _runtime.spoil(weights, ~jnp.isnan(theta)), below)
 
 
-def _between_cuts(table: Table, cuts: np.ndarray, limit: float) -> TracedRule:
+def _between_cuts(table: Table, cuts: tuple[float, ...], limit: float) -> TracedRule:
     """A panel starts at each piece of the table, and at each of the logits `cuts` and `limit`.
 
     Panels are told apart by their order and not by their place, since one of no width still has a
