@@ -1,24 +1,24 @@
-"""Calibration to any differentiable targets, with optax."""
+"""Calibration of any model to any differentiable targets."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from exchrisk_jax import _runtime, numerics
-from exchrisk_jax.credit._mixing._law import MixingLaw
+from exchrisk_jax import _runtime
+from exchrisk_jax.credit._estimation._least_squares import Search, shown
+from exchrisk_jax.credit._estimation._unknowns import DEFAULT_START, unknowns
 from exchrisk_jax.errors import InputError
-
-_LOGIT_LIMIT = 27.0
 
 
 class Calibration(NamedTuple):
-    """The best law that was found, what it gives, and whether that meets the targets."""
+    """The best model that was found, what it gives, and whether that meets the targets."""
 
-    law: MixingLaw
+    law: Any  # What `family` builds: a mixing law, a factor, or any other model.
     values: Array
     error: Array  # The largest relative gap between a value and its target.
     steps: Array
@@ -26,20 +26,30 @@ class Calibration(NamedTuple):
 
 
 def calibrate_to(
-    family: type[MixingLaw],
+    family: Any,
     measures: Callable[[Any], Any],
-    targets: ArrayLike,
+    targets: ArrayLike | Mapping[str, ArrayLike],
     *,
-    start: tuple[float, float] = (0.05, 0.02),
+    start: Any = DEFAULT_START,
     tolerance: float = 1e-9,
     max_steps: int = 200,
     optimizer: Any = None,
 ) -> Calibration:
     """The member of `family` whose `measures(law)` come closest to `targets`.
 
-    It minimises the squared relative gaps over pd and rho, from the pair in `start`, with any
-    optax `optimizer` (L-BFGS by default). Read `converged`: it is false unless every gap is within
-    `tolerance`. First derivatives of the law in the targets are implicit.
+    The `family` is one of these:
+
+    - A class of mixing law. Its pd and rho are fitted, from the pair in `start`.
+    - Any other class or function that builds a model. `start` holds its parameters: a number, an
+      array, a tuple of arguments, a dict of keywords, or any pytree.
+    - A model itself, which is a pytree or a factor. All its parameters are fitted.
+
+    It minimises the squared relative gaps by the Gauss-Newton method, or with any optax
+    `optimizer`. The loop runs on the host, so `measures` need not work under `jit`. If the whole
+    call is under `jit` or `vmap`, the loop is compiled and the default is L-BFGS.
+
+    Read `converged`: it is false unless every gap is within `tolerance`. A converged result has
+    implicit derivatives in the targets, and in whatever `measures` closes over.
 
     >>> from exchrisk_jax import credit
     >>> def measures(law):
@@ -47,50 +57,123 @@ def calibrate_to(
     >>> calibration = credit.calibrate_to(credit.Beta, measures, [0.049, 151.28831562])
     >>> bool(calibration.converged), round(float(calibration.law.rho), 8)
     (True, 0.0156)
+
+    The asset correlation at which a book has a TVaR of 700:
+
+    >>> book = credit.Book(pd=[0.01, 0.05], loss=[10, 3], count=[200, 800])
+    >>> def tvar(factor):
+    ...     return credit.Portfolio(book, factor).exact.tvar(0.99)
+    >>> calibration = credit.calibrate_to(credit.ProbitFactor, tvar, 700, start=0.1)
+    >>> round(calibration.law.asset_correlation, 4)
+    0.1258
+
+    The volatility at which a provision needs a fund of 20:
+
+    >>> from exchrisk_jax import cashflows
+    >>> def fund(returns):
+    ...     return cashflows.provision([1.0] * 20, returns).lower().quantile(0.995)
+    >>> def returns(sigma):
+    ...     return cashflows.Brownian(mu=0.07, sigma=sigma)
+    >>> round(float(credit.calibrate_to(returns, fund, 20, start=0.1).law.sigma), 4)
+    0.1037
     """
-    import optax
-
-    if not (isinstance(family, type) and issubclass(family, MixingLaw)):
-        raise InputError(f"`family` must be a class of mixing law, but is {family!r:.60}")
-    target_values = _runtime.checked("targets", targets, ndim=1)
-    first = _runtime.checked("start", start, "(0, 1)", ndim=1)
-    if first.size != 2:
-        raise InputError(f"`start` must be a pair (pd, rho), but is {start!r:.60}")
-    family.calibrate(*first)  # A family that cannot start there says why.
-    limit = _runtime.checked("tolerance", tolerance, _runtime.POSITIVE, ndim=0)
+    if not callable(measures):
+        raise InputError(f"`measures` must be a function of the model, but is {measures!r:.60}")
+    if isinstance(targets, Mapping):  # In the order in which a dict of measures is flattened.
+        targets = _runtime.numpy_for(targets).hstack(jax.tree.leaves(targets))
+    goals = _runtime.checked_for_kernel("targets", targets).ravel()
+    first, build, logits = unknowns(family, start)
+    limit = _runtime.checked_for_kernel("tolerance", tolerance, _runtime.POSITIVE, ndim=0)
     max_steps = _runtime.checked_count("max_steps", max_steps, 1, 10**7)
-    solver = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
-    scale = lax.stop_gradient(jnp.where(target_values == 0, 1.0, 1e-6 * jnp.abs(target_values)))
+    fixed_goals = lax.stop_gradient(goals) if _runtime.is_traced(goals) else goals
+    sizes = abs(fixed_goals) + (fixed_goals == 0)
+    scale = sizes * (1e-6 + (fixed_goals == 0))
 
-    def build(x: Array) -> MixingLaw:
-        return family.calibrate(*numerics.logistic(jnp.clip(x, -_LOGIT_LIMIT, _LOGIT_LIMIT)))
-
-    @jax.jit
-    def values_at(x: Array) -> Array:
-        values = jnp.hstack(jax.tree.leaves(measures(build(x))))
-        if values.shape != target_values.shape:
-            raise InputError(
-                f"`measures` gives {values.size} figures for {target_values.size} `targets`"
-            )
+    def values_at(x: Any) -> Any:
+        figures = jax.tree.leaves(measures(build(x)))
+        xp = _runtime.numpy_for(figures)
+        values = xp.concatenate([np.zeros(0), *map(xp.ravel, figures)])
+        if values.shape != goals.shape or not goals.size:
+            raise InputError(f"`measures` gives {values.size} figures for {goals.size} `targets`")
         return values
 
-    def gaps(x: Array) -> Array:
+    def gaps(x: Any) -> Any:
         # A log ratio, except that it passes smoothly through zero.
-        return jnp.arcsinh(values_at(x) / scale) - jnp.arcsinh(target_values / scale)
+        xp = _runtime.numpy_for(values := values_at(x), goals)
+        return xp.arcsinh(values / scale) - xp.arcsinh(goals / scale)
 
-    def loss(x: Array) -> Array:
-        return jnp.sum(gaps(x) ** 2)
-
-    x, steps = _minimise(solver, loss, numerics.logit(first), (limit / 4) ** 2, max_steps)
+    first_gaps, least = gaps(first), (limit / 4) ** 2
+    on_host = [shown(each) for each in (first, first_gaps, least)]
+    if any(each is None for each in on_host):
+        x, steps = _compiled(jax.jit(gaps), _solver(optimizer), first, least, max_steps)
+    else:
+        x, steps = _on_host(gaps, logits, optimizer, on_host, max_steps)
     values = values_at(x)
-    if _runtime.is_traced(target_values, values):
-        residuals, jacobian = gaps(x), lax.stop_gradient(jax.jacfwd(gaps)(x))
-        x -= jnp.linalg.pinv(jacobian) @ (residuals - lax.stop_gradient(residuals))
-        values = values_at(x)
-    error = jnp.max(
-        jnp.abs(values - target_values) / jnp.where(target_values == 0, 1.0, jnp.abs(target_values))
+    error = (abs(values - goals) / sizes).max()
+    figures = values, error, steps, error <= limit
+    return Calibration(build(x), *map(jnp.asarray, figures))
+
+
+def _solver(optimizer: Any) -> Any:
+    import optax
+
+    return optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
+
+
+def _on_host(
+    gaps: Callable[[Any], Any], logits: bool, optimizer: Any, start: list[Any], max_steps: int
+) -> tuple[Any, Any]:
+    """The solution with its first derivative, and the number of steps."""
+    first, first_gaps, least = start
+    if not np.isfinite(first_gaps).all():
+        raise InputError("`measures` is not finite at the `start`")
+    search = Search(gaps, logits=logits)
+    if optimizer is None:
+        x, steps = search.minimise(first, first_gaps, least, max_steps)
+    else:
+        x, steps = search.follow(_solver(optimizer), first, first_gaps, least, max_steps)
+    if not _runtime.is_traced(residuals := gaps(x)):
+        return x, steps
+    inverse = -np.linalg.pinv(search.differenced(x, shown(residuals), central=True))
+    inverse *= 1.0 if np.abs(shown(residuals)).max() <= _solved_within(least) else np.nan
+    return _runtime.with_host_derivative(
+        "a calibration",
+        x,
+        [residuals],
+        pullback=lambda cotangent: [cotangent @ inverse],
+        pushforward=lambda tangent: inverse @ tangent,
+    ), steps
+
+
+def _solved_within(least: Any) -> Any:
+    """Past this gap the targets are not met, and the implicit derivative would be wrong."""
+    return 4 * least**0.5 + 1e-6
+
+
+def _compiled(
+    gaps: Callable[[Any], Any], solver: Any, first: Any, least: Any, max_steps: int
+) -> tuple[Any, Any]:
+    """The solution with its first two derivatives, and the number of steps."""
+    x, steps = _minimise(
+        solver, lambda x: jnp.sum(gaps(x) ** 2), jnp.asarray(first), least, max_steps
     )
-    return Calibration(build(x), values, error, steps, error <= limit)
+    jacobian, residuals = lax.stop_gradient((jax.jacfwd(gaps)(x), gaps(x)))
+    solved = jnp.abs(residuals).max() <= _solved_within(least)
+    for _ in range(2):  # Each step of Newton's method makes one more derivative right.
+        move = jnp.linalg.pinv(jacobian) @ (gaps(x) - residuals)
+        x -= _derivative_only(move, jnp.where(solved, 1.0, jnp.nan))
+    return x, steps
+
+
+@jax.custom_jvp
+def _derivative_only(move: Array, factor: Array) -> Array:
+    """Zero, with the derivative of `move` times a `factor`."""
+    return jnp.zeros_like(move)
+
+
+@_derivative_only.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _derivative_only(*primals), tangents[0] * primals[1]
 
 
 def _minimise(
