@@ -136,6 +136,9 @@ class PortfolioOptions(Reading):
     book = file_argument("BOOK", "A file with pd, and loss or exposure.", required=True)
     model = option(Choice(BOOK_MODELS), "probit", "NAME", "The common factor.")
     param = optional(Number(), "X", "The asset correlation, alpha, or -log(1 - g) for log-hazard.")
+    asset_correlation = optional(
+        Number("[0, 0.999]"), "R", "The probit model's param, as 0.2 or 20%."
+    )
     severity = option(
         Choice(("fixed", "exponential")), "fixed", "NAME", "The law of the loss on a default."
     )

@@ -100,6 +100,16 @@ def checked_for_kernel(
     return (checked if is_traced(value) else checked_on_host)(name, value, domain, ndim=ndim)
 
 
+def checked_if_shown(name: str, value: Any, domain: str = REAL, *, ndim: int | None = None) -> Any:
+    """`checked_for_kernel`, except that a bad value raises under `grad` too, which shows it."""
+    if is_traced(value):
+        array: Any = jnp.asarray(value, dtype=float)
+        if (shown := array.to_concrete_value()) is not None:
+            checked_on_host(name, shown, domain, ndim=ndim)
+            return array
+    return checked_for_kernel(name, value, domain, ndim=ndim)
+
+
 def checked_on_host(
     name: str, value: Any, domain: str = REAL, *, ndim: int | None = None
 ) -> np.ndarray:

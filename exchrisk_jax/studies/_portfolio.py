@@ -7,7 +7,7 @@ import numpy as np
 
 from exchrisk_jax import credit, files
 from exchrisk_jax._options import Number, PortfolioOptions, command_function
-from exchrisk_jax._runtime import Progress, run_tasks
+from exchrisk_jax._runtime import Progress, refuse_traced, run_tasks
 from exchrisk_jax._text import figure, percent
 from exchrisk_jax.credit import ACCURACY
 from exchrisk_jax.distributions import Distribution
@@ -26,7 +26,7 @@ _BOOK_OPTIONS = ("lgd", "scale", "scale_sheet", "pooled", "obligor", "column_uni
 @command_function(PortfolioOptions)
 def portfolio(options: PortfolioOptions, plots: bool, progress: Progress | None) -> Result:
     asked, settings = Questions(options.levels, options.retentions), Settings.of(options)
-    model, param, unit = options.model, options.param, options.unit
+    model, param, unit = options.model, _param(options), options.unit
     contributions = options.contributions
     if options.severity != "fixed":
         refuse("with exponential losses", contributions=contributions)
@@ -92,13 +92,15 @@ def _read(options: PortfolioOptions) -> tuple[credit.Book, np.ndarray, list[str]
     """The book, the place in the input of each of its rows, the input's names, and warnings."""
     given, severity = options.book, options.severity
     how = {name: getattr(options, name) for name in _BOOK_OPTIONS}
-    names, pd, loss, count, notes = read_file(files.read_book, given, options, **how)
     if isinstance(given, credit.Book):
-        if given._traced_pd is not None:
-            raise InputError("a study has no gradient: differentiate a `credit.Portfolio`")
-        if not given.fixed:
-            refuse("with a Book that has its own", severity=severity != "fixed")
-            return given, np.arange(pd.size), names, []
+        refuse_traced(
+            "a study has no gradient, so differentiate a `credit.Portfolio`",
+            book=(given.pd, given.loss),
+        )
+    names, pd, loss, count, notes = read_file(files.read_book, given, options, **how)
+    if isinstance(given, credit.Book) and not given.fixed:
+        refuse("with a Book that has its own", severity=severity != "fixed")
+        return given, np.arange(pd.size), names, []
     # One order of rows gives every digit the same for any order in the file.
     order = np.lexsort((count, loss, pd))
     book = credit.Book(pd[order], loss[order], count=count[order], severity=severity)
@@ -114,12 +116,27 @@ def _title(book: credit.Book, options: PortfolioOptions) -> str:
     )
 
 
+def _param(options: PortfolioOptions) -> float | None:
+    """The factor's parameter, under either of its names."""
+    if options.asset_correlation is None:
+        return options.param
+    if options.model != "probit":
+        refuse(
+            f"with the {options.model} model: it is the probit model's `param`",
+            asset_correlation=options.asset_correlation,
+        )
+    refuse("with `asset_correlation`, which is another name for it", param=options.param)
+    return options.asset_correlation
+
+
 def _factor(model: str, param: float | None) -> credit.Factor:
     entry = credit.REGISTRY[model]
     if entry.factor is None:
         refuse(f"with the {model} model", param=param)
         return credit.ProbitFactor(0)
     if param is None:
+        if model == "probit":
+            raise InputError("give `param` or `asset_correlation`, its name for the `model` probit")
         raise InputError(f"give `param`, which for the `model` {model} is {entry.parameter}")
     return entry.factor(Number(entry.domain).check("param", param))
 

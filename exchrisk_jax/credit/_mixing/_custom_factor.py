@@ -5,15 +5,16 @@ and the quadrature gives the Laplace exponent on a grid. A spline through its lo
 default thresholds, so a large book does not pay for one integral per obligor.
 """
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from exchrisk_jax import _runtime
 from exchrisk_jax.credit._mixing._custom import FactorLaw
 from exchrisk_jax.credit._mixing._density import REACH, Density, Pivot
-from exchrisk_jax.credit._mixing._factors import PositiveFactor
+from exchrisk_jax.credit._mixing._factors import Factor, Parameter, PositiveFactor
 from exchrisk_jax.credit._mixing._quadrature import host_table, logit_quadrature
 from exchrisk_jax.errors import AccuracyError
 from exchrisk_jax.numerics import Rule
@@ -61,6 +62,8 @@ class CustomFactor(PositiveFactor):
 
         self.law = law
         super().__init__(law.link)
+        if _runtime.is_traced(law):  # A portfolio tabulates it at the values of its parameters.
+            return
         self._table = host_table(law, _LogFactorDensity(law), np.float64(1))
         x, weights = self._quadrature(np.zeros(0))
         values = np.exp(x)
@@ -69,6 +72,14 @@ class CustomFactor(PositiveFactor):
         dropped = np.cumsum(weights[::-1])[::-1] < _DROPPED_MASS
         dropped[-1] = True  # The mass past the reach, whose true values are unknown.
         self._has_mean = bool(weights[dropped] @ values[dropped] < 1e-6 * (weights @ values))
+
+    def _parameters(self) -> list[Parameter]:
+        domains = self.law._domains()
+        return [Parameter(value, domains[name]) for name, value in self.law.parameters.items()]
+
+    def _at(self, values: Any) -> Factor:
+        fields = dict(zip(self.law.parameters, map(jnp.asarray, values), strict=True))
+        return CustomFactor(_runtime.replaced(self.law, **fields))
 
     def _laplace_exponent(self, log_rate: np.ndarray) -> np.ndarray:
         return np.exp(self._log_exponent(np.clip(log_rate, _LOG_RATES[0], _LOG_RATES[-1])))

@@ -8,7 +8,7 @@ Laplace exponent, -log E exp(-r Y).
 import abc
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -29,22 +29,37 @@ _MAX_ATOMS = 1 << 19
 _SAMPLED_ATOM_CLASSES = (1 << 10, 1 << 15, 1 << 20)
 
 
-def _number(name: str, value: Any, domain: str) -> float:
-    if _runtime.is_traced(value):
-        raise InputError(f"`{name}` cannot be traced: a book is differentiated in its pds only")
-    return float(_runtime.checked(name, value, domain, ndim=0))
+def _number(name: str, value: Any, domain: str) -> Any:
+    """A float, unless it is traced."""
+    number = _runtime.checked_if_shown(name, value, domain, ndim=0)
+    return number if _runtime.is_traced(number) else float(number)
+
+
+class Parameter(NamedTuple):
+    """One number of a factor, which may be traced, and the interval that it lies in."""
+
+    value: Any
+    domain: str
 
 
 class Factor(abc.ABC):
     """The systematic risk that obligors share. Given it, they default independently.
 
-    A factor is a plain Python object, not a pytree, and its parameters cannot be traced.
+    A factor is a plain Python object, not a pytree. Its parameters may be under `jax.grad`.
     """
 
     _link: Link
     _has_mean: bool = True
     _domain: ClassVar[str]
     """The interval of the dependence parameter, for a factor that has one."""
+
+    @abc.abstractmethod
+    def _parameters(self) -> list[Parameter]:
+        """The numbers that it can be differentiated in."""
+
+    @abc.abstractmethod
+    def _at(self, values: Any) -> "Factor":
+        """The same factor with other `values` of its parameters."""
 
     @abc.abstractmethod
     def _thresholds(self, pd: np.ndarray) -> np.ndarray:
@@ -86,7 +101,16 @@ class ProbitFactor(Factor):
 
     def __init__(self, asset_correlation: float) -> None:
         self.asset_correlation = _number("asset_correlation", asset_correlation, self._domain)
-        self._sigma = math.sqrt(self.asset_correlation / (1 - self.asset_correlation))
+
+    def _parameters(self) -> list[Parameter]:
+        return [Parameter(self.asset_correlation, self._domain)]
+
+    def _at(self, values: Any) -> Factor:
+        return ProbitFactor(values[0])
+
+    @property
+    def _sigma(self) -> float:
+        return math.sqrt(self.asset_correlation / (1 - self.asset_correlation))
 
     def _thresholds(self, pd: np.ndarray) -> np.ndarray:
         from scipy.special import ndtri
@@ -160,6 +184,12 @@ class _TabulatedFactor(PositiveFactor):
         self.alpha = _number("alpha", alpha, self._domain)
         super().__init__(link)
 
+    def _parameters(self) -> list[Parameter]:
+        return [Parameter(self.alpha, self._domain)]
+
+    def _at(self, values: Any) -> Factor:
+        return type(self)(values[0], link=self.link)
+
     def _law(self, edges: np.ndarray) -> tuple[Any, float]:
         log_rate = min(self._link.reach[1] - edges[-1], float(self._log_rate(np.ones(1))[0]))
         pd = -np.expm1(-self._laplace_exponent(np.asarray(log_rate)))
@@ -227,11 +257,19 @@ class NegativeBinomialFactor(PositiveFactor):
 
     def __init__(self, param: float, c: float, *, link: str = "survival") -> None:
         self.param, self.c = _number("param", param, self._domain), _number("c", c, "(-1, 0]")
-        self._param, self._c = max(self.param, 1e-30), min(self.c, -1e-30)
         super().__init__(link)
 
+    def _parameters(self) -> list[Parameter]:
+        return [Parameter(self.param, self._domain), Parameter(self.c, "(-1, 0]")]
+
+    def _at(self, values: Any) -> Factor:
+        return NegativeBinomialFactor(*values, link=self.link)
+
+    def _off_zero(self) -> tuple[float, float]:
+        return max(self.param, 1e-30), min(self.c, -1e-30)
+
     def _laplace_exponent(self, log_rate: np.ndarray) -> np.ndarray:
-        param, c, rate = self._param, self._c, np.exp(np.minimum(log_rate, 6))
+        (param, c), rate = self._off_zero(), np.exp(np.minimum(log_rate, 6))
         rise = np.log1p(-np.expm1(-rate) * math.expm1(param))  # log((1 - g t) / (1 - g))
         complement = np.expm1(-c * rise) / math.expm1(-c * param)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -248,7 +286,7 @@ class NegativeBinomialFactor(PositiveFactor):
     def _quadrature(self, edges: np.ndarray) -> Rule:
         from scipy.special import gamma, poch
 
-        param, c = self._param, self._c
+        param, c = self._off_zero()
         decay = -math.log(-math.expm1(-param)) if param < 1 else -math.log1p(-math.exp(-param))
         k = np.arange(1.0, min(45 / decay + 3, _MAX_ATOMS))
         widths = np.ones(k.size)
@@ -267,14 +305,29 @@ class LogarithmicFactor(NegativeBinomialFactor):
     def __init__(self, param: float, *, link: str = "survival") -> None:
         super().__init__(param, 0, link=link)
 
+    def _parameters(self) -> list[Parameter]:
+        return super()._parameters()[:1]
+
+    def _at(self, values: Any) -> Factor:
+        return LogarithmicFactor(values[0], link=self.link)
+
 
 class DiscreteFactor(PositiveFactor):
     """Y takes each of the positive `values` with the probability in `weights`."""
 
     def __init__(self, values: ArrayLike, weights: ArrayLike, *, link: str = "survival") -> None:
-        self.values = np.asarray(_runtime.checked("values", values, "[1e-100, 1e100]", ndim=1))
-        self.weights = np.asarray(_runtime.checked_weights("weights", weights, self.values.size))
+        self.values = _runtime.checked_if_shown("values", values, "[1e-100, 1e100]", ndim=1)
+        shares = _runtime.checked_weights("weights", weights, self.values.size)
+        self.weights: Any = shares if _runtime.is_traced(shares) else np.asarray(shares)
         super().__init__(link)
+
+    def _parameters(self) -> list[Parameter]:
+        values = [Parameter(value, _runtime.POSITIVE) for value in self.values]
+        return values + [Parameter(weight, "[0, inf)") for weight in self.weights]
+
+    def _at(self, values: Any) -> Factor:
+        points, weights = _runtime.numpy_for(values).asarray(values).reshape(2, -1)
+        return DiscreteFactor(points, weights / weights.sum(), link=self.link)
 
     def _laplace_exponent(self, log_rate: np.ndarray) -> np.ndarray:
         rate, transform, complement = np.exp(np.minimum(log_rate, 400)), 0.0, 0.0
@@ -295,7 +348,7 @@ class FactorSum(PositiveFactor):
     def __init__(
         self, factors: Sequence[PositiveFactor], weights: ArrayLike, *, link: str = "survival"
     ) -> None:
-        self.weights = np.asarray(_runtime.checked("weights", weights, _runtime.POSITIVE, ndim=1))
+        self.weights = _runtime.checked_if_shown("weights", weights, _runtime.POSITIVE, ndim=1)
         self.factors = tuple(factors)
         if len(self.factors) != self.weights.size or not all(
             isinstance(f, PositiveFactor) for f in factors
@@ -303,9 +356,24 @@ class FactorSum(PositiveFactor):
             raise InputError(
                 f"`factors` must hold {self.weights.size} positive factors, one for each weight"
             )
-        self._has_mean = all(factor._has_mean for factor in self.factors)
-        self._terms = list(zip(self.factors, np.log(self.weights), strict=True))
         super().__init__(link)
+
+    def _parameters(self) -> list[Parameter]:
+        weights = [Parameter(weight, _runtime.POSITIVE) for weight in self.weights]
+        return weights + [each for factor in self.factors for each in factor._parameters()]
+
+    def _at(self, values: Any) -> Factor:
+        rest = iter(values[self.weights.size :])
+        factors: Any = [f._at([next(rest) for _ in f._parameters()]) for f in self.factors]
+        return FactorSum(factors, values[: self.weights.size], link=self.link)
+
+    @property
+    def _has_mean(self) -> bool:  # type: ignore[override]
+        return all(factor._has_mean for factor in self.factors)
+
+    @property
+    def _terms(self) -> list[tuple[PositiveFactor, float]]:
+        return list(zip(self.factors, np.log(self.weights), strict=True))
 
     def _laplace_exponent(self, log_rate: np.ndarray) -> np.ndarray:
         return np.sum(

@@ -2,9 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from exchrisk_jax import _runtime
 from exchrisk_jax.credit._mixing._atomic import Comonotonic, Frechet, Independent
 from exchrisk_jax.credit._mixing._custom import FactorLaw
 from exchrisk_jax.credit._mixing._custom_factor import CustomFactor
@@ -37,7 +36,7 @@ class Entry(NamedTuple):
     """
 
     law: type[MixingLaw]
-    factor: Callable[[float], Factor] | None = None
+    factor: Callable[[Any], Factor] | None = None
     parameter: str = ""
     domain: str = ""
     key: str = ""
@@ -74,16 +73,13 @@ def as_factor(model: Factor | MixingLaw) -> Factor:
     """A factor as it is, or the factor and link of a mixing law. The law's pd plays no part."""
     if isinstance(model, Factor):
         return model
-    if isinstance(model, MixingLaw):
-        if _runtime.is_traced(model):
-            raise InputError("`factor` cannot be traced: a book is differentiated in its pds only")
-        if model._batch_shape():
-            raise InputError(f"`factor` must be one law, not a batch of {model._batch_shape()}")
+    if isinstance(model, MixingLaw) and model._batch_shape():
+        raise InputError(f"`factor` must be one law, not a batch of {model._batch_shape()}")
     if isinstance(model, FactorLaw):
         return CustomFactor(model)
     for entry in REGISTRY.values():
         if entry.factor is not None and isinstance(model, entry.law):
-            return entry.factor(float(model.parameters[entry.key]))
+            return entry.factor(model.parameters[entry.key])
     names = ", ".join(entry.law.__name__ for entry in REGISTRY.values() if entry.factor)
     raise InputError(
         f"`factor` must be a factor such as ProbitFactor(0.15), or a law that has one ({names} or "

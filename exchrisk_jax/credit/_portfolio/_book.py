@@ -13,7 +13,7 @@ from exchrisk_jax import _runtime, numerics
 from exchrisk_jax._options import MAX_BOOK_ROWS, MAX_OBLIGORS
 from exchrisk_jax.credit._mixing._links import Link
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.montecarlo import Model
+from exchrisk_jax.montecarlo import Draws, Model
 
 _ROWS_AT_ONCE = 32
 # Blocks of rows. A CPU stops at the last that is used, so there the padding costs only memory.
@@ -26,24 +26,16 @@ class Book:
 
     The `severity` says what a default costs: "fixed" at the loss, "exponential" with the loss as
     its mean, or the probabilities of 0, 1, 2, ... times the loss, shared or with a row for each.
-    A book holds NumPy arrays, and is not a pytree.
+    A book is not a pytree. It holds NumPy arrays, except that `pd` and `loss` may be traced.
     """
 
     def __init__(
         self, pd: ArrayLike, loss: ArrayLike, *, count: ArrayLike = 1, severity: Any = "fixed"
     ) -> None:
-        self._traced_pd = pd if _runtime.is_traced(pd) else None
-        if _runtime.is_traced(pd) and (pd := jnp.asarray(pd).to_concrete_value()) is None:  # type: ignore[attr-defined]
-            raise InputError(
-                "a book is computed on the host: `pd` may be under grad, but not jit or vmap"
-            )
-        if _runtime.is_traced(loss):
-            raise InputError(
-                "`loss` cannot be traced: `contributions` gives the sensitivities to it"
-            )
+        _runtime.refuse_traced("differentiate in `pd` or `loss`", severity=severity)
         arrays: dict[str, Any] = {
-            "pd": _runtime.checked("pd", pd, "[0, 1]"),
-            "loss": _runtime.checked("loss", loss, "[0, 1e50]"),
+            "pd": _runtime.checked_if_shown("pd", pd, "[0, 1]"),
+            "loss": _runtime.checked_if_shown("loss", loss, "[0, 1e50]"),
             "count": _runtime.whole_numbers("count", count, MAX_OBLIGORS),
         }
         shape = _runtime.broadcast_shape(**arrays) or (1,)
@@ -51,7 +43,10 @@ class Book:
             raise InputError(
                 f"a book must be a list of 1 to {MAX_BOOK_ROWS:,} rows, but has shape {shape}"
             )
-        self.pd, self.loss, self.count = (np.broadcast_to(x, shape) for x in arrays.values())
+        self.pd, self.loss, self.count = (
+            _runtime.numpy_for(x).broadcast_to(x, shape) for x in arrays.values()
+        )
+        self._pd_moves = _runtime.is_traced(pd)
         if self.count.sum() > MAX_OBLIGORS:
             raise InputError(
                 f"a book may hold {MAX_OBLIGORS:,} obligors, not {self.count.sum():,.0f}"
@@ -70,9 +65,18 @@ class Book:
             return np.full(self.pd.size, float(power) if self.exponential else 1.0)
         return (self._laws @ np.arange(self._laws.shape[1]) ** power)[self._law_of]
 
-    def mean(self) -> float:
-        """The expected loss."""
-        return float(np.sum(self.count * self.pd * self.loss * self._multiples(1)))
+    def mean(self) -> Any:
+        """The expected loss: a float, unless the book is traced."""
+        mean = (self.count * self.pd * self.loss * self._multiples(1)).sum()
+        return mean if _runtime.is_traced(mean) else float(mean)
+
+    def _with(self, **columns: Any) -> "Book":
+        """A copy with other columns, which are not checked."""
+        return _runtime.replaced(self, **columns)
+
+    def _possible_losses(self) -> np.ndarray:
+        """The losses that a lattice must hold. A pd of 0 counts if it is differentiated."""
+        return self.loss[(self.loss * self.count > 0) & ((self.pd > 0) | self._pd_moves)]
 
     def __repr__(self) -> str:
         return f"<a book of {self.count.sum():,.0f} obligors in {self.pd.size:,} rows>"
@@ -96,7 +100,11 @@ def _severities(severity: Any, rows: int) -> tuple[np.ndarray | None, np.ndarray
 
 
 class BookModel(Model):
-    """Draws the factor, and then each obligor's default and its cost, with nothing rounded."""
+    """Draws the factor, and then each obligor's default and its cost, with nothing rounded.
+
+    If it is `traced`, the losses are differentiated along the paths, and the thresholds and the
+    factor by the likelihood ratio of the defaults given the factor.
+    """
 
     factor: Any
     link: Link = eqx.field(static=True)
@@ -104,58 +112,78 @@ class BookModel(Model):
     blocks: Array  # How many of the blocks are used.
     severity_cdf: Array | None
     kind: str = eqx.field(static=True)
+    traced: bool = eqx.field(static=True)
 
-    def __init__(self, book: Book, thresholds: np.ndarray, link: Link, factor: Any) -> None:
+    def __init__(self, book: Book, thresholds: Any, link: Link, factor: Any) -> None:
         rows = [thresholds, book.loss, book.count, book._law_of]
+        self.traced, xp = _runtime.is_traced(rows, factor), _runtime.numpy_for(rows)
         if book._laws is not None:
             if book.count.sum() > MAX_BOOK_ROWS:
                 raise InputError(
                     f"at most {MAX_BOOK_ROWS:,} obligors with random losses can be simulated"
                 )
             rows = [
-                np.repeat(x, book.count.astype(int))
+                xp.repeat(x, book.count.astype(int))
                 for x in (*rows[:2], np.ones(thresholds.size), rows[3])
             ]
         padded = (
-            np.pad(x, (0, -x.size % _ROWS_AT_ONCE)).reshape(-1, _ROWS_AT_ONCE, 1) for x in rows
+            xp.pad(x, (0, -x.size % _ROWS_AT_ONCE)).reshape(-1, _ROWS_AT_ONCE, 1) for x in rows
         )
         self.factor, self.link, self.rows = factor, link, jax.device_put(tuple(padded))
         self.blocks = jax.device_put(np.int64(len(self.rows[0])))
         self.severity_cdf = (
             None if book._laws is None else jax.device_put(np.cumsum(book._laws, axis=1)[:, :-1])
         )
-        self.kind = (
-            "exponential" if book.exponential else "single" if rows[2].max() <= 1 else "classes"
-        )
+        single = book._laws is not None or book.count.max() <= 1
+        self.kind = "exponential" if book.exponential else "single" if single else "classes"
 
     def sample(self, key: Array, size: int) -> Array:
         """`size` independent losses of the whole book."""
+        return self._draw(key, size).losses
+
+    def _draw(self, key: Array, size: int) -> Draws:
         for_factor, for_rows = jax.random.split(key)
         x = lax.optimization_barrier(self.factor(for_factor, size))[None, :]
 
-        def add(block: Array, total: Array) -> Array:
+        def add(block: Array, sums: tuple[Array, Any]) -> tuple[Array, Any]:
+            total, log_ratio = sums
             thresholds, losses, counts, laws = (field[block] for field in self.rows)
             for_defaults, for_costs = jax.random.split(jax.random.fold_in(for_rows, block))
-            default_probs = self.link.traced(thresholds + x)
+            default_probs = self.link.traced(lax.stop_gradient(thresholds + x))
             if self.kind == "single":
                 costs = counts * (
                     numerics.sample_uniform(for_defaults, default_probs.shape) < default_probs
                 )
             else:
                 costs = numerics.sample_binomial(for_defaults, counts, default_probs)
+            if self.traced:
+                log_ratio += self._log_ratio(thresholds + x, costs, counts)
             if self.kind == "exponential":
                 costs = numerics.sample_gamma(for_costs, costs)
             if self.severity_cdf is not None:
                 u = numerics.sample_uniform(for_costs, default_probs.shape)
                 costs *= jax.vmap(jnp.searchsorted)(self.severity_cdf[laws[:, 0]], u)
-            return total + losses[:, 0] @ costs
+            return total + losses[:, 0] @ costs, log_ratio
 
         # A GPU would wait on a count that is data. The spare blocks hold no obligors.
         blocks = len(self.rows[0]) if _runtime.is_wide() else self.blocks
         start = jnp.where(jnp.isnan(x[0]), jnp.nan, 0.0)  # A failed draw must not pass for no loss.
-        return lax.fori_loop(0, blocks, add, start)
+        if not self.traced:
+            return Draws(lax.fori_loop(0, blocks, add, (start, None))[0])
+        # Reverse mode draws each block again, so as not to hold every obligor on every path.
+        total, log_ratio = lax.fori_loop(0, len(self.rows[0]), jax.checkpoint(add), (start, start))
+        return Draws(total, jnp.exp(log_ratio))
+
+    def _log_ratio(self, t: Array, defaults: Array, counts: Array) -> Array:
+        """Zero, with the derivative of the log-probability of these `defaults` at thresholds t."""
+        fixed = lax.stop_gradient(t)
+        p, derivatives = jax.jvp(self.link.traced, (fixed,), (jnp.ones_like(fixed),))
+        scores = (defaults - counts * p) * derivatives / (p * (1 - p))
+        return jnp.sum(jnp.where(p * (1 - p) > 0, scores, 0.0) * (t - fixed), axis=0)
 
     def _padded(self) -> "BookModel":
+        if self.traced:
+            return self
         length = _runtime.size_class(
             len(self.rows[0]), *((4,) if _runtime.is_wide() else _BLOCK_CLASSES)
         )

@@ -266,46 +266,6 @@ class ConditionalLoss:
             spectrum[places if places.size < spectrum.size else slice(None)] += values
         return [(start, np.roll(fft.irfft(spectrum, size), -start)[:width])]
 
-    def conditional_payoffs(self, payoff: np.ndarray) -> np.ndarray:
-        """The weighted mean of `payoff[loss]` if a row's obligor survives, and if it defaults."""
-        first, _, max_cost = self.costs.moments()
-        # Conditioning on one obligor can move the loss out of the window by that obligor's cost.
-        reach = int(max_cost.max() * (self.depth if self.costs.geometric else 1))
-        start = max(self.start - reach, 0)
-        size = window_size(self.width + 2 * reach)
-        window = np.full(size, payoff[-1])
-        window[: max(payoff.size - start, 0)] = payoff[start : start + size]
-        if np.ptp(window) == 0:
-            return np.full((2, first.size), self.weight * window[0])
-        ((places, values),) = _spectra([self], size)
-        spectrum = np.zeros(size // 2 + 1, complex)
-        spectrum[places] = self.weight * fft.rfft(np.roll(window, start))[places] * values.conj()
-        shifted, payoffs = fft.irfft(spectrum, size), np.zeros((2, first.size))  # E payoff(S + j)
-        low, high, direct = self._groups
-        for rows, sign in ((low, 1), (high, -1)):
-            likely, other = (self.survival_probs, self.default_probs)[::sign]
-            odds = other[rows] / likely[rows]
-            steps = sign * self.costs.rows.steps[rows].astype(np.int64)
-            unlikely = np.zeros(rows.size)
-            for k in range(self._terms(odds, 0), 0, -1):
-                unlikely = shifted[k * steps % size] - odds * unlikely
-            pair = (shifted[0] - odds * unlikely) / likely[rows], unlikely / likely[rows]
-            payoffs[:, rows] = pair[::sign]
-        doubled = (
-            np.where((places == 0) | (2 * places == size), 1, 2) * spectrum[places].conj() / size
-        )
-        # A term that nearly vanishes is divided out with the same rounding as it was multiplied in.
-        single = self._single(direct) & self.costs.fixed
-        for rows in _batches(direct[single], places.size):
-            p = self._direct(rows)
-            survives = (doubled / self._factors(rows, places, size)).real.sum(axis=1)
-            payoffs[:, rows] = survives, (doubled.real.sum() - (1 - p) * survives) / p
-        for rows in _batches(direct[~single], places.size):
-            change = self.costs.changes(rows, places, size)
-            inverse = 1 / (1 + self._direct(rows)[:, None] * change)
-            payoffs[:, rows] = (inverse @ doubled).real, ((inverse * (1 + change)) @ doubled).real
-        return payoffs
-
 
 def _spectra(
     nodes: Sequence[ConditionalLoss], size: int

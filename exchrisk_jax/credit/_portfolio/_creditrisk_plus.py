@@ -23,17 +23,22 @@ def sector_tier(lattice: LatticeBook, variance: float) -> Tier:
         reach = _reach(lattice, v)
     size = fft.next_fast_len(math.ceil(reach) + 2, real=True)
     rates = book.count * lattice.pd
-    row_map = lattice._row_map
-    z = -v * lattice.costs.sums(
-        np.bincount(row_map.places, row_map.weights * rates[row_map.owners]), size
-    )
-    logs = np.log1p(z.real * (2 + z.real) + z.imag**2) / 2 + 1j * np.arctan2(z.imag, 1 + z.real)
-    probs, mean = fft.irfft(np.exp((logs[0] - logs) / v), size), rates @ lattice.sizes(1)
+    probs, mean = fft.irfft(spectrum(lattice, v, size), size), rates @ lattice.sizes(1)
     # The transform's noise is the same at every loss, and would outweigh the far tail.
     probs[probs < -2 * probs.min()] = 0
     loss_variance = rates @ lattice.sizes(2) + v * mean**2
     checked = lattice.checked(probs, mean, loss_variance, math.exp(-_DEPTH))
     return Tier(lattice, *checked, lattice.excess())
+
+
+def spectrum(lattice: LatticeBook, v: float, size: int, *, biased: bool = False) -> np.ndarray:
+    """The generating function at `size` roots of unity. If `biased`, outcomes are weighted by Y."""
+    rates, row_map = lattice.book.count * lattice.pd, lattice._row_map
+    z = -v * lattice.costs.sums(
+        np.bincount(row_map.places, row_map.weights * rates[row_map.owners]), size
+    )
+    logs = np.log1p(z.real * (2 + z.real) + z.imag**2) / 2 + 1j * np.arctan2(z.imag, 1 + z.real)
+    return np.exp((logs[0] - logs) / (v / (1 + v * biased)))
 
 
 def _reach(lattice: LatticeBook, v: float) -> float:

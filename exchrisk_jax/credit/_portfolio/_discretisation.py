@@ -51,7 +51,7 @@ def _errors(lattice: LatticeBook, measures: _TailMeasures, coarser: _TailMeasure
 
 def on_given_unit(book: Book, factor: Factor, unit: float | None) -> tuple[list[Tier], float]:
     """One tier and its error. Exponential losses take the smallest of them as their unit."""
-    losses = book.loss[book.loss * book.pd * book.count > 0]
+    losses = book._possible_losses()
     lattice = LatticeBook(book, unit or (float(losses.min()) if losses.size else 1.0), factor)
     points, work = lattice.size()
     slow = not book.fixed and work * lattice.costs.rows.thresholds.size > 20 * MAX_WORK
@@ -84,7 +84,7 @@ def _converged_tier(
 
     A round unit is halved until TVaR settles, a lower cap can take over, or the lattice is full.
     """
-    losses = book.loss[book.loss * book.pd * book.count > 0]
+    losses = book._possible_losses()
     natural = _common_unit(losses[losses < cap])
     if natural and cap < math.inf:
         cap = natural * math.ceil(cap / natural)

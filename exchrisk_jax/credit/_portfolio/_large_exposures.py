@@ -13,6 +13,7 @@ from scipy import special
 from exchrisk_jax.credit._mixing._links import Link
 from exchrisk_jax.credit._portfolio._conditional_fft import ConditionalLoss, Costs
 from exchrisk_jax.credit._portfolio._factor_quadrature import Rows
+from exchrisk_jax.credit._portfolio._one_obligor import conditional_masses, conditional_payoffs
 
 _MAX_LARGE_EXPOSURES = 8
 
@@ -73,6 +74,11 @@ class LossWithLargeExposures:
             masses = np.bincount(places, joint[kept])
         return shifts, masses
 
+    def _sums_without(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        """`_sums` with one obligor fewer in a row. A Poisson count stays as it is."""
+        removed = (np.arange(self._steps.size) == row) & (self._kind == "exact")
+        return self._sums(np.maximum(self._counts - removed, 0))
+
     @staticmethod
     def pieces(nodes: Sequence["LossWithLargeExposures"]) -> list[tuple[int, np.ndarray]]:
         return [
@@ -83,6 +89,7 @@ class LossWithLargeExposures:
         ]
 
     def conditional_payoffs(self, payoff: np.ndarray) -> np.ndarray:
+        """As `_one_obligor.conditional_payoffs`."""
         ((start, pmf),) = ConditionalLoss.pieces([self._others])
         places = np.arange(2 * self._others.end + 4 * int(self._others.costs.rows.steps[-1]) + 16)
 
@@ -91,12 +98,27 @@ class LossWithLargeExposures:
             parts = (payoff.take(places + shift, mode="clip") for shift in shifts)
             return sum(map(np.multiply, masses, parts), np.zeros(places.size))
 
-        payoffs = [self._others.conditional_payoffs(shifted(self._shifts, self._masses))]
+        payoffs = [conditional_payoffs(self._others, shifted(self._shifts, self._masses))]
         for j, step in enumerate(self._steps):
-            fewer = np.maximum(self._counts - (np.arange(self._steps.size) == j), 0)
-            shifts, masses = self._sums(fewer)
-            outcomes = (
-                shifted(shifts + cost, masses)[start : start + pmf.size] for cost in (0, step)
+            shifts, masses = self._sums_without(j)
+            survives, defaults = (
+                shifted(shifts + cost, masses)[start : start + pmf.size] @ pmf for cost in (0, step)
             )
-            payoffs.append(np.array([[each @ pmf] for each in outcomes]))
+            payoffs.append(np.array([[survives], [defaults], [defaults]]))
         return np.hstack(payoffs)
+
+    def conditional_masses(self, amounts: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        """As `_one_obligor.conditional_masses`."""
+        others, large = np.hsplit(amounts, [-self._steps.size])
+        (first,) = conditional_masses(self._others, others)
+        (pmf,) = ConditionalLoss.pieces([self._others])
+        parts = [(first, self._shifts, self._masses)]
+        for j in np.flatnonzero(large.any(axis=0)):
+            (shifts, masses), step = self._sums_without(j), self._steps[j]
+            parts += [(pmf, shifts, large[0, j] * masses)]
+            parts += [(pmf, shifts + step, large[1:, j].sum() * masses)]
+        return [
+            (start + shift, mass * run)
+            for (start, run), shifts, masses in parts
+            for shift, mass in zip(shifts, masses, strict=True)
+        ]

@@ -1,4 +1,4 @@
-"""A book with its losses on one lattice: its checked pmf, and the sensitivities to each obligor."""
+"""A book with its losses on one lattice, and its checked pmf."""
 
 import functools
 import math
@@ -89,12 +89,17 @@ class LatticeBook:
         self._node: Any = (
             functools.partial(LossWithLargeExposures, large=large) if large else ConditionalLoss
         )
-        self.nodes = nodes_for(factor, self.pd, book.count) if nodes is None else nodes
+        # Scaling a pd near 1 moves its threshold a long way, past the nodes for the book's pds.
+        moved = np.abs(self.pd - book.pd) > 1 - np.maximum(self.pd, book.pd)
+        own = nodes is None or moved.any()
+        self.nodes = nodes_for(factor, self.pd, book.count) if own else nodes
+        self._shared_nodes = self.nodes if nodes is None else nodes
 
     def changed(self, **changes: Any) -> "LatticeBook":
         """The same book, with some of the other arguments changed."""
-        arguments = {name: getattr(self, name) for name in ("unit", "factor", "nodes", "cap")}
-        return LatticeBook(self.book, **arguments | {"dither": self.dithered.any()} | changes)
+        arguments = {name: getattr(self, name) for name in ("book", "unit", "factor", "cap")}
+        arguments |= {"nodes": self._shared_nodes, "dither": self.dithered.any()}
+        return LatticeBook(**arguments | changes)
 
     def excess(self, kind: str = "exact") -> float:
         """The mean loss that the cap leaves out."""
@@ -195,29 +200,3 @@ class LatticeBook:
             )
         probs /= mass
         return probs, Checks(*map(float, checks))
-
-    def sensitivities(self, payoff: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For an obligor of each row: E[payoff; it defaults], and d E[payoff] / d pd."""
-        link, thresholds = self.factor._link, self.costs.rows.thresholds
-
-        def task(node: ConditionalLoss) -> np.ndarray:
-            (survives, defaults), derivatives = (
-                node.conditional_payoffs(payoff),
-                link.derivative(thresholds + node.x),
-            )
-            change = defaults - survives
-            return np.stack(
-                [
-                    node.default_probs * defaults,
-                    derivatives * change,
-                    node.weight * derivatives,
-                    change,
-                ]
-            )
-
-        totals = functools.reduce(np.add, self.map_nodes(task))
-        joint, payoff_derivatives, derivatives, mean_change = map(self._row_map.to_book, totals)
-        # A pd of 0 or 1 has no threshold to move, and is moved without regard to the factor.
-        return joint, self.ratios * np.divide(
-            payoff_derivatives, derivatives, out=mean_change, where=derivatives != 0
-        )

@@ -20,12 +20,19 @@ from exchrisk_jax.credit._portfolio._factor_quadrature import (
     panel_edges,
     systematic_variance,
 )
-from exchrisk_jax.credit._portfolio._tiers import MAX_WORK, Tier, joined, pd_gradient, tail_probs
+from exchrisk_jax.credit._portfolio._inputs import ON_HOST, Inputs
+from exchrisk_jax.credit._portfolio._tiers import MAX_WORK, Tier, joined, resized
 from exchrisk_jax.distributions import Discrete, Distribution, ErlangMixture, Lattice
 from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.montecarlo import Model
 
 _PHASE_CLASSES = (1024, 4096, 16384, 65536)
+# A pmf may have no room for the default of so safe an obligor, which a derivative needs.
+_UNSEEN = 1e-12
+
+
+def _put(array: Any) -> Any:
+    return array if _runtime.is_traced(array) else jax.device_put(array)
 
 
 class PoissonErrors(NamedTuple):
@@ -46,8 +53,9 @@ class Portfolio:
     totals get a coarser `tail_unit`. `rounding_error` estimates what was reached, as the largest
     relative change in TVaR from 70% to 99.999% when the units are doubled.
 
-    This is a plain Python object, not a pytree, and the work is done on the host. `exact` can be
-    differentiated in the book's pds by `jax.grad`.
+    This is a plain Python object, not a pytree, and the work is done on the host. Its laws have
+    first derivatives in the book's pds and losses and in the factor's parameters. `jit`, `vmap` and
+    a second derivative are refused.
 
     >>> from exchrisk_jax import credit
     >>> book = credit.Book(pd=[0.01, 0.05], loss=[10, 3], count=[200, 800])
@@ -67,8 +75,12 @@ class Portfolio:
         if unit is not None and book.exponential:
             raise InputError("exponential losses are not rounded, so they take no `unit`")
         self.book, self.factor = book, factor
+        _runtime.refuse_traced("it fixes the lattice, so make it static", unit=unit)
+        self._inputs = Inputs.of(book, factor)
+        book, factor = self._inputs.on_host(book, factor)
         if unit is not None:
             unit = float(_runtime.checked("unit", unit, "[1e-50, 1e50]", ndim=0))
+        self._chosen = unit is None and not book.exponential
         self._tiers, self.rounding_error = (
             _discretisation.on_given_unit(book, factor, unit)
             if unit or book.exponential
@@ -78,62 +90,52 @@ class Portfolio:
         self.unit, self.tail_unit = self._lattice.unit, self._tiers[0].lattice.unit
         self.checks = Checks(*np.max([tier.checks for tier in self._tiers], axis=0).tolist())
 
-    def _law(self, tiers: Sequence[Tier], traced_pd: Any = None) -> Distribution:
-        unit = tiers[0].lattice.unit
+    def _law(self, tiers: Sequence[Tier], kind: str, inputs: Inputs | None = None) -> Distribution:
+        """The law of some tiers, whose `kind` is "exact", "mean", "zero" or "sector"."""
+        from exchrisk_jax.credit._portfolio._gradients import traced_atoms
+
+        unit, inputs = tiers[0].lattice.unit, inputs or self._inputs
+        if self.book._pd_moves and self._lattice.book.pd.min() < _UNSEEN:
+            tiers = [tiers[0]._replace(probs=resized(tiers[0].probs, tiers[0].length)), *tiers[1:]]
         values, probs = joined(tiers) if len(tiers) > 1 else (None, tiers[0].probs)
         if self.book.exponential:  # Each of its measures visits every phase.
             probs = _runtime.padded(probs, _runtime.size_class(probs.size, *_PHASE_CLASSES))
-
-        def backward(_: None, payoff: Any) -> tuple[Any]:
-            if values is not None:
-                return (jnp.asarray(pd_gradient(tiers, values, np.asarray(payoff))),)
-            return (
-                jnp.asarray(self.book.count * self._lattice.sensitivities(np.asarray(payoff))[1]),
-            )
-
-        pmf = jax.device_put(probs)
-        if traced_pd is not None:
-            of_pd = jax.custom_vjp(lambda pd: jnp.asarray(probs))
-            of_pd.defvjp(lambda pd: (jnp.asarray(probs), None), backward)
-            pmf = of_pd(jnp.broadcast_to(jnp.asarray(traced_pd), self.book.pd.shape))
+        if _runtime.is_traced(inputs):
+            values, probs = traced_atoms(tiers, kind, inputs, values, probs, self._chosen)
         if values is not None:
-            return _runtime.assemble(Discrete, probs=pmf, values=jax.device_put(values))
-        lattice = Lattice._trusted(pmf, jax.device_put(np.float64(unit)))
+            return _runtime.assemble(Discrete, probs=_put(probs), values=_put(values))
+        lattice = Lattice._trusted(_put(probs), _put(np.float64(unit)))
         return ErlangMixture(lattice) if self.book.exponential else lattice
 
     @property
     def exact(self) -> Distribution:
         """The distribution of the loss."""
-        return self._law(self._tiers, self.book._traced_pd)
+        return self._law(self._tiers, "exact")
 
     def contributions(self, level: float) -> np.ndarray:
         """Each row's Euler contribution to TVaR: its mean loss over the worst outcomes.
 
-        The contributions sum to TVaR.
+        The contributions sum to TVaR, and none is above its row's loss. Outcomes whose total is
+        the VaR share what is left of the tail in proportion to their probabilities.
         """
+        from exchrisk_jax.credit._portfolio._contributions import reconciled, tail_shares
+
+        _runtime.refuse_traced(
+            "contributions are a gradient already, that of TVaR in the losses. Differentiate "
+            "`exact.tvar`, or take finite differences of them",
+            book=(self.book.pd, self.book.loss),
+            factor=self._inputs.parameters,
+            level=level,
+        )
         level = float(_runtime.checked("level", level, "(0, 1)", ndim=0))
         if not self.book.fixed:
             raise InputError("`contributions` need fixed losses")
-        for tier in self._tiers[::-1]:
-            lattice, tails = tier.lattice, tail_probs(tier.probs)
-            var = int(np.argmax(tails <= 1 - level))
-            if var * lattice.unit < tier.end:
-                break
-        payoff = (np.arange(tier.probs.size + 1) > var) / (1 - level)
-        payoff[var] = (1 - tails[var] / (1 - level)) / tier.probs[var]
-        shares = np.maximum(lattice.sensitivities(payoff)[0], 0)
-        contributions = self.book.count * lattice.steps * lattice.unit * shares
-        if (dithered := lattice.dithered).any():
-            # Those rows are charged on their true losses, and not on the dithered ones.
-            fair = np.minimum(self.book.loss[dithered], lattice.cap) * shares[dithered]
-            contributions[dithered] = fair * contributions[dithered].sum() / fair.sum()
-        contributions += self.book.count * self.book.pd * lattice.beyond / (1 - level)
-        if tier is not self._tiers[-1]:  # Joining the tiers rescaled this one a little.
-            contributions *= float(self._law(self._tiers).tvar(level)) / contributions.sum()
-        return contributions
+        shares = tail_shares(self._tiers, 1 - level, self._chosen)
+        amounts = self.book.count * self.book.loss
+        return reconciled(shares, amounts, self._tiers, 1 - level, self.rounding_error)
 
     def _poisson(self, kind: str) -> Distribution:
-        if kind == "zero" and math.isinf(self.poisson_errors()["zero"].stop_loss):
+        if kind == "zero" and math.isinf(self._poisson_errors()["zero"].stop_loss):
             raise AccuracyError("its mean is infinite")
 
         def approximate(tier: Tier) -> Tier:
@@ -145,7 +147,7 @@ class Portfolio:
                 lattice = lattice.changed(unit=lattice.unit * math.ceil(excess))
             return Tier.of(lattice, kind)
 
-        return self._law(list(map(approximate, self._tiers)))
+        return self._law(list(map(approximate, self._tiers)), kind)
 
     def poisson_mean(self) -> Distribution:
         """Each default replaced by a Poisson number with the same mean.
@@ -163,7 +165,18 @@ class Portfolio:
 
     def poisson_errors(self) -> dict[str, PoissonErrors]:
         """The corrected bounds of Cossette and others (2002), under "mean" and "zero"."""
-        lattice, book, link = self._lattice, self.book, self.factor._link
+        from exchrisk_jax.credit._portfolio._closed_forms import traced_bounds
+
+        errors = self._poisson_errors()
+        if not _runtime.is_traced(self._inputs):
+            return errors
+        return {
+            kind: PoissonErrors(*traced_bounds(self._lattice, kind, self._inputs, bounds))
+            for kind, bounds in errors.items()
+        }
+
+    def _poisson_errors(self) -> dict[str, PoissonErrors]:
+        lattice, book, link = self._lattice, self._lattice.book, self.factor._link
         sizes = book.count * self._costs()
         thresholds, counts = by_threshold(lattice.thresholds, book.count)
         amounts = by_threshold(lattice.thresholds, sizes)[1]
@@ -187,7 +200,7 @@ class Portfolio:
             ),
         )
         infinite_mean = sizes[sure].any() or (
-            not self.factor._has_mean and getattr(link, "survival", False)
+            not lattice.factor._has_mean and getattr(link, "survival", False)
         )
         by_zero = PoissonErrors(
             min(
@@ -205,11 +218,14 @@ class Portfolio:
         """`alpha` for a gamma factor on survival, or else what matches the systematic variance."""
         if isinstance(self.factor, GammaFactor) and self.factor.link == "survival":
             return self.factor.alpha
-        lattice = self._lattice
-        systematic = systematic_variance(self.factor, self.book, lattice.thresholds, self._costs())[
-            0
-        ]
-        return max(systematic, 0) / (self.book.mean() or 1) ** 2
+        from exchrisk_jax.credit._portfolio._closed_forms import traced_variance
+
+        lattice, book = self._lattice, self._lattice.book
+        systematic, _ = systematic_variance(lattice.factor, book, lattice.thresholds, self._costs())
+        variance = max(systematic, 0) / (book.mean() or 1) ** 2
+        if _runtime.is_traced(self._inputs):
+            return traced_variance(lattice, self._inputs, variance)
+        return variance
 
     def _costs(self) -> np.ndarray:
         """The mean cost of a default in each row, as it was rounded."""
@@ -220,30 +236,37 @@ class Portfolio:
         from exchrisk_jax.credit._portfolio._creditrisk_plus import sector_tier
 
         v = self.sector_variance() if variance is None else variance
-        v = float(_runtime.checked("variance", v, "[0, 1e6]", ndim=0))
-        return self._law([sector_tier(tier.lattice, v) for tier in self._tiers])
+        v = _runtime.checked_if_shown("variance", v, "[0, 1e6]", ndim=0)
+        shown = float(_runtime.host_value("variance", v, ON_HOST))
+        tiers = [sector_tier(tier.lattice, shown) for tier in self._tiers]
+        return self._law(tiers, "sector", self._inputs._replace(parameters=[v]))
 
     def independent(self) -> Distribution:
         """The same obligors with no common factor."""
-        if self.book.exponential:
-            return Portfolio(self.book, ProbitFactor(0)).exact
         alone = (tier.lattice.changed(factor=ProbitFactor(0), nodes=None) for tier in self._tiers)
-        return self._law(list(map(Tier.of, alone)))
+        return self._law(list(map(Tier.of, alone)), "exact", self._inputs._replace(parameters=[]))
 
     def comonotonic(self) -> Distribution:
         """Obligors default in order of pd, which gives the largest stop-loss premiums."""
         if not self.book.fixed:
             raise InputError("the comonotonic book needs fixed losses")
+        if _runtime.is_traced(self.book.pd, self.book.loss):  # Equal pds may move apart.
+            order = np.argsort(-self._lattice.book.pd, kind="stable")
+            totals = jnp.cumsum(jnp.append(0.0, (self.book.count * self.book.loss)[order]))
+            probs = -jnp.diff(jnp.asarray(self.book.pd)[order], prepend=1.0, append=0.0)
+            return _runtime.assemble(Discrete, values=totals, probs=probs)
         pds, places = np.unique(self.book.pd, return_inverse=True)
-        totals = np.cumsum(np.bincount(places, self.book.count * self.book.loss)[::-1])
-        return Discrete(np.append(0, totals), np.diff([0, *pds, 1])[::-1])
+        losses = np.cumsum(np.bincount(places, self.book.count * self.book.loss)[::-1])
+        return Discrete(np.append(0, losses), np.diff([0, *pds, 1])[::-1])
 
     def model(self) -> Model:
         """The same book for `montecarlo.simulate`, with its losses as they were given."""
-        thresholds, link = default_thresholds(self.factor, self.book.pd), self.factor._link
-        return BookModel(
-            self.book,
-            thresholds,
-            link,
-            self.factor._sampler(panel_edges(link, thresholds, self.book.count)),
-        )
+        from exchrisk_jax.credit._portfolio._closed_forms import traced_draws
+
+        book, factor = self._lattice.book, self._lattice.factor
+        thresholds, link = default_thresholds(factor, book.pd), factor._link
+        sampler = factor._sampler(panel_edges(link, thresholds, book.count))
+        if _runtime.is_traced(self._inputs):
+            thresholds, loss, sampler = traced_draws(self._lattice, self._inputs, sampler)
+            book = book._with(loss=loss)
+        return BookModel(book, thresholds, link, sampler)

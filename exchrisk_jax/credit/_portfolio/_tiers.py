@@ -6,7 +6,7 @@ lattice, and each is exact below its cap.
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -31,6 +31,11 @@ class Tier(NamedTuple):
     @classmethod
     def of(cls, lattice: "LatticeBook", kind: str = "exact") -> Self:
         return cls(lattice, *lattice.pmf(kind), lattice.excess(kind))
+
+    @property
+    def length(self) -> int:
+        """How many points a derivative of the pmf can reach, which is one more default."""
+        return self.probs.size + self.lattice.reach()
 
     @property
     def end(self) -> float:
@@ -71,21 +76,62 @@ def _kept(tier: Tier) -> int:
     return min(math.ceil(tier.end / tier.lattice.unit), tier.probs.size)
 
 
-def pd_gradient(tiers: Sequence[Tier], values: np.ndarray, payoff: np.ndarray) -> np.ndarray:
-    """The derivative of the mean of a `payoff` on the joined `values`, in the pd of each row.
+def _interpolation(points: np.ndarray, values: np.ndarray) -> Any:
+    """The sparse matrix that takes a function on the rising `values` to `points`."""
+    from scipy import sparse
 
-    Each tier takes the payoff up to its end. A straight line, whose gradient is known, is taken
-    out first, so that a premium which the tier can give alone leaves nothing for the coarser ones.
+    places = np.interp(points, values, np.arange(values.size))
+    below, rows = places.astype(int), np.arange(points.size)
+    columns = np.append(below, np.minimum(below + 1, values.size - 1))
+    weights = np.append(1 - (places - below), places - below)
+    return sparse.csr_array((weights, (np.tile(rows, 2), columns)), (points.size, values.size))
+
+
+def _split(tier: Tier, values: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray, Any]:
+    """A tier's points; and maps of a payoff to those, to its gradient at the end, and past that."""
+    points = tier.lattice.unit * np.arange(tier.length)
+    line = np.zeros(values.size)
+    if tier.end < math.inf:
+        near, far = _interpolation(np.array([tier.end, tier.lattice.cap]), values).toarray()
+        line = (far - near) / (tier.lattice.cap - tier.end)
+    below = _interpolation(np.minimum(points, tier.end), values)
+    return points, below, line, _interpolation(np.maximum(values, tier.end), values)
+
+
+def tier_payoffs(tiers: Sequence[Tier], values: np.ndarray, payoff: np.ndarray) -> list[np.ndarray]:
+    """A `payoff` on the joined `values`, as one for each tier: on its points, then on its excess.
+
+    Each tier takes the payoff up to its end. A straight line, whose mean the tier gives alone, is
+    taken out first, so that a premium below its end leaves nothing for the coarser ones.
     """
-    book, total = tiers[0].lattice.book, 0.0
+    if len(tiers) == 1:
+        return [np.append(payoff.take(np.arange(tiers[0].length), mode="clip"), 0.0)]
+    payoffs = []
     for tier in tiers[::-1]:
-        lattice = tier.lattice
-        points = lattice.unit * np.arange(tier.probs.size + lattice.reach())
-        if tier is not tiers[0]:
-            near, far = np.interp([tier.end, lattice.cap], values, payoff)
-            line = (far - near) / (lattice.cap - tier.end)
-            total += line * book.loss * book._multiples(1)
-            payoff = payoff - line * values
-        total += lattice.sensitivities(np.interp(np.minimum(points, tier.end), values, payoff))[1]
-        payoff = np.interp(np.maximum(values, min(tier.end, values[-1])), values, payoff)
-    return book.count * total
+        points, below, line, past = _split(tier, values)
+        rate = line @ payoff
+        payoff = payoff - rate * values
+        payoffs.append(np.append(below @ payoff + rate * points, rate))
+        payoff = past @ payoff
+    return payoffs[::-1]
+
+
+def joined_change(
+    tiers: Sequence[Tier], values: np.ndarray, changes: Sequence[np.ndarray]
+) -> np.ndarray:
+    """The transpose of `tier_payoffs`: what changes in the tiers do to the joined probabilities."""
+    if len(tiers) == 1:
+        return resized(changes[0][:-1], values.size)
+    total = np.zeros(values.size)
+    for tier, change in zip(tiers, changes, strict=True):
+        points, below, line, past = _split(tier, values)
+        total = past.T @ total + below.T @ change[:-1]
+        total += line * (points @ change[:-1] + change[-1] - values @ total)
+    return total
+
+
+def resized(masses: np.ndarray, length: int) -> np.ndarray:
+    """The same masses on `length` atoms, of which the last takes any that lie past it."""
+    kept = np.pad(masses[:length], (0, max(length - masses.size, 0)))
+    kept[-1] += masses[length:].sum()
+    return kept

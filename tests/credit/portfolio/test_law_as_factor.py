@@ -78,7 +78,5 @@ def test_laws_that_cannot_drive_a_book():
         Portfolio(BOOK, credit.Beta(1, 9))
     with pytest.raises(InputError, match="not a batch"):
         Portfolio(BOOK, credit.Gamma([0.1, 0.2], 0.5))
-    with pytest.raises(InputError, match="cannot be traced"):
-        jax.grad(lambda shape: Portfolio(BOOK, OwnGamma(shape, log_rate=0.0)).exact.mean())(2.0)
     with pytest.raises(AccuracyError, match=r"`pd` of 0\.6 needs a rate too far"):
         Portfolio(BOOK, OwnGamma(0.005, log_rate=0.0))

@@ -146,7 +146,7 @@ def test_contributions_by_enumeration_and_gradients_by_differences():
         return Portfolio(Book(pd, loss, count=[1, 3, 50, 2]), FACTORS["probit"]).exact.stop_loss(60)
 
     close(jax.grad(premium)(pd), finite_differences(premium, pd), 1e-6)
-    with pytest.raises(InputError, match="not jit"):
+    with pytest.raises(InputError, match="not under jit"):
         jax.jit(premium)(pd)
 
 

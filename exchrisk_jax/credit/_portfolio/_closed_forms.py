@@ -1,0 +1,128 @@
+"""The gradients of a portfolio's error bounds, its sector variance and its simulation's inputs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from exchrisk_jax import _runtime
+from exchrisk_jax.credit._mixing._factors import Factor, ProbitFactor
+from exchrisk_jax.credit._portfolio._factor_quadrature import (
+    by_threshold,
+    default_thresholds,
+    systematic_variance,
+)
+from exchrisk_jax.credit._portfolio._inputs import Inputs, factor_derivative
+from exchrisk_jax.credit._portfolio._lattice_book import LatticeBook, nodes_for
+from exchrisk_jax.credit._portfolio._sensitivities import (
+    default_rates,
+    inside,
+    pd_derivatives,
+    row_means,
+)
+from exchrisk_jax.errors import UnsupportedTransformation
+
+
+def _attached(
+    what: str,
+    value: float,
+    lattice: LatticeBook,
+    inputs: Inputs,
+    gradients: tuple[np.ndarray, np.ndarray],
+    of_factor: Callable[[Factor], float],
+) -> Any:
+    """A number with its `gradients` in the pds and losses, and that of `of_factor`."""
+    moving = inputs.moving()
+    parts = [*gradients, *(factor_derivative(of_factor, lattice.factor, j) for j in moving)]
+    return _runtime.with_host_derivative(
+        what,
+        value,
+        [inputs.pd, inputs.loss, *(inputs.parameters[j] for j in moving)],
+        pullback=lambda cotangent: [cotangent * part for part in parts],
+        pushforward=lambda *tangents: sum(map(np.vdot, tangents, parts)),
+    )
+
+
+def traced_variance(lattice: LatticeBook, inputs: Inputs, value: float) -> Any:
+    """Var M / (E M)^2, where M is the mean loss given the factor."""
+    book, link = lattice.book, lattice.factor._link
+    multiples, mean = book.count * book._multiples(1), book.mean() or 1.0
+    nodes = nodes_for(lattice.factor, inside(book.pd), book.count)
+    thresholds = default_thresholds(lattice.factor, book.pd)
+    points, amounts = by_threshold(thresholds, multiples * book.loss)
+    means = link.probabilities(np.add.outer(nodes[0], points))[0] @ amounts
+    gaps = (means - nodes[1] @ means)[:, None] / mean
+    in_pd = pd_derivatives(lattice, lambda t: gaps * link.derivative(t), nodes) - value
+    in_loss = row_means(lattice, lambda t: gaps * link.probabilities(t)[0], book.pd, nodes)
+    gradients = in_pd * book.loss, in_loss - value * book.pd
+
+    def of_factor(factor: Factor) -> float:
+        sizes = book.loss * book._multiples(1) / mean
+        return systematic_variance(factor, book, default_thresholds(factor, book.pd), sizes)[0]
+
+    scale = 2 * multiples / mean
+    both = scale * gradients[0], scale * gradients[1]
+    return _attached("the sector variance", value, lattice, inputs, both, of_factor)
+
+
+def traced_bounds(lattice: LatticeBook, kind: str, inputs: Inputs, values: Any) -> list[Any]:
+    """The bounds on total variation and stop-loss. Each is a sum over rows of E f(a + x)."""
+    book, link = lattice.book, lattice.factor._link
+    nodes, sure = nodes_for(lattice.factor, inside(book.pd), book.count), book.pd == 1
+
+    def terms(t: np.ndarray) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]:
+        """f for each bound, and its derivative."""
+        (p, q), dp = link.probabilities(t), link.derivative(t)
+        if kind == "mean":
+            some = -np.expm1(-p)
+            return (p * some, p - some), (dp * (some + p * np.exp(-p)), dp * some)
+        hazard, d_hazard = default_rates(link, t, kind)
+        return (p - q * hazard, hazard - p), (dp * hazard, d_hazard - dp)
+
+    def bound(j: int) -> Any:
+        if values[j] == (1.0, np.inf)[j]:  # It is cut off, or there is none.
+            return values[j]
+        multiples = book.count * book._multiples(1)
+        amounts = multiples * book.loss if j else book.count
+        in_pd = amounts * pd_derivatives(lattice, lambda t: terms(t)[1][j], nodes)
+        means = row_means(lattice, lambda t: terms(t)[0][j], np.where(sure, 0, book.pd), nodes)
+
+        def of_factor(factor: Factor) -> float:
+            x, weights = nodes_for(factor, book.pd, book.count)
+            points, sums = by_threshold(default_thresholds(factor, book.pd), amounts)
+            return float(weights @ terms(np.add.outer(x, points))[0][j] @ sums)
+
+        gradients = in_pd, j * multiples * (means + sure / np.e)
+        return _attached("a Poisson error bound", values[j], lattice, inputs, gradients, of_factor)
+
+    return [bound(0), bound(1)]
+
+
+def traced_draws(lattice: LatticeBook, inputs: Inputs, sampler: Any) -> tuple[Any, Any, Any]:
+    """The thresholds, losses and `sampler` of a simulation, with their first derivatives."""
+    book, factor, moving = lattice.book, lattice.factor, inputs.moving()
+    edge = (book.pd == 0) | (book.pd == 1)
+    rho = factor.asset_correlation if isinstance(factor, ProbitFactor) else 0.0
+    if (moving and not rho) or (book._pd_moves and edge.any()):
+        raise UnsupportedTransformation(
+            "a book's simulation has gradients only in its losses, in pds between 0 and 1, and in "
+            "an asset correlation above 0: differentiate the same measure of `exact`"
+        )
+    thresholds, nodes = default_thresholds(factor, book.pd), nodes_for(factor, book.pd, book.count)
+    in_pd = ~edge / np.where(edge, 1, row_means(lattice, factor._link.derivative, book.pd, nodes))
+    in_rho, sigma = ~edge * thresholds / (2 * (1 - rho)), np.sqrt(rho / (1 - rho))
+    in_sigma = sigma / (2 * rho * (1 - rho)) if moving else 0.0
+
+    def pullback(cotangent: np.ndarray) -> list[Any]:
+        a, loss = cotangent[:-1].reshape(2, -1)
+        return [a * in_pd, loss, a @ in_rho + cotangent[-1] * in_sigma]
+
+    joint = _runtime.with_host_derivative(
+        "a book's simulation",
+        np.hstack([thresholds, book.loss, sigma]),
+        [inputs.pd, inputs.loss, inputs.parameters[0] if moving else 0.0],
+        pullback=pullback,
+        pushforward=lambda pd, loss, r: np.hstack([pd * in_pd + r * in_rho, loss, r * in_sigma]),
+    )
+    sampler = _runtime.replaced(sampler, sigma=joint[-1]) if moving else sampler
+    return joint[: book.pd.size], joint[book.pd.size : -1], sampler

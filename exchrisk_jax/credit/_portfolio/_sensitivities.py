@@ -1,0 +1,210 @@
+"""The derivatives of a lattice's pmf in each row's pd and loss, in reverse and in forward mode.
+
+Each is a sum, over the factor's nodes, of the outcomes in `_one_obligor` times coefficients. With
+D the conditional default probability and D' its derivative in the threshold:
+
+    d E g / d pd = E[D' (defaults - survives)] / E D',    E[g; it defaults] = E[D defaults].
+
+The second needs the obligor's own pd, and not the one that was scaled for the lattice. Its own loss
+is then reached by a straight line through the two outcomes.
+"""
+
+import copy
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import fft, sparse
+
+from exchrisk_jax.credit._mixing._links import Link
+from exchrisk_jax.credit._portfolio._conditional_fft import ConditionalLoss
+from exchrisk_jax.credit._portfolio._creditrisk_plus import spectrum
+from exchrisk_jax.credit._portfolio._factor_quadrature import condense, default_thresholds
+from exchrisk_jax.credit._portfolio._lattice_book import LatticeBook, nodes_for
+from exchrisk_jax.credit._portfolio._one_obligor import (
+    combined,
+    conditional_masses,
+    conditional_payoffs,
+    poisson_payoffs,
+)
+from exchrisk_jax.credit._portfolio._tiers import resized
+
+EDGE = 1e-9
+"""A pd of 0 or 1 has no threshold to move, so its derivative is taken this far inside."""
+
+# Past this change in its pd, a small loan's derivative is not that of the rounded book.
+_MAX_SCALING = 0.01
+
+
+def inside(pd: np.ndarray) -> np.ndarray:
+    return np.where(pd == 0, EDGE, np.where(pd == 1, 1 - EDGE, pd))
+
+
+def default_rates(link: Link, t: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    """The mean number of defaults at each threshold `t`, and its derivative."""
+    (default_probs, survival_probs), derivatives = link.probabilities(t), link.derivative(t)
+    if kind != "zero":
+        return default_probs, derivatives
+    if getattr(link, "survival", False):
+        return link.hazard(t), link.hazard(t)
+    return link.hazard(t), derivatives / np.maximum(survival_probs, 1e-300)
+
+
+def _dithering(lattice: LatticeBook, of: str) -> np.ndarray:
+    """The units of cost that dithering took from each row, which are made up for to first order."""
+    exact = np.minimum(lattice.book.loss, lattice.cap) / lattice.unit
+    multiples = lattice.book._multiples(1 if of == "pd" else 2)
+    return np.where(lattice.dithered, exact - lattice.steps, 0.0) * multiples
+
+
+def _per_unit(lattice: LatticeBook) -> np.ndarray:
+    """Weights on the smaller rows' outcomes that give what one more unit does to the payoff."""
+    rows, sizes = lattice.costs.rows, lattice.costs.moments()[0]
+    weights = np.abs(rows.counts) * (rows.steps <= np.median(rows.steps) + 1)
+    return np.outer([-1, 1, 0], weights / max(weights @ sizes, 1e-300))
+
+
+class Sensitivities:
+    """For one obligor of each row, a linear map from a payoff g on the lattice to a number.
+
+    If `of` is "pd", that is d E g / d pd. If it is "loss", it is E[g C / loss] for the obligor's
+    cost C, or d E g / d loss where C is exponential. The `kind` of law is "exact", "mean" or
+    "zero". With `unrounded`, a small loan's derivative in pd is taken at its own pd.
+
+    Coefficients are computed at probes: the lattice's merged rows, and then each row of the book
+    whose threshold is not the lattice's.
+    """
+
+    def __init__(self, lattice: LatticeBook, kind: str, of: str, unrounded: bool = True) -> None:
+        self.lattice, self.kind, self.of, book = lattice, kind, of, lattice.book
+        pd, merged = book.pd, lattice.costs.rows.thresholds
+        scaled = np.where(lattice.dithered, 0.0, np.abs(lattice.ratios - 1))
+        own = scaled > 0
+        if of == "pd":
+            pd = np.where(unrounded & (scaled > _MAX_SCALING) | (pd == 1), pd, lattice.pd)
+            own, pd = (inside(pd) != lattice.pd), inside(pd)
+            if own.any():
+                self.lattice = lattice = copy.copy(lattice)
+                every = np.append(lattice.pd, pd[own]), np.append(book.count, np.ones(own.sum()))
+                lattice.nodes = nodes_for(lattice.factor, *every)
+        owners, places, weights = lattice._row_map
+        rows = sparse.csr_array((weights, (owners, places)), (pd.size, merged.size))
+        self.thresholds = np.append(merged, default_thresholds(lattice.factor, pd[own]))
+        self.to_probes = sparse.vstack([sparse.identity(merged.size), rows[own]], "csr")
+        each = sparse.identity(pd.size, format="csr")[:, own]
+        self.to_book = sparse.hstack([rows.multiply(~own[:, None]), each], "csr")
+        self.ratios = np.append(np.ones(merged.size), lattice.ratios[own])
+        self._per_unit = _per_unit(lattice)
+        self.multiples = np.append(np.zeros(merged.size), book._multiples(1)[own])
+
+    def _coefficients(self, x: float) -> np.ndarray:
+        """What each probe's three outcomes are multiplied by, at this value of the factor."""
+        rates, derivatives = self._rates(x)
+        if self.of == "pd":
+            return np.outer([-1, 1, 0], derivatives)
+        return rates * np.stack([(1 - self.ratios) * self.multiples, 0 * rates, self.ratios])
+
+    def _rates(self, x: float) -> tuple[np.ndarray, np.ndarray]:
+        return default_rates(self.lattice.factor._link, self.thresholds + x, self.kind)
+
+    def _pd_derivatives(self) -> np.ndarray:
+        """The derivative of each row's pd in its threshold."""
+        derivative, nodes = self.lattice.factor._link.derivative, self.lattice.nodes
+        terms = (weight * derivative(self.thresholds + x) for x, weight in zip(*nodes, strict=True))
+        return self.to_book @ sum(terms)
+
+    @functools.cached_property
+    def _scales(self) -> Any:
+        """What turns the sums over the nodes into derivatives in the book's own terms."""
+        lattice = self.lattice
+        if self.of == "loss":
+            return 1 / lattice.unit if lattice.book.exponential else 1.0
+        derivatives = self._pd_derivatives()
+        return lattice.ratios / np.where(derivatives == 0, np.inf, derivatives)
+
+    def _unit_coefficients(self, x: float) -> np.ndarray:
+        return self._rates(x)[self.of == "pd"]
+
+    def _unit_scales(self) -> np.ndarray:
+        return _dithering(self.lattice, self.of) * self._scales
+
+    def times(self, payoff: np.ndarray | Callable[[Any], np.ndarray]) -> np.ndarray:
+        """The number for each row of the book. The `payoff` may be a function of the node."""
+
+        def task(node: Any) -> np.ndarray:
+            g = payoff(node) if callable(payoff) else payoff
+            plain = isinstance(node, ConditionalLoss)
+            found = conditional_payoffs(node, g) if plain else node.conditional_payoffs(g)
+            sums = np.sum(self._coefficients(node.x) * (self.to_probes @ found.T).T, axis=0)
+            per_unit = np.sum(self._per_unit * found)
+            return np.stack([sums, per_unit * self._unit_coefficients(node.x)], axis=1)
+
+        totals = functools.reduce(np.add, self.lattice.map_nodes(task, self.kind))
+        sums, per_unit = (self.to_book @ totals).T
+        return sums * self._scales + per_unit * self._unit_scales()
+
+    def transpose_times(self, amounts: np.ndarray, length: int) -> np.ndarray:
+        """The masses on `length` points whose sum with any payoff is `amounts @ times(payoff)`."""
+        lattice, masses = self.lattice, np.zeros(length)
+        direct, dithered = (
+            self.to_book.T @ (amounts * scales) for scales in (self._scales, self._unit_scales())
+        )
+
+        def task(node: Any) -> list[tuple[int, np.ndarray]]:
+            weights = (self.to_probes.T @ (self._coefficients(node.x) * direct).T).T
+            weights += self._per_unit * (dithered @ self._unit_coefficients(node.x))
+            plain = isinstance(node, ConditionalLoss)
+            return conditional_masses(node, weights) if plain else node.conditional_masses(weights)
+
+        for start, run in itertools.chain.from_iterable(lattice.map_nodes(task, self.kind)):
+            start = min(start, length - 1)
+            masses[start : start + run.size] += resized(run, min(run.size, length - start))
+        return masses
+
+
+class SectorSensitivities:
+    """`Sensitivities` under CreditRisk+, where a default weights the gamma factor by itself."""
+
+    def __init__(self, lattice: LatticeBook, variance: float, of: str, length: int) -> None:
+        book, (owners, places, weights) = lattice.book, lattice._row_map
+        self.costs, self.rows = lattice.costs, sparse.csr_array((weights, (owners, places)))
+        self.size = fft.next_fast_len(length, real=True)
+        self.places = np.arange(self.size // 2 + 1)
+        self.spectrum = spectrum(lattice, max(variance, 1e-30), self.size, biased=True)
+        ratios, self.per_unit = lattice.ratios, _per_unit(lattice)
+        self.dithering = _dithering(lattice, of) * (ratios if of == "pd" else book.pd)
+        self.coefficients: Any = np.outer([-1, 1, 0], ratios)
+        if of == "loss":
+            parts = np.stack([(1 - ratios) * book._multiples(1), 0 * ratios, ratios])
+            self.coefficients = parts * book.pd / (lattice.unit if book.exponential else 1)
+
+    def times(self, payoff: np.ndarray) -> np.ndarray:
+        product = fft.rfft(payoff.take(np.arange(self.size), mode="clip")) * self.spectrum.conj()
+        found = poisson_payoffs(self.costs, product, self.places, self.size)
+        sums = np.sum(self.coefficients * (self.rows @ found.T).T, axis=0)
+        return sums + self.dithering * np.sum(self.per_unit * found)
+
+    def transpose_times(self, amounts: np.ndarray, length: int) -> np.ndarray:
+        weights = (self.rows.T @ (self.coefficients * amounts).T).T
+        weights += self.per_unit * (amounts @ self.dithering)
+        change = combined(self.costs, weights, None, self.places, self.size)
+        return resized(fft.irfft(self.spectrum * change, self.size), length)
+
+
+def row_means(
+    lattice: LatticeBook, fn: Callable[[np.ndarray], np.ndarray], pd: np.ndarray, nodes: Any
+) -> np.ndarray:
+    """E fn(a + x) over the factor x, at the threshold a of each of these pds."""
+    zeros = np.zeros(pd.size)
+    rows, row_map = condense(default_thresholds(lattice.factor, pd), zeros, zeros, zeros)
+    return row_map.to_book(nodes[1] @ fn(np.add.outer(nodes[0], rows.thresholds)))
+
+
+def pd_derivatives(
+    lattice: LatticeBook, fn: Callable[[np.ndarray], np.ndarray], nodes: Any
+) -> np.ndarray:
+    """The derivative of E f(a + x) in each row's pd, where `fn` is the derivative of f."""
+    pd, derivative = inside(lattice.book.pd), lattice.factor._link.derivative
+    return row_means(lattice, fn, pd, nodes) / row_means(lattice, derivative, pd, nodes)
