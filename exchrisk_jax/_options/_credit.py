@@ -53,7 +53,8 @@ _JOINT_PD = optional(
 _INTERVAL = optional(
     Number("[0.01, 0.999999]"),
     "P",
-    "Add each law's profile-likelihood interval at this confidence, as 0.95 or 95%.",
+    "Add each law's profile-likelihood interval at this confidence, as 0.95 or 95%. "
+    "For a history with no default, it is the confidence of the bound on pd.",
 )
 # The bounds are always shown. Their names are allowed, so that any method's name may be typed.
 _MODELS = optional(

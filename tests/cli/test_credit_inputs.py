@@ -53,6 +53,18 @@ def test_rates_are_taken_as_theta_and_that_is_said():
     assert "frechet is left out: its Theta has no density" in fit.warnings[1]
 
 
+def test_the_interval_from_rates_is_that_of_the_normal_likelihood():
+    z = special.ndtri(np.loadtxt(RATES, delimiter=",", skiprows=1)[:, 1] / 100)
+    sigma = z.std() * np.geomspace(0.5, 2, 100_001)
+    # At each sigma, the drop in log-likelihood that is left for mu.
+    spare = stats.chi2.ppf(0.95, 1) / z.size - 2 * np.log(sigma / z.std()) + 1 - z.var() / sigma**2
+    sigma, reach = sigma[spare > 0], sigma[spare > 0] * np.sqrt(spare[spare > 0])
+    pd = special.ndtr((z.mean() + np.stack([-reach, reach])) / np.hypot(1, sigma)[None])
+    result = studies.fit(RATES, models=["probit"], interval=0.95)
+    ends = [result.value(f"probit-{end}", "pd") for end in ("low", "high")]
+    close(ends, [pd.min(), pd.max()], 1e-4)
+
+
 def test_a_rate_of_zero_is_never_dropped_in_silence():
     fit = studies.fit(text("year,rate|2001,0.02|2002,0|2003,0.01|2004,0.04"), models=["probit"])
     assert "0 in 1 of 4 years" in fit.warnings[1]

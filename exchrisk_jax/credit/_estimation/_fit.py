@@ -162,7 +162,10 @@ def fit(family: type[MixingLaw], obligors: ArrayLike, defaults: ArrayLike, **fix
 
 def interior_fit(surface: Surface, pd: float, rho: float) -> Fit:
     """A built-in family's maximum, from near (pd, rho), for data that neither limit can give."""
-    starts = _starts(surface.family, pd, min(rho, 0.9), {})
+    # A stable law's rho lies in its far tail, so its body is as wide as the data only at a rho that
+    # may be many powers of ten above theirs.
+    guesses = np.geomspace(min(rho, 0.9) / 10, 0.9, 2 + round(-math.log10(rho)))
+    starts = [np.log([pd / (1 - pd), r / (1 - r)]) for r in guesses]
     point, _ = _maximise(surface, starts, lambda point, _: point.values["rho"] > _MAX_RHO)
     return _at_maximum(surface, point, 2)
 

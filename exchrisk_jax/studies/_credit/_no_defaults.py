@@ -90,7 +90,7 @@ def at_upper_bound(
         f"These figures are at the upper {confidence} confidence bound on pd, not at an estimate."
     )
     if assumed.is_missing:
-        caveat += " They assume independence, the least prudent case: see --asset-correlation."
+        caveat += " They assume independence, the least prudent case: give `asset_correlation`."
     return assumed.bound(name, years)._replace(
         rating=years.rating,
         source=f"{_evidence(where, years)}, so pd is its upper {confidence} confidence bound, "
@@ -151,7 +151,7 @@ def _summary(bounds: dict[str, Moments], assumed: Assumption) -> str:
         f"{assumed.described(name)}."
     )
     if assumed.is_missing:
-        return f"{text} That is the least prudent case: see --asset-correlation."
+        return f"{text} That is the least prudent case: give `asset_correlation`."
     shared = sorted((bound.pd, law) for law, bound in bounds.items() if law not in FIXED_RHO)
     if shared and shared[-1][0] > shared[0][0] * (1 + 1e-4):
         (lowest, lightest), (highest, heaviest) = shared[0], shared[-1]
