@@ -1,6 +1,6 @@
 """A mixing law as a fine discrete measure whose nodes and weights follow its parameters."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ def traced_quadrature(law: MixingLaw, cuts: tuple[float, ...], n: int, limit: fl
 
 def _rule(law: MixingLaw, cuts: tuple[float, ...], n: int, limit: float) -> TracedRule:
     density, atoms, weight = law._parts(n)
-    parts = []
+    parts: list[tuple[Any, Any, Any]] = []
     if atoms is not None:
         size = atoms.weights.size
         used = jnp.arange(size) < (size if atoms.used is None else atoms.used)
