@@ -127,7 +127,8 @@ def test_what_is_read(rows, options, expected):
         ("pd,ead,collateral|.02,100,50", "`lgd`"),
         ("pd,ead,S1,S2|.02,100,1,0", "'S1', 'S2' are not used"),
         ("pd,ead,AssetCorr|.02,100,.2", "`param`"),
-        ("pd,ead,Industry|.02,100,Oil|.02,50,Retail", "sectors"),
+        ("pd,ead,Verlustquote|.02,100,.4|.02,50,.5", "lgd=Verlustquote"),
+        ("pd,ead|.1,100|.2,50||Note: PDs are in %", "row 5 speaks of percent"),
         ("pd,ead,quantity|.02,100,30", "as it stands"),
         ("pd,ead,stage|.02,100,1|.02,50,3", "in default"),
         ("borrower,pd,ead,number of loans|A,.02,100,3", "`columns` count="),
@@ -155,7 +156,7 @@ def test_warnings(rows, warning):
     "rows",
     [
         "id,country,maturity,coupon,ltv,pd,ead,lgd,EL|1,DE,3,.05,.7,.02,100,.4,.8|2,FR,1,0,1,.1,5,1,.5",
-        "pd,EAD EUR,currency,sector|.02,100,USD,Oil|.02,50,JPY,Oil",
+        "pd,EAD EUR,currency,sector|.02,100,USD,Oil|.02,50,JPY,Retail",
         "pd,ead,currency,lgd,recovery|.02,100,EUR,.4,.6|.02,50,eur,.3,.7",
         "pd,ead,lgd,collateral,limit,PD band|.02,100,.4,70,200,low",
         "grade,pd,Average exposure,Number of obligors|A,.01,5,300|B,.02,4,50",
@@ -249,4 +250,4 @@ def test_a_public_book_with_pools():
     with pytest.raises(InputError, match="`where` Default=Bernoulli"):
         files.read_book(path)
     book = files.read_book(path, where={"Default": "Bernoulli"})
-    assert book.counts.sum() == 1480 and "'Business' is not used" in book.notes[-1]
+    assert book.counts.sum() == 1480

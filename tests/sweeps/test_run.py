@@ -51,6 +51,18 @@ def saved(tmp_path):
     return save
 
 
+def test_a_toml_date_is_stored_and_resumes(saved, tmp_path):
+    grid = "[grid]\nas_at = [2025-12-31, 2026-06-30T00:00:00]\n"
+    path = saved(PROVISION.partition("paths")[0] + f"paths = 0\nmu = 0.03\nsigma = 0\n{grid}")
+    (tmp_path / "data/pay.csv").write_text("date,amount\n2026-12-31,5\n2029-12-31,2\n")
+    sweeps.run(path, out=tmp_path / "out")
+    first = contents(tmp_path / "out")
+    assert all(day in first["experiment.json"] for day in (b'"2025-12-31"', b'"2026-06-30"'))
+    assert {row["cell"] for row in table(tmp_path / "out/results.csv")} == {"0", "1"}
+    sweeps.run(path, out=tmp_path / "out")
+    assert contents(tmp_path / "out") == first
+
+
 def test_a_batch_gives_what_the_command_gives_and_records_failures(saved, tmp_path):
     result = sweeps.run(saved(PROVISION), out=tmp_path / "out")
     rows, failures = (table(tmp_path / "out" / f"{name}.csv") for name in ("results", "failures"))

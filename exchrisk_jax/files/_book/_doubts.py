@@ -11,7 +11,6 @@ from exchrisk_jax.files._book._roles import (
     CURRENCIES,
     IDENTIFIER,
     PARTY,
-    cells,
     is_ead,
     is_named,
     mentions,
@@ -26,7 +25,6 @@ _CORRELATION = (
     r"corr\w*|rho|r (?:2|sq|squared)|rsq|loadings?|betas?|factor (?:weight|\d+)|^[swf] \d+$|^r$"
     "|sector weights?"
 )
-_SECTOR = r"sectors?|industry|industries|^business$|nace|naics|gics|sic|branche"
 _BALANCE = "balance|bal|outstanding|notional|nominal|principal|upb|drawn|market value"
 _UNDRAWN = "undrawn|unused|unfunded|ccf|commitment|committed|limit|off balance"
 _COVER = r"collateral|guarantee\w*|hedge\w*"
@@ -45,6 +43,8 @@ _TIMES = "date|year|quarter|month|period|horizon|version|run"
 _IN_DEFAULT = "defaulted|(?:in|is) default|default (?:flag|status)|npl(?: flag)?|non performing"
 _TRUE = frozenset({"1", "y", "yes", "true", "default", "defaulted"})
 _GROUPS = "grade|rating|band|bucket|range|scale|pool|segment|class"
+_OTHER_RATIOS = r"c?ltv|dti|util\w*|score|interest|coupon|margin|maturity|weight|leverage"
+_LEAST_LGD = 0.15  # Under any other heading, shares above this may be LGDs.
 _ROUNDED = 0.01
 
 
@@ -77,7 +77,7 @@ def _has_values(table: Table, column: int) -> bool:
 
 def _distinct(table: Table, column: int) -> list[str]:
     """A column's values, in any letter case, as each is written."""
-    written = dict.fromkeys(cells(table, column))
+    written = dict.fromkeys(table.cells(column))
     return list({cell.casefold(): cell for cell in written if not is_missing(cell)}.values())
 
 
@@ -88,7 +88,7 @@ def _amount(table: Table) -> int:
 def _currencies(table: Table, unused: list[int]) -> Iterator[str]:
     amount = _amount(table)
     added = f"the amounts in {table.name(amount)!r} are added as they stand"
-    marked = (CURRENCY.search(cell) for cell in cells(table, amount) if not _is_plain(cell))
+    marked = map(CURRENCY.search, {cell.strip("0123456789., ") for cell in table.cells(amount)})
     same = {"$": "USD", "US$": "USD", "\u20ac": "EUR", "\u00a3": "GBP", "\u00a5": "JPY"}
     if len(signs := {same.get(match[0], match[0]) for match in marked if match}) > 1:
         yield f"{added}, though they are in several currencies: {', '.join(sorted(signs))}"
@@ -113,10 +113,6 @@ def _where(heading: str, value: str) -> str:
     return f"`where` {shlex.quote(f'{heading}={value}')}"
 
 
-def _is_plain(cell: str) -> bool:
-    return cell[:1].isdigit() and cell[-1:].isdigit()
-
-
 def _cases(table: Table, unused: list[int]) -> Iterator[str]:
     """Several scenarios or dates of one book, one below another."""
     for j in unused:
@@ -135,8 +131,8 @@ def _repeats_across(table: Table, column: int) -> bool:
     """Whether most names stand several times, but once for each value in `column`."""
     if "name" not in table.columns:
         return False
-    names = cells(table, table.columns["name"])
-    pairs = set(zip(names, cells(table, column), strict=True))
+    names = table.cells(table.columns["name"])
+    pairs = set(zip(names, table.cells(column), strict=True))
     return len(pairs) == len(names) >= 1.5 * len(set(names))
 
 
@@ -148,7 +144,7 @@ def _repeated_obligors(table: Table, unused: list[int], counts: np.ndarray) -> I
     columns = [*unused, *([table.columns["name"]] if "name" in table.columns else [])]
     ranked = (j for each in (party, "name|id") for j in columns if is_named(table, j, each))
     for j in ranked:
-        labels = cells(table, j) if counts.max() == 1 else np.array(cells(table, j))[counts == 1]
+        labels = table.cells(j) if counts.max() == 1 else np.array(table.cells(j))[counts == 1]
         times = collections.Counter(map(identity, labels))
         del times[""]
         if times and (most := times.most_common(1)[0])[1] > 1:
@@ -205,8 +201,6 @@ def _consequence(table: Table, j: int, said: Collection[str], flags: Collection[
     """What follows from leaving a column out, or "" if nothing does."""
     places, values = table.columns, sample(table, j)
     has_lgd = "lgd" in flags or bool(places.keys() & {"loss", "lgd", "recovery"})
-    if mentions(table, j, _SECTOR) and len(_distinct(table, j)) > 1:
-        return "all sectors share one factor, with no diversification between them"
     if "rating" in places and "rating" not in said and mentions(table, j, "rating|grade"):
         return _instead(table, "rating")
     if not has_lgd and mentions(table, j, f"{_COVER}|seniority|secured"):
@@ -229,6 +223,9 @@ def _consequence(table: Table, j: int, said: Collection[str], flags: Collection[
     if is_named(table, j, "loss(?: amount)?") and "exposure" not in said:
         return "the loss is the exposure times the LGD; `columns` loss=HEADING takes it"
     role = next((role for role, words in _RIVALS.items() if mentions(table, j, words)), None)
+    is_share = min(values) >= 0 and max(values) <= 1 and _LEAST_LGD < np.median(values) < 1
+    if is_share and any(value % 1 for value in values) and not (role or has_lgd):
+        role = None if mentions(table, j, _OTHER_RATIOS) else "lgd"
     return _rival(table, j, role, said, flags) if role else ""
 
 
@@ -284,6 +281,6 @@ def _defaulted(table: Table, unused: list[int], pd: np.ndarray) -> Iterator[str]
             marks |= {"3"} if mentions(table, j, "stage") else set()
         if marks and any(
             cell.casefold() in marks and each < 1
-            for cell, each in zip(cells(table, j), pd.tolist(), strict=True)
+            for cell, each in zip(table.cells(j), pd.tolist(), strict=True)
         ):
             yield f"{table.name(j)!r} is not used: the rows in default keep a PD below 1"

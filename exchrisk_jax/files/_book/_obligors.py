@@ -7,7 +7,6 @@ import numpy as np
 
 from exchrisk_jax._options import MAX_OBLIGORS
 from exchrisk_jax._text import counted
-from exchrisk_jax.files._book._roles import cells
 from exchrisk_jax.files._table._numbers import is_missing
 from exchrisk_jax.files._table._table import Table
 from exchrisk_jax.result import Source
@@ -44,6 +43,8 @@ def read_counts(table: Table) -> np.ndarray:
 
 def read_names(table: Table, column: int | None) -> list[str]:
     """A name for each row. One that is repeated gets the row's number."""
+    if column is not None and len(set(names := table.cells(column)) - {""}) == len(names):
+        return names
     names, seen = [], set()
     for place, line in enumerate(table.body, start=1):
         name = (column is not None and line.cell(column)) or str(place)
@@ -72,7 +73,7 @@ def joined(table: Table, column: int, loans: Obligors) -> Obligors:
 
     Its PD is the mean of theirs weighted by loss, which keeps the expected loss.
     """
-    labels, heading = cells(table, column), table.header.cell(column)
+    labels, heading = table.cells(column), table.header.cell(column)
     keys = [identity(label) for label in labels]
     first_rows: dict[str | int, int] = {}
     leaders = np.array([first_rows.setdefault(key or j, j) for j, key in enumerate(keys)])

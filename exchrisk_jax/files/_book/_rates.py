@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.files._book._roles import cells, sample
+from exchrisk_jax.files._book._roles import sample
+from exchrisk_jax.files._source._sheet import Line
 from exchrisk_jax.files._table._headings import divisor
 from exchrisk_jax.files._table._table import Table, flag
 
@@ -43,7 +44,7 @@ def read_rates(
 ) -> np.ndarray:
     """A role's column as fractions. The user's unit goes before the heading's."""
     column = table.columns[role]
-    signed = np.array(["%" in line.cell(column) for line in table.body])
+    signed = np.array(["%" in cell for cell in table.cells(column)])
     if role in units:
         per = _PER[units[role]]
     elif (per := _stated(table, column)) == 1 and not signed.all():
@@ -58,9 +59,29 @@ def read_rates(
         names = {value: name for name, value in _PER.items()}
         unit = names.get(per, f"parts per {per:,}")
         table.unit_names[column] = "percent" if signed.all() else unit
-    if role not in units and (doubt := _doubt(role, rates, signed, per, ratings)):
+    if role in units:
+        return rates
+    if per == 1 and not signed.any() and (line := _caption_in_percent(table, role)):
+        doubt = (
+            f"is read as fractions, though row {line.number} speaks of percent. If they are, give "
+            f"`column_units` {role}=percent; {role}=fraction confirms them"
+        )
+    else:
+        doubt = _doubt(role, rates, signed, per, ratings)
+    if doubt:
         table.notes.append(table.source.remark(f"{table.name(column)!r} {doubt}"))
     return rates
+
+
+def _caption_in_percent(table: Table, role: str) -> Line | None:
+    """A title or a footnote such as "PDs are in %", which is too loose to be applied."""
+    above = [line for line in table.source.lines[:50] if line.number < table.header.number]
+    says = re.compile(
+        rf"\b(?:{role}s?|rates|probabilities)\b[^.;]*\b(?:in|as) (?:an? )?(?:%|per ?cent)",
+        re.IGNORECASE,
+    )
+    lines = [*above, *(line for line, _ in table.omitted)]
+    return next((line for line in lines if says.search(" ".join(line.cells)[:500])), None)
 
 
 def _stated(table: Table, column: int) -> int:
@@ -83,10 +104,15 @@ def _advice(table: Table, role: str, units: Mapping[str, str], rates: np.ndarray
     advice = f". If it is in {needed[role]}, give `column_units` {typed}"
     # The rows may be of another kind, such as pools that have an expected number of defaults.
     for column in table.unused(table.columns.values())[:50]:
-        labels = cells(table, column)
+        labels = table.cells(column)
         good = {label for label, rate in zip(labels, rates, strict=True) if rate <= 1}
         if len(good) == 1 and labels.count(label := good.pop()) == np.sum(rates <= 1) > 2:
             kept = shlex.quote(f"{table.name(column)}={label}")
+            if role == "pd" and re.search("(?i)poisson", labels[int(rates.argmax())]):
+                advice = (
+                    ". In a Poisson pool that is the expected number of defaults, and not a "
+                    "probability: a pool needs a count, and the PD of each obligor"
+                )
             return f"{advice}; `where` {kept} leaves such rows out"
     return advice
 

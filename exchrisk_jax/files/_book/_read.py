@@ -11,6 +11,7 @@ import numpy as np
 
 from exchrisk_jax._options import MAX_BOOK_ROWS
 from exchrisk_jax.errors import InputError
+from exchrisk_jax.files._book._bands import without_nested_bands
 from exchrisk_jax.files._book._doubts import doubts
 from exchrisk_jax.files._book._obligors import (
     Obligors,
@@ -20,7 +21,7 @@ from exchrisk_jax.files._book._obligors import (
     read_names,
 )
 from exchrisk_jax.files._book._rates import checked_units, read_rates
-from exchrisk_jax.files._book._roles import LABELS, ROLES, cells, is_named, settle_roles
+from exchrisk_jax.files._book._roles import LABELS, ROLES, is_named, settle_roles
 from exchrisk_jax.files._book._scale import pds_by_rating, read_scale
 from exchrisk_jax.files._source._sheet import Line, Readable, Sheet, read_bytes, sheet_of
 from exchrisk_jax.files._table._header import HEADER_WITHIN, check_roles, find_table
@@ -173,7 +174,7 @@ def _find_book(
     _without_empty_rows(table)
     counted = "count" in places and all(line.cell(places["count"]) for line in table.body)
     role = "count" if counted else "loss" if "loss" in places else "exposure"
-    without_total_rows(table, table.numbers(role))
+    without_nested_bands(table, without_total_rows(table, table.numbers(role)))
     if obligor:
         places["obligor"] = table.named("obligor", obligor)
     return table
@@ -202,8 +203,8 @@ def _without_empty_rows(table: Table) -> None:
         cell = line.cell(amount)
         return cell in ("-", "\u2013", "\u2014") or parse_number(cell, table.mark) == 0
 
-    blank = (line for line in table.body if pd is not None and is_missing(line.cell(pd)))
-    empty = [line for line in blank if is_empty(line)]
+    blanks = map(is_missing, [] if pd is None else table.cells(pd))
+    empty = list(filter(is_empty, itertools.compress(table.body, blanks)))
     if 0 < len(empty) < len(table.body):
         text = f"left out, as it has no PD and no exposure ({len(empty):,} such in all)"
         table.notes.append(table.source.remark(text, empty[0]))
@@ -214,7 +215,7 @@ def _without_empty_rows(table: Table) -> None:
 def _ratings(table: Table) -> list[str]:
     """The rows' ratings, if the book has them beside its PDs."""
     rated = (j for j in range(len(table.header.cells)) if is_named(table, j, _RATING))
-    return next((cells(table, j) for j in rated), [])
+    return next((table.cells(j) for j in rated), [])
 
 
 def _lgds(table: Table, lgd: float | None, units: Mapping[str, str]) -> np.ndarray | float:

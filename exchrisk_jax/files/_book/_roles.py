@@ -133,10 +133,6 @@ def is_ead(table: Table, column: int) -> bool:
     return is_named(table, column, _EAD) or mentions(table, column, "(?:post|after) ccf")
 
 
-def cells(table: Table, column: int) -> list[str]:
-    return [line.cell(column) for line in table.body]
-
-
 def sample(table: Table, column: int) -> list[float]:
     """The numbers in rows from all through a column, or none if it holds text."""
     lines = table.body[:: len(table.body) // _SAMPLE + 1]
@@ -199,9 +195,10 @@ def _holds_counts(table: Table, column: int) -> bool:
             return False
     elif is_named(table, column, _BARE_COUNT) and numbers_the_rows(table, column):
         return False
-    return is_named(table, column, "count|obligors|number of obligors") or bool(
-        sample(table, column)
-    )
+    if is_named(table, column, "count|obligors|number of obligors"):
+        return True
+    values = sample(table, column)  # Under Loans may stand their amount.
+    return bool(values) and all(value.is_integer() for value in values)
 
 
 def numbers_the_rows(table: Table, column: int) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.files._book._rates import read_rates
-from exchrisk_jax.files._book._roles import ROLES, cells
+from exchrisk_jax.files._book._roles import ROLES
 from exchrisk_jax.files._source._sheet import read_sheet
 from exchrisk_jax.files._table._header import find_table
 from exchrisk_jax.files._table._request import Request
@@ -37,14 +37,14 @@ def read_scale(source: Any, sheet: str | None, request: Request, rating_heading:
 
 def pds_by_rating(book: Table, scale: Table, units: Mapping[str, str]) -> np.ndarray:
     """The PD of each row of the `book`. A rating that the `scale` lacks is refused."""
-    grades = cells(scale, scale.columns["rating"])
+    grades = scale.cells(scale.columns["rating"])
     pds: dict[str, float] = {}
     for line, grade, pd in zip(
         scale.body, grades, read_rates(scale, "pd", units, grades), strict=True
     ):
         if pds.setdefault(_key(grade), pd) != pd:
             raise scale.source.error(f"the rating {grade[:40]!r} has a second PD", line)
-    ratings = cells(book, book.columns["rating"])
+    ratings = book.cells(book.columns["rating"])
     keys = {rating: _key(rating) for rating in dict.fromkeys(ratings)}
     if lacking := [rating for rating, key in keys.items() if not key or key not in pds]:
         cause = "the rating is missing"

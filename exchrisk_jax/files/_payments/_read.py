@@ -30,7 +30,10 @@ _ROLES = {
     r" > (?:cash )?out(?:flows?|goings?)?|(?:money|paid) out|payouts?"
     r" > net(?: (?:cash ?flows?|cf|payments?|amount|outgo))?"
     r" > (?:expected|projected|total|benefit|claims?|payment) (?:cash ?flows?|payments?|amounts?)"
-    r" > (?:amount|payment|cash ?flow)s? (?:eur|usd|gbp|chf)",
+    r" > (?:amount|payment|cash ?flow)s? (?:eur|usd|gbp|chf)"
+    r" > (?:(?:expected|projected|future|gross|net|total|undiscounted|annual|scheduled|benefits?"
+    r"|claims?|pension|annuity|liability) ){1,3}(?:cash ?flows?|payments?|outgo|outflows?|paid"
+    r"|benefits|claims)",
     "income": "(?!)",  # Money that comes in is set against the payments only if the user says so.
 }
 _INCOME = re.compile(r"premium|income|inflow|receipt|contribution|recover|^(?:money |cash )?in$")

@@ -29,6 +29,10 @@ def time_column(table: Table, *, dated: bool) -> int | None:
     place = next((table.columns[role] for role in roles if role in table.columns), None)
     if place is None and isinstance(table.source, Turned) and 0 not in table.columns.values():
         place = table.columns["time"] = 0
+    # A data frame's index of dates may have no name.
+    is_bare = place is None and dated and not table.header.cell(0)
+    if is_bare and all(map(is_date, table.cells(0)[:20])):
+        place = table.columns["date"] = 0
     return place
 
 

@@ -15,15 +15,16 @@ from exchrisk_jax.files._table._numbers import is_missing, is_number
 from exchrisk_jax.files._table._request import Request
 from exchrisk_jax.files._table._table import Table
 
-_DRAW = r"scen(?:ario)?|szenario|sim(?:ulation)?|trial|path|run|iter(?:ation)?|draw|sample"
+DRAW = r"scen(?:ario)?|szenario|sim(?:ulation)?|trial|path|run(?!.?off)|iter(?:ation)?|draw|sample"
+_ID = r"(?:\b|event|loc|policy|loss|summary|sample|period|year|scen|acc\w*|rec\w*)id"
 _LABELS = r"(?:scenario|sim(?:ulation)?|trial|path|run|iteration|claim|row|unnamed: 0)?"
 _LABELS += r" ?(?:id|no|nr|number|index)?|year|date|#"
 # These head a label only if its values agree: Prior year and Equity index may be lines.
 _MAYBE_LABEL = re.compile(
-    rf"\b(?:{_DRAW})|(?:id|years?|yr)\b|\b(?:no|nr|num|number|index|idx|event|obs\w*|period|month"
+    rf"\b(?:{DRAW})|(?:(?<!pa|qu|br)id|years?|yr)\b|\b(?:no|nr|num|number|index|idx|event|obs\w*|period|month"
     r"|quarter|day|jahr|rank|seed|key|code|rep\w*|[ikntx])$|^\.\.\.1$"
 )
-_LOSS = re.compile(r"loss(?:es)?(?: amount)?|claims|(?:claim )?amount")
+LOSS = re.compile(r"loss(?:es)?(?: amount)?|claims|(?:claim )?amount")
 _MIN_INDEX = 4  # Fewer rows may count 1, 2, 3 by chance.
 
 
@@ -103,7 +104,7 @@ def _runs_across(source: Sheet, header: Line) -> bool:
     if not all(is_number(c) or is_missing(c) for line in rows for c in line.cells[1:20]):
         return False
     if header.number:
-        numbered = (re.fullmatch(rf"(?:{_DRAW})\W*\d+", words(cell)) for cell in header.cells[1:])
+        numbered = (re.fullmatch(rf"(?:{DRAW})\W*\d+", words(cell)) for cell in header.cells[1:])
         return len(header.cells) > 2 and all(numbered)
     counts = [str(j) for j in range(1, len(header.cells))]
     is_numbered = len(counts) > 2 and rows[0].cells[1:] == counts
@@ -129,7 +130,7 @@ def value_columns(table: Table, least: int) -> list[int]:
     names = table.header.cells
     candidates = [j for j in range(len(names)) if table.holds_numbers(j)]
     # A column of errors may be the one that is meant, unless one is wanted and its name is plain.
-    if least > 1 or not any(_LOSS.fullmatch(words(names[j])) for j in candidates):
+    if least > 1 or not any(LOSS.fullmatch(words(names[j])) for j in candidates):
         candidates = [j for j in range(len(names)) if j in candidates or _has_failed(table, j)]
     if not candidates:
         raise table.source.error("no column of numbers was found")
@@ -186,8 +187,10 @@ def _is_label(table: Table, column: int) -> bool:
     numbers = _whole_numbers(table, column)
     if not numbers:
         return False
-    if re.search(r"\b(?:id|no|nr|key|code|seed)$|^sim\w* ?year$", words(table.name(column))):
+    if re.search(rf"{_ID}$|\b(?:no|nr|key|code|seed)$|^sim\w* ?year$", words(table.name(column))):
         return True
     steps = {b - a for a, b in itertools.pairwise(numbers)}
     are_years = min(numbers) >= 1900 and max(numbers) <= 2100
-    return are_years or (1 in steps and steps <= {0, 1}) or _is_index(table, column)
+    are_ranks = len(numbers) > 2 and sorted(numbers) == list(range(1, len(numbers) + 1))
+    counts_up = 1 in steps and steps <= {0, 1}
+    return are_years or are_ranks or counts_up or (len(numbers) > 1 and _is_index(table, column))

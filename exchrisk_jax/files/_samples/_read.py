@@ -8,7 +8,7 @@ import numpy as np
 
 from exchrisk_jax._text import counted
 from exchrisk_jax.errors import InputError
-from exchrisk_jax.files._samples._layout import sample_table, value_columns
+from exchrisk_jax.files._samples._layout import DRAW, LOSS, sample_table, value_columns
 from exchrisk_jax.files._source._sheet import Readable, read_sheet
 from exchrisk_jax.files._table._header import check_roles
 from exchrisk_jax.files._table._headings import squeezed, words
@@ -19,7 +19,10 @@ from exchrisk_jax.files._table._totals import without_total_columns, without_tot
 from exchrisk_jax.result import Source
 
 _WEIGHTS = r"weights?|prob(?:ability)?"
-_LIKE_WEIGHTS = re.compile(r"weight|\bprob(?:s|abilit\w+)?\b|likelihood|frequency|^(?:[pw]|wg?t)$")
+_LIKE_WEIGHTS = re.compile(
+    r"weight|\bprob(?:s|abilit\w+)?\b|likelihood|frequency|return period"
+    r"|^(?:[pw]|wg?t|count|(?:annual |event )?rate)$"
+)
 _PROFITS = re.compile(
     r"(?<![a-z])(?:p ?[&/n] ?l|(?<!loss of )(?:profits?|earnings|income(?! protection))|gains?"
     r"|returns?|(?:net|technical|underwriting|uw) results?|surplus|gewinn|ergebnis)(?![a-z])"
@@ -69,7 +72,8 @@ def read_losses(
     table.keep(request.where)
     source, places = table.source, places or [j for j in found if j not in table.filters] or found
     if not named and len(places) > 1:
-        listed, last = ", ".join(map(table.name, places[:40])), table.name(places[-1])
+        likely = [j for j in places if LOSS.fullmatch(words(table.name(j)))] or places
+        listed, last = ", ".join(map(table.name, places[:40])), table.name(likely[-1])
         raise source.error(f"choose a `column` from {listed}, as with {flag('loss', last)}")
     empty = [line for line in table.body if all(is_missing(line.cell(j)) for j in places)]
     if empty:
@@ -82,6 +86,7 @@ def read_losses(
     values = without_total_rows(table, np.sum([table.numbers(j) for j in places], axis=0))
     values = _as_losses(table, places, values[:, None], gains)
     _warn_of_units(table, places)
+    _warn_of_kinds(table, places)
     for j in _like_weights(table, places):
         note = f"every row counts once: the column {table.name(j)!r} is not used to weight them"
         table.notes.append(source.remark(note))
@@ -132,6 +137,7 @@ def read_scenarios(
         names, places, values = [names[j] for j in kept], [places[j] for j in kept], values[:, kept]
     values = _as_losses(table, places, values, gains)
     _warn_of_units(table, places)
+    _warn_of_kinds(table, [*places, *labels])
     order = np.lexsort(values.T)
     weights = table.numbers(weighing[0], minimum=0)[order] if weighing else None
     if weights is not None and not weights.any():
@@ -184,6 +190,22 @@ def _warn_of_units(table: Table, places: list[int]) -> None:
         listed = ", ".join(units.values())[:80]
         note = f"the columns are added up as they stand, though their units differ ({listed})"
         table.notes.append(table.source.remark(note))
+
+
+def _warn_of_kinds(table: Table, used: list[int]) -> None:
+    """Of rows in several currencies, and of several rows for one scenario."""
+    for j in table.unused(used):
+        name = table.name(j)
+        is_currency = re.fullmatch("currency|ccy|curr?|currency code", words(name))
+        if not (is_currency or re.fullmatch(rf"(?:{DRAW}) ?(?:id|no|number|year)?", words(name))):
+            continue
+        cells = [cell for cell in table.cells(j) if not is_missing(cell)]
+        kinds = list(dict.fromkeys(cells))
+        if len(kinds) > 1 and (is_currency or len(kinds) < len(cells)):
+            fate = "amounts are not converted" if is_currency else "each row is a draw of its own"
+            listed = ", ".join(kinds[:4])[:80] + (", ..." if len(kinds) > 4 else "")
+            note = f"{fate}, whatever the column {name!r} says ({listed}); `where` chooses rows"
+            table.notes.append(table.source.remark(note))
 
 
 def _as_losses(table: Table, places: list[int], values: np.ndarray, gains: bool) -> np.ndarray:

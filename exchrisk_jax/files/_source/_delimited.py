@@ -21,8 +21,10 @@ _MARKS = (
 def decode(data: bytes, name: str) -> str:
     """The text of a file, whatever its encoding."""
     encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:200]:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    # In UTF-16 every digit has a zero byte, always on the same side.
+    lead = data[1:200:2].count(0) - data[:200:2].count(0)
+    if encoding is None and abs(lead) > max(1, len(data[:200]) // 16):
+        encoding = "utf-16-le" if lead > 0 else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:

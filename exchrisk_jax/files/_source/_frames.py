@@ -10,6 +10,8 @@ from exchrisk_jax.files._source._cells import MAX_CELLS, cell_of, number_cell
 
 _YEARS = range(1900, 2201)
 _UNNAMED = re.compile(r"Unnamed: \d+(?:_level_\d+)?")  # What pandas makes of a blank heading.
+# It also numbers a heading that is repeated, as a unit above the true headings may be.
+_UNIT_AGAIN = re.compile(r"^((?:in )?%|\(%\)|bps)\.\d+$")
 _PERIOD = re.compile(r"\d[\dQ.-]*")
 
 
@@ -97,13 +99,17 @@ def _is_wide_triangle(headings: Sequence[str], columns: Sequence[Sequence[str]])
 def _headings(columns: Any) -> list[str]:
     """The levels of a MultiIndex are joined. Over periods, as in a pivot table, those suffice."""
     levels = [
-        ["" if _UNNAMED.fullmatch(cell) else cell for cell in _pandas_cells(level)]
+        ["" if _UNNAMED.fullmatch(cell) else _without_serial(cell) for cell in _pandas_cells(level)]
         for level in map(columns.get_level_values, range(columns.nlevels))
     ]
     varying = [level for level in levels if len(set(level) - {""}) > 1]
     if len(varying) == 1 and all(map(_PERIOD.fullmatch, varying[0])):
         return varying[0]
     return [" ".join(filter(None, parts)) for parts in zip(*levels, strict=True)]
+
+
+def _without_serial(heading: str) -> str:
+    return match[1] if (match := _UNIT_AGAIN.match(heading)) else heading
 
 
 def _pandas_cells(column: Any) -> list[str]:

@@ -1,6 +1,8 @@
 """Reads delimited text, a workbook or a data frame as rows of cells."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import contextlib
+import gc
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from exchrisk_jax.errors import InputError
@@ -25,6 +27,14 @@ class Line(NamedTuple):
 
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
+
+
+def cells_of(lines: Sequence[Line], column: int) -> list[str]:
+    """Each line's cell in a column."""
+    try:
+        return [line.cells[column] for line in lines]
+    except IndexError:
+        return [line.cell(column) for line in lines]
 
 
 class Sheet(NamedTuple):
@@ -71,6 +81,19 @@ def read_sheet(path: Readable, *, sheet: str | None = None) -> Sheet:
     return sheet_of(*read_bytes(path), sheet)
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Rows hold no cycles, and a search for some would take as long as reading them."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_collector_paused()
 def sheet_of(name: str, data: bytes, sheet: str | None) -> Sheet:
     """The rows in the contents of a file."""
     refuse_foreign_bytes(data, name)

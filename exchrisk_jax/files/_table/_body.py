@@ -20,8 +20,10 @@ from exchrisk_jax.files._table._table import Table
 
 _SAMPLE = 20  # Rows that are enough to show which columns hold numbers.
 _MAX_STRAYS = 3
+_MAX_FOOTER = 30  # Rows of statistics below a table.
 _COUNTER = re.compile(r"t|time|years?|months?|quarter|period|age|x|id|no|sim\w*|scenario|origin")
 _TOTAL, _STATISTIC, _REMARK = "it is a total", "it is a statistic", "it is a remark"
+_PART = "it is a part of a row above"
 _DOUBT = "read as data, though it is named like a statistic; `block` can leave it out"
 
 
@@ -146,23 +148,28 @@ def _data(
     witness = max(numeric, default=0)
     causes: dict[int, str] = {}
     doubtful, set_off = [], False
+    inner = range(_SAMPLE, len(lines) - 2 * _SAMPLE)
+    telling = table.labelled(lines, _rows.TELLING.fullmatch)
     for j, line in enumerate(lines):
-        labels = table.labels(line)
-        first = labels[0]
-        if (
-            len(labels) == 1
-            and _rows.is_plain_number(first)
-            and _SAMPLE <= j < len(lines) - 2 * _SAMPLE
-        ):
-            continue
         gap = j > 0 and line.number - lines[j - 1].number > step
         set_off = gap or (j - 1 in causes and (set_off or causes[j - 1] != _REMARK))
-        if key_columns and line.cells.index(first) in key_columns and all(labels):
-            labels = labels[1:]
         # Most rows are as wide as the header and have a plain number where they should.
         plain = len(line.cells) == width and line.cell(witness)[-1:].isdigit()
+        if plain and j in inner and not (set_off or j in telling) and line.cells[0][:1].isalnum():
+            continue
+        labels = table.labels(line)
+        first = labels[0]
+        if key_columns and line.cells.index(first) in key_columns and all(labels):
+            labels = labels[1:]
+        # A row that has a name of its own may start with a grade such as Average.
+        name = line.cell(table.columns["name"]) if "name" in table.columns else ""
+        is_named = plain and name not in ("", first) and not _rows.TELLING.fullmatch(name)
         if any(map(is_total, labels)):
             causes[j] = _TOTAL
+        elif j and any(map(_rows.PART.fullmatch, labels)):
+            causes[j] = _PART
+        elif is_named and first.casefold() == "average":
+            continue
         elif labels and _rows.STATISTIC.fullmatch(labels[0]):
             causes[j] = _STATISTIC
         elif (_rows.is_comment(line) and not (hashed_names and plain)) or (
@@ -173,13 +180,13 @@ def _data(
         elif first[0] == "#" and not hashed_names and hashes:
             hashes = 0
             table.notes.append(table.source.remark("read as data, though it starts with #", line))
-        elif (set_off or not _SAMPLE <= j < len(lines) - 2 * _SAMPLE) and any(
-            map(_rows.MAYBE_STATISTIC.fullmatch, labels[:1])
-        ):
+        elif (set_off or j not in inner) and any(map(_rows.MAYBE_STATISTIC.fullmatch, labels[:1])):
             # After N-1, N is a year and no count.
             doubtful += [j] * (not re.fullmatch(r"N ?\W ?1", _rows.first_cell(lines[j - 1])))
     _spare_names(table, lines, causes, doubtful, numeric)
     _settle_statistics(table, lines, doubtful, causes, numeric, step)
+    if several and not key_columns:
+        _complete_footer(lines, causes)
     # In a single column, a statistic's value stands below its label.
     for j in [] if several else [j for j, cause in causes.items() if cause == _STATISTIC]:
         if not _rows.has_number(lines[j]) and (j + 2 == len(lines) or j + 2 in causes):
@@ -187,11 +194,23 @@ def _data(
     _tell(table, lines, causes)
     body = [line for j, line in enumerate(lines) if j not in causes]
     _warn_of_strays(table, lines, body, step)
-    for line in body:
-        if len(line.cells) > width:
-            cause = "there are more cells than the header has; is a comma unquoted?"
-            raise table.source.error(cause, line)
+    table.overlong += [line for line in body if len(line.cells) > width]
+    if not key_columns:  # Otherwise `where` may yet drop such rows.
+        table.refuse_overlong()
     return body
+
+
+def _complete_footer(lines: Sequence[Line], causes: dict[int, str]) -> None:
+    """Where most of the last rows are statistics, so are those among them, such as 1 in 200."""
+    known = sorted(j for j, cause in causes.items() if cause == _STATISTIC)
+    labels = {_rows.first_cell(lines[j]) for j in known}
+    # Each of several groups of rows may have its own statistics.
+    if not 1 < len(known) == len(labels) or not 1 < known[0] >= len(lines) - _MAX_FOOTER:
+        return
+    others = [j for j in range(known[0], len(lines)) if j not in causes]
+    numbered = any(_rows.is_plain_number(_rows.first_cell(lines[j])) for j in others)
+    if len(others) <= len(known) and not numbered:
+        causes |= dict.fromkeys(others, _STATISTIC)
 
 
 def _warn_of_strays(table: Table, lines: Sequence[Line], body: list[Line], step: int) -> None:
@@ -211,13 +230,29 @@ def _spare_names(
     doubtful: list[int],
     numeric: set[int],
 ) -> None:
-    """The only row named like a statistic is data if it is whole and stands amid named rows."""
+    """The only row named like a statistic is data if it is whole and stands amid named rows.
+
+    Its values must not fit its name. At either end, they must be seen to belie it.
+    """
     named = [j for j, cause in causes.items() if cause == _STATISTIC]
-    if len(named) != 1 or not 0 < (j := named[0]) < len(lines) - 1:
+    if len(named) != 1 or len(lines) < 2:
         return
+    j = named[0]
     line, amid = lines[j], {j - 1, j + 1}.isdisjoint([*causes, *doubtful])
     is_whole = all(is_number(line.cell(column)) for column in numeric)
-    if amid and is_whole and lines[j + 1].number - line.number == line.number - lines[j - 1].number:
+    if not (amid and is_whole):
+        return
+    steps = [b.number - a.number for a, b in itertools.pairwise(lines[max(j - 1, 0) : j + 2])]
+    if len(steps) > 1:
+        above = [each for k, each in enumerate(lines[:j]) if k not in causes]
+        is_data = steps[0] == steps[1] and not _rows.is_statistic_of(line, above, numeric)
+    else:
+        rows = [each for k, each in enumerate(lines) if k not in causes]
+        is_testable = re.fullmatch("maximum|minimum|median", _rows.first_cell(line).casefold())
+        is_data = bool(is_testable and steps == [1]) and not _rows.is_statistic_of(
+            line, rows, numeric
+        )
+    if is_data:
         del causes[j]
         table.notes.append(table.source.remark(_DOUBT, line))
 

@@ -207,8 +207,10 @@ class _Search(NamedTuple):
         if sideways:
             yield from _side_headers(source)
         if not self.counts:
-            uncut = source.uncut()
-            yield from ((uncut, _Header(line)) for line in uncut.lines[:HEADER_WITHIN])
+            top = source._replace(lines=source.lines[:HEADER_WITHIN]).uncut().lines
+            if any(map(self.suffices, map(_Header, top))):
+                uncut = source.uncut()
+                yield from ((uncut, _Header(line)) for line in top)
             yield from sideways
             if not sideways:
                 yield from _side_headers(source)

@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from exchrisk_jax.files._source._cells import Fault
 from exchrisk_jax.files._table._numbers import CURRENCY, is_missing, is_number
 
-_TOTAL = re.compile(
+TOTAL = re.compile(
     r"(grand |sub-?)?(totals?|totaal|totale|totaux|sum|summe|somme|gesamt|insgesamt)"
     r"( (general|g\u00e9n\u00e9ral|all))?\W*",
     re.IGNORECASE,
 )
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|\bin \S+|[%\u2030$\u00a3\u20ac])$")
+_SERIAL = re.compile(r"(?:(?<=payment)|(?<=claim)) ?#$")  # It is no amount, as Payment is.
+_FOOTNOTE_MARKS = "\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079\u207d\u207e\u2020\u2021 "
 _THOUSANDS = r"['\u2019]?000(?:['\u2019]?s)?"
 _MULTIPLE = rf"(?:{_THOUSANDS}|(?i:k|m|mm|mn|mio\.?|bn|tsd\.?|thousands?|[mb]illions?))"
 _MONEY = rf"(?:{CURRENCY.pattern}|(?i:euros?|dollars|pounds))"
@@ -32,6 +34,7 @@ _MONEY_NAMED = re.compile(
     r"(?![a-z])",
     re.IGNORECASE,
 )
+_CODE = re.compile(r"[A-Za-z]{3}\b|^(?i:eur|usd|gbp|chf)(?=[kmb])")
 _POSITION = re.compile(r"(?:#|col(?:umn)? ?)?([1-9]\d{0,4})", re.IGNORECASE)
 _PERCENT = re.compile(r"(?<!\d)(?<!\d )(?:%|per ?cent|\bpct\b)")
 _PER = {r"\u2030|per ?mille?": 1000, r"\bbps?\b|basis points?": 10_000}
@@ -41,7 +44,7 @@ _PER_POWER = re.compile(r"(?:per|[x*\u00d7]) ?(1(?:[,. ]?0){2,6})(?![,. ]?\d)")
 def words(cell: str) -> str:
     """A heading in lower case, without its unit or punctuation."""
     text = " ".join(re.sub(r"_|(?<=[A-Za-z]{2})-(?=[A-Za-z])", " ", cell).split())
-    text = text.casefold().strip("#*: ")
+    text = _SERIAL.sub(" no", text.casefold()).strip("#*: ").rstrip(_FOOTNOTE_MARKS)
     return _UNIT.sub("", text).strip(". ") or text
 
 
@@ -57,7 +60,7 @@ def divisor(heading: str, *, fraction: bool) -> int:
 
 def is_total(cell: str) -> bool:
     """Whether a label says that its row or column adds up the others."""
-    return _TOTAL.fullmatch(cell) is not None
+    return TOTAL.fullmatch(cell) is not None
 
 
 def is_unit(cell: str) -> bool:
@@ -70,7 +73,11 @@ def is_unit(cell: str) -> bool:
 def money_unit(heading: str) -> str | None:
     """The currency or the multiple that a heading names, as in EUR 000."""
     match = _MONEY_NAMED.search(heading.replace("_", " "))
-    return match[0] if match else None
+    return _CODE.sub(_as_code, match[0]) if match else None
+
+
+def _as_code(letters: re.Match[str]) -> str:
+    return letters[0].upper() if CURRENCY.fullmatch(letters[0].upper()) else letters[0]
 
 
 def is_failed(cell: str) -> bool:

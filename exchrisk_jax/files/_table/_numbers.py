@@ -84,13 +84,14 @@ def decimal_mark(
         return given, []
     votes, disputed = dict.fromkeys(_PATTERNS, 0), None
     for cell in cells:
-        is_marked = ("." in cell or "," in cell) and type(cell) is not Numeral
-        if is_marked and abs(votes["."] - votes[","]) < _CLEAR_LEAD:
+        if ("." in cell or "," in cell) and type(cell) is not Numeral:
             values = {mark: parse_number(cell, mark) for mark in _PATTERNS}
             for mark, value in values.items():
                 votes[mark] += value is not None and (value.is_integer() or not whole)
             if None not in values.values() and values["."] != values[","]:
                 disputed = disputed or cell
+            if abs(votes["."] - votes[","]) >= _CLEAR_LEAD:
+                break
     if disputed and votes["."] == votes[","]:
         doubt = f"{disputed!r} could have a decimal mark or a thousands mark"
         # A file that is cut by commas has no decimal commas unless it shows them.

@@ -6,7 +6,14 @@ import statistics
 from collections.abc import Callable, Collection, Sequence
 
 from exchrisk_jax.files._source._sheet import Line
-from exchrisk_jax.files._table._headings import divisor, is_heading, is_total, is_unit, money_unit
+from exchrisk_jax.files._table._headings import (
+    TOTAL,
+    divisor,
+    is_heading,
+    is_total,
+    is_unit,
+    money_unit,
+)
 from exchrisk_jax.files._table._numbers import is_missing, is_number, parse_number
 
 _UNITS_LABEL = re.compile(
@@ -34,12 +41,19 @@ STATISTIC = re.compile(
     re.IGNORECASE,
 )
 """Labels that only a statistic has."""
+PART = re.compile(r"[-\u2013 ]*(?:of which|o/w|thereof|davon|darunter|di cui)\b.*", re.IGNORECASE)
+"""Labels of rows that show a part of the row above."""
+TELLING = re.compile(
+    f"{TOTAL.pattern}|{STATISTIC.pattern}|{PART.pattern}|(?:{_CAPTION.pattern}).*", re.IGNORECASE
+)
+"""Labels by which a row of numbers amid the data may be something else."""
 MAYBE_STATISTIC = re.compile(
+    r"(?!.* (?:inc|ltd|limited|plc|llc|corp|co|bank|group|gmbh|ag|sa|nv|bv)\.?$)(?:"
     rf"(?:max|min|count|n|std|sd|cv|cov|range|mode|selected|tail|ata|factors?|anzahl|check)\W*"
-    rf"|(?:[\w-]+ ){{0,3}}(?:{_AVERAGE}|{_FACTOR}|[lc]dfs?|percentile|qua[nr]tile|[tc]?var)"
+    rf"|(?:[\w.%-]+ ){{0,3}}(?:{_AVERAGE}|{_FACTOR}|[lc]dfs?|percentile|qua[nr]tile|[tc]?var)"
     r"(?:\W.*)?"
     r"|(?:max|min|maximum|minimum|count|(?:number|no\.?) of) \w+|n?pv|irr|(?:net )?present value"
-    r"|(?:largest|smallest|highest|lowest)(?: \w+)?|p\d\d(?:\.\d+)?|\d\d(?:\.\d+)?%",
+    r"|(?:largest|smallest|highest|lowest)(?: \w+)?|p\d\d(?:\.\d+)?|\d\d(?:\.\d+)?%)",
     re.IGNORECASE,
 )
 """Labels that data may have too: Max is a name, and SD a rating."""
@@ -48,6 +62,7 @@ _SUMMARIES: list[tuple[str, Callable[[list[float]], float]]] = [
     ("^(?:min|smallest|lowest)", min),
     (r"^(?:count|n$|number|no\.? of)", len),
     ("mean|average|avg", statistics.fmean),
+    ("median", statistics.median),
 ]
 _ROUNDED = 0.005  # A mean may be shown to three digits.
 
@@ -94,6 +109,11 @@ def is_comment(line: Line) -> bool:
     if _CAPTION.match(first):
         # A bond may be called "Note 3: senior".
         return len(line.cells) < 3 or not all(map(is_number, line.cells[-2:]))
+    if first.startswith(("--", "==")) and len(line.cells) > 1:
+        # A database rules its headings off.
+        return not "".join(line.cells).strip("-=+")
+    if first.startswith("# ") and first[2].isdigit() and sum(map(is_number, line.cells)) > 1:
+        return False
     return _COMMENT.match(first) is not None and not re.fullmatch(r"#{2,}|# \d+", first)
 
 
@@ -141,7 +161,7 @@ def is_statistic_of(line: Line, rows: Sequence[Line], numeric: Collection[int]) 
     def value(cell: str) -> float:
         return parse_number(cell, ".") or parse_number(cell, ",") or 0.0
 
-    slack = _ROUNDED if summary is statistics.fmean else 0
+    slack = _ROUNDED if summary in (statistics.fmean, statistics.median) else 0
     return all(
         math.isclose(value(line.cell(j)), summary([value(r.cell(j)) for r in rows]), rel_tol=slack)
         for j in numeric

@@ -56,7 +56,8 @@ def split(header: Line, lines: Sequence[Line], numeric: set[int], step: int) -> 
 
     has_data = False
     for j, line in enumerate(lines):
-        titled = before is not header and _rows.is_title(before)
+        titled = before is not header and not (before.cells[0] and before.cells[1:])
+        titled = titled and _rows.is_title(before)
         set_off = titled or line.number - before.number > step
         alike = line.cells == header.cells or (set_off and is_alike(line))
         if alike or (set_off and has_data and is_other(j, line)):
@@ -85,13 +86,15 @@ def join(
 def _list_the_same(first: list[Line], second: list[Line], numeric: set[int]) -> bool:
     """Whether most rows of one have the labels of rows of the other."""
     one, other = (
-        {
+        [
             (_rows.first_cell(line), *(c for j, c in enumerate(line.cells) if j not in numeric))
             for line in body[:1000]
-        }
+        ]
         for body in (first, second)
     )
-    return 2 * len(one & other) > min(len(one), len(other))
+    # Pages of one table share their grades or sectors too, but not in the same order.
+    is_copy = one == other and len(set(one)) > 1
+    return is_copy or 2 * len(set(one) & set(other)) > min(len(one), len(other))
 
 
 def warn_of_cases(table: Table, numeric: set[int]) -> None:

@@ -5,11 +5,11 @@ import itertools
 import os
 import re
 import shlex
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from exchrisk_jax.files._source._sheet import Line, Sheet
+from exchrisk_jax.files._source._sheet import Line, Sheet, cells_of
 from exchrisk_jax.files._table._blocks import Turned
 from exchrisk_jax.files._table._headings import (
     divisor,
@@ -55,6 +55,15 @@ class Table:
     groups: Line = _NO_UNITS  # The row above the header, if it may name groups of columns.
     given: Collection[str] = ()  # The roles whose columns the user chose.
     omitted: list[tuple[Line, str]] = dataclasses.field(default_factory=list)
+    overlong: list[Line] = dataclasses.field(default_factory=list)  # Wider than the header.
+
+    def cells(self, column: int) -> list[str]:
+        return cells_of(self.body, column)
+
+    def refuse_overlong(self) -> None:
+        for line in self.overlong:
+            cause = "there are more cells than the header has; is a comma unquoted?"
+            raise self.source.error(cause, line)
 
     def leave_out(self, line: Line, cause: str) -> None:
         """Note why a row is not in the body. The note lapses if `keep` would drop the row."""
@@ -83,6 +92,15 @@ class Table:
         if not self.columns:
             return [first]
         return [first, *[line.cell(self.columns[role]) for role in _LABELS if role in self.columns]]
+
+    def labelled(self, lines: Sequence[Line], test: Callable[[str], object]) -> set[int]:
+        """The places of the `lines` that have a label that passes a `test`."""
+        columns = [[line.cells[0] or self.labels(line)[0] for line in lines]]
+        named = {self.columns.get(role, 0) for role in _LABELS} - {0}
+        columns += [cells_of(lines, j) for j in named]
+        return {
+            j for each in columns for j in itertools.compress(itertools.count(), map(test, each))
+        }
 
     def named(self, option: str, name: str) -> int:
         """The column that the user names: by its heading, however it is typed, or by its place."""
@@ -120,7 +138,7 @@ class Table:
 
     def as_written(self, column: int) -> np.ndarray:
         """The values in a whole column, whatever its heading says of their unit."""
-        cells = [line.cell(column) for line in self.body]
+        cells = self.cells(column)
         if (values := plain_numbers(cells, self.mark)) is None:
             values = [self.number(line, column) for line in self.body]
         return np.array(values, float)
@@ -167,6 +185,7 @@ class Table:
 
     def keep(self, where: Mapping[str, str]) -> None:
         """Keep only the rows that have these values: in any letter case, or equal as numbers."""
+        width = len(self.header.cells)
         for name, wanted in where.items():
             column = self.named("where", name)
             self.filters[column] = wanted
@@ -175,9 +194,16 @@ class Table:
             matches = self._matcher(wanted, present)
             kept = set(filter(matches, present))
             if not kept:
+                self.refuse_overlong()
                 listed = ", ".join(present[:20]) + (", ..." if len(present) > 20 else "")
                 raise self.source.error(f"`where` matches no row: {self.name(column)} has {listed}")
             self.body = [line for line in self.body if line.cell(column) in kept]
+            # A stray delimiter may have moved a row's value to the right.
+            self.overlong = [
+                line
+                for line in self.overlong
+                if any(map(matches, line.cells[column:][: len(line.cells) - width + 1]))
+            ]
             lapsed = {
                 note
                 for line, note in self.omitted
@@ -186,6 +212,7 @@ class Table:
                 and not matches(line.cell(column))
             }
             self.notes[:] = [note for note in self.notes if note not in lapsed]
+        self.refuse_overlong()
 
     def _matcher(self, wanted: str, cells: list[str]) -> Callable[[str], bool]:
         """Codes such as 01 and 1 are told apart, if the value is typed as one of them stands."""
@@ -251,6 +278,7 @@ class Table:
 
     def record(self, roles: Iterable[tuple[str, int]]) -> Notes:
         """The notes, with a record that the body was read, and each of these roles' columns."""
+        self.refuse_overlong()
         roles, numbers = list(roles), [line.number for line in self.body]
         header_row = self.header.number or None
         if isinstance(self.source, Turned):

@@ -3,6 +3,7 @@
 "Total SA" may be an obligor and "Total retail" is not, so the values decide.
 """
 
+import itertools
 import re
 
 import numpy as np
@@ -17,6 +18,8 @@ _HINT = re.compile(
     re.IGNORECASE,
 )
 _ROUNDED, _EXACT = 0.01, 1e-6
+_CHANCE = 0.002  # Of an sd: about one value in 600 is this near the mean.
+_MAX_UNLABELLED = 5
 _LEFT_OUT = "left out, as it is a total"
 
 
@@ -32,19 +35,20 @@ def without_total_rows(
     A row with a number in the column `key_column`, such as a time, is no total.
     """
     body, remark = table.body, table.source.remark
-    free = [key_column is None or not is_number(line.cell(key_column)) for line in body]
-    hinted = [
-        j
-        for j, line in enumerate(body)
-        if free[j]
-        and any(map(_HINT.search, table.labels(line) if j + 1 < len(body) else line.cells))
-    ]
+
+    def is_free(j: int) -> bool:
+        return key_column is None or not is_number(body[j].cell(key_column))
+
+    last = {len(body) - 1} if any(map(_HINT.search, body[-1].cells)) else set()
+    hinted = sorted(filter(is_free, table.labelled(body, _HINT.search) | last))
     totals = _named_totals(body, amounts, hinted) if len(hinted) < len(body) else []
     if 2 * len(hinted) <= len(body) or totals:
         for j in sorted(set(hinted) - set(totals))[:1]:
             table.notes.append(remark("read as data, though it is named like a total", body[j]))
     for j in (0, len(body) - 1) if len(body) > 2 and not totals else ():
-        if not free[j] or not _matches(amounts[j], rest := amounts.sum(0) - amounts[j], _ROUNDED):
+        if not is_free(j) or not _matches(
+            amounts[j], rest := amounts.sum(0) - amounts[j], _ROUNDED
+        ):
             continue
         if _lacks_label(table, body[j]):
             totals.append(j)
@@ -54,9 +58,31 @@ def without_total_rows(
             doubt = "read as data, though it is the sum of the others; if a total, label it Total"
             table.notes.append(remark(doubt, body[j]))
     table.notes += [remark(_LEFT_OUT, body[j]) for j in totals]
+    if len(body) > 2 and len(body) - 1 not in totals and is_free(len(body) - 1):
+        totals += _unlabelled_mean(table, amounts)
     kept = np.delete(np.arange(len(body)), totals)
     table.body = [body[j] for j in kept.tolist()] if totals else body
     return amounts[kept]
+
+
+def _unlabelled_mean(table: Table, amounts: np.ndarray) -> list[int]:
+    """The last row, if it has no label and is the mean of the others. Either alone is a doubt."""
+    body, remark, last, rest = table.body, table.source.remark, amounts[-1], amounts[:-1]
+    if _lacks_label(table, body[-1]) and _matches(last, rest.mean(0), _ROUNDED) and np.ptp(rest):
+        table.notes.append(remark("left out, as it has no label and is the mean", body[-1]))
+        return [len(body) - 1]
+    label = table.columns.get("name", next(j for j, cell in enumerate(body[0].cells) if cell))
+    bare = sum(1 for _ in itertools.takewhile(lambda line: not line.cell(label), reversed(body)))
+    is_near = (np.abs(last - rest.mean(0)) < _CHANCE * rest.std(0)).all()
+    if 0 < bare <= min(_MAX_UNLABELLED, (len(body) - 1) // 2) and all(table.cells(label)[:-bare]):
+        line, sign = body[-bare], "only the last rows have no label"
+    elif is_near and len(body) > 3 and len(body[-1].cells) == last.size and (rest != last).all():
+        line, sign = body[-1], "it is the mean of the others"
+    else:
+        return []
+    note = f"read as data, though {sign}; `block` 1:{line.number - 1} ends the table above it"
+    table.notes.append(remark(note, line))
+    return []
 
 
 def _named_totals(body: list[Line], amounts: np.ndarray, hinted: list[int]) -> list[int]:
