@@ -301,3 +301,20 @@ def test_published_tables():
         files.read_mortality(published(3123))
     with pytest.raises(InputError, match="Projection Scale"):
         files.read_mortality(published(923))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Age,qx / 1-2 . . . .,0.1 / 2-3 . . . .,0.2 / 3-4 . . . .,0.5",
+        "Age,qx / 2-Jan,0.1 / 3-Feb,0.2 / 4-Mar,0.5",
+        "Age,qx / 2024-02-01,0.1 / 2024-03-02,0.2 / 2024-04-03,0.5",
+        "Age,qx,Age,qx / 1,0.1,3,0.5 / 2,0.2",
+        "Mortality rates (qx) of the principal projection / per 1000 / age,2024 / 1,100 / 2,200 / "
+        "3,500",
+        "Rates per 1000 / Issue age,1,Ult. / 1,100,200 / 2,150,500",
+    ],
+)
+def test_tables_from_print(text):
+    rates = read(text, selected_at=1)
+    assert (rates.first_age, list(rates.qx), list(rates.notes)) == (1, MEN, [])

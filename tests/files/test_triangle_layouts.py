@@ -14,6 +14,7 @@ PAID = np.array(
 )
 ROWS = "2020,100,150,165,170\n2021,110,168,183\n2022,120,175\n2023,130\n"
 OTHER = "2020,200,210,215,216\n2021,220,230,233\n2022,240,251\n2023,260\n"
+BY_CALENDAR = "2020,100,150,165,170\n2021,$ \u2014,110,168,183\n2022,,,120,175\n2023,,,,130\n"
 FACTORS = "2020,1.5,1.1,1.03\n2021,1.527,1.089\n2022,1.458\n"
 
 
@@ -56,6 +57,58 @@ YEARLY = {
     "listing": ("claim-listing.csv", {"grain": "year"}, "last payment is in 2023-08"),
     "listing as at": ("claim-listing.csv", {"grain": "year", "as_at": 2023}, None),
     "full square": ("full-square.csv", {"as_at": "2023"}, None),
+    "totals by grain": ("index-total.csv", {"grain": "year"}, "running totals"),
+    "origins on the right": (
+        "12,24,36,48,AY\n100,150,165,170,2020\n110,168,183,,2021\n120,175,,,2022\n130,,,,2023",
+        {},
+        None,
+    ),
+    "schedule p part 3 in three header rows": (
+        ",,CUMULATIVE PAID NET LOSSES,,,,11,12\n,,1,2,3,4,Number of Claims Closed,"
+        "Number of Claims Open\n,Years in Which Losses Were Incurred,2020,2021,2022,2023\n"
+        "2.,2020,100,150,165,170,9,3\n3.,2021,XXX,110,168,183,8,3\n"
+        "4.,2022,XXX,XXX,120,175,7,2\n5.,2023,XXX,XXX,XXX,130,5,1",
+        {},
+        None,
+    ),
+    "schedule p part 2 with dots": (
+        "Years in Which Losses Were Incurred,INCURRED NET LOSSES,,,,DEVELOPMENT\n,1,2,3,4,11\n"
+        ",2020,2021,2022,2023,One Year\n2. 2020.....,...100,...150,...165,...170,...5\n"
+        "3. 2021.....,...XXX...,...110,...168,...183,...15\n"
+        "4. 2022.....,...XXX...,...XXX...,...120,...175,...55\n"
+        "5. 2023.....,...XXX...,...XXX...,...XXX...,...130,...XXX...",
+        {},
+        None,
+    ),
+    "figures under the dollar signs": (
+        "Accident Year,2020,,2021,,2022,,2023\n,Unaudited\n2020,$,100,$,150,$,165,$,170\n"
+        "2021,,,110,,168,,183\n2022,,,,,120,,175\n2023,,,,,,,130",
+        {},
+        None,
+    ),
+    "footnotes run on": (f"Accident Year,20201,20211,20221,2023\n{BY_CALENDAR}", {}, None),
+    "dates in words": (
+        "AY" + "".join(f',"December 31, {2020 + j}"' for j in range(4)) + f"\n{BY_CALENDAR}",
+        {},
+        None,
+    ),
+    "provisions": (f"Best Estimate Claims Provisions\nYear,0,1,2,3\n{ROWS}", {}, "still to be"),
+    "claims to date": (
+        long(
+            "loss_date,valuation_date,paid_to_date", lambda i, j: f"202{i}-03-14,202{i + j}-12-31"
+        ),
+        {"grain": "year"},
+        None,
+    ),
+    "payments by check": (
+        long(
+            "loss_date,check_date,payment",
+            lambda i, j: f"03/14/2{i},12/20/2{i + j}",
+            np.diff(PAID, prepend=0),
+        ),
+        {"grain": "year"},
+        None,
+    ),
     "s1901 in full": (
         "S.19.01.21\nGross Claims Paid (non-cumulative)\n(absolute amount)\n"
         ",,Development year,,,,,,,In Current year,Sum of years (cumulative)\n"
@@ -156,6 +209,12 @@ def test_yearly_layouts(read, layout):
 
 MONTHS = ["Nov-22", "Dec-22", "Jan-23", "Feb-23"]
 SHORT = {
+    "years beside quarters": (
+        "Year,Quarter,1,2,3,4\n2022,Q3,100,150,165,170\n,Q4,110,168,183\n2023,Q1,120,175\n,Q2,130",
+        3,
+    ),
+    "ay and aq": (long("AY,AQ,dev,paid", lambda i, j: f"{2022 + i // 2},{(i + 2) % 4 + 1},{j}"), 3),
+    "apostrophes": (long("origin,dev,paid", lambda i, j: f"Q{i + 1}'23,{j}"), 3),
     "quarters in the heading": ("yyyyqq.csv", 3),
     "quarters in the corner": (
         "Accident quarter,1,2,3,4\n"
@@ -198,6 +257,33 @@ def test_quarters_and_months(read, layout):
     found = read(text)
     check(found, months)
     assert not found.notes
+
+
+def test_running_totals_are_made_coarser(read):
+    """Quarterly totals by year are the running sums of the quarterly payments by year."""
+    paid = np.random.default_rng(1).integers(1, 99, (10, 10)).astype(float)
+    paid[np.indices(paid.shape).sum(axis=0) > 9] = NAN
+
+    def labels(i, j):
+        return f"{2021 + (i + 2) // 4}Q{(i + 2) % 4 + 1},{3 * j + 3}"
+
+    totals = long("origin,age,cumulative", labels, paid.cumsum(axis=1))
+    payments = read(long("origin,age,incremental", labels, paid), grain="year").by_key[""]
+    check(read(totals, grain="year"), values=payments.values.cumsum(axis=1))
+    with pytest.raises(InputError, match="2021Q3 has no running total at 2021-12-31"):
+        read(totals.replace(f"2021Q3,6,{paid[0, :2].sum()}\n", ""), grain="year")
+
+
+def test_incurred_claims_may_ease_at_every_step(read):
+    rows = "AY,1,2,3,4\n2020,99,97,96,95\n2021,98,95,94\n2022,97,96\n2023,99"
+    assert read(f"Incurred claims\n{rows}").cumulative
+    with pytest.raises(InputError, match="either kind"):
+        read(rows)
+
+
+def test_dollars_have_no_decimal_comma(read):
+    found = read("AY\t1\t2\n2022\t$1,000\t$1,500\n2023\t$1,100")
+    check(found, values=np.array([[1000, 1500], [1100, NAN]]))
 
 
 def test_codes_that_may_be_quarters(read):
@@ -252,8 +338,7 @@ def test_doubts_of_a_listing(read):
         ("claim-listing.csv", {}, "give `grain`"),
         ("claim-listing.csv", {"grain": "year", "as_at": "2023Q3"}, "`as_at` 2022-12-31"),
         ("claim-listing.csv", {"grain": "week"}, "`grain` must be one of"),
-        ("timestamps.csv", {"grain": "year"}, "running totals"),
-        ("index-total.csv", {"grain": "year"}, "running totals"),
+        ("part-year.csv", {"grain": "year"}, "2023-09-30.*`as_at` 2022-12-31"),
         ("full-square.csv", {"as_at": 2019}, "before the first valuation"),
         ("loss date,paid date,x\n2020-05-04,2020-02-01,1", {"grain": "year"}, "before its origin"),
         ("a,b,c\n2020,x,1", {}, "origin=HEADING,development=HEADING"),

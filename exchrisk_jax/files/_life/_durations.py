@@ -53,7 +53,6 @@ def select_rates(
     table: Table, parts: Sequence[DurationCells], function: str, query: Query
 ) -> tuple[ByAge, str, list[tuple[str, int]]]:
     """The rates of one life, words that say which, and the role of each column."""
-    table.choose_mark(query.request.decimal, {part.place for part in parts})
     start = min((p.duration.years for p in parts if p.duration.years is not None), default=0)
     if start > 1:
         raise query.error(f"the select durations start at {start}, and not at 0 or 1")
@@ -61,7 +60,7 @@ def select_rates(
     ultimate: ByAge = {}
     ahead, roles = None, []
     for duration, rows, ages, place in parts:
-        rows.mark = table.mark
+        rows.mark, rows.units = table.mark, table.units
         values = rows.numbers(place, 0, 1) if function == "qx" else rows.numbers(place, minimum=0)
         own = {age.years: float(value) for age, value in zip(ages, values, strict=True)}
         if duration.years is None:

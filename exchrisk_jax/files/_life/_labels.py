@@ -5,6 +5,7 @@ import re
 from typing import NamedTuple
 
 from exchrisk_jax.files._table._headings import words
+from exchrisk_jax.files._table._periods import month_of
 
 AGE = (
     r"(?:attained |att\.? |exact |single )?ages?(?: x| years| exact| (?:last|nearest) birthday)?|x"
@@ -78,7 +79,8 @@ class Duration(NamedTuple):
 @functools.lru_cache(maxsize=1024)
 def age_of(cell: str) -> Age | None:
     """The age in such labels as 65, 65-66, Y65, "65 years" and "100 and over"."""
-    text = " ".join(cell.casefold().split())
+    text = re.sub(r"(?: ?[.\u2026]){2,}$", "", " ".join(cell.casefold().split()))
+    text = _before_it_was_a_date(text)
     if text.startswith("y"):
         text = text.partition(":")[0]  # Eurostat's code, before its label.
     if match := _ONE_AGE.fullmatch(text):
@@ -88,6 +90,19 @@ def age_of(cell: str) -> Age | None:
     if match := _OPEN_AGE.fullmatch(text):
         return Age(int(match[1] or match[2]), open=True)
     return Age(0) if _FIRST_YEAR.fullmatch(text) else None
+
+
+def _before_it_was_a_date(text: str) -> str:
+    """A spreadsheet takes the intervals from 1-2 to 12-13 for dates, such as 2-Jan and Dec-13."""
+    if date := re.fullmatch(r"\d{4}-(\d\d)-(\d\d)", text):
+        ends = [12, 13] if text == "2013-12-01" else [int(date[1]), int(date[2])]
+    elif (date := re.fullmatch(r"(\d\d?)-([a-z]{3})|([a-z]{3})-(\d\d)", text)) and (
+        month := month_of(date[2] or date[3])
+    ) is not None:
+        ends = [month + 1, int(date[1] or date[4])]
+    else:
+        return text
+    return f"{min(ends)}-{max(ends)}"
 
 
 def sex_in(text: str) -> str | None:

@@ -11,10 +11,11 @@ from exchrisk_jax.files._table._header import HEADER_WITHIN
 
 _EUROSTAT_CORNER = re.compile(r"(\w+(?:,\w+)+)\\time(?:_period)?", re.IGNORECASE)
 _MIN_AGES_ACROSS = 3
+_MAX_FOLDED = 100  # Columns that fit on a page.
 
 
 def recast(sheet: Sheet, query: Query) -> Sheet:
-    return _ages_down(_one_sex(_eurostat(sheet), query))
+    return _ages_down(_one_sex(_unfolded(_eurostat(sheet)), query))
 
 
 def _eurostat(sheet: Sheet) -> Sheet:
@@ -32,6 +33,28 @@ def _eurostat(sheet: Sheet) -> Sheet:
     for number, (keys, *values) in body:
         lines.append(Line(number, keys.split(",") + [cell.partition(" ")[0] for cell in values]))
     return sheet._replace(lines=lines)
+
+
+def _unfolded(sheet: Sheet) -> Sheet:
+    """A printed table may go on, under the same headings, in further columns of later ages."""
+    for place, header in enumerate(sheet.lines[: min(HEADER_WITHIN, len(sheet.lines) - 1)]):
+        # A data frame tells repeated headings apart by their endings.
+        names = [re.sub(r"\.\d$|_duplicated_\d$", "", cell) for cell in header.cells]
+        starts = [j for j, name in enumerate(names[:_MAX_FOLDED]) if name == names[0]]
+        if len(starts) > 1 and rank(AGE, names[0]) is not None:
+            spans = list(itertools.pairwise([*starts, len(names)]))
+            body = sheet.lines[place + 1 :]
+            break
+    else:
+        return sheet
+    ages = [[age.years for line in body if (age := age_of(line.cell(j)))] for j in starts]
+    if len({tuple(filter(None, names[a:b])) for a, b in spans}) > 1 or not all(
+        left and right and right[0] == left[-1] + 1 for left, right in itertools.pairwise(ages)
+    ):
+        return sheet
+    rows = [Line(x.number, x.cells[a:b]) for x in body for a, b in spans if any(x.cells[a:b])]
+    top = Line(header.number, names[: starts[1]])
+    return sheet._replace(lines=[*sheet.lines[:place], top, *rows])
 
 
 def _one_sex(sheet: Sheet, query: Query) -> Sheet:

@@ -16,6 +16,7 @@ from exchrisk_jax.files._source._sheet import Line, Sheet
 from exchrisk_jax.files._table._body import table_under
 from exchrisk_jax.files._table._header import HEADER_WITHIN, find_table
 from exchrisk_jax.files._table._headings import divisor
+from exchrisk_jax.files._table._numbers import parse_number
 from exchrisk_jax.files._table._table import Table, flag
 
 ROLES = ("age", *FUNCTIONS, "sex", "year")
@@ -27,7 +28,7 @@ _RIVALS = {
 }
 _CENTRAL_RATES = re.compile(r"\bcentral (?:death |mortality )?rate|\bmx\b|death rates \(", re.I)
 _RATES_PER = re.compile(
-    r"\b(?:rates?|deaths|qx|probabilit\w+)\b.{0,20}?(per 1(?:[, ]?0){3,6})", re.I
+    r"\b(?:rates?|deaths|qx|probabilit\w+)\b.{0,120}?(per 1(?:[, ]?0){3,6})", re.I
 )
 _OUT_OF = re.compile(r"^(1[ ,.]?000) ?[*\u00d7]? ?q|\b(?:pour|je|por|pro) (1(?:[ ,.]?0){2,6})\b")
 
@@ -65,6 +66,9 @@ def rates_in(sheet: Sheet, query: Query) -> Rates:
         else:
             table.columns["duration"] = durations
             parts = _durations.in_rows(table, only(table, columns).place, durations)
+        table.choose_mark(query.request.decimal, {part.place for part in parts})
+        if function != "lx":
+            _take_unit_from_titles(table, [part.place for part in parts], query)
         qx, life, roles = _durations.select_rates(table, parts, function or "qx", query)
         title, open_ended = title + life, function == "lx" or any(p.ages[-1].open for p in parts)
     else:
@@ -175,9 +179,9 @@ def _rates(
     table.choose_mark(query.request.decimal, [place])
     heading, years = table.heading(place), [age.years for age in ages]
     if match := _OUT_OF.search(heading.casefold()):
-        _set_unit(table, place, f"(per {match[1] or match[2]})")
+        _set_unit(table, [place], f"(per {match[1] or match[2]})")
     if function in ("qx", "mx"):
-        _take_unit_from_titles(table, place, query)
+        _take_unit_from_titles(table, [place], query)
     function = function or _unnamed_function(table, place, query)
     if function == "lx":
         return function, from_survivors(dict(zip(years, _survivors(table, place), strict=True)))
@@ -197,16 +201,17 @@ def _rates(
     return function, dict(zip(years, qx, strict=True))
 
 
-def _set_unit(table: Table, place: int, unit: str) -> None:
-    table.units = Line(0, [""] * place + [unit])
+def _set_unit(table: Table, places: Sequence[int], unit: str) -> None:
+    table.units = Line(0, [unit * (j in places) for j in range(max(places) + 1)])
 
 
-def _take_unit_from_titles(table: Table, place: int, query: Query) -> None:
+def _take_unit_from_titles(table: Table, places: Sequence[int], query: Query) -> None:
     """Rates are per 1,000 if a title says so, their heading gives no unit, and some exceed 1."""
-    match = _RATES_PER.search(" ".join(query.titles))
-    if match and divisor(table.heading(place), fraction=True) == 1:
-        if table.numbers(place).max() > 1:
-            _set_unit(table, place, f"({match[1]})")
+    match = _RATES_PER.search(" ".join(reversed(query.titles)))
+    if match and places and all(divisor(table.heading(j), fraction=True) == 1 for j in places):
+        cells = (line.cell(j) for j in set(places) for line in table.body)
+        if any((parse_number(cell, table.mark) or 0) > 1 for cell in cells):
+            _set_unit(table, places, f"({match[1]})")
         else:
             query.warn(f"a title says {match[0]!r}, but no rate exceeds 1, so none is scaled")
 
@@ -224,11 +229,11 @@ def _unnamed_function(table: Table, place: int, query: Query) -> str:
     """What a column holds that is headed only by a sex or a year, by the titles and the values."""
     values, titles = table.numbers(place), " ".join(query.titles)
     if _CENTRAL_RATES.search(titles):
-        _take_unit_from_titles(table, place, query)
+        _take_unit_from_titles(table, [place], query)
         return "mx"
     if are_survivors(values):
         return "lx"
-    _take_unit_from_titles(table, place, query)
+    _take_unit_from_titles(table, [place], query)
     per = divisor(table.heading(place), fraction=True)
     # From middle age on, mortality rises. Chances of survival and rates of improvement fall.
     rises = values[-1] > values[(values.size - 1) // 2]

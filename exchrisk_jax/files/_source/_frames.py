@@ -57,7 +57,8 @@ class Frame(bytes):
 
 def _from_polars(table: Any) -> tuple[list[str], list[list[str]]]:
     columns = table.get_columns() if hasattr(table, "get_columns") else [table]
-    headings = [cell_of(column.name) for column in columns]
+    # polars names the second blank heading _duplicated_0, and so on.
+    headings = [cell_of(re.sub(r"^_duplicated_\d+$", "", column.name)) for column in columns]
     cells = [_cells(column.to_list(), str(column.dtype)) for column in columns]
     return ["value"] if headings == [""] else headings, cells
 

@@ -42,7 +42,7 @@ def parse_number(cell: str, decimal: str) -> float | None:
     if _PLAIN[decimal].fullmatch(cell):
         return float(cell.replace(",", "."))
     text, sign = CURRENCY.sub("", cell.replace("\u2212", "-").lstrip("'"), count=1).strip(), 1.0
-    if text in ("-", "\u2013") and CURRENCY.search(cell):
+    if text in ("-", "\u2013", "\u2014") and CURRENCY.search(cell):
         return 0.0  # The accounting format's zero.
     text = _NO_CENTS.sub("", text)
     text, percent = text.removesuffix("%").rstrip(), text.endswith("%")
@@ -90,6 +90,8 @@ def decimal_mark(
                 votes[mark] += value is not None and (value.is_integer() or not whole)
             if None not in values.values() and values["."] != values[","]:
                 disputed = disputed or cell
+                # Dollars and pounds are not written with three places after a comma.
+                votes["."] += "," in cell and ("$" in cell or "\u00a3" in cell)
             if abs(votes["."] - votes[","]) >= _CLEAR_LEAD:
                 break
     if disputed and votes["."] == votes[","]:

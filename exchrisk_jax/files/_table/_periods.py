@@ -85,6 +85,8 @@ def _period(cell: str, day_first: bool) -> Period | None:
         return str(1950 + (int(short[0]) + 50) % 100)
 
     cell = re.sub(_TIME, "", cell, flags=re.IGNORECASE)
+    cell = re.sub(r" ?['\u2019](?=\d\d$)", " ", cell) if re.search("[A-Za-z]", cell) else cell
+    cell = re.sub(r"^([A-Za-z]{3,9})\.? (\d\d?),? (?=\d{4}$)", r"\2 \1 ", cell)  # Dec. 31, 2023
     # Two digits may end a fiscal year, a quarter or a date.
     if re.fullmatch(r"(?:fy ?|[qh]\d[ ./-]|\dq ?|\d\d?[./]\d\d?[./])\d\d", cell, re.IGNORECASE):
         cell = re.sub(r"\d\d$", full, cell)

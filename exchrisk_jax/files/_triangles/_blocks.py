@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from exchrisk_jax.files._source._sheet import Line
-from exchrisk_jax.files._table._headings import position
-from exchrisk_jax.files._table._numbers import CURRENCY, is_number
+from exchrisk_jax.files._table._headings import position, words
+from exchrisk_jax.files._table._numbers import is_number
 from exchrisk_jax.files._table._periods import month_of, parse_lag, parse_periods
 from exchrisk_jax.files._triangles._labels import (
     is_development,
@@ -18,6 +18,7 @@ from exchrisk_jax.files._triangles._labels import (
     role_of,
     years_back,
 )
+from exchrisk_jax.files._triangles._print import without_typesetting
 
 _HEADER_WITHIN = 50
 _TITLE_ROWS = 6
@@ -36,7 +37,12 @@ class Block(NamedTuple):
         """What the rows above its figures, and the corner, say in words."""
         lone = [line for line in self.below[:1] if not _has_figures(line)]
         firsts = [next(filter(None, line.cells), "") for line in (*self.above, *lone)]
-        cells = [*firsts, *self.header.cells[: self.run[0]]]
+        over = [line.cell(self.run[0]) for line in self.above]
+        cells = [
+            *firsts,
+            *(cell for cell in over if cell not in firsts),
+            *self.header.cells[: self.run[0]],
+        ]
         return [cell for cell in cells if cell and not is_number(cell)]
 
 
@@ -49,13 +55,56 @@ def find_blocks(
     """
     if len(named) > 1 and all(position(name) is not None for name in named):
         return []
-    lines = _without_spacers(lines)
+    lines = _origins_first(without_typesetting(lines), named)
     for j, line in enumerate(lines[:_HEADER_WITHIN]):
-        if _heads_long_table(line, named) and not _is_second_header_row(lines, j + 1):
+        if _heads_long_table(line, named) and not (
+            _is_second_header_row(lines, j + 1 + _numbers_columns(lines, j + 1))
+        ):
             return []
         if _header(lines, j):
             return [each for block in _stacked(lines, j, keys) for each in block]
+        if _heads_listing(line) and not _is_second_header_row(lines, j + 1):
+            return []
     return []
+
+
+def _origins_first(lines: Sequence[Line], named: Collection[str]) -> Sequence[Line]:
+    """Move to the left a column of origins that has its heading to the right of the triangle."""
+    for j, (line, below) in enumerate(itertools.pairwise(lines[:_HEADER_WITHIN])):
+        run = list(itertools.takewhile(is_development, line.cells))
+        if len(run) < 2 or not _are_developments(run):
+            continue
+        for k, name in enumerate(line.cells[len(run) :], len(run)):
+            if (role_of(name) == "origin" or name.casefold() in named) and is_origin(below.cell(k)):
+                moved = (
+                    Line(x.number, [x.cell(k), *x.cells[:k], *x.cells[k + 1 :]]) for x in lines[j:]
+                )
+                return [*lines[:j], *moved]
+        break
+    return lines
+
+
+def _heads_listing(line: Line) -> bool:
+    """Whether a row names the date of an origin and another date, whatever that one is called."""
+    dates = [cell for cell in line.cells[:1000] if "date" in words(cell)]
+    return len(dates) > 1 and "origin" in map(role_of, dates) and not _has_figures(line)
+
+
+def _numbers_columns(lines: Sequence[Line], j: int) -> bool:
+    """Whether row `j` only numbers columns, as in Schedule P, whose years head them lower down."""
+    for k, line in enumerate(lines[j + 1 : j + 3], j + 1):
+        cells = [plain(cell) for cell in line.cells]
+        first = next((i for i, cell in enumerate(cells) if is_origin(cell)), 0)
+        years = cells[first : first + 3]
+        if first and len(years) == 3 and all(re.fullmatch(r"\d{4}", year) for year in years):
+            numbers = [(i, c) for x in lines[j:k] for i, c in enumerate(x.cells) if is_number(c)]
+            return (
+                is_period(years[0])
+                and [int(year) - int(years[0]) for year in years] == [0, 1, 2]
+                and _has_figures(lines[j])
+                and all(i >= first and len(cell) < 3 for i, cell in numbers)
+            )
+    return False
 
 
 def _heads_long_table(line: Line, named: Collection[str]) -> bool:
@@ -90,13 +139,7 @@ def _header(lines: Sequence[Line], j: int) -> tuple[Line, list[list[int]]] | Non
     # A row such as "(unaudited)" may stand between the header and the first origin.
     below = next((x for x in (below, *following) if any(map(is_number, x.cells))), below)
     runs = _runs(line, below)
-    # Schedule P numbers its columns in a row above the years.
-    years = [plain(below.cell(k)) for k in runs[0][:3]] if runs else []
-    if len(years) == 3 and all(map(is_period, years)) and _are_developments(years, evenly=True):
-        steps = {b - a for a, b in itertools.pairwise(_places(years))}
-        if steps == {12} and not any(map(is_origin, below.cells[: runs[0][0]])):
-            return None
-    return (line, runs) if runs else None
+    return (line, runs) if runs and not _numbers_columns(lines, j) else None
 
 
 def _mended(line: Line, below: Line) -> Line:
@@ -109,6 +152,10 @@ def _mended(line: Line, below: Line) -> Line:
     # R leaves the corner cell out.
     if len(below.cells) == len(cells) + 1 and _are_developments(cells):
         cells = ["", *cells]
+    # A footnote's number, once it is no longer raised, runs on from the year: 20221, 2023.
+    for j in reversed(range(len(cells) - 1)):
+        if re.fullmatch(r"20\d{3}", cells[j]) and cells[j + 1] == str(int(cells[j][:4]) + 1):
+            cells[j] = cells[j][:4]
     for j, pair in enumerate(itertools.pairwise(cells)):
         if re.fullmatch(r"([nt])\1 ?\+ ?1", "".join(pair), re.IGNORECASE):
             cells[j] = pair[0] + "+0"
@@ -239,28 +286,3 @@ def _side_by_side(
         blocks.append(Block(titles, part([header], columns)[0], places, part(below, columns)))
         start = run[-1] + 1
     return blocks
-
-
-def _without_spacers(lines: Sequence[Line]) -> Sequence[Line]:
-    """A table copied from a filing has columns for its currency signs and closing brackets."""
-    top = lines[: 2 * _HEADER_WITHIN]
-    if not any(len(c) == 1 and CURRENCY.fullmatch(c) for line in top for c in line.cells[1:100]):
-        return lines
-    rows = {x.number: x for x in lines if is_origin(plain(next(filter(None, x.cells), "")))
-            and (x.cell(0) or any(CURRENCY.fullmatch(c) for c in x.cells))}  # fmt: skip
-    filled = {
-        j
-        for line in rows.values()
-        for j, cell in enumerate(line.cells)
-        if cell not in ("", ")") and not CURRENCY.fullmatch(cell)
-    }
-    spans = list(itertools.pairwise([-1, *sorted(filled)]))
-
-    def joined(line: Line, before: int, j: int) -> str:
-        if line.number in rows:
-            return f"{line.cell(j)})" if line.cell(j + 1) == ")" else line.cell(j)
-        spanning = [line.cell(k) for k in range(j, before, -1)]
-        return next((c for c in spanning if c and not CURRENCY.fullmatch(c)), "")
-
-    closed = [Line(line.number, [joined(line, *span) for span in spans]) for line in lines]
-    return [line for line in closed if any(line.cells)] or lines

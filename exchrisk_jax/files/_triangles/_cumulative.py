@@ -11,6 +11,9 @@ _KIND = re.compile(
     r"((?i:incr(?!eas)|(?<![a-z])(?:no[nt][ _-]?|un-?|de-?)(?:ac)?cum)|NonCum)"
     r"|Cum|(?i:(?<![a-z])cum|cumul|cum$)"
 )
+_TO_DATE = re.compile(r"(?<!year.)to.?date|(?<![a-z])[ip]td(?![a-z])", re.IGNORECASE)
+_INCURRED = re.compile(r"incurred[ _]?(?:net )?(?:claims|loss)|(?:^|/ )incurred(?:$| /)", re.I)
+_RESERVES = re.compile(r"best estimate|provisions|rbns|outstanding|case reserves?", re.IGNORECASE)
 _ENOUGH_STEPS = 5
 
 
@@ -18,6 +21,21 @@ def named_kind(text: str) -> bool | None:
     """Whether a heading says cumulative, or incremental. It may say neither, or both."""
     kinds = {not match[1] for match in _KIND.finditer(text)}
     return kinds.pop() if len(kinds) == 1 else None
+
+
+def says_to_date(heading: str) -> bool:
+    """Whether a heading is such as "Paid to date"."""
+    return _TO_DATE.search(heading) is not None
+
+
+def doubt_of_reserves(name: str) -> str | None:
+    """A warning, if a triangle's title or column says that it holds what is still to be paid."""
+    if (match := _RESERVES.search(name)) and not re.search("paid|pay|incurred", name, re.I):
+        return (
+            f"{match[0]!r} suggests amounts still to be paid, but they are developed as claims; "
+            "`value` or `sheet` picks the claims paid"
+        )
+    return None
 
 
 def is_cumulative(
@@ -28,7 +46,8 @@ def is_cumulative(
     The `title` of a wide file decides where the rows leave a doubt.
     There is a note on each triangle that clearly looks like the other kind.
     """
-    cumulative, steps, falls = _appearance(grids.values())
+    incurred = _INCURRED.search(value_name or title) is not None
+    cumulative, steps, falls = _appearance(grids.values(), may_ease=incurred)
     notes, kinds, titled = [], ("incremental", "cumulative"), named_kind(title)
     if named := _KIND.search(value_name):
         cumulative = not named[1]
@@ -56,8 +75,13 @@ def looks_cumulative(grids: Iterable[np.ndarray]) -> bool:
     return bool(cumulative) and steps >= _ENOUGH_STEPS
 
 
-def _appearance(grids: Iterable[np.ndarray]) -> tuple[bool | None, int, int]:
-    """Whether they look cumulative, if that is clear; their steps; and how many of those fall."""
+def _appearance(
+    grids: Iterable[np.ndarray], *, may_ease: bool = False
+) -> tuple[bool | None, int, int]:
+    """Whether they look cumulative, if that is clear; their steps; and how many of those fall.
+
+    Incurred claims `may_ease` a little at every step, as reserves are released.
+    """
     steps = falls = drops = late = late_falls = long = faded = 0
     for grid in grids:
         for row in grid:
@@ -72,6 +96,6 @@ def _appearance(grids: Iterable[np.ndarray]) -> tuple[bool | None, int, int]:
             if known.size >= max(grid.shape[1] / 2, 2) and known[peak] > 0:
                 long += 1
                 faded += peak < grid.shape[1] / 2 and known[-1] < 0.6 * known[peak]
-    if falls <= 0.2 * steps and drops <= 0.07 * steps and faded <= 0.2 * long:
+    if (may_ease or falls <= 0.2 * steps) and drops <= 0.07 * steps and faded <= 0.2 * long:
         return True, steps, falls
     return False if late_falls > 0.5 * late and faded > 0.6 * long else None, steps, falls

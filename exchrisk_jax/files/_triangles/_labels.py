@@ -10,8 +10,8 @@ from exchrisk_jax.files._table._periods import month_of, parse_lag, parse_period
 
 _UNITS = ("date|dt", "month|mth|ym", "quarter|qtr", "half ?year|semester", "year|yr|period")
 _ANY_UNIT = "|".join(_UNITS)
-_ORIGIN = "origin|accident|acc|underwriting|uw|loss|occurrence|policy|incurred|incurral|service"
-_PAID = "payment|paid|pay|transaction|txn"
+_ORIGIN = "origin|accident|acc|underwriting|uw|loss|occurrence|policy|incurred|incurral|service|dos"
+_PAID = "payment|paid|pay|pmt|transaction|txn|check|cheque"
 _CALENDAR = "calendar|cal|valuation|val|evaluation|eval|as (?:at|of)"
 _LAG = (
     r"(?:development|dev)? ?(?:lag|age|months|quarters)"
@@ -32,9 +32,10 @@ _PAYMENTS = _finest_first(_PAID, "payment|transaction")
 _VALUATIONS = _finest_first(_CALENDAR, "calendar|cal|valuation|evaluation|cy|as (?:at|of)")
 _LAST = f"{_LAG}|delay|duration|maturity"
 ROLES = {
-    "origin": _finest_first(
+    "origin": "aq > "
+    + _finest_first(
         _ORIGIN,
-        r"origin|accident|ay|aq|uwy?|dos|anfalljahr|survenance|years? in which losses were \w+",
+        r"origin|accident|ay|uwy?|dos|anfalljahr|survenance|years? in which losses were \w+",
     )
     + f" > report ?(?:{_ANY_UNIT}) > year|period|cohort > month|quarter",
     "development": f"{_LAGS} > {_PAYMENTS} > {_VALUATIONS} > {_LAST}",
@@ -46,7 +47,8 @@ _MONTHS_IN = {"quarter": 3, "qtr": 3, "month": 1, "mth": 1, "half": 6, "semester
 _PRIOR = re.compile(
     r"(?:all )?(?:prior|previous|earlier|older)(?: (?:\w+ )?(?:years|periods|months|quarters))?"
     r"|(?:prior to|before|pre|up to|<=?|\u2264)[ -]?\S*\d|.*\d ?(?:and|&|\+|or) ?"
-    r"(?:prior|before|earlier|older)(?: years)?|vorjahre|vorher|ant\u00e9rieure?s?|r0100",
+    r"(?:prior|before|earlier|older)(?: years)?|vorjahre|vorher|ant\u00e9rieure?s?|r0100"
+    r"|(?:ann\u00e9es )?pr\u00e9c\u00e9dente?s?|(?:a\u00f1os )?anteriores|precedenti",
     re.IGNORECASE,
 )
 # A form's line number or cell code, dots that lead to the figures, and marks of footnotes.
@@ -70,12 +72,18 @@ def role_of(heading: str) -> str | None:
 
 def stem(heading: str) -> str:
     """A heading without its unit: "accident" for both AccidentYear and accident_quarter."""
-    return re.sub(rf"{_ANY_UNIT}|\bof\b| ", "", words(heading))
+    name = words(heading)
+    return "accident" if name in ("ay", "aq") else re.sub(rf"{_ANY_UNIT}|\bof\b| ", "", name)
 
 
 def names_payments(heading: str) -> bool:
     """Whether a heading is such as "Payment date"."""
     return bool(re.fullmatch(_PAID, stem(heading)) and re.search(_UNITS[0], words(heading)))
+
+
+def names_valuations(heading: str) -> bool:
+    """Whether a heading is such as "Valuation date"."""
+    return bool(re.match(r"val|eval|as(?:at|$)", stem(heading)))
 
 
 def origin_unit(heading: str) -> int:

@@ -68,7 +68,7 @@ def join_years(table: Table) -> list[tuple[str, int]]:
             j
             for j, other in enumerate(table.header.cells)
             if j != column
-            and re.search("year|yr", other, re.IGNORECASE)
+            and re.search("year|yr|^ay$", other, re.IGNORECASE)
             and stem(other) == stem(name)
             and is_period(table.body[0].cell(j))
         ]
@@ -92,7 +92,9 @@ def value_column(table: Table, value: str | None, taken: Collection[int]) -> int
     free = {
         j: name
         for j, name in enumerate(table.header.cells)
-        if name and j not in (*taken, *table.columns.values()) and not role_of(name)
+        if name
+        and j not in (*taken, *table.columns.values())
+        and (not role_of(name) or words(name) == "payment")
     }
     numeric = [
         j

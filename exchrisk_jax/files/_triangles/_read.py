@@ -14,10 +14,15 @@ from exchrisk_jax.files._source._sheet import Readable, Sheet, read_sheet
 from exchrisk_jax.files._table._blocks import within
 from exchrisk_jax.files._table._notes import Notes
 from exchrisk_jax.files._table._request import Request
-from exchrisk_jax.files._triangles import _grid, _listing, _objects
+from exchrisk_jax.files._triangles import _grid, _listing, _objects, _totals
 from exchrisk_jax.files._triangles._calendar import Placed, Timing, decoded, place
-from exchrisk_jax.files._triangles._cells import Cell, read_cells
-from exchrisk_jax.files._triangles._cumulative import is_cumulative, looks_cumulative, named_kind
+from exchrisk_jax.files._triangles._cells import Cell, Headings, read_cells
+from exchrisk_jax.files._triangles._cumulative import (
+    doubt_of_reserves,
+    is_cumulative,
+    named_kind,
+    says_to_date,
+)
 from exchrisk_jax.files._triangles._grid import Grid, RunOff
 from exchrisk_jax.files._triangles._labels import names_payments
 from exchrisk_jax.result import Source
@@ -94,14 +99,22 @@ def read_triangles(
     table, headings, groups = read_cells(source, value, by, request, listing=grain is not None)
     notes = _Notes(table.notes)
     notes.read = table.notes.read
-    absent = absent or ("zero" if grain else None)
-    timing = Timing(headings, origin_months, sparse=absent == "zero")
+    if doubt := doubt_of_reserves(headings.title if value is None else ""):
+        notes.append(source.remark(doubt))
+    sparse = absent == "zero" or bool(grain and absent is None)
+    timing = Timing(headings, origin_months, sparse)
     reading = _Reading(table.source, GRAINS[grain] if grain else None, date, absent, notes)
     placed = _each(lambda _, cells: reading.place(cells, timing), groups)
+    if months := reading.grain:
+        if cumulative is None:
+            cumulative = reading.are_totals(_valid(placed), headings)
+        if cumulative:
+            placed = _each(lambda _, x: _totals.at_period_ends(source, x, months, date), placed)
+        else:
+            reading.absent = absent or "zero"
+            reading.doubt_last_period(_valid(placed), months)
     grids = _each(lambda _, each: _grid.arrange(table.source, each, reading.grain), placed)
-    if grain:
-        cumulative = reading.check_payments(_valid(placed), timing, cumulative)
-    elif cumulative is None:
+    if cumulative is None:
         past = _each(lambda key, grid: reading.cut(key, grid)[0].values, grids)
         cumulative, doubts = is_cumulative(source, _valid(past), headings.value, headings.title)
         notes += doubts
@@ -172,24 +185,19 @@ class _Reading:
             raise self.source.error(f"the rows are dated payments: {_listing.GIVE_GRAIN}")
         return place(self.source, cells, timing)
 
-    def check_payments(
-        self, placed: Mapping[str, Placed], timing: Timing, cumulative: bool | None
-    ) -> bool:
-        """Refuse running totals, which cannot be added up, and doubt a last period cut short."""
-        headings, grain = timing.headings, self.grain or 1
-        if cumulative is None:
-            cumulative = named_kind(headings.value or headings.title)
-        if cumulative is None and not names_payments(headings.development):
-            try:
-                grids = [_grid.arrange(self.source, each, None) for each in placed.values()]
-                cumulative = looks_cumulative(grid.values for grid in grids)
-            except InputError:  # Several rows for one cell are payments.
-                cumulative = False
-        if cumulative:
-            raise self.source.error(
-                "`grain` adds up payments, but these are running totals: leave it out, or if they "
-                "are payments give `incremental`"
-            )
+    def are_totals(self, placed: Mapping[str, Placed], headings: Headings) -> bool:
+        """Whether the values that `grain` makes coarser are running totals, and not payments."""
+        if (named := named_kind(headings.value or headings.title)) is not None:
+            return named
+        if says_to_date(headings.value):
+            return True
+        if found := _totals.look_like_totals(placed.values(), headings.development):
+            doubt = "the values are read as running totals; if they are payments, give"
+            self.notes.append(self.source.remark(f"{doubt} `incremental`"))
+        return found
+
+    def doubt_last_period(self, placed: Mapping[str, Placed], grain: int) -> None:
+        """Payments that stop within a period may have been cut short."""
         last = max(int((each.starts + each.ages).max()) for each in placed.values())
         if self.as_at is None and last % grain and all(each.dated for each in placed.values()):
             end = _listing.last_day(last + -last % grain)
@@ -199,7 +207,6 @@ class _Reading:
                 "settles it"
             )
             self.notes.append(self.source.remark(doubt))
-        return False
 
     def valuation(self, key: str, grid: Grid) -> int | None:
         """The month after which cells are cut off. The origin N ends at the valuation."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from exchrisk_jax.files._source._sheet import Line, Sheet
 from exchrisk_jax.files._table._body import table_under
-from exchrisk_jax.files._table._headings import is_total, named_columns, position
+from exchrisk_jax.files._table._headings import is_failed, is_total, named_columns, position, words
 from exchrisk_jax.files._table._numbers import is_missing, is_number, parse_number
 from exchrisk_jax.files._table._periods import month_of, parse_lag, parse_periods
 from exchrisk_jax.files._table._table import Table, flag
@@ -24,10 +24,17 @@ from exchrisk_jax.files._triangles._labels import (
 
 PRIOR = "left out, as prior origins have no one age; the reserve holds nothing for them"
 
+_MEASURE = re.compile("paid|incurred|provisions|rbns", re.IGNORECASE)
 _FIRST = re.compile("current|initial|first|same|original|end of", re.IGNORECASE)
 _MEMO = re.compile(r"ibnr|reserve|total|number|premium|ultimate|(?:one|two) year", re.IGNORECASE)
 _FACTORS = re.compile(
     r"factor|faktor|\b(?:[lc]dfs?|ata|atu|avg)\b|link|ratio|age.to.|average|weighted|select|median",
+    re.IGNORECASE,
+)
+# What S.19.01, Schedule P and a 10-K always print beside a triangle, and no reserve would use.
+_OF_A_FORM = re.compile(
+    r"current year|sum of years|year end \(disc|number of (?:reported )?claims|ibnr liab"
+    r"|(?:one|two) year$",
     re.IGNORECASE,
 )
 _ROUNDED = 0.01
@@ -54,6 +61,8 @@ def wide_table(
     block, notes = _chosen(source, blocks, value)
     header, run = _full_header(block), block.run
     side, role = _side(source, block._replace(header=header), said, keys)
+    if role is None:
+        block, side = _with_years(block, side, keys)
     lines = _origin_rows(source, block, side, notes)
     table = table_under(source._replace(lines=[header, *lines]), header, {"origin": side}, keys)
     table.notes[:0] = notes
@@ -72,7 +81,8 @@ def wide_table(
 
 def _chosen(source: Sheet, blocks: Sequence[Block], value: str | None) -> tuple[Block, list[str]]:
     def title(block: Block) -> str:
-        return next((f" ({t[:60]})" for t in block.titles() if not role_of(t)), "")
+        titles = sorted(block.titles(), key=lambda text: not _MEASURE.search(text))
+        return next((f" ({t[:60]})" for t in titles if not role_of(t)), "")
 
     listed = ", ".join(f"{j + 1}{title(block)}" for j, block in enumerate(blocks[:12]))
     if value is None:
@@ -140,6 +150,28 @@ def _side(
     return max(columns, key=likeness), None
 
 
+def _with_years(block: Block, side: int, keys: Collection[str]) -> tuple[Block, int]:
+    """Join a column of quarters or months to that of their years, which a pivot table thins out."""
+    years, parts = block.run[0] - 2, block.run[0] - 1
+    names = " / ".join(words(block.header.cell(j)) for j in (years, parts) if j >= 0)
+    unit = re.fullmatch(r"(?:.*years?|ay) / (?:\w+ )?(?:(quarters?|qtr|aq)|months?)", names)
+    if not unit or side < years or block.header.cell(parts).casefold() in keys:
+        return block, side
+    year, lines = "", []
+    for line in block.below:
+        year, cells = line.cell(years) or year, list(line.cells)
+        number = re.fullmatch(r"(?:q|qtr|m)? ?(\d\d?)", line.cell(parts).casefold())
+        if is_period(year) and (number or month_of(line.cell(parts)) is not None):
+            part = f"{'Q' if unit[1] else 'M'}{int(number[1])}" if number else ""
+            cells[parts] = year + part if part else f"{cells[parts]} {year}"
+        lines.append(Line(line.number, cells))
+    joined = {line.cell(parts) for line in lines if is_period(line.cell(parts))}
+    # One quarter or month in every row is that of the valuation, or of the year's end.
+    if len({re.sub(r"\d{4}", "", label) for label in joined}) < 2:
+        return block, side
+    return block._replace(below=lines), parts
+
+
 def _origin_rows(source: Sheet, block: Block, side: int, notes: list[str]) -> list[Line]:
     """The rows with plain labels, but for the prior row and those of factors and other memoranda.
 
@@ -173,7 +205,8 @@ def _origin_rows(source: Sheet, block: Block, side: int, notes: list[str]) -> li
             )
         ):
             name = beside.strip() or next(filter(None, line.cells))
-            notes.append(source.remark(f"left out, as {name[:40]!r} is no origin", line))
+            if figures or any(map(is_failed, line.cells)) or re.search(r"\d{4}", label):
+                notes.append(source.remark(f"left out, as {name[:40]!r} is no origin", line))
         elif outside and not beside.strip() and _adds_up(line, kept, block.run):
             notes.append(source.remark("left out, as it is a total", line))
         else:
@@ -253,5 +286,7 @@ def _account_for_others(table: Table, run: list[int], keys: Collection[str]) -> 
                 "Mend the heading, or remove the column",
                 table.header,
             )
+        if j > run[-1] and _OF_A_FORM.search(name):
+            continue
         kind = "a total" if is_total(name) else "not a development"
         table.notes.append(table.source.remark(f"the column {name!r} is left out, as it is {kind}"))
