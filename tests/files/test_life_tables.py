@@ -318,3 +318,18 @@ def test_published_tables():
 def test_tables_from_print(text):
     rates = read(text, selected_at=1)
     assert (rates.first_age, list(rates.qx), list(rates.notes)) == (1, MEN, [])
+
+
+def test_a_duration_beside_years_is_not_a_select_table():
+    rates = read("year,age,duration,qx" + rows("2019,{x},{y},{f}", "2020,{x},{y},{m}"))
+    assert list(rates.qx) == MEN
+
+
+def test_columns_named_select_and_ultimate():
+    rates = read("issue age,select,ultimate / 1,0.1,0.2 / 2,0.15,0.5", selected_at=1)
+    assert list(rates.qx) == MEN
+
+
+def test_rates_of_withdrawal_are_refused():
+    with pytest.raises(InputError, match="does not look like qx"):
+        read("Withdrawal rates / Age,Male,Female" + rows("{x},{m},{f}"), sex="male")

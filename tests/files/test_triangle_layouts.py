@@ -86,13 +86,42 @@ YEARLY = {
         {},
         None,
     ),
+    "a month that all rows share": (
+        ",Month,1,2,3,4\n" + "".join(f"{x[:4]},12{x[4:]}\n" for x in ROWS.split()),
+        {},
+        "'Month' is left out",
+    ),
+    "year n first": (
+        "Year,0,1,2,3\nN,130\nN-1,120,175\nN-2,110,168,183\nN-3,100,150,165,170",
+        {},
+        None,
+    ),
+    "years beside n": (
+        "Year,,0,1,2,3\n"
+        + "\n".join(map("{},{}".format, ["N-3", "N-2", "N-1", "N"], ROWS.split())),
+        {},
+        None,
+    ),
+    "lags after dates of loss": (
+        long(
+            "loss_date,development,paid",
+            lambda i, j: f"202{i}-0{i * i % 7 + 1}-14,{j}",
+            np.diff(PAID, prepend=0),
+        ),
+        {"grain": "year"},
+        None,
+    ),
     "footnotes run on": (f"Accident Year,20201,20211,20221,2023\n{BY_CALENDAR}", {}, None),
     "dates in words": (
         "AY" + "".join(f',"December 31, {2020 + j}"' for j in range(4)) + f"\n{BY_CALENDAR}",
         {},
         None,
     ),
-    "provisions": (f"Best Estimate Claims Provisions\nYear,0,1,2,3\n{ROWS}", {}, "still to be"),
+    "provisions": (
+        long("origin,dev,outstanding", lambda i, j: f"{2020 + i},{j}", np.diff(PAID, prepend=0)),
+        {},
+        "still to be paid",
+    ),
     "claims to date": (
         long(
             "loss_date,valuation_date,paid_to_date", lambda i, j: f"202{i}-03-14,202{i + j}-12-31"
@@ -272,6 +301,18 @@ def test_running_totals_are_made_coarser(read):
     check(read(totals, grain="year"), values=payments.values.cumsum(axis=1))
     with pytest.raises(InputError, match="2021Q3 has no running total at 2021-12-31"):
         read(totals.replace(f"2021Q3,6,{paid[0, :2].sum()}\n", ""), grain="year")
+
+
+def test_a_first_row_of_small_numbers_is_no_header(read):
+    found = read("line,paid,dev,origin\nfire,2,0,1\nfire,3,1,1\nfire,4,0,2")
+    check(found, values=np.array([[2, 3], [4, NAN]]))
+
+
+def test_totals_of_single_claims_are_not_added_up_unseen(read):
+    text = long("origin,dev,paid", lambda i, j: f"{2020 + i},{j}", PAID / 2)
+    text += text.removeprefix("origin,dev,paid")
+    assert "give `cumulative`" in read(text, grain="year").notes[0]
+    check(read(text, grain="year", cumulative=True))
 
 
 def test_incurred_claims_may_ease_at_every_step(read):

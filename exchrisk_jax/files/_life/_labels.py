@@ -166,6 +166,8 @@ def duration_of(heading: str) -> tuple[str, Duration] | None:
         return f"{match[1]}x", Duration(None, int(match[2]))
     if re.fullmatch(r"(?:qx?)?ult(?:imate|\.)?(?:qx?)?|dur(?:ations?)?\d+(?:\+|andover)", text):
         return "qx", Duration(None)
-    if match := re.fullmatch(r"(?:dur(?:ation|\.)?|(?:policy)?year)?(\d{1,2})", text):
+    if re.fullmatch(r"(?:qx?)?sel(?:ect)?(?:qx?)?", text):
+        return "qx", Duration(0)
+    if match := re.fullmatch(r"(?:dur(?:ation|\.)?|(?:policy)?year|q|sel(?:ect)?)?(\d{1,2})", text):
         return "qx", Duration(int(match[1]))
     return None

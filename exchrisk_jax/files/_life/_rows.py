@@ -91,8 +91,9 @@ def _fill_down(table: Table, column: int) -> None:
         table.body[place] = line._replace(cells=[*cells[:column], last, *cells[column + 1 :]])
 
 
-def _ages_repeat(table: Table) -> bool:
-    return len(_labels(table, table.columns["age"])) < len(table.body)
+def _ages_repeat(table: Table, within: int | None = None) -> bool:
+    keys = [table.columns["age"], *([] if within is None else [within])]
+    return len({tuple(map(line.cell, keys)) for line in table.body}) < len(table.body)
 
 
 def _where(table: Table, column: int) -> str:
@@ -114,10 +115,10 @@ def year_column(table: Table, values: Collection[int]) -> int | None:
     return None
 
 
-def duration_column(table: Table, values: Collection[int]) -> int | None:
+def duration_column(table: Table, values: Collection[int], years: int | None) -> int | None:
     """The column of years since selection, in a select table that has a row for each rate."""
     for column in _others(table, [*values, *table.filters]):
-        if rank(_DURATION, table.header.cell(column)) is not None and _ages_repeat(table):
+        if rank(_DURATION, table.header.cell(column)) is not None and _ages_repeat(table, years):
             return column if len(_labels(table, column)) > 1 else None
     return None
 

@@ -28,7 +28,14 @@ _RIVALS = {
 }
 _CENTRAL_RATES = re.compile(r"\bcentral (?:death |mortality )?rate|\bmx\b|death rates \(", re.I)
 _RATES_PER = re.compile(
-    r"\b(?:rates?|deaths|qx|probabilit\w+)\b.{0,120}?(per 1(?:[, ]?0){3,6})", re.I
+    r"\b(?:rates?|deaths|qx|probabilit\w+)\b(?:(?!radix|surviv).){0,120}?"
+    r"(per 1(?:[, ]?0){3,6})",
+    re.I,
+)
+_OTHER_RATES = re.compile(
+    r"improvement|factors|(?:withdrawal|lapse|turnover|retirement|disablement|incidence) rates"
+    r"|rates of (?:withdrawal|lapse|retirement|disab)",
+    re.I,
 )
 _OUT_OF = re.compile(r"^(1[ ,.]?000) ?[*\u00d7]? ?q|\b(?:pour|je|por|pro) (1(?:[ ,.]?0){2,6})\b")
 
@@ -48,7 +55,7 @@ def rates_in(sheet: Sheet, query: Query) -> Rates:
     if not _rows.keep_sex(table, values, query) and not columns[0].sex:
         query.confirm_sex()
     year_column = _rows.year_column(table, values)
-    durations = _rows.duration_column(table, values) if function == "qx" else None
+    durations = _rows.duration_column(table, values, year_column) if function == "qx" else None
     _rows.refuse_several(table, values, [year_column, durations])
     is_select = columns[0].duration is not None or durations is not None
     if not is_select:
@@ -237,7 +244,7 @@ def _unnamed_function(table: Table, place: int, query: Query) -> str:
     per = divisor(table.heading(place), fraction=True)
     # From middle age on, mortality rises. Chances of survival and rates of improvement fall.
     rises = values[-1] > values[(values.size - 1) // 2]
-    if rises and values.max() <= per and not re.search(r"improvement|factors", titles, re.I):
+    if rises and values.max() <= per and not _OTHER_RATES.search(titles):
         return "qx"
     heading = table.header.cell(place)
     raise table.source.error(

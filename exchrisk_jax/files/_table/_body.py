@@ -40,7 +40,7 @@ def table_under(
     _pass_row_names(table, lines)
     # In a file with an empty row after every row, only a wider gap sets anything off.
     steps = [b.number - a.number for a, b in itertools.pairwise([header, *lines[:_SAMPLE]])]
-    step = min(steps, default=1)
+    step = max(min(steps, default=1), 1)
     numeric = _numeric(lines, step)
     first, *others = _sections.split(header, lines, numeric, step)
     if above and _rows.is_title(above[-1]):
@@ -181,8 +181,9 @@ def _data(
             hashes = 0
             table.notes.append(table.source.remark("read as data, though it starts with #", line))
         elif (set_off or j not in inner) and any(map(_rows.MAYBE_STATISTIC.fullmatch, labels[:1])):
-            # After N-1, N is a year and no count.
-            doubtful += [j] * (not re.fullmatch(r"N ?\W ?1", _rows.first_cell(lines[j - 1])))
+            # Next to N-1, N is a year and no count.
+            near = map(_rows.first_cell, lines[max(j - 1, 0) : j + 2])
+            doubtful += [j] * (not any(re.fullmatch(r"N ?\W ?1", label) for label in near))
     _spare_names(table, lines, causes, doubtful, numeric)
     _settle_statistics(table, lines, doubtful, causes, numeric, step)
     if several and not key_columns:

@@ -117,6 +117,10 @@ def _is_second_header_row(lines: Sequence[Line], j: int) -> bool:
     found = _header(lines, j)
     if not found or len(found[1][0]) < 3:
         return False
+    # In a long file, a first row such as "motor, 2, 0, 1" has its own heading over each figure.
+    over = [lines[j - 1].cell(k) for k in found[1][0]]
+    if all(over) and len(set(over)) == len(over) and not any(map(is_number, over)):
+        return False
     return not any(map(is_origin, found[0].cells[: found[1][0][0]])) and not is_origin(
         lines[j].cell(0)
     )

@@ -60,6 +60,7 @@ _ORNAMENT = re.compile(
     re.IGNORECASE,
 )
 _RELATIVE = re.compile(r"n(?: ?[-\u2013\u2212] ?(\d\d?))?", re.IGNORECASE)
+_YEAR_AND_RELATIVE = re.compile(r"N(?: ?- ?\d+)? \((\d{4})\)|(\d{4}) \(N(?: ?- ?\d+)?\)")
 _CODED = re.compile(r"((?:19|20|21)\d\d)[ ./-]?0?([1-4])")
 _SERIAL_DAY_0 = datetime.date(1899, 12, 30)
 
@@ -103,6 +104,8 @@ def development_unit(heading: str) -> int:
 
 def plain(label: str) -> str:
     """A label without the ornaments of a printed form, as in "2. 2014...." or "2015 (1)"."""
+    if both := _YEAR_AND_RELATIVE.fullmatch(label):
+        return both[1] or both[2]
     return _ORNAMENT.sub("", label)
 
 

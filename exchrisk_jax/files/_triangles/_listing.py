@@ -9,9 +9,10 @@ import numpy as np
 
 from exchrisk_jax.errors import InputError
 from exchrisk_jax.files._source._sheet import Sheet
-from exchrisk_jax.files._table._periods import Period, parse_periods
+from exchrisk_jax.files._table._periods import Period, parse_lag, parse_periods, spacing
 from exchrisk_jax.files._triangles._calendar import Placed, Timing, place
 from exchrisk_jax.files._triangles._cells import Cell
+from exchrisk_jax.files._triangles._labels import development_unit
 
 GIVE_GRAIN = "give `grain` year, quarter or month"
 _EITHER_WAY = re.compile(r"(0?\d|1[0-2])[./-](0?\d|1[0-2])[./-]\d\d.*")
@@ -46,8 +47,11 @@ def place_payments(
     # One order of day and month holds for both columns.
     periods = parse_periods(origins | dates)
     if periods is None or all(periods[label].months for label in origins | dates):
-        if periods is None and parse_periods(origins) and has_days(origins):
-            _refuse_odd_date(source, cells)
+        if periods is None and (days := _days_of_events(origins)):
+            if all(parse_lag(label) is not None for label in dates):
+                cells = _by_period_of_lag(cells, days, grain, how.headings.development)
+            elif has_days(origins):
+                _refuse_odd_date(source, cells)
         fine = place(source, cells, how)
         starts, ends, length = fine.starts, fine.starts + fine.ages, fine.length
         cells, step = fine.cells, int(np.gcd.reduce(np.r_[ends - ends[0], length]))
@@ -70,6 +74,25 @@ def place_payments(
     starts = starts - starts % length
     names = {int(start): period_name(int(start), length) for start in np.unique(starts)}
     return Placed(cells, starts, ends - starts, names, {}, length, True, "a listing of payments")
+
+
+def _days_of_events(origins: Collection[str]) -> dict[str, Period] | None:
+    """The origins, if they are dates that share a month or are unevenly spaced."""
+    periods = parse_periods(origins)
+    if not periods or any(period.months for period in periods.values()):
+        return None
+    starts = sorted({period.start for period in periods.values()})
+    even = starts[-1] - starts[0] == (len(starts) - 1) * spacing(starts, 1)
+    return periods if has_days(origins) or not even else None
+
+
+def _by_period_of_lag(
+    cells: list[Cell], days: dict[str, Period], grain: int, heading: str
+) -> list[Cell]:
+    """Beside the date of a loss, lags count the periods that their heading names, or of `grain`."""
+    unit = development_unit(heading) or (12 if "year" in heading.casefold() else grain)
+    names = {day: period_name(p.start - p.start % unit, unit) for day, p in days.items()}
+    return [cell._replace(origin=names[cell.origin]) for cell in cells]
 
 
 def _end(period: Period) -> int:

@@ -23,7 +23,9 @@ from exchrisk_jax.files._triangles._labels import (
 
 _DEFAULT_VALUE = r"values?|amounts?"
 _IDENTIFIER = r"(?:.* )?id|(?:claim|policy|member) ?(?:id|no|nr|number|ref)|index|unnamed: \d+"
-_MIXED = r"currency|ccy|(?:transaction|txn|payment|movement) ?type"
+_MIXED = (
+    r"currency|ccy|(?:transaction|txn|payment|movement|amount)? ?type|measure|metric|variable|basis"
+)
 _SAMPLE = 200
 
 

@@ -24,7 +24,7 @@ from exchrisk_jax.files._triangles._cumulative import (
     says_to_date,
 )
 from exchrisk_jax.files._triangles._grid import Grid, RunOff
-from exchrisk_jax.files._triangles._labels import names_payments
+from exchrisk_jax.files._triangles._labels import names_payments, names_valuations
 from exchrisk_jax.result import Source
 
 T = TypeVar("T")
@@ -99,8 +99,6 @@ def read_triangles(
     table, headings, groups = read_cells(source, value, by, request, listing=grain is not None)
     notes = _Notes(table.notes)
     notes.read = table.notes.read
-    if doubt := doubt_of_reserves(headings.title if value is None else ""):
-        notes.append(source.remark(doubt))
     sparse = absent == "zero" or bool(grain and absent is None)
     timing = Timing(headings, origin_months, sparse)
     reading = _Reading(table.source, GRAINS[grain] if grain else None, date, absent, notes)
@@ -118,6 +116,9 @@ def read_triangles(
         past = _each(lambda key, grid: reading.cut(key, grid)[0].values, grids)
         cumulative, doubts = is_cumulative(source, _valid(past), headings.value, headings.title)
         notes += doubts
+    name = headings.value or headings.title
+    if not cumulative and value is None and (doubt := doubt_of_reserves(name)):
+        notes.append(source.remark(doubt))
     return reading.finish(grids, cumulative)
 
 
@@ -191,10 +192,19 @@ class _Reading:
             return named
         if says_to_date(headings.value):
             return True
-        if found := _totals.look_like_totals(placed.values(), headings.development):
-            doubt = "the values are read as running totals; if they are payments, give"
-            self.notes.append(self.source.remark(f"{doubt} `incremental`"))
-        return found
+        if names_payments(headings.development):
+            return False
+        rising, single_claims = _totals.look_like_totals(placed.values())
+        totals = rising and (not single_claims or names_valuations(headings.development))
+        if rising:
+            doubt = (
+                "the values are read as running totals; if they are payments, give `incremental`"
+                if totals
+                else "the values are added up as payments, but rise as running totals do; if they "
+                "are such, give `cumulative`"
+            )
+            self.notes.append(self.source.remark(doubt))
+        return totals
 
     def doubt_last_period(self, placed: Mapping[str, Placed], grain: int) -> None:
         """Payments that stop within a period may have been cut short."""

@@ -8,28 +8,21 @@ import numpy as np
 from exchrisk_jax.files._source._sheet import Sheet
 from exchrisk_jax.files._triangles._calendar import Placed
 from exchrisk_jax.files._triangles._cumulative import looks_cumulative
-from exchrisk_jax.files._triangles._labels import names_payments, names_valuations
 from exchrisk_jax.files._triangles._listing import has_days, last_day
 
 
-def look_like_totals(triangles: Iterable[Placed], development: str) -> bool:
-    """Whether the values of each origin, as the file labels it, rise as running totals do.
-
-    Rows of single claims are payments, unless the heading of their `development` says valuation.
-    """
-    if names_payments(development):
-        return False
-    grids = []
+def look_like_totals(triangles: Iterable[Placed]) -> tuple[bool, bool]:
+    """Whether each origin's values rise as running totals do, and if rows are single claims."""
+    grids, single = [], False
     for placed in triangles:
         labels, rows = np.unique([cell.origin for cell in placed.cells], return_inverse=True)
         ages, columns = np.unique(placed.ages, return_inverse=True)
         places, size = rows * ages.size + columns, labels.size * ages.size
         counts = np.bincount(places, minlength=size)
-        if (counts.max() > 1 or has_days(labels.tolist())) and not names_valuations(development):
-            return False
+        single = single or counts.max() > 1 or has_days(labels.tolist())
         sums = np.bincount(places, [cell.value for cell in placed.cells], size)
         grids.append(np.where(counts > 0, sums, np.nan).reshape(labels.size, ages.size))
-    return looks_cumulative(grids)
+    return looks_cumulative(grids), bool(single)
 
 
 def at_period_ends(

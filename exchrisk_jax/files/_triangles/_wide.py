@@ -137,8 +137,11 @@ def _side(
         raise source.error(f"{cause} {listed or 'no headings'}", header)
     labels = [[plain(line.cell(j)) for line in block.below[:90]] for j in columns]
     for j in columns:
-        uncoded = [label for label in labels[j] if not label.startswith("R0")]
-        if role_of(header.cell(j)) == "origin" and any(map(is_origin, uncoded)):
+        origins = [x for x in labels[j] if is_origin(x) and not x.startswith("R0")]
+        if j + 1 in columns and "N" in origins and sum(map(is_period, labels[j + 1])) > 1:
+            return j + 1, None
+        # A month or a year that every row shares is that of the valuation.
+        if role_of(header.cell(j)) == "origin" and (len(set(origins)) > 1 or len(origins) == 1):
             return j, None
 
     def likeness(j: int) -> tuple[bool, bool, bool, int]:
