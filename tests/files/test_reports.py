@@ -27,6 +27,8 @@ def test_nested_ranges_count_once():
         "name,pd,loss|----,--,----|A,.01,100|B,.02,200||(2 rows affected)",
         "name,PD\u00b9,Loss (EUR)\u00b2|A,.01,100|B,.02,200",
         "name,pd,loss|A,.01,100|B,.02,200|,.015,150",
+        "name,pd,loss|(1),(2),(3)|A,.01,100|B,.02,200",
+        "name,pd,loss|,0010,0020|A,.01,100|B,.02,200",
         "name,pd,loss,Loans|A,.01,100,80.5|B,.02,200,31.2",
         "name,pd,loss|Maximum,.01,100|B,.02,200",
         "name,pd,loss|A,.01,100||Average Inc,.02,200",
@@ -101,12 +103,51 @@ def test_footers_of_a_sample(footer):
         ("Sim,Motor,Fire|1,10,5|1,20,1|2,5,9", "a draw of its own"),
         ("Currency,Motor,Fire|USD,10,5|JPY,20,1", "not converted"),
         ("EventID,Motor,Fire|17,10,5|204,20,1", "'EventID' is left out"),
+        ("Sim,Motor,Fire|1,10,5|2,20,1|3,5,9|Capital,90,80", "among numbered rows"),
+        ("Sim,Motor,Fire|1,10,5|2,20,1|3,6,9|Expected,12,5", "statistic (Expected)"),
+        ("Percentile,Motor,Fire|half,10,5|top,20,1", "suggests quantiles"),
+        ("As of,Motor,Fire|20200101,10,5|20200106,20,1", "'As of' is left out"),
         ("Rank,Motor,Fire|2,10,5|3,20,1|1,5,9", "'Rank' is left out"),
     ],
 )
 def test_doubts_about_scenarios(rows, phrase):
     found = files.read_scenarios(text(rows))
     assert found.names == ["Motor", "Fire"] and said(found, phrase)
+
+
+@pytest.mark.parametrize("header", ["Sim,2024,2025", "Sim,1,2", ",0,1"])
+def test_headings_that_are_numbers(header):
+    found = files.read_scenarios(text(f"{header}|1,10,5|2,20,1|3,5,9|4,7,30"))
+    assert found.names == header.split(",")[1:]
+    close(found.values.sum(axis=0), [42, 45])
+
+
+def test_subtotals_in_a_second_column():
+    rows = "class,band,pd,loss|a,x,.01,6|a,y,.01,4|a,Subtotal,.01,10|b,x,.02,15|b,y,.02,5"
+    close(files.read_book(text(f"{rows}|b,Subtotal,.02,20")).loss, [6, 4, 15, 5])
+
+
+@pytest.mark.parametrize(
+    ("rows", "phrase"),
+    [
+        ("class,pd,loss|Firms,.01,100|Large,.01,60|Small,.01,40|Total,,100", "total is 100"),
+        ("class,pd,loss|Firms,.01,100|Firms - of which small,.01,40", "a part of another row"),
+        ("Loan ID,pd,loss|L1,.01,100|L1,.01,100", "'Loan ID' repeats"),
+    ],
+)
+def test_rows_that_may_count_twice(rows, phrase):
+    assert said(files.read_book(text(rows)), phrase)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "Period,Date,Amount|1,2026-01-31,5|2,2026-02-28,5|3,2026-03-31,5",
+        "Monthly projection|Period,Amount|1,5|2,5",
+    ],
+)
+def test_periods_that_may_be_months(rows):
+    assert said(files.read_payments(text(rows)), "'Period' is read as years")
 
 
 def test_lines_that_only_sound_like_labels():

@@ -64,6 +64,7 @@ def doubts(
         *_cases(table, unused),
         *([] if "obligor" in flags else _repeated_obligors(table, unused, counts)),
         *([] if "pooled" in flags else _totals(table, amounts, counts)),
+        *_stated_total(table, amounts, counts),
         *_unused(table, unused, said, flags),
         *_defaulted(table, unused, pd),
         *([] if "pd" in said else _horizon(table)),
@@ -142,7 +143,8 @@ def _repeated_obligors(table: Table, unused: list[int], counts: np.ndarray) -> I
         f"(?: (?:{IDENTIFIER}))?|group (?:id|name)|lei|cif|ticker"
     )
     columns = [*unused, *([table.columns["name"]] if "name" in table.columns else [])]
-    ranked = (j for each in (party, "name|id") for j in columns if is_named(table, j, each))
+    own = f"name|id|(?:loan|facility|contract) (?:{IDENTIFIER})"
+    ranked = (j for each in (party, own) for j in columns if is_named(table, j, each))
     for j in ranked:
         labels = table.cells(j) if counts.max() == 1 else np.array(table.cells(j))[counts == 1]
         times = collections.Counter(map(identity, labels))
@@ -179,6 +181,25 @@ def _totals(table: Table, amounts: np.ndarray, counts: np.ndarray) -> Iterator[s
         yield (
             f"{table.name(amount)!r} is read as each obligor's, and multiplied by "
             f"{table.name(table.columns['count'])!r}. If it is a row's total, give `pooled`"
+        )
+
+
+def _stated_total(table: Table, amounts: np.ndarray, counts: np.ndarray) -> Iterator[str]:
+    """Whether the file's own totals show that rows are missing, or count twice."""
+    amount = _amount(table)
+    lines = (line for line, note in table.omitted if note.endswith("it is a total"))
+    stated = [value for line in lines if (value := parse_number(line.cell(amount), table.mark))]
+    if table.filters or not stated:
+        return
+    summed, slack = float(amounts.sum()), min(len(amounts) / 2, 0.1 * max(stated))
+    if not any(
+        abs(total - own) <= max(_ROUNDED * own, slack)
+        for total in (*stated, sum(stated))
+        for own in (summed, amounts @ counts)
+    ):
+        yield (
+            f"{table.name(amount)!r} adds up to {summed:,.10g}, but the file's total is "
+            f"{max(stated):,.10g}. If some rows are parts of others, `block` chooses rows"
         )
 
 

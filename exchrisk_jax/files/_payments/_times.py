@@ -66,7 +66,24 @@ def counted_times(table: Table, place: int) -> np.ndarray:
     times = table.numbers(place, minimum=0) / in_year
     if place == table.columns.get("time") and "time" not in table.given:
         _refuse_split_times(table, times)
+        _warn_of_shorter_periods(table, place, times)
     return times
+
+
+def _warn_of_shorter_periods(table: Table, place: int, times: np.ndarray) -> None:
+    """Periods are taken as years, which the dates beside them or a title may belie."""
+    if _unit(table.heading(place), (0, ""))[0]:
+        return
+    dates = table.cells(table.columns["date"]) if "date" in table.columns else []
+    years = [int(match[0]) for cell in dates if (match := re.search(r"(?:19|20)\d\d", cell))]
+    titles = [line for line in table.source.lines[:50] if line.number < table.header.number]
+    if years and np.ptp(times) > max(years) - min(years) + 1:
+        sign = "the dates are closer together; `as_at` reads those"
+    elif any(re.search("(?i)monthly|quarterly", " ".join(line.cells)) for line in titles):
+        sign = f"a title names shorter periods; {flag('month', table.name(place))} reads months"
+    else:
+        return
+    table.notes.append(table.source.remark(f"{table.name(place)!r} is read as years, but {sign}"))
 
 
 def _refuse_split_times(table: Table, times: np.ndarray) -> None:

@@ -22,7 +22,7 @@ _LABELS += r" ?(?:id|no|nr|number|index)?|year|date|#"
 # These head a label only if its values agree: Prior year and Equity index may be lines.
 _MAYBE_LABEL = re.compile(
     rf"\b(?:{DRAW})|(?:(?<!pa|qu|br)id|years?|yr)\b|\b(?:no|nr|num|number|index|idx|event|obs\w*|period|month"
-    r"|quarter|day|jahr|rank|seed|key|code|rep\w*|[ikntx])$|^\.\.\.1$"
+    r"|quarter|day|date|as ?(?:of|at)|jahr|rank|seed|key|code|rep\w*|[ikntx])$|^\.\.\.1$"
 )
 LOSS = re.compile(r"loss(?:es)?(?: amount)?|claims|(?:claim )?amount")
 _MIN_INDEX = 4  # Fewer rows may count 1, 2, 3 by chance.
@@ -191,6 +191,7 @@ def _is_label(table: Table, column: int) -> bool:
         return True
     steps = {b - a for a, b in itertools.pairwise(numbers)}
     are_years = min(numbers) >= 1900 and max(numbers) <= 2100
+    are_years |= all(re.fullmatch(r"(?:19|20)\d\d[01]\d[0-3]\d", str(n)) for n in numbers[:100])
     are_ranks = len(numbers) > 2 and sorted(numbers) == list(range(1, len(numbers) + 1))
     counts_up = 1 in steps and steps <= {0, 1}
     return are_years or are_ranks or counts_up or (len(numbers) > 1 and _is_index(table, column))

@@ -20,12 +20,14 @@ from exchrisk_jax.result import Source
 
 _WEIGHTS = r"weights?|prob(?:ability)?"
 _LIKE_WEIGHTS = re.compile(
-    r"weight|\bprob(?:s|abilit\w+)?\b|likelihood|frequency|return period"
+    r"weight|\bprob(?:s|abilit\w+)?\b|likelihood|frequency"
     r"|^(?:[pw]|wg?t|count|(?:annual |event )?rate)$"
 )
+_LEVELS = re.compile(r"percentile|quantile|return period|confidence|exceedance")
 _PROFITS = re.compile(
     r"(?<![a-z])(?:p ?[&/n] ?l|(?<!loss of )(?:profits?|earnings|income(?! protection))|gains?"
-    r"|returns?|(?:net|technical|underwriting|uw) results?|surplus|gewinn|ergebnis)(?![a-z])"
+    r"|returns?(?! period)|(?:net|technical|underwriting|uw) results?|surplus|gewinn|ergebnis)"
+    r"(?![a-z])"
 )
 _LOSSES = re.compile(r"(?<![a-z])(?:loss(?:es)?|claims?|costs?)(?![a-z])")
 # A sample of this size looks like profits if its negative tail is this many times the longer.
@@ -120,7 +122,7 @@ def read_scenarios(
         raise InputError("`columns` takes one column for the weight")
     free = [j for j in range(len(header.cells)) if j not in labels]
     weighing = weighing or [j for j in free if re.fullmatch(_WEIGHTS, words(header.cells[j]))][:1]
-    found = chosen or value_columns(table, least=2)
+    found = chosen or value_columns(table, least=2 + len(weighing))
     table.keep(request.where)
     told = {*weighing, *labels, *table.filters}
     places = chosen or [j for j in found if j not in told]
@@ -185,7 +187,10 @@ def _like_weights(table: Table, used: Sequence[int]) -> list[int]:
 
 
 def _warn_of_units(table: Table, places: list[int]) -> None:
-    units = {squeezed(unit): unit for unit in map(table.unit, places) if unit}
+    stated = list(map(table.unit, places))
+    units = {squeezed(unit): unit for unit in stated if unit}
+    if "percent" in units and None in stated:
+        units[""] = "none"
     if len(units) > 1:
         listed = ", ".join(units.values())[:80]
         note = f"the columns are added up as they stand, though their units differ ({listed})"
@@ -193,7 +198,10 @@ def _warn_of_units(table: Table, places: list[int]) -> None:
 
 
 def _warn_of_kinds(table: Table, used: list[int]) -> None:
-    """Of rows in several currencies, and of several rows for one scenario."""
+    """Of rows that are quantiles, or in several currencies, or several for one scenario."""
+    for name in [cell for cell in table.header.cells if _LEVELS.match(words(cell))][:1]:
+        note = f"the rows are read as draws, though the column {name!r} suggests quantiles"
+        table.notes.append(table.source.remark(note))
     for j in table.unused(used):
         name = table.name(j)
         is_currency = re.fullmatch("currency|ccy|curr?|currency code", words(name))

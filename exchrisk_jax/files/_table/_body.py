@@ -79,7 +79,7 @@ def _numeric(lines: Sequence[Line], step: int) -> set[int]:
     for before, line in itertools.pairwise([*lines[:1], *lines[: 5 * _SAMPLE]]):
         if numeric and line.number - before.number > step:
             break
-        if not (_rows.is_comment(line) or _rows.gives_units(line)):
+        if not (_rows.is_comment(line) or _rows.gives_units(line) or _rows.numbers_columns(line)):
             label = _rows.first_cell(line)
             numeric |= {
                 j
@@ -127,6 +127,8 @@ def _read_below(table: Table, lines: Sequence[Line], numeric: set[int]) -> int:
         if _rows.gives_units(line):
             table.leave_out(line, "it gives units")
             table.units = line if any(cell != "-" for cell in line.cells) else table.units
+        elif _rows.numbers_columns(line):
+            table.leave_out(line, "it labels the columns")
         elif not count and len(table.header.cells) > 1 and _rows.continues_header(line, numeric):
             table.notes.append(table.source.remark("read as a second row of headings", line))
             table.header = Line(table.header.number, _rows.stacked(table.header, line).cells)

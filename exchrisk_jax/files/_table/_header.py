@@ -117,6 +117,11 @@ def likely_header(source: Sheet) -> Line | None:
     first = next(filter(is_data, range(min(len(lines), HEADER_WITHIN + 1))), None)
     if first is None:
         return None
+    for j in range(max(first - 1, 0), first + 1):
+        if _is_numbered_header(lines[j], lines[j + 1 : j + 4]) and not (
+            j and len(lines[j - 1].cells) == len(lines[j].cells)
+        ):
+            return lines[j]
     numeric = [j for j, cell in enumerate(lines[first].cells) if is_number(cell)]
 
     def named(line: Line) -> int:
@@ -133,6 +138,21 @@ def likely_header(source: Sheet) -> Line | None:
         if len(cells) == width and terse and named(Line(0, cells)) == len(numeric):
             return Line(line.number, cells)
     return Line(0, [f"column {j + 1}" for j in range(width)])
+
+
+def _is_numbered_header(line: Line, below: Sequence[Line]) -> bool:
+    """Whether its headings count up, as in "Sim, 2024, 2025" or a data frame's "0, 1, 2"."""
+    corner, *cells = line.cells
+    if not (below and cells and cells[0].isdecimal() and len(cells[0]) < 5):
+        return False
+    start = int(cells[0])
+    if cells != [str(start + j) for j in range(len(cells))]:
+        return False
+    if any(len(row.cells) != len(line.cells) or not is_number(row.cells[0]) for row in below):
+        return False
+    if is_number(corner):
+        return (corner, start) == ("0", 1) and all("." in c for row in below for c in row.cells)
+    return all(row.cells[0].isdecimal() for row in below) and (len(cells) > 1 or not start)
 
 
 def _past_settings(lines: list[Line]) -> list[Line]:

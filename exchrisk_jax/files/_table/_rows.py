@@ -19,6 +19,7 @@ from exchrisk_jax.files._table._numbers import is_missing, is_number, parse_numb
 _UNITS_LABEL = re.compile(
     r"(?:units?|einheit(?:en)?|unit\u00e9s?|currency|text|name|id|number|count)\W*", re.IGNORECASE
 )
+_COLUMN_CODE = re.compile(r"0\d\d[05]|<\w{3,5}>|(?:str(?:ing)?|int|float|double|[fi])(?:32|64)?")
 _COMMENT = re.compile(r"(?:#+|//+)(?:\s|$)")
 _CAPTION = re.compile(
     r"(?:(?:data )?sources?|(?:foot)?notes?|nb|quelle|remarks?)(?: \d+)? ?:"
@@ -37,6 +38,7 @@ _FACTOR = (
 _KIND = r"(?:(?:simple|volume|exposure|weighted|wtd\.?|selected|cumulative|sample|all.years?)[ -])*"
 STATISTIC = re.compile(
     rf"{_KIND}(?:{_AVERAGE}|{_FACTOR}|maximum|minimum|variance|skew(?:ness)?|kurtosis"
+    r"|standardabweichung|varianz|[e\u00e9]cart.type"
     r"|st(?:d|andard)?\.? ?(?:dev(?:iation)?|err(?:or)?)\.?|(?:row|record) count)(?: ?\(.*\))?:?",
     re.IGNORECASE,
 )
@@ -53,6 +55,7 @@ MAYBE_STATISTIC = re.compile(
     rf"|(?:[\w.%-]+ ){{0,3}}(?:{_AVERAGE}|{_FACTOR}|[lc]dfs?|percentile|qua[nr]tile|[tc]?var)"
     r"(?:\W.*)?"
     r"|(?:max|min|maximum|minimum|count|(?:number|no\.?) of) \w+|n?pv|irr|(?:net )?present value"
+    r"|n?pv (?:@|at) .*|expected(?: (?:value|loss))?|e[(\[]\w[)\]]|aal|sigma"
     r"|(?:largest|smallest|highest|lowest)(?: \w+)?|p\d\d(?:\.\d+)?|\d\d(?:\.\d+)?%)",
     re.IGNORECASE,
 )
@@ -61,7 +64,7 @@ _SUMMARIES: list[tuple[str, Callable[[list[float]], float]]] = [
     ("^(?:max|largest|highest)", max),
     ("^(?:min|smallest|lowest)", min),
     (r"^(?:count|n$|number|no\.? of)", len),
-    ("mean|average|avg", statistics.fmean),
+    (r"mean|average|avg|^expected|^aal|^e\W", statistics.fmean),
     ("median", statistics.median),
 ]
 _ROUNDED = 0.005  # A mean may be shown to three digits.
@@ -80,6 +83,13 @@ def gives_units(line: Line) -> bool:
     cells = [cell for cell in line.cells if cell not in ("", "-")]
     units = [cell for cell in cells if not _UNITS_LABEL.fullmatch(cell)]
     return all(map(is_unit, units)) and bool(units or len(cells) < len(line.cells) > 2 or not cells)
+
+
+def numbers_columns(line: Line) -> bool:
+    """Whether it has a report's (1), (2), ..., a return's codes 0010, 0020, ..., or data types."""
+    cells = [cell for cell in line.cells if cell]
+    counted = (cell.split("=")[0].strip() == f"({j})" for j, cell in enumerate(cells, start=1))
+    return len(cells) > 1 and (all(counted) or all(map(_COLUMN_CODE.fullmatch, cells)))
 
 
 def continues_header(line: Line, numeric: Collection[int]) -> bool:

@@ -9,6 +9,7 @@ import re
 import numpy as np
 
 from exchrisk_jax.files._source._sheet import Line
+from exchrisk_jax.files._table._headings import is_total
 from exchrisk_jax.files._table._numbers import is_number
 from exchrisk_jax.files._table._table import Table
 
@@ -20,6 +21,7 @@ _HINT = re.compile(
 _ROUNDED, _EXACT = 0.01, 1e-6
 _CHANCE = 0.002  # Of an sd: about one value in 600 is this near the mean.
 _MAX_UNLABELLED = 5
+_MAX_REPORT = 5000  # Rows. A longer table is a listing, whose other cells need no search.
 _LEFT_OUT = "left out, as it is a total"
 
 
@@ -40,7 +42,12 @@ def without_total_rows(
         return key_column is None or not is_number(body[j].cell(key_column))
 
     last = {len(body) - 1} if any(map(_HINT.search, body[-1].cells)) else set()
-    hinted = sorted(filter(is_free, table.labelled(body, _HINT.search) | last))
+    report = body if len(body) <= _MAX_REPORT else []
+    inner = {j for j, line in enumerate(report) if any(map(is_total, line.cells[1:3]))}
+    hinted = sorted(filter(is_free, table.labelled(body, _HINT.search) | last | inner))
+    for line in [line for line in report if "of which" in " ".join(line.cells[:3]).casefold()][:1]:
+        doubt = "read as data, though it is named like a part of another row; `block` chooses rows"
+        table.notes.append(remark(doubt, line))
     totals = _named_totals(body, amounts, hinted) if len(hinted) < len(body) else []
     if 2 * len(hinted) <= len(body) or totals:
         for j in sorted(set(hinted) - set(totals))[:1]:
@@ -58,11 +65,27 @@ def without_total_rows(
             doubt = "read as data, though it is the sum of the others; if a total, label it Total"
             table.notes.append(remark(doubt, body[j]))
     table.notes += [remark(_LEFT_OUT, body[j]) for j in totals]
+    if key_column is None and not table.columns:
+        _warn_of_unnumbered(table, totals)
     if len(body) > 2 and len(body) - 1 not in totals and is_free(len(body) - 1):
         totals += _unlabelled_mean(table, amounts)
     kept = np.delete(np.arange(len(body)), totals)
     table.body = [body[j] for j in kept.tolist()] if totals else body
     return amounts[kept]
+
+
+def _warn_of_unnumbered(table: Table, totals: list[int]) -> None:
+    """Above or below draws that are numbered, a row with a word is seldom a draw."""
+    labels = table.cells(0)
+    worded = [j for j, cell in enumerate(labels) if cell[:1].isalpha() and j not in totals]
+    if not 0 < len(worded) <= min(_MAX_UNLABELLED, (len(labels) - 1) // 2):
+        return
+    numbers = [cell for cell in labels if cell.isdecimal()]
+    if len(numbers) > 2 and numbers == [str(j) for j in range(1, len(numbers) + 1)]:
+        note = f"read as data, though {labels[worded[0]][:40]!r} stands among numbered rows"
+        table.notes.append(
+            table.source.remark(f"{note}; `block` can leave it out", table.body[worded[0]])
+        )
 
 
 def _unlabelled_mean(table: Table, amounts: np.ndarray) -> list[int]:
