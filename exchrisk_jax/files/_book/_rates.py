@@ -61,9 +61,9 @@ def read_rates(
         table.unit_names[column] = "percent" if signed.all() else unit
     if role in units:
         return rates
-    if per == 1 and not signed.any() and (line := _caption_in_percent(table, role)):
+    if per == 1 and not signed.any() and (caption := _caption_in_percent(table, role)):
         doubt = (
-            f"is read as fractions, though row {line.number} speaks of percent. If they are, give "
+            f"is read as fractions, though row {caption.number} speaks of percent. If so, give "
             f"`column_units` {role}=percent; {role}=fraction confirms them"
         )
     else:
