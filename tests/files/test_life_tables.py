@@ -333,3 +333,8 @@ def test_columns_named_select_and_ultimate():
 def test_rates_of_withdrawal_are_refused():
     with pytest.raises(InputError, match="does not look like qx"):
         read("Withdrawal rates / Age,Male,Female" + rows("{x},{m},{f}"), sex="male")
+
+
+def test_a_life_with_no_first_select_rate_has_the_ultimate_rates():
+    rates = read("x,q[x],q[x]+1,qx+2 / 60,,0.16,0.3 / 61,0.1,0.24,0.5", selected_at=60)
+    assert (rates.first_age, list(rates.qx)) == (62, [0.3, 0.5])

@@ -111,6 +111,11 @@ YEARLY = {
         {"grain": "year"},
         None,
     ),
+    "an empty row under total": (
+        long("Total,origin,dev,paid", lambda i, j: "\n" * int(i == 1 > j) + f"Total,202{i},{j}"),
+        {},
+        None,
+    ),
     "footnotes run on": (f"Accident Year,20201,20211,20221,2023\n{BY_CALENDAR}", {}, None),
     "dates in words": (
         "AY" + "".join(f',"December 31, {2020 + j}"' for j in range(4)) + f"\n{BY_CALENDAR}",
@@ -243,6 +248,7 @@ SHORT = {
         3,
     ),
     "ay and aq": (long("AY,AQ,dev,paid", lambda i, j: f"{2022 + i // 2},{(i + 2) % 4 + 1},{j}"), 3),
+    "codes as floats": (long("accident_quarter,dev,paid", lambda i, j: f"20230{i + 1}.0,{j}"), 3),
     "apostrophes": (long("origin,dev,paid", lambda i, j: f"Q{i + 1}'23,{j}"), 3),
     "quarters in the heading": ("yyyyqq.csv", 3),
     "quarters in the corner": (

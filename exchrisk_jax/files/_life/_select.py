@@ -55,7 +55,7 @@ class SelectTable(NamedTuple):
         """A jump where the select period ends shows that one part's ages were misread."""
         x, period = query.selected_at, self.period
         hint = "if the ultimate rates are listed by issue age, give `table_ages` issue"
-        if x is not None and (x, period - 1) in self.select and x + period in qx:
+        if x is not None and (x, period - 1) in self.select and {x, x + period} <= set(qx):
             before, after = qx[x + period - 1], qx[x + period]
             if before > 0 and not 1 / _JUMP < after / before < _JUMP:
                 query.warn(

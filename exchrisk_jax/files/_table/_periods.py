@@ -33,17 +33,18 @@ class Period(NamedTuple):
     months: int
 
 
-def _unformatted(cell: str) -> str:
+def unformatted(cell: str) -> str:
     """A label in lower case, less a number format that a spreadsheet gave it: 1,981 or 1.2E+01."""
     text = cell.casefold()
     if re.fullmatch(r"\d+(?:[.,]\d*)?e\+?\d{1,2}", text):
         return f"{float(text.replace(',', '.')):.12g}"
+    text = re.sub(r"^(\d{5,8})[.,]0+$", r"\1", text)
     return re.sub(r"^(1)[,. '](9\d\d)$|^(2)[,. '](0\d\d)$", r"\1\2\3\4", text)
 
 
 def parse_lag(cell: str) -> int | None:
     """The number in a label such as 3, "dev 3", "12m", "3rd", "N+3", "12-24" or "10 & +"."""
-    text = _unformatted(cell)
+    text = unformatted(cell)
     if (words := re.fullmatch(r"(\w+) years? later", text)) and words[1] in _COUNTS:
         return _COUNTS.index(words[1]) + 1
     match = _LAG.fullmatch(text)
@@ -90,7 +91,7 @@ def _period(cell: str, day_first: bool) -> Period | None:
     # Two digits may end a fiscal year, a quarter or a date.
     if re.fullmatch(r"(?:fy ?|[qh]\d[ ./-]|\dq ?|\d\d?[./]\d\d?[./])\d\d", cell, re.IGNORECASE):
         cell = re.sub(r"\d\d$", full, cell)
-    text = re.sub(r"^(?:[acfpu]y|uwy|accident year|year)[ ._]*", "", _unformatted(cell))
+    text = re.sub(r"^(?:[acfpu]y|uwy|accident year|year)[ ._]*", "", unformatted(cell))
     text = re.sub(r"(?<![a-z])(?:quarter|qtr) ?", "q", text)
 
     def part(year: str, number: int, months: int, exact: bool = True) -> Period | None:

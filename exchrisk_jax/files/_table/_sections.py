@@ -33,6 +33,8 @@ def split(header: Line, lines: Sequence[Line], numeric: set[int], step: int) -> 
     sections, before = [Section(header, [])], header
     names, width = list(map(squeezed, header.cells)), len(header.cells)
     corner = _rows.first_cell(header) if any(header.cells) else ""
+    if lines and _rows.first_cell(lines[0]) == corner:  # A column Total may hold only Total.
+        corner = ""
 
     def is_alike(line: Line) -> bool:
         # The corner of a grid may hold its title.

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 
 from exchrisk_jax.files._table._headings import words
 from exchrisk_jax.files._table._numbers import is_missing
-from exchrisk_jax.files._table._periods import month_of, parse_lag, parse_periods
+from exchrisk_jax.files._table._periods import month_of, parse_lag, parse_periods, unformatted
 
 _UNITS = ("date|dt", "month|mth|ym", "quarter|qtr", "half ?year|semester", "year|yr|period")
 _ANY_UNIT = "|".join(_UNITS)
@@ -147,7 +147,7 @@ def is_blank(cell: str) -> bool:
 
 def coded_periods(labels: Collection[str], months: int) -> dict[str, str]:
     """Labels such as 202303 as quarters or half-years, if they are `months` long and all can be."""
-    matches = {label: match for label in labels if (match := _CODED.fullmatch(label))}
+    matches = {label: match for label in labels if (match := _CODED.fullmatch(unformatted(label)))}
     parts = {int(match[2]) for match in matches.values()}
     if months not in (3, 6) or len(matches) < len(labels):
         return {}

@@ -81,7 +81,8 @@ def join_years(table: Table) -> list[tuple[str, int]]:
             mark = {1: "M", 3: "Q", 6: "H"}[months]
             for k, line in enumerate(table.body):
                 cells = list(line.cells)
-                cells[column] = line.cell(years[0]) + mark + cells[column].lstrip("QqHh0")
+                year = re.sub(r"[.,]0+$", "", line.cell(years[0]))
+                cells[column] = year + mark + cells[column].lstrip("QqHh0")
                 table.body[k] = Line(line.number, cells)
             joined.append((role, years[0]))
     return joined

@@ -162,7 +162,7 @@ def _with_years(block: Block, side: int, keys: Collection[str]) -> tuple[Block, 
         return block, side
     year, lines = "", []
     for line in block.below:
-        year, cells = line.cell(years) or year, list(line.cells)
+        year, cells = re.sub(r"[.,]0+$", "", line.cell(years)) or year, list(line.cells)
         number = re.fullmatch(r"(?:q|qtr|m)? ?(\d\d?)", line.cell(parts).casefold())
         if is_period(year) and (number or month_of(line.cell(parts)) is not None):
             part = f"{'Q' if unit[1] else 'M'}{int(number[1])}" if number else ""
