@@ -173,7 +173,7 @@ def _totals(table: Table, amounts: np.ndarray, counts: np.ndarray) -> Iterator[s
     if (
         any(abs(foot - amounts.sum()) < _ROUNDED * foot for foot in feet)
         or mentions(table, amount, "total|sum|aggregate")
-        or not is_named(table, table.columns["count"], "count|n")
+        or not is_named(table, table.columns["count"], "count")
         or any(mentions(table, j, _GROUPS) for j in range(len(table.header.cells)))
         # Totals grow with the count, where the loans of a larger pool are usually smaller.
         or (held.sum() > 1 and np.std(logs - log_counts) < 0.8 * np.std(logs))
