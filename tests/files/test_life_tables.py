@@ -301,3 +301,40 @@ def test_published_tables():
         files.read_mortality(published(3123))
     with pytest.raises(InputError, match="Projection Scale"):
         files.read_mortality(published(923))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Age,qx / 1-2 . . . .,0.1 / 2-3 . . . .,0.2 / 3-4 . . . .,0.5",
+        "Age,qx / 2-Jan,0.1 / 3-Feb,0.2 / 4-Mar,0.5",
+        "Age,qx / 2024-02-01,0.1 / 2024-03-02,0.2 / 2024-04-03,0.5",
+        "Age,qx,Age,qx / 1,0.1,3,0.5 / 2,0.2",
+        "Mortality rates (qx) of the principal projection / per 1000 / age,2024 / 1,100 / 2,200 / "
+        "3,500",
+        "Rates per 1000 / Issue age,1,Ult. / 1,100,200 / 2,150,500",
+    ],
+)
+def test_tables_from_print(text):
+    rates = read(text, selected_at=1)
+    assert (rates.first_age, list(rates.qx), list(rates.notes)) == (1, MEN, [])
+
+
+def test_a_duration_beside_years_is_not_a_select_table():
+    rates = read("year,age,duration,qx" + rows("2019,{x},{y},{f}", "2020,{x},{y},{m}"))
+    assert list(rates.qx) == MEN
+
+
+def test_columns_named_select_and_ultimate():
+    rates = read("issue age,select,ultimate / 1,0.1,0.2 / 2,0.15,0.5", selected_at=1)
+    assert list(rates.qx) == MEN
+
+
+def test_rates_of_withdrawal_are_refused():
+    with pytest.raises(InputError, match="does not look like qx"):
+        read("Withdrawal rates / Age,Male,Female" + rows("{x},{m},{f}"), sex="male")
+
+
+def test_a_life_with_no_first_select_rate_has_the_ultimate_rates():
+    rates = read("x,q[x],q[x]+1,qx+2 / 60,,0.16,0.3 / 61,0.1,0.24,0.5", selected_at=60)
+    assert (rates.first_age, list(rates.qx)) == (62, [0.3, 0.5])

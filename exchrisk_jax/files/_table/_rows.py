@@ -6,12 +6,20 @@ import statistics
 from collections.abc import Callable, Collection, Sequence
 
 from exchrisk_jax.files._source._sheet import Line
-from exchrisk_jax.files._table._headings import divisor, is_heading, is_total, is_unit, money_unit
+from exchrisk_jax.files._table._headings import (
+    TOTAL,
+    divisor,
+    is_heading,
+    is_total,
+    is_unit,
+    money_unit,
+)
 from exchrisk_jax.files._table._numbers import is_missing, is_number, parse_number
 
 _UNITS_LABEL = re.compile(
     r"(?:units?|einheit(?:en)?|unit\u00e9s?|currency|text|name|id|number|count)\W*", re.IGNORECASE
 )
+_COLUMN_CODE = re.compile(r"0\d\d[05]|<\w{3,5}>|(?:str(?:ing)?|int|float|double|[fi])(?:32|64)?")
 _COMMENT = re.compile(r"(?:#+|//+)(?:\s|$)")
 _CAPTION = re.compile(
     r"(?:(?:data )?sources?|(?:foot)?notes?|nb|quelle|remarks?)(?: \d+)? ?:"
@@ -30,16 +38,25 @@ _FACTOR = (
 _KIND = r"(?:(?:simple|volume|exposure|weighted|wtd\.?|selected|cumulative|sample|all.years?)[ -])*"
 STATISTIC = re.compile(
     rf"{_KIND}(?:{_AVERAGE}|{_FACTOR}|maximum|minimum|variance|skew(?:ness)?|kurtosis"
+    r"|standardabweichung|varianz|[e\u00e9]cart.type"
     r"|st(?:d|andard)?\.? ?(?:dev(?:iation)?|err(?:or)?)\.?|(?:row|record) count)(?: ?\(.*\))?:?",
     re.IGNORECASE,
 )
 """Labels that only a statistic has."""
+PART = re.compile(r"[-\u2013 ]*(?:of which|o/w|thereof|davon|darunter|di cui)\b.*", re.IGNORECASE)
+"""Labels of rows that show a part of the row above."""
+TELLING = re.compile(
+    f"{TOTAL.pattern}|{STATISTIC.pattern}|{PART.pattern}|(?:{_CAPTION.pattern}).*", re.IGNORECASE
+)
+"""Labels by which a row of numbers amid the data may be something else."""
 MAYBE_STATISTIC = re.compile(
+    r"(?!.* (?:inc|ltd|limited|plc|llc|corp|co|bank|group|gmbh|ag|sa|nv|bv)\.?$)(?:"
     rf"(?:max|min|count|n|std|sd|cv|cov|range|mode|selected|tail|ata|factors?|anzahl|check)\W*"
-    rf"|(?:[\w-]+ ){{0,3}}(?:{_AVERAGE}|{_FACTOR}|[lc]dfs?|percentile|qua[nr]tile|[tc]?var)"
+    rf"|(?:[\w.%-]+ ){{0,3}}(?:{_AVERAGE}|{_FACTOR}|[lc]dfs?|percentile|qua[nr]tile|[tc]?var)"
     r"(?:\W.*)?"
     r"|(?:max|min|maximum|minimum|count|(?:number|no\.?) of) \w+|n?pv|irr|(?:net )?present value"
-    r"|(?:largest|smallest|highest|lowest)(?: \w+)?|p\d\d(?:\.\d+)?|\d\d(?:\.\d+)?%",
+    r"|n?pv (?:@|at) .*|expected(?: (?:value|loss))?|e[(\[]\w[)\]]|aal|sigma"
+    r"|(?:largest|smallest|highest|lowest)(?: \w+)?|p\d\d(?:\.\d+)?|\d\d(?:\.\d+)?%)",
     re.IGNORECASE,
 )
 """Labels that data may have too: Max is a name, and SD a rating."""
@@ -47,7 +64,8 @@ _SUMMARIES: list[tuple[str, Callable[[list[float]], float]]] = [
     ("^(?:max|largest|highest)", max),
     ("^(?:min|smallest|lowest)", min),
     (r"^(?:count|n$|number|no\.? of)", len),
-    ("mean|average|avg", statistics.fmean),
+    (r"mean|average|avg|^expected|^aal|^e\W", statistics.fmean),
+    ("median", statistics.median),
 ]
 _ROUNDED = 0.005  # A mean may be shown to three digits.
 
@@ -65,6 +83,13 @@ def gives_units(line: Line) -> bool:
     cells = [cell for cell in line.cells if cell not in ("", "-")]
     units = [cell for cell in cells if not _UNITS_LABEL.fullmatch(cell)]
     return all(map(is_unit, units)) and bool(units or len(cells) < len(line.cells) > 2 or not cells)
+
+
+def numbers_columns(line: Line) -> bool:
+    """Whether it has a report's (1), (2), ..., a return's codes 0010, 0020, ..., or data types."""
+    cells = [cell for cell in line.cells if cell]
+    counted = (cell.split("=")[0].strip() == f"({j})" for j, cell in enumerate(cells, start=1))
+    return len(cells) > 1 and (all(counted) or all(map(_COLUMN_CODE.fullmatch, cells)))
 
 
 def continues_header(line: Line, numeric: Collection[int]) -> bool:
@@ -94,6 +119,11 @@ def is_comment(line: Line) -> bool:
     if _CAPTION.match(first):
         # A bond may be called "Note 3: senior".
         return len(line.cells) < 3 or not all(map(is_number, line.cells[-2:]))
+    if first.startswith(("--", "==")) and len(line.cells) > 1:
+        # A database rules its headings off.
+        return not "".join(line.cells).strip("-=+")
+    if first.startswith("# ") and first[2].isdigit() and sum(map(is_number, line.cells)) > 1:
+        return False
     return _COMMENT.match(first) is not None and not re.fullmatch(r"#{2,}|# \d+", first)
 
 
@@ -141,7 +171,7 @@ def is_statistic_of(line: Line, rows: Sequence[Line], numeric: Collection[int]) 
     def value(cell: str) -> float:
         return parse_number(cell, ".") or parse_number(cell, ",") or 0.0
 
-    slack = _ROUNDED if summary is statistics.fmean else 0
+    slack = _ROUNDED if summary in (statistics.fmean, statistics.median) else 0
     return all(
         math.isclose(value(line.cell(j)), summary([value(r.cell(j)) for r in rows]), rel_tol=slack)
         for j in numeric

@@ -3,11 +3,13 @@
 "Total SA" may be an obligor and "Total retail" is not, so the values decide.
 """
 
+import itertools
 import re
 
 import numpy as np
 
 from exchrisk_jax.files._source._sheet import Line
+from exchrisk_jax.files._table._headings import is_total
 from exchrisk_jax.files._table._numbers import is_number
 from exchrisk_jax.files._table._table import Table
 
@@ -17,6 +19,9 @@ _HINT = re.compile(
     re.IGNORECASE,
 )
 _ROUNDED, _EXACT = 0.01, 1e-6
+_CHANCE = 0.002  # Of an sd: about one value in 600 is this near the mean.
+_MAX_UNLABELLED = 5
+_MAX_REPORT = 5000  # Rows. A longer table is a listing, whose other cells need no search.
 _LEFT_OUT = "left out, as it is a total"
 
 
@@ -32,19 +37,25 @@ def without_total_rows(
     A row with a number in the column `key_column`, such as a time, is no total.
     """
     body, remark = table.body, table.source.remark
-    free = [key_column is None or not is_number(line.cell(key_column)) for line in body]
-    hinted = [
-        j
-        for j, line in enumerate(body)
-        if free[j]
-        and any(map(_HINT.search, table.labels(line) if j + 1 < len(body) else line.cells))
-    ]
+
+    def is_free(j: int) -> bool:
+        return key_column is None or not is_number(body[j].cell(key_column))
+
+    last = {len(body) - 1} if any(map(_HINT.search, body[-1].cells)) else set()
+    report = body if len(body) <= _MAX_REPORT else []
+    inner = {j for j, line in enumerate(report) if any(map(is_total, line.cells[1:3]))}
+    hinted = sorted(filter(is_free, table.labelled(body, _HINT.search) | last | inner))
+    for line in [line for line in report if "of which" in " ".join(line.cells[:3]).casefold()][:1]:
+        doubt = "read as data, though it is named like a part of another row; `block` chooses rows"
+        table.notes.append(remark(doubt, line))
     totals = _named_totals(body, amounts, hinted) if len(hinted) < len(body) else []
     if 2 * len(hinted) <= len(body) or totals:
         for j in sorted(set(hinted) - set(totals))[:1]:
             table.notes.append(remark("read as data, though it is named like a total", body[j]))
     for j in (0, len(body) - 1) if len(body) > 2 and not totals else ():
-        if not free[j] or not _matches(amounts[j], rest := amounts.sum(0) - amounts[j], _ROUNDED):
+        if not is_free(j) or not _matches(
+            amounts[j], rest := amounts.sum(0) - amounts[j], _ROUNDED
+        ):
             continue
         if _lacks_label(table, body[j]):
             totals.append(j)
@@ -54,9 +65,47 @@ def without_total_rows(
             doubt = "read as data, though it is the sum of the others; if a total, label it Total"
             table.notes.append(remark(doubt, body[j]))
     table.notes += [remark(_LEFT_OUT, body[j]) for j in totals]
+    if key_column is None and not table.columns:
+        _warn_of_unnumbered(table, totals)
+    if len(body) > 2 and len(body) - 1 not in totals and is_free(len(body) - 1):
+        totals += _unlabelled_mean(table, amounts)
     kept = np.delete(np.arange(len(body)), totals)
     table.body = [body[j] for j in kept.tolist()] if totals else body
     return amounts[kept]
+
+
+def _warn_of_unnumbered(table: Table, totals: list[int]) -> None:
+    """Above or below draws that are numbered, a row with a word is seldom a draw."""
+    labels = table.cells(0)
+    worded = [j for j, cell in enumerate(labels) if cell[:1].isalpha() and j not in totals]
+    if not 0 < len(worded) <= min(_MAX_UNLABELLED, (len(labels) - 1) // 2):
+        return
+    numbers = [cell for cell in labels if cell.isdecimal()]
+    if len(numbers) > 2 and numbers == [str(j) for j in range(1, len(numbers) + 1)]:
+        note = f"read as data, though {labels[worded[0]][:40]!r} stands among numbered rows"
+        table.notes.append(
+            table.source.remark(f"{note}; `block` can leave it out", table.body[worded[0]])
+        )
+
+
+def _unlabelled_mean(table: Table, amounts: np.ndarray) -> list[int]:
+    """The last row, if it has no label and is the mean of the others. Either alone is a doubt."""
+    body, remark, last, rest = table.body, table.source.remark, amounts[-1], amounts[:-1]
+    if _lacks_label(table, body[-1]) and _matches(last, rest.mean(0), _ROUNDED) and np.ptp(rest):
+        table.notes.append(remark("left out, as it has no label and is the mean", body[-1]))
+        return [len(body) - 1]
+    label = table.columns.get("name", next(j for j, cell in enumerate(body[0].cells) if cell))
+    bare = sum(1 for _ in itertools.takewhile(lambda line: not line.cell(label), reversed(body)))
+    is_near = (np.abs(last - rest.mean(0)) < _CHANCE * rest.std(0)).all()
+    if 0 < bare <= min(_MAX_UNLABELLED, (len(body) - 1) // 2) and all(table.cells(label)[:-bare]):
+        line, sign = body[-bare], "only the last rows have no label"
+    elif is_near and len(body) > 3 and len(body[-1].cells) == last.size and (rest != last).all():
+        line, sign = body[-1], "it is the mean of the others"
+    else:
+        return []
+    note = f"read as data, though {sign}; `block` 1:{line.number - 1} ends the table above it"
+    table.notes.append(remark(note, line))
+    return []
 
 
 def _named_totals(body: list[Line], amounts: np.ndarray, hinted: list[int]) -> list[int]:

@@ -23,7 +23,9 @@ from exchrisk_jax.files._triangles._labels import (
 
 _DEFAULT_VALUE = r"values?|amounts?"
 _IDENTIFIER = r"(?:.* )?id|(?:claim|policy|member) ?(?:id|no|nr|number|ref)|index|unnamed: \d+"
-_MIXED = r"currency|ccy|(?:transaction|txn|payment|movement) ?type"
+_MIXED = (
+    r"currency|ccy|(?:transaction|txn|payment|movement|amount)? ?type|measure|metric|variable|basis"
+)
 _SAMPLE = 200
 
 
@@ -68,7 +70,7 @@ def join_years(table: Table) -> list[tuple[str, int]]:
             j
             for j, other in enumerate(table.header.cells)
             if j != column
-            and re.search("year|yr", other, re.IGNORECASE)
+            and re.search("year|yr|^ay$", other, re.IGNORECASE)
             and stem(other) == stem(name)
             and is_period(table.body[0].cell(j))
         ]
@@ -79,7 +81,8 @@ def join_years(table: Table) -> list[tuple[str, int]]:
             mark = {1: "M", 3: "Q", 6: "H"}[months]
             for k, line in enumerate(table.body):
                 cells = list(line.cells)
-                cells[column] = line.cell(years[0]) + mark + cells[column].lstrip("QqHh0")
+                year = re.sub(r"[.,]0+$", "", line.cell(years[0]))
+                cells[column] = year + mark + cells[column].lstrip("QqHh0")
                 table.body[k] = Line(line.number, cells)
             joined.append((role, years[0]))
     return joined
@@ -92,7 +95,9 @@ def value_column(table: Table, value: str | None, taken: Collection[int]) -> int
     free = {
         j: name
         for j, name in enumerate(table.header.cells)
-        if name and j not in (*taken, *table.columns.values()) and not role_of(name)
+        if name
+        and j not in (*taken, *table.columns.values())
+        and (not role_of(name) or words(name) == "payment")
     }
     numeric = [
         j
