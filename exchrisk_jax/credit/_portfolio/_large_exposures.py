@@ -113,7 +113,7 @@ class LossWithLargeExposures:
         (first,) = conditional_masses(self._others, others)
         (pmf,) = ConditionalLoss.pieces([self._others])
         parts = [(first, self._shifts, self._masses)]
-        for j in np.flatnonzero(large.any(axis=0)):
+        for j in np.flatnonzero(large.any(axis=0)).tolist():
             (shifts, masses), step = self._sums_without(j), self._steps[j]
             parts += [(pmf, shifts, large[0, j] * masses)]
             parts += [(pmf, shifts + step, large[1:, j].sum() * masses)]

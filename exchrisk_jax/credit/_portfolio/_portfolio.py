@@ -13,6 +13,7 @@ from exchrisk_jax.credit._mixing._factors import Factor, GammaFactor, ProbitFact
 from exchrisk_jax.credit._mixing._law import MixingLaw
 from exchrisk_jax.credit._mixing._registry import as_factor
 from exchrisk_jax.credit._portfolio._book import Book, BookModel
+from exchrisk_jax.credit._portfolio._derivatives._inputs import ON_HOST, Inputs
 from exchrisk_jax.credit._portfolio._factor_quadrature import (
     MAX_POINTS,
     by_threshold,
@@ -20,7 +21,6 @@ from exchrisk_jax.credit._portfolio._factor_quadrature import (
     panel_edges,
     systematic_variance,
 )
-from exchrisk_jax.credit._portfolio._inputs import ON_HOST, Inputs
 from exchrisk_jax.credit._portfolio._tiers import MAX_WORK, Tier, joined, resized
 from exchrisk_jax.distributions import Discrete, Distribution, ErlangMixture, Lattice
 from exchrisk_jax.errors import AccuracyError, InputError
@@ -92,7 +92,7 @@ class Portfolio:
 
     def _law(self, tiers: Sequence[Tier], kind: str, inputs: Inputs | None = None) -> Distribution:
         """The law of some tiers, whose `kind` is "exact", "mean", "zero" or "sector"."""
-        from exchrisk_jax.credit._portfolio._gradients import traced_atoms
+        from exchrisk_jax.credit._portfolio._derivatives._gradients import traced_atoms
 
         unit, inputs = tiers[0].lattice.unit, inputs or self._inputs
         if self.book._pd_moves and self._lattice.book.pd.min() < _UNSEEN:
@@ -118,7 +118,10 @@ class Portfolio:
         The contributions sum to TVaR, and none is above its row's loss. Outcomes whose total is
         the VaR share what is left of the tail in proportion to their probabilities.
         """
-        from exchrisk_jax.credit._portfolio._contributions import reconciled, tail_shares
+        from exchrisk_jax.credit._portfolio._derivatives._contributions import (
+            reconciled,
+            tail_shares,
+        )
 
         _runtime.refuse_traced(
             "contributions are a gradient already, that of TVaR in the losses. Differentiate "
@@ -165,7 +168,7 @@ class Portfolio:
 
     def poisson_errors(self) -> dict[str, PoissonErrors]:
         """The corrected bounds of Cossette and others (2002), under "mean" and "zero"."""
-        from exchrisk_jax.credit._portfolio._closed_forms import traced_bounds
+        from exchrisk_jax.credit._portfolio._derivatives._closed_forms import traced_bounds
 
         errors = self._poisson_errors()
         if not _runtime.is_traced(self._inputs):
@@ -218,7 +221,7 @@ class Portfolio:
         """`alpha` for a gamma factor on survival, or else what matches the systematic variance."""
         if isinstance(self.factor, GammaFactor) and self.factor.link == "survival":
             return self.factor.alpha
-        from exchrisk_jax.credit._portfolio._closed_forms import traced_variance
+        from exchrisk_jax.credit._portfolio._derivatives._closed_forms import traced_variance
 
         lattice, book = self._lattice, self._lattice.book
         systematic, _ = systematic_variance(lattice.factor, book, lattice.thresholds, self._costs())
@@ -261,7 +264,7 @@ class Portfolio:
 
     def model(self) -> Model:
         """The same book for `montecarlo.simulate`, with its losses as they were given."""
-        from exchrisk_jax.credit._portfolio._closed_forms import traced_draws
+        from exchrisk_jax.credit._portfolio._derivatives._closed_forms import traced_draws
 
         book, factor = self._lattice.book, self._lattice.factor
         thresholds, link = default_thresholds(factor, book.pd), factor._link

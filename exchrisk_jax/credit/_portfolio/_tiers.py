@@ -6,7 +6,7 @@ lattice, and each is exact below its cap.
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
@@ -76,26 +76,22 @@ def _kept(tier: Tier) -> int:
     return min(math.ceil(tier.end / tier.lattice.unit), tier.probs.size)
 
 
-def _interpolation(points: np.ndarray, values: np.ndarray) -> Any:
-    """The sparse matrix that takes a function on the rising `values` to `points`."""
-    from scipy import sparse
-
+def _spread(points: np.ndarray, values: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """Masses at `points`, shared between the nearest `values`: the transpose of `np.interp`."""
     places = np.interp(points, values, np.arange(values.size))
-    below, rows = places.astype(int), np.arange(points.size)
-    columns = np.append(below, np.minimum(below + 1, values.size - 1))
-    weights = np.append(1 - (places - below), places - below)
-    return sparse.csr_array((weights, (np.tile(rows, 2), columns)), (points.size, values.size))
+    below = places.astype(int)
+    upper = masses * (places - below)
+    spread = np.bincount(below, masses - upper, values.size)
+    spread[1:] += np.bincount(below, upper, values.size)[:-1]
+    return spread
 
 
-def _split(tier: Tier, values: np.ndarray) -> tuple[np.ndarray, Any, np.ndarray, Any]:
-    """A tier's points; and maps of a payoff to those, to its gradient at the end, and past that."""
-    points = tier.lattice.unit * np.arange(tier.length)
-    line = np.zeros(values.size)
-    if tier.end < math.inf:
-        near, far = _interpolation(np.array([tier.end, tier.lattice.cap]), values).toarray()
-        line = (far - near) / (tier.lattice.cap - tier.end)
-    below = _interpolation(np.minimum(points, tier.end), values)
-    return points, below, line, _interpolation(np.maximum(values, tier.end), values)
+def _line(tier: Tier, values: np.ndarray) -> np.ndarray:
+    """Weights on a payoff that give its rise per unit of loss, from a tier's end to its cap."""
+    if tier.end == math.inf:
+        return np.zeros(values.size)
+    ends = np.array([tier.end, tier.lattice.cap])
+    return _spread(ends, values, np.array([-1, 1]) / (ends[1] - ends[0]))
 
 
 def tier_payoffs(tiers: Sequence[Tier], values: np.ndarray, payoff: np.ndarray) -> list[np.ndarray]:
@@ -108,11 +104,11 @@ def tier_payoffs(tiers: Sequence[Tier], values: np.ndarray, payoff: np.ndarray) 
         return [np.append(payoff.take(np.arange(tiers[0].length), mode="clip"), 0.0)]
     payoffs = []
     for tier in tiers[::-1]:
-        points, below, line, past = _split(tier, values)
-        rate = line @ payoff
+        points, rate = tier.lattice.unit * np.arange(tier.length), _line(tier, values) @ payoff
         payoff = payoff - rate * values
-        payoffs.append(np.append(below @ payoff + rate * points, rate))
-        payoff = past @ payoff
+        below = np.interp(np.minimum(points, tier.end), values, payoff)
+        payoffs.append(np.append(below + rate * points, rate))
+        payoff = np.interp(np.maximum(values, tier.end), values, payoff)
     return payoffs[::-1]
 
 
@@ -124,9 +120,10 @@ def joined_change(
         return resized(changes[0][:-1], values.size)
     total = np.zeros(values.size)
     for tier, change in zip(tiers, changes, strict=True):
-        points, below, line, past = _split(tier, values)
-        total = past.T @ total + below.T @ change[:-1]
-        total += line * (points @ change[:-1] + change[-1] - values @ total)
+        points = tier.lattice.unit * np.arange(tier.length)
+        total = _spread(np.maximum(values, tier.end), values, total)
+        total += _spread(np.minimum(points, tier.end), values, change[:-1])
+        total += _line(tier, values) * (points @ change[:-1] + change[-1] - values @ total)
     return total
 
 

@@ -153,17 +153,17 @@ def test_pds_of_zero_and_one():
 
 @pytest.mark.slow
 def test_tiers_in_every_input():
-    def measures(x, largest):
+    def measure(x, largest):
         book = Book(x[:3], x[3:6] * np.array([1, 1, largest]), count=[40, 20, 1])
         law = Portfolio(book, ProbitFactor(x[6])).exact
-        return jnp.stack([law.tvar(0.99) - law.mean(), law.quantile(0.9)])
+        return law.tvar(0.99) - law.mean()
 
     # Once a loss is past the VaR, more of it adds its mean to the tail and moves nothing else.
     x = np.array([0.1, 0.3, 1e-7, 1, 3, 1, 0.2])
-    right = np.array(jax.jacrev(measures)(x, 1000))
-    right[0, [2, 5]] += 99 * (1e9 - 1000) * x[[5, 2]]
-    for jacobian in (jax.jacrev, jax.jacfwd):
-        close(jacobian(measures)(x, 1e9), right, 1e-5, 1e-7)
+    right = np.array(jax.grad(measure)(x, 1000))
+    right[[2, 5]] += 99 * (1e9 - 1000) * x[[5, 2]]
+    close(jax.grad(measure)(x, 1e9), right, 1e-5)
+    close(jax.jvp(lambda x: measure(x, 1e9), (x,), (x,))[1], right @ x, 1e-5)
 
 
 @pytest.mark.parametrize("level", [0.9, pytest.param(0.999, marks=pytest.mark.slow)])

@@ -7,19 +7,19 @@ import numpy as np
 
 from exchrisk_jax import _runtime
 from exchrisk_jax.credit._mixing._factors import Factor, ProbitFactor
-from exchrisk_jax.credit._portfolio._factor_quadrature import (
-    by_threshold,
-    default_thresholds,
-    systematic_variance,
-)
-from exchrisk_jax.credit._portfolio._inputs import Inputs, factor_derivative
-from exchrisk_jax.credit._portfolio._lattice_book import LatticeBook, nodes_for
-from exchrisk_jax.credit._portfolio._sensitivities import (
+from exchrisk_jax.credit._portfolio._derivatives._inputs import Inputs, factor_derivative
+from exchrisk_jax.credit._portfolio._derivatives._sensitivities import (
     default_rates,
     inside,
     pd_derivatives,
     row_means,
 )
+from exchrisk_jax.credit._portfolio._factor_quadrature import (
+    by_threshold,
+    default_thresholds,
+    systematic_variance,
+)
+from exchrisk_jax.credit._portfolio._lattice_book import LatticeBook, nodes_for
 from exchrisk_jax.errors import UnsupportedTransformation
 
 

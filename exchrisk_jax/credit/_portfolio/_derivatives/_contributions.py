@@ -13,9 +13,9 @@ from scipy import special
 
 from exchrisk_jax.credit._portfolio._book import Book
 from exchrisk_jax.credit._portfolio._conditional_fft import ConditionalLoss
+from exchrisk_jax.credit._portfolio._derivatives._sensitivities import Sensitivities
 from exchrisk_jax.credit._portfolio._factor_quadrature import default_thresholds
 from exchrisk_jax.credit._portfolio._lattice_book import LatticeBook
-from exchrisk_jax.credit._portfolio._sensitivities import Sensitivities
 from exchrisk_jax.credit._portfolio._tiers import ACCURACY, Tier, joined, tail_probs
 
 # The law is lumpy if the five points around VaR hold more than this part of the tail.

@@ -15,17 +15,22 @@ from scipy import fft
 
 from exchrisk_jax import _runtime
 from exchrisk_jax.credit._mixing._factors import Factor
-from exchrisk_jax.credit._portfolio._contributions import tail_shares
 from exchrisk_jax.credit._portfolio._creditrisk_plus import spectrum
-from exchrisk_jax.credit._portfolio._inputs import ON_HOST, Inputs, derivative, factor_derivative
-from exchrisk_jax.credit._portfolio._lattice_book import nodes_for
-from exchrisk_jax.credit._portfolio._sensitivities import (
+from exchrisk_jax.credit._portfolio._derivatives._contributions import tail_shares
+from exchrisk_jax.credit._portfolio._derivatives._inputs import (
+    ON_HOST,
+    Inputs,
+    derivative,
+    factor_derivative,
+)
+from exchrisk_jax.credit._portfolio._derivatives._sensitivities import (
     SectorSensitivities,
     Sensitivities,
     default_rates,
     inside,
     pd_derivatives,
 )
+from exchrisk_jax.credit._portfolio._lattice_book import nodes_for
 from exchrisk_jax.credit._portfolio._tiers import (
     Tier,
     joined_change,

@@ -1,0 +1,1 @@
+"""A portfolio's first derivatives, and its Euler contributions."""
