@@ -203,11 +203,12 @@ def _dispersions(
     # With nothing left to pay, no dispersion is needed.
     settled = (means[triangle.future] == 0).all() & (cells <= parameters)
     freedom = degrees_of_freedom(xp.where(settled, parameters + 1, cells), parameters)
+    fitted = triangle._gather(means).ravel()
     # A perfect fit leaves rounding, which is no dispersion.
-    perfect = (~used | (abs(triangle._gather(means).ravel() - y) <= 1e-11 * abs(y))).all()
+    perfect = (~used | (abs(fitted - y) <= 1e-11 * abs(y))).all()
     pearson, deviance = (snapped(s, perfect | (s < 0), 0.0) / freedom for s in summary[:2])
     if family.power == 1:
-        deviance = xp.where(((y < 0) & used).any(), np.nan, deviance)
+        deviance = xp.where((((y < 0) | (fitted < 0)) & used).any(), np.nan, deviance)
     return _runtime.scalar(pearson), _runtime.scalar(deviance)
 
 

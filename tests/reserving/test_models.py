@@ -198,3 +198,9 @@ def test_the_normality_check_reads_the_residuals():
     assert normality(logs) > 0.01  # On 6,105 cells, where SciPy would warn.
     assert normality(np.abs(logs)) < 1e-10
     assert np.isnan(normality(0 * logs))
+
+
+def test_a_negative_mean_has_no_deviance():
+    # The only negative increment is in an origin that adds up to zero, and so is left out.
+    claims = Triangle([[4, 0], [3, -3], [2, 1], [5, 0], [1]], cumulative=False)
+    assert np.isnan(glm(claims).deviance_dispersion)
