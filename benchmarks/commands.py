@@ -79,6 +79,19 @@ def _at_most(work, ours, peer, times):
     return Line(work, shown(ours), shown(peer), result, f"{times}x", ours <= times * peer)
 
 
+def intervals():
+    """`credit` with and without `--interval`, as second runs on another rating."""
+    line = "credit examples/defaults.csv --n 1000 --models beta,gamma,gamma-hazard,probit,logit"
+    with tempfile.TemporaryDirectory() as cache:
+
+        def second_run(*flags):
+            runs = ([PROGRAM, *line.split(), *flags, "--rating", x] for x in ("BB", "B", "B"))
+            return min([timed(partial(_run, words, cache)) for words in runs][1:])
+
+        plain, with_intervals = second_run(), second_run("--interval", 0.95)
+    yield _at_most("`credit --interval` against `credit`, five laws", with_intervals, plain, 3)
+
+
 def _sweep_line(folder, command, fixed, **grid):
     """The command that runs this experiment into a new folder."""
     out = Path(tempfile.mkdtemp(dir=folder))
@@ -211,4 +224,4 @@ def sweep():
         )
 
 
-GROUPS = (examples, grids, sweep)
+GROUPS = (examples, intervals, grids, sweep)

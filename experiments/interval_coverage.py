@@ -1,10 +1,12 @@
 """How often the 95% profile-likelihood intervals cover the truth, on simulated 20-year histories.
 
 Run `python -m experiments.interval_coverage`. It prints the table in docs/uncertainty.md.
+Numbers after it, from 0, pick lines of that table.
 """
 
 import collections
 import math
+import sys
 
 import jax
 import numpy as np
@@ -20,9 +22,8 @@ YEARS, COHORT, N, LEVEL, CONFIDENCE = 20, 500, 1000, 0.999, 0.95
 # The true law, the fitted law, pd, rho and the number of histories.
 CASES = (
     ("beta", "beta", 0.05, 0.012, 350),
-    ("probit", "probit", 0.05, 0.012, 350),
-    ("probit", "probit", 0.0023, 0.001, 350),
-    ("logit", "beta", 0.05, 0.012, 80),
+    ("probit", "probit", 0.0023, 0.001, 250),
+    ("logit", "beta", 0.05, 0.012, 70),
 )
 
 
@@ -69,5 +70,5 @@ if __name__ == "__main__":
     heads = ["Truth", "Fitted", "pd", "rho", "Histories", "pd covered", "rho covered"]
     heads += ["TVaR covered", "TVaR above high", "TVaR below low", "No interval"]
     print("|", " | ".join(heads), "|\n|" + "---|" * len(heads))
-    for seed, case in enumerate(CASES):
-        print("|", " | ".join(map(str, coverage(seed, *case))), "|", flush=True)
+    for seed in map(int, sys.argv[1:] or range(len(CASES))):
+        print("|", " | ".join(map(str, coverage(seed, *CASES[seed]))), "|", flush=True)

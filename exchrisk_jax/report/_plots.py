@@ -92,7 +92,8 @@ def drawn(plots: Sequence[Plot], methods: Sequence[str]) -> Figure:
 def _draw(canvas: Figure | SubFigure, plot: Plot, methods: Sequence[str], legend: Any) -> Axes:
     axes = canvas.subplots()
     if plot.band:
-        axes.fill_between(*plot.band[1:], color="#dfe6ee", label=plot.band.label, linewidth=0)
+        edge = 2 if plot.bars else 0  # Bounds that coincide must still show behind the bars.
+        axes.fill_between(*plot.band[1:], color="#dfe6ee", label=plot.band.label, linewidth=edge)
     if plot.contours:
         _draw_contours(axes, plot.contours)
     known = any(curve.method in methods for curve in plot.curves)
@@ -108,8 +109,10 @@ def _draw(canvas: Figure | SubFigure, plot: Plot, methods: Sequence[str], legend
         place = methods.index(curve.method) if known else (2 + 4 * index) % len(_COLOURS)
         colour, dashes = _COLOURS[place % len(_COLOURS)], _DASHES[place % len(_DASHES)]
         if plot.bars or (plot.contours and not curve.joined):
-            mark = {"marker": "_", "ms": 22} if plot.bars else {"marker": "+", "ms": 10}
-            axes.plot(curve.x, curve.y, ls="", color="black", label=curve.method, **mark)
+            mark: Any = {"marker": "_", "ms": 22} if plot.bars else {"marker": "+", "ms": 10}
+            axes.plot(
+                curve.x, curve.y, ls="", color="black", label=curve.method, clip_on=False, **mark
+            )
             continue
         marked = not curve.joined or (len(curve.x) <= 30 and len(curve.x) != 2)
         large = not curve.joined and len(curve.x) <= 30

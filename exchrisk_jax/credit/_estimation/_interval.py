@@ -41,7 +41,7 @@ def profile_interval(
     >>> tvar = lambda law: credit.defaults(law, 1000).tvar(0.999)
     >>> interval = profile_interval(credit.Beta, [500] * 6, [12, 30, 9, 41, 22, 17], tvar)
     >>> [round(x) for x in interval]
-    [0, 0, 0]
+    [86, 144, 349]
     """
     level = _runtime.checked_on_host("confidence", confidence, "[0.01, 0.999999]", ndim=0)
     if not callable(measure):

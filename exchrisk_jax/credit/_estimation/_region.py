@@ -65,6 +65,7 @@ class Region(NamedTuple):
 
     pd: float
     rho: float
+    loglik: float  # Up to a constant that the laws fitted to one history share.
     scale: _Scale
     slices: list[_Slice]
 
@@ -82,8 +83,9 @@ class Region(NamedTuple):
 
         def along(side: int, s: float) -> tuple[float, float]:
             share = (1 + side * math.cos(math.pi * s)) / 2
-            cut = {0: first, 1: last}.get(share) or predict(first.y + (last.y - first.y) * share)  # type: ignore[call-overload]
-            return across(cut, side, 1.0)
+            if share in (0, 1):  # The arcs meet exactly, so that they share these points.
+                return across(last if share else first, side, 1.0)
+            return across(predict(first.y + (last.y - first.y) * share), side, 1.0)
 
         pieces = [
             functools.partial(along, -1),
@@ -126,7 +128,7 @@ def likelihood_region(
     x, y = math.log(pd / (1 - pd)), scale.of(rho)
     peak = surface.peak(y, x, 0.1)
     if rho_is_fixed:
-        return Region(pd, rho, scale, [surface.slice(peak.predicted_slice())])
+        return Region(pd, rho, surface.maximum, scale, [surface.slice(peak.predicted_slice())])
     first, last = (surface.end(peak, scale.of(limit)) for limit in (0.0, 1.0))
     widest = surface.peak((first.y + last.y) / 2, x, peak.stderr).predicted_slice()
     slices = [first, surface.slice(widest), last]
@@ -142,7 +144,7 @@ def likelihood_region(
             for a, b in zip(guesses, solved, strict=True)
         )
         if len(slices) > 5 and max(errors) < _PREDICTED * min(2 * width, 1):
-            return Region(pd, rho, scale, slices)
+            return Region(pd, rho, surface.maximum, scale, slices)
     raise AccuracyError("its likelihood region is too irregular to trace")
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from exchrisk_jax._runtime import Steps, run_cell, together
 from exchrisk_jax._text import percent
@@ -13,7 +12,8 @@ from exchrisk_jax.studies._credit._counts import BOUNDS, count_figures
 from exchrisk_jax.studies._credit._intervals import MAX_CHEAP_N, Uncertainty, pmf_steps
 from exchrisk_jax.studies._credit._moments import FIXED_RHO
 
-_ARC_POINTS, _GRID_POINTS = 60, 50
+_ARC_POINTS, _GRID_POINTS = 60, 61
+_WIDE = 8  # Values that span more than this factor are drawn on a log scale.
 _MARGIN = 0.15  # Of the region's extent, on each side.
 _BAND_CAPTION = (
     " The band holds every mixture with the heading's pd and rho. A bar has other values of them, "
@@ -51,6 +51,7 @@ def _bar_plot(
     if all(bound in tvar for bound in BOUNDS):
         lower, upper = ([tvar[bound]] * 2 for bound in BOUNDS)
         band = Band("bounds", [0.5, len(bars) + 0.5], lower, upper)
+    heights = [x for bar in bars for x in bar[1:]] + [tvar[b] for b in BOUNDS if b in tvar]
     return Plot(
         title="Parameter risk and model risk",
         caption=f"Each bar is one law's {percent(confidence)} interval, with a dot at its own fit. "
@@ -60,7 +61,7 @@ def _bar_plot(
         y_label=f"TVaR at {percent(level)}",
         curves=[points] if shared else [],
         band=band,
-        y_scale="log",
+        y_scale="log" if max(heights) > _WIDE * min(heights) else "linear",
         x_names=list(by_law),
         bars=bars,
     )
@@ -94,8 +95,8 @@ def _region_plot(
     return Plot(
         title=f"Likelihood region of the {name} law",
         caption=f"The history allows the pd and rho inside the curve, at {percent(confidence)} "
-        f"confidence. The grey lines are contours of TVaR at {percent(level)}. The outer two touch "
-        "the region, and so are the ends of its interval.",
+        f"confidence. The grey lines are contours of TVaR at {percent(level)}. Those that just "
+        "touch the region are the ends of its interval.",
         x_label="pd",
         y_label="rho",
         curves=[_outline(name, each), fit],
@@ -126,13 +127,13 @@ def _tvar_contours(
         x, y = (np.interp(t, [-1, 1], ends) for ends in (logits, roots))
         return (1 / (1 + np.exp(-x))).tolist(), (y * y).tolist()
 
-    count = 14 if n <= MAX_CHEAP_N else 5
-    nodes, fine = chebyshev.chebpts1(count), np.linspace(-1, 1, _GRID_POINTS)
+    count = 21 if n <= MAX_CHEAP_N else 7
+    nodes, fine = np.linspace(-1, 1, count), np.linspace(-1, 1, _GRID_POINTS)
     x, y = axes(nodes)
     logs = yield from together(log_tvar(pd, rho) for rho in y for pd in x)
-    weights = chebyshev.chebval(fine, chebyshev.chebfit(nodes, np.eye(count), count - 1))
+    weights = np.array([np.interp(fine, nodes, row) for row in np.eye(count)])
     values = np.exp(weights.T @ np.reshape(logs, (count, count)) @ weights)
     low, _, high = each.measures["TVaR", level]
-    # A region with no range of TVaR, as where it is always n, has no contours.
+    high = min(high, 0.99 * n * loss)  # Where TVaR is the whole loss it is flat, with no contour.
     steps = np.geomspace(low, high, 5).tolist() if high > low * (1 + 1e-6) else []
     return Contours(*axes(fine), values.tolist(), steps)

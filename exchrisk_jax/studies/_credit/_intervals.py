@@ -192,15 +192,21 @@ def _aligned(values: Sequence[float]) -> list[str]:
 def interval_summary(
     by_law: Mapping[str, Uncertainty], key: tuple[str, float | None], confidence: float
 ) -> str:
-    """The range of one measure over all the laws."""
+    """The interval of one measure under the law that fits best, and its range over all the laws."""
     name = key[0] if key[1] is None else f"{key[0]} at {percent(key[1])}"
-    ends = {law: each.measures[key] for law, each in by_law.items()}
-    if not (ends := {law: x for law, x in ends.items() if law not in FIXED_RHO} or ends):
+    if not (laws := list(by_law)):
         return "No law has an interval."
-    digits = 3 if key[1] is None else 5
-    lowest, highest = min(ends, key=lambda x: ends[x].low), max(ends, key=lambda x: ends[x].high)
-    low, high = figure(ends[lowest].low, digits), figure(ends[highest].high, digits)
-    span = f"{low} ({lowest}) to {high} ({highest})"
-    if lowest == highest:
-        span = f"{low} to {high} ({highest})"
-    return f"With `interval` {confidence:g}, the history allows {name} from {span}."
+
+    def span(some: Sequence[str]) -> str:
+        lows, _, highs = zip(*(by_law[law].measures[key] for law in some), strict=True)
+        digits = 3 if key[1] is None else 5
+        return f"from {figure(min(lows), digits)} to {figure(max(highs), digits)}"
+
+    # A law with a fixed rho is a limit of the others, so it never fits better than they do.
+    best = max(laws, key=lambda law: (law not in FIXED_RHO, round(by_law[law].region.loglik, 6)))
+    text = f"With `interval` {confidence:g}, the history allows {name} {span([best])} under {best}"
+    if len(laws) == 1:
+        return f"{text}."
+    if all(round(by_law[best].region.loglik - by_law[law].region.loglik, 5) == 0 for law in laws):
+        return f"{text}, and {span(laws)} over all the laws, which fit equally well."
+    return f"{text}, which fits best, and {span(laws)} over all the laws."
