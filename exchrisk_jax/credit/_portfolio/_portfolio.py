@@ -115,8 +115,9 @@ class Portfolio:
     def contributions(self, level: float) -> np.ndarray:
         """Each row's Euler contribution to TVaR: its mean loss over the worst outcomes.
 
-        The contributions sum to TVaR, and none is above its row's loss. Outcomes whose total is
-        the VaR share what is left of the tail in proportion to their probabilities.
+        None is above its row's loss. They sum to TVaR, or within its rounding error where that
+        limit leaves no room. Outcomes whose total is the VaR share what is left of the tail in
+        proportion to their probabilities.
         """
         from exchrisk_jax.credit._portfolio._derivatives._contributions import (
             reconciled,
@@ -202,7 +203,9 @@ class Portfolio:
                 + sizes[sure].sum() / math.e
             ),
         )
-        infinite_mean = sizes[sure].any() or (
+        # Rounding may have scaled a pd of 1 down, but its Poisson rate is infinite all the same.
+        defaulted = (book.pd == 1) & (book.loss > 0)
+        infinite_mean = sizes[sure | defaulted].any() or (
             not lattice.factor._has_mean and getattr(link, "survival", False)
         )
         by_zero = PoissonErrors(

@@ -197,6 +197,11 @@ def test_a_defaulted_name_under_the_stable_factor():
     close(Portfolio(book, factor).exact.tvar(levels), rest.tvar(levels) + 123456.78, 1e-4)
 
 
+def test_a_defaulted_name_has_no_poisson_rate_however_it_is_rounded():
+    portfolio = Portfolio(Book([1, 0.1], [2.5, 3]), ProbitFactor(0.1), unit=1)
+    assert portfolio.poisson_errors()["zero"].stop_loss == np.inf
+
+
 @pytest.mark.slow
 def test_the_simulation_has_the_exact_gradient_within_its_error():
     def solved(x):

@@ -252,7 +252,11 @@ def test_a_loss_that_dwarfs_the_rest_leaves_them_their_own_lattice():
     close(book.exact.tvar(levels), small.exact.tvar(levels) + more, 1e-8)
     close(book.exact.quantile(1 - 5e-8), 1e9, 1e-4)
     close(book.contributions(0.99), small.contributions(0.99) + np.eye(4)[3] * more[2], 1e-7)
-    close(book.contributions(1 - 5e-8).sum(), book.exact.tvar(1 - 5e-8), 1e-9)
+    # The coarse lattice puts this TVaR above all that the book can lose. No contribution follows.
+    extreme, amounts = book.contributions(1 - 5e-8), loss * np.array(count)
+    assert (extreme <= amounts).all() and amounts.sum() < book.exact.tvar(1 - 5e-8)
+    close(extreme[3], 1e9, 1e-9)
+    close(extreme.sum(), book.exact.tvar(1 - 5e-8), credit.ACCURACY)
 
     gradient, right = (
         jax.grad(lambda pd, b=b: solved(pd, b).exact.tvar(0.99))(pd) for b in (1e9, 1000)
