@@ -65,7 +65,7 @@ def _promising(s: np.ndarray, scores: np.ndarray, target: float) -> list[float]:
     """Places near the local maxima of `scores` on one arc, at which `target` may be passed."""
     padded, places = np.pad(scores, 1, constant_values=-np.inf), []
     for j in np.flatnonzero((scores > padded[:-2]) & (scores >= padded[2:])):
-        middle = min(max(j, 1), s.size - 2)
+        middle = min(max(int(j), 1), s.size - 2)
         (a, b, c), (fa, fb, fc) = s[middle - 1 : middle + 2], scores[middle - 1 : middle + 2]
         if scores[j] + max(fa, fb, fc) - min(fa, fb, fc) <= target:
             continue

@@ -106,7 +106,7 @@ def rates_region(
 def _law(family: Any, pd: float, rho: float) -> MixingLaw:
     """A user's family need not hold the two limits, which all families share."""
     if rho in (0, 1) and issubclass(family, _UserLaw):
-        return (Comonotonic if rho else Independent)(pd)
+        family = Comonotonic if rho else Independent
     return family.calibrate(pd, rho)
 
 
