@@ -21,7 +21,7 @@ def test_the_installed_command_gives_the_reference_figures():
     assert done.returncode == 0
     assert all(line.endswith(b" left") for line in done.stderr.splitlines())  # Only progress.
     found = json.loads(done.stdout)
-    assert list(found) == ["format", "command", "version", "inputs", "rows", "warnings"]
+    assert list(found) == ["format", "command", "version", "inputs", "read", "rows", "warnings"]
     values = figures(found)
     methods = list(dict.fromkeys(method for method, _, _ in values))
     assert (len(methods), methods[0], methods[-3:]) == (
