@@ -14,6 +14,7 @@ from exchrisk_jax._runtime._batching import (
 from exchrisk_jax._runtime._cell_kernel import cell_kernel
 from exchrisk_jax._runtime._checks import (
     Interval,
+    as_jax,
     assemble,
     broadcast_shape,
     checked,
@@ -45,7 +46,7 @@ from exchrisk_jax._runtime._devices import (
 )
 from exchrisk_jax._runtime._kernel_store import store_kernels_in, unload_kernels
 from exchrisk_jax._runtime._layout import MAX_WIDE_STEP, MIN_WIDE_STEP, cores, is_wide
-from exchrisk_jax._runtime._on_host import host_value, with_host_derivative
+from exchrisk_jax._runtime._on_host import host_only, host_value, with_host_derivative
 from exchrisk_jax._runtime._prefetch import block_size, in_order
 from exchrisk_jax._runtime._repeatability import generator_settings, is_repeatable
 from exchrisk_jax._runtime._repr import Readable, described
@@ -64,6 +65,7 @@ __all__ = [
     "Readable",
     "Steps",
     "across_devices",
+    "as_jax",
     "assemble",
     "block_size",
     "broadcast_shape",
@@ -83,6 +85,7 @@ __all__ = [
     "devices_in_use",
     "few_at_a_time",
     "generator_settings",
+    "host_only",
     "host_value",
     "in_order",
     "interval",

@@ -66,6 +66,11 @@ def scalar(value: Any) -> Any:
     return value if is_traced(value) else float(value)
 
 
+def as_jax(tree: T) -> T:
+    """`jax.device_put(tree)`, which fails on leaves that `vmap` maps along different axes."""
+    return jax.tree.map(jnp.asarray, tree) if is_traced(tree) else jax.device_put(tree)
+
+
 def spoil(tree: T, ok: Any) -> T:
     """Make values and their derivatives NaN where `ok` is false (`where` would give 0)."""
     factor = jnp.where(ok, 1.0, jnp.nan)

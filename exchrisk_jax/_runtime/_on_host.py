@@ -1,17 +1,48 @@
 """Work on the host under JAX's transformations: each gives the right value, or is refused."""
 
+import functools
+import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, take_current_trace
 from jax.interpreters import ad, batching, mlir
 
-from exchrisk_jax._runtime._checks import is_traced
+from exchrisk_jax._runtime._checks import is_traced, refuse_traced
 from exchrisk_jax.errors import UnsupportedTransformation
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def host_only(advice: str) -> Callable[[F], F]:
+    """Mark a function that takes no traced argument, and refuses one with this `advice`.
+
+    Inside a `jit` it runs at once, as it does outside, and its result is a constant.
+    """
+
+    def decorate(fn: F) -> F:
+        @functools.wraps(fn)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            if is_traced(args, kwargs):
+                named = inspect.signature(fn).bind(*args, **kwargs).arguments
+                if "self" in named:
+                    named[type(args[0]).__name__] = named.pop("self")
+                refuse_traced(advice, **named)
+            try:
+                with take_current_trace():  # Within this block, operations are simply evaluated.
+                    return fn(*args, **kwargs)
+            except (jax.errors.UnexpectedTracerError, jax.errors.TracerArrayConversionError):
+                raise UnsupportedTransformation(
+                    f"a function that `{fn.__name__}` calls closes over a traced value: {advice}"
+                ) from None
+
+        return cast(F, call)
+
+    return decorate
 
 
 def host_value(name: str, tree: Any, why: str) -> Any:

@@ -14,6 +14,11 @@ from exchrisk_jax.errors import InputError
 Known = float | tuple[float, float]
 """A value, or an interval that holds it."""
 
+ON_HOST = (
+    "`bounds` solves linear programs on the host. Take finite differences, or use a closed form "
+    "such as `rvar_range`"
+)
+
 
 class Transform(NamedTuple):
     """An increasing function of the loss, its inverse, and the `least` loss that it takes."""
@@ -75,6 +80,7 @@ class Assumptions:
     trusted: tuple[Any, float] | None = None
 
     def __post_init__(self) -> None:
+        _runtime.refuse_traced(ON_HOST, **vars(self))
         span("support", self.support)
         for name in ("unimodal", "symmetric"):
             if getattr(self, name) not in (False, True, "transformed"):
@@ -102,6 +108,19 @@ class Assumptions:
                 raise InputError(
                     "a `trusted` model cannot be used with symmetry or a transformed shape"
                 )
+
+    @property
+    def _is_transformed(self) -> bool:
+        """Whether any fact is about the `transform` of the loss."""
+        return bool(self.transformed_moments) or "transformed" in (self.unimodal, self.symmetric)
+
+
+def quantile_of(model: Any) -> Callable[[np.ndarray], Any]:
+    """The quantile function of a trusted model."""
+    quantile = getattr(model, "quantile", None) or getattr(model, "ppf", None)
+    if quantile is None:
+        raise InputError("a `trusted` model must have a quantile or a ppf method")
+    return quantile
 
 
 def span(name: str, value: Any) -> tuple[float, float]:

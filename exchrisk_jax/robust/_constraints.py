@@ -13,7 +13,7 @@ import numpy as np
 
 from exchrisk_jax import numerics
 from exchrisk_jax.robust._assumptions import IDENTITY, Transform, span
-from exchrisk_jax.robust._loss_scale import LossScale
+from exchrisk_jax.robust._loss_scale import ROUNDING, LossScale
 from exchrisk_jax.robust._piecewise_uniform import Pieces
 
 Functional = Callable[[Pieces], np.ndarray]
@@ -66,7 +66,9 @@ class Subproblem:
         for level, x in self.quantiles.items():
             self.add_quantile(level, x)
         self._ends = self._range()
-        self._tolerance = 1e-13 * (abs(self.centre) + self._transformed_scale())
+        rounding = ROUNDING * (abs(self.centre) + self._transformed_scale())
+        self._tolerance = 1e-13 * self._spread(self.transform) + rounding
+        self._beside = 1e-9 * self._spread(self.transform) + 4 * rounding
 
     def add_quantile(self, level: float, x: float) -> None:
         self.constraints += quantile_constraints(level, x)
@@ -102,7 +104,8 @@ class Subproblem:
         for k, value in assumptions.moments.items():
             self._add(functools.partial(_moment, IDENTITY, k), value, loss.scale**k)
         for k, value in assumptions.transformed_moments.items():
-            self._add(functools.partial(_moment, assumptions.transform, k), value, 1)
+            size = min(self._spread(assumptions.transform), 1) ** k
+            self._add(functools.partial(_moment, assumptions.transform, k), value, size)
 
     def _symmetry(self) -> Transform:
         return (
@@ -197,6 +200,11 @@ class Subproblem:
         x = abs(self.loss.centre) + self.loss.scale
         return float(self.transform.forward(2 * x) - self.transform.forward(x))
 
+    def _spread(self, transform: Transform) -> float:
+        """The loss's scale, after the `transform`."""
+        x = max(abs(self.loss.centre), self.loss.scale)
+        return float(transform.forward(x + self.loss.scale) - transform.forward(x))
+
     def _range(self) -> tuple[float, float]:
         """The points that name components."""
         first, last = (float(self.transform.forward(x)) for x in self.loss.ends)
@@ -259,7 +267,7 @@ class Subproblem:
         inside = [x for x in landmarks if self.loss.ends[0] <= x <= self.loss.ends[1]]
         points = np.add.outer(
             np.asarray(self.transform.forward(np.array(inside))),
-            1e4 * self._tolerance * np.arange(-1, 2),
+            self._beside * np.arange(-1, 2),
         ).ravel()
         return np.clip(
             self.centre + np.abs(points - self.centre) if self.paired else points, *self._ends

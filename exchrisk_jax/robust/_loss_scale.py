@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from exchrisk_jax.errors import InfeasibleError, InputError
-from exchrisk_jax.robust._assumptions import Assumptions, span
+from exchrisk_jax.errors import InfeasibleError
+from exchrisk_jax.robust._assumptions import Assumptions, quantile_of, span
+
+ROUNDING = 2.0**-50
+"""The relative error that a few operations leave."""
 
 _TRUSTED_PIECES = 1500
 
@@ -24,10 +27,7 @@ class LossScale:
     ) -> None:
         self.assumptions, self.reach, self.last_root = assumptions, reach, 0.5
         self.min_loss, self.max_loss = span("support", assumptions.support)
-        if assumptions.transformed_moments or "transformed" in (
-            assumptions.unimodal,
-            assumptions.symmetric,
-        ):
+        if assumptions._is_transformed:
             self.min_loss = max(self.min_loss, assumptions.transform.least)
         self.mean = None if assumptions.mean is None else span("mean", assumptions.mean)
         self.sd = None if assumptions.sd is None else span("sd", assumptions.sd)[1]
@@ -54,7 +54,7 @@ class LossScale:
         )
         nearest = min((abs(x - self.centre) for x in limits if x != self.centre), default=0)
         detail = max(np.ptp(inner or [0]), interquantile) or nearest
-        self.is_tight = tight and 1e-9 * abs(self.centre) < detail < self.scale / 30
+        self.is_tight = tight and 1e-13 * abs(self.centre) < detail < self.scale / 30
         if self.is_tight:
             self.scale = float(detail)
         self.ends = (
@@ -109,9 +109,7 @@ def _root(value: float, order: int) -> float:
 
 def _trusted_part(model: Any, level: float) -> tuple[np.ndarray, np.ndarray, float]:
     """A trusted model's quantiles up to `level`, the masses between them, and its density there."""
-    quantile = getattr(model, "quantile", None) or getattr(model, "ppf", None)
-    if quantile is None:
-        raise InputError("a `trusted` model must have a quantile or a ppf method")
+    quantile = quantile_of(model)
     odds = np.exp(
         np.sinh(
             np.linspace(

@@ -5,14 +5,15 @@ import itertools
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
-from exchrisk_jax import numerics
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.distributions import Distribution
 from exchrisk_jax.errors import AccuracyError, InfeasibleError, InputError
-from exchrisk_jax.robust._assumptions import Assumptions, Transform, span
+from exchrisk_jax.robust._assumptions import IDENTITY, ON_HOST, Assumptions, Transform, span
 from exchrisk_jax.robust._constraints import Subproblem
+from exchrisk_jax.robust._frame import Frame
 from exchrisk_jax.robust._loss_scale import LossScale
 from exchrisk_jax.robust._objectives import Expectation, Objective, RVaR, VaR
 from exchrisk_jax.robust._piecewise_uniform import PiecewiseUniform
@@ -41,6 +42,7 @@ class Bounds(NamedTuple):
     upper: Bound
 
 
+@_runtime.host_only(ON_HOST)
 def bounds(assumptions: Assumptions, objective: Objective) -> Bounds:
     """The infimum and the supremum of `objective` over all laws that meet the `assumptions`.
 
@@ -54,7 +56,22 @@ def bounds(assumptions: Assumptions, objective: Objective) -> Bounds:
     if (scaled := on_transformed_scale(assumptions, objective)) is not None:
         return Bounds(*(_mapped_back(side, assumptions.transform) for side in bounds(*scaled)))
     with np.errstate(over="ignore", divide="ignore"):  # A user's function, far out.
-        return Bounds(*(_side(centred(assumptions), objective, sign) for sign in (-1, 1)))
+        assumptions = centred(assumptions)
+        frame = Frame.of(assumptions, objective._landmarks())
+        problem = frame.assumptions(assumptions), objective._in_frame(frame)
+        sides = (_side(*problem, sign, frame) for sign in (-1, 1))
+        return Bounds(*(_from_frame(side, objective, frame) for side in sides))
+
+
+def _from_frame(bound: Bound, objective: Objective, frame: Frame) -> Bound:
+    """A bound for the centred and scaled loss, as one for the loss."""
+    if not isinstance(law := bound.law, PiecewiseUniform):
+        return bound
+    ends = np.array([law.lower, law.upper])
+    ends = frame.to_x(ends) if law.transform is IDENTITY else ends + math.log(frame.unit)
+    value, accuracy = objective._from_frame(frame, bound.value, bound.accuracy)
+    arrays = jax.device_put((*ends, law.weights))
+    return Bound(float(value), PiecewiseUniform(*arrays, law.transform), float(accuracy))  # type: ignore[call-arg]
 
 
 def _mapped_back(bound: Bound, transform: Transform) -> Bound:
@@ -66,7 +83,7 @@ def _mapped_back(bound: Bound, transform: Transform) -> Bound:
     return Bound(value, dataclasses.replace(bound.law, transform=transform), moved - value)
 
 
-def _side(assumptions: Assumptions, objective: Objective, sign: int) -> Bound:
+def _side(assumptions: Assumptions, objective: Objective, sign: int, frame: Frame) -> Bound:
     reach = _REACH * (max(1e-3 / objective._tail(), 1) if assumptions.sd is None else 1)
     if math.isfinite(outer := _outer_quantile(assumptions, objective, sign)):
         reach = max(reach, 100 * outer / LossScale(assumptions, (), reach, tight=False).scale)
@@ -82,13 +99,15 @@ def _side(assumptions: Assumptions, objective: Objective, sign: int) -> Bound:
             if loss.is_tight:
                 continue
             raise
-        growth, size = sign * (farther.value - bound.value), max(unit, abs(bound.value))
+        growth = sign * (farther.value - bound.value)
+        size = max(unit, abs(bound.value - objective._origin(loss)))
         if not loss.is_tight or growth <= 1e-4 * size:
             break
     # A bound that still grows as the components reach farther is infinite.
     if growth > 0.02 * size and math.isinf(objective._limits(loss)[sign > 0]):
         if math.isfinite(outer):
-            raise AccuracyError(f"this bound lies too far out to be found; VaR's is {outer:.6g}")
+            var = float(frame.to_x(outer))
+            raise AccuracyError(f"this bound lies too far out to be found; VaR's is {var:.6g}")
         return Bound(sign * math.inf, None, 0.0)
     if math.isfinite(outer) and growth > 1e-3 * size:  # Reach counts only by its logarithm.
         growth = abs(outer - farther.value)
@@ -128,8 +147,7 @@ def _search(loss: LossScale, objective: Objective, sign: int) -> tuple[Bound, fl
         raise InfeasibleError("the assumptions contradict each other: no law meets them all")
     mixture, unit, subproblem = best[0]
     pieces, weights = subproblem.law(mixture)
-    lower, upper, masses = map(jnp.asarray, (pieces.lower, pieces.upper, weights))
-    law = PiecewiseUniform(lower, upper, masses, pieces.transform)
+    law = PiecewiseUniform(pieces.lower, pieces.upper, weights, pieces.transform)  # type: ignore[arg-type]
     ends = np.asarray(pieces.transform.inverse(np.array([pieces.lower.min(), pieces.upper.max()])))
     far = np.abs(ends - loss.centre).max() > 0.005 * loss.reach * loss.scale
     # An upper limit on the sd keeps far mass from mattering. A lower one may call for it.
@@ -143,7 +161,7 @@ def _search(loss: LossScale, objective: Objective, sign: int) -> tuple[Bound, fl
         + 1e-7 * max(abs(mixture.value), 1)
     )
     return (
-        Bound(sign * mixture.value * unit, law, accuracy),
+        Bound(objective._origin(loss) + sign * mixture.value * unit, law, accuracy),
         unit,
         bool(far and not limited) or isinstance(objective, Expectation),
     )

@@ -5,14 +5,15 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from exchrisk_jax import _runtime
 from exchrisk_jax.numerics import Mixture
-from exchrisk_jax.robust._assumptions import levels_apart, span
+from exchrisk_jax.robust._assumptions import ON_HOST, levels_apart, span
 from exchrisk_jax.robust._constraints import Functional, Subproblem
+from exchrisk_jax.robust._frame import Frame
 from exchrisk_jax.robust._loss_scale import LossScale
 from exchrisk_jax.robust._piecewise_uniform import Pieces
 
@@ -32,9 +33,21 @@ class Objective(abc.ABC):
         """What the objective cannot pass, however far the components reach."""
         return loss.min_loss, loss.max_loss
 
+    def _in_frame(self, frame: Frame) -> Self:
+        """The objective for the centred and scaled loss."""
+        return self
+
+    def _from_frame(self, frame: Frame, value: float, accuracy: float) -> tuple[float, float]:
+        """A value of that objective and its accuracy, as those of this one."""
+        return float(frame.to_x(value)), accuracy * frame.unit
+
+    def _origin(self, loss: LossScale) -> float:
+        """A typical value. The programs measure from it, as their tolerances are relative."""
+        return loss.centre
+
     @abc.abstractmethod
     def _optimise(self, subproblem: Subproblem, sign: int) -> tuple[Mixture, float]:
-        """The mixture with the largest `sign` times the objective, and its value's unit."""
+        """The mixture with the largest `sign` times (objective - origin), and its value's unit."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +66,15 @@ class Probability(Objective):
     def _limits(self, loss: LossScale) -> tuple[float, float]:
         return 0.0, 1.0
 
+    def _in_frame(self, frame: Frame) -> Self:
+        return type(self)(*frame.to_y([self.lower, self.upper]).tolist())
+
+    def _from_frame(self, frame: Frame, value: float, accuracy: float) -> tuple[float, float]:
+        return value, accuracy
+
+    def _origin(self, loss: LossScale) -> float:
+        return 0.0
+
     def _optimise(self, subproblem: Subproblem, sign: int) -> tuple[Mixture, float]:
         def functional(p: Pieces) -> np.ndarray:
             return sign * (p.below(self.upper, closed=True) - p.below(self.lower, closed=True))
@@ -67,26 +89,43 @@ class Expectation(Objective):
     g: Callable[[Any], Any]
     breaks: Sequence[float] = ()
 
+    def __post_init__(self) -> None:
+        _runtime.refuse_traced(ON_HOST, breaks=self.breaks)
+
     def _landmarks(self) -> Sequence[float]:
         return self.breaks
 
     def _limits(self, loss: LossScale) -> tuple[float, float]:
         return -math.inf, math.inf
 
+    def _in_frame(self, frame: Frame) -> Self:
+        return type(self)(lambda y: self.g(frame.to_x(y)), frame.to_y(self.breaks).tolist())
+
+    def _from_frame(self, frame: Frame, value: float, accuracy: float) -> tuple[float, float]:
+        return value, accuracy
+
+    def _typical_values(self, loss: LossScale) -> np.ndarray:
+        near = np.append(loss.centre + loss.scale * np.linspace(-1, 1, 5), self.breaks)
+        values = np.asarray(self.g(np.clip(near, *loss.ends)), float)
+        return values[np.isfinite(values)]
+
+    def _origin(self, loss: LossScale) -> float:
+        return float(min(self._typical_values(loss), key=abs, default=0.0))
+
     def _optimise(self, subproblem: Subproblem, sign: int) -> tuple[Mixture, float]:
         loss, edges = subproblem.loss, [-math.inf, *sorted(self.breaks), math.inf]
-        near = np.append(loss.centre + loss.scale * np.linspace(-1, 1, 5), self.breaks)
-        sizes = np.abs(np.asarray(self.g(np.clip(near, *loss.ends)), float))
-        unit = float(np.max(sizes, where=np.isfinite(sizes), initial=0)) or 1.0
+        origin = self._origin(loss)
+        # The unit stays far above the rounding of a g that is all but constant.
+        unit = np.abs(self._typical_values(loss) - origin).max(initial=1e-7 * abs(origin)) or 1.0
         # HiGHS takes no coefficient past 1e15. The cap grows with the reach, as an
         # infinite bound must.
         cap, ends = 1e8 * loss.reach, [x for x in loss.ends if x in (loss.min_loss, loss.max_loss)]
-        end_values = sign * np.asarray(self.g(np.array(ends)), float)
+        end_values = sign * (np.asarray(self.g(np.array(ends)), float) - origin)
         unit = float(np.max(end_values / 1e12, where=np.isfinite(end_values), initial=unit))
 
         def functional(p: Pieces) -> np.ndarray:
             parts = (p.mean(self.g, edges[j], edges[j + 1], size=48) for j in range(len(edges) - 1))
-            return np.clip(sign * sum(parts) / unit, -cap, cap)
+            return np.clip(sign * (sum(parts) - origin) / unit, -cap, cap)
 
         return subproblem.maximise([functional], self.breaks), unit
 
@@ -144,7 +183,8 @@ class VaR(Objective):
         if math.isinf(x):
             pieces, weights = subproblem.law(mixture)
             x = sign * pieces.quantile(weights, self.level)
-        return mixture._replace(value=x / loss.scale, gap=mixture.gap + 1e-8), loss.scale
+        value = (x - sign * loss.centre) / loss.scale
+        return mixture._replace(value=value, gap=mixture.gap + 1e-8), loss.scale
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,11 +200,18 @@ class QuantileGap(Objective):
     def _limits(self, loss: LossScale) -> tuple[float, float]:
         return 0.0, loss.max_loss - loss.min_loss
 
+    def _from_frame(self, frame: Frame, value: float, accuracy: float) -> tuple[float, float]:
+        return value * frame.unit, accuracy * frame.unit
+
+    def _origin(self, loss: LossScale) -> float:
+        return 0.0
+
     def _optimise(self, subproblem: Subproblem, sign: int) -> tuple[Mixture, float]:
         start = subproblem.quantile(self.lower)
         subproblem.add_quantile(self.lower, start)
         mixture, unit = VaR(self.upper)._optimise(subproblem, sign)
-        return mixture._replace(value=mixture.value - sign * start / unit), unit
+        from_centre = (start - subproblem.loss.centre) / unit
+        return mixture._replace(value=mixture.value - sign * from_centre), unit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -200,9 +247,7 @@ class RVaR(Objective):
 
         def functional(d: float) -> Functional:
             size = (self.upper - self.lower) * unit
-            return lambda p: (
-                (area(p, cut_level, d) - area(p, scanned, fixed)) / size + sign * loss.centre / unit
-            )
+            return lambda p: (area(p, cut_level, d) - area(p, scanned, fixed)) / size
 
         def attained(mixture: Mixture) -> tuple[Mixture, float]:
             """The mixture's true RVaR, which its best d makes no worse."""

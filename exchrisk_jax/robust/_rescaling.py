@@ -38,9 +38,7 @@ def on_transformed_scale(
     )
     if linear or assumptions.mean is not None or assumptions.sd is not None or True in shapes:
         return None
-    if not (
-        isinstance(objective, VaR) and (assumptions.transformed_moments or "transformed" in shapes)
-    ):
+    if not (isinstance(objective, VaR) and assumptions._is_transformed):
         return None
     forward, _, min_loss = assumptions.transform
     first, last = span("support", assumptions.support)

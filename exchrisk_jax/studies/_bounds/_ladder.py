@@ -59,6 +59,21 @@ def ladder(
     return rungs
 
 
+def _closed_form(
+    known: Mapping[str, Any], floor: float | None, lower: float, upper: float
+) -> tuple[float, float]:
+    """The range of RVaR from the mean, and perhaps the sd, one mode and a least loss."""
+    mean, sd = known["mean"], known.get("sd")
+    # No extreme law reaches a floor this far down, and measuring from it would round the sd away.
+    if floor is not None and sd is not None and mean - floor > 100 * sd / math.sqrt(lower):
+        floor = None
+    origin = mean if floor is None else floor
+    shape = {"unimodal": "unimodal" in known, "nonnegative": floor is not None}
+    ends = map(float, robust.rvar_range(lower, upper, mean=mean - origin, sd=sd, **shape))
+    least, most = (mean if end == mean - origin else origin + end for end in ends)
+    return least, most
+
+
 def _range(known: Mapping[str, Any], key: Key, rvar_to: Any) -> tuple[float, float, float]:
     measure, at = key
     upper = {"VaR": at, "TVaR": 1.0, "RVaR": rvar_to}.get(measure)
@@ -77,11 +92,7 @@ def _range(known: Mapping[str, Any], key: Key, rvar_to: Any) -> tuple[float, flo
                 "the assumptions contradict each other: the `mean` is below the least loss, "
                 f"{floor:g}"
             )
-        shape = {"unimodal": "unimodal" in known, "nonnegative": floor is not None}
-        closed_form = robust.rvar_range(
-            at, upper, mean=known["mean"] - (floor or 0), sd=known.get("sd"), **shape
-        )
-        return float(closed_form.lower) + (floor or 0), float(closed_form.upper) + (floor or 0), 0.0
+        return *_closed_form(known, floor, at, upper), 0.0
 
     quantiles = dict(known.get("octiles", {}))
     for level, x in [
