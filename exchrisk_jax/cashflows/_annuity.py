@@ -51,7 +51,7 @@ def annuity(
         )
     times = np.arange(deferral + 1.0, survival.size + 1)
     logs = within_range(checked_returns(returns)._discounts(times))
-    amounts, survival = jax.device_put(
+    amounts, survival = _runtime.as_jax(
         (
             first * growth ** (times - times[0]),
             _runtime.numpy_for(survival).asarray(survival)[deferral:],

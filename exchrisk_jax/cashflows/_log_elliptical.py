@@ -16,6 +16,9 @@ from exchrisk_jax.errors import AccuracyError, InputError
 from exchrisk_jax.montecarlo import Model
 
 _MIN_RADIUS, _DEPTH, _MAX_EXPONENT = 1e-13, 45.0, 600.0
+_on_host = _runtime.host_only(
+    "its bounds are built on the host. Simulate it, or use a `LognormalSum`, whose bounds are JAX"
+)
 
 
 class LogEllipticalSum(Model):
@@ -71,8 +74,6 @@ class LogEllipticalSum(Model):
 
     def _parts(self, weights: ArrayLike | None) -> tuple[np.ndarray, ...]:
         """The terms' medians, their loadings on the weighted sum of Y, and what that leaves."""
-        if _runtime.is_traced(self):
-            raise InputError("these bounds are built on the host, so they cannot be traced")
         means = self._means()
         w = np.asarray(means if weights is None else _runtime.checked("weights", weights, ndim=1))
         if w.shape != means.shape:
@@ -106,6 +107,7 @@ class LogEllipticalSum(Model):
             lambda r: np.where(r < reach, spline(np.log(r)), -np.inf), np.exp(log_mode), reach
         )
 
+    @_on_host
     def upper(self) -> Distribution:
         """The comonotonic sum of the terms."""
         medians, b, rest = self._parts(None)
@@ -115,6 +117,7 @@ class LogEllipticalSum(Model):
         values = np.exp(np.multiply.outer(np.column_stack([-z, z]), loadings)) @ medians
         return self._law(values, np.exp(radial.log_g(z)) * widths)
 
+    @_on_host
     def lower(self, weights: ArrayLike | None = None) -> Distribution:
         """E[S | L], for L the sum of Y with these `weights`, by default the terms' means."""
         medians, b, rest = self._parts(weights)
@@ -128,6 +131,7 @@ class LogEllipticalSum(Model):
         values = [np.sum(scaled_medians * np.exp(np.outer(side, b)), axis=1) for side in (-z, z)]
         return self._law(np.column_stack(values), masses * widths)
 
+    @_on_host
     def improved_upper(self, weights: ArrayLike | None = None) -> Distribution:
         """The sum of the terms made comonotonic given L, which is as in `lower`."""
         medians, b, rest = self._parts(weights)

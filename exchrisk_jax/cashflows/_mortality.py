@@ -50,8 +50,7 @@ class Makeham(Mortality):
 
     def survival(self, age: float) -> Array:
         """The probabilities of living 1, 2, ... more years. The `age` need not be whole."""
-        if _runtime.is_traced(age):
-            raise InputError("`age` fixes a shape, so it cannot be traced: make it static")
+        _runtime.refuse_traced("it fixes a shape, so make it static", age=age)
         _runtime.checked_on_host("age", age, f"[0, {self.limiting_age - 1}]", ndim=0)
         years, xp = np.arange(1.0, int(self.limiting_age - age) + 1), _runtime.numpy_for(self)
         s, g, c = (xp.asarray(x) for x in (self.s, self.g, self.c))

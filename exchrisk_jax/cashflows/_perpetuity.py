@@ -40,7 +40,7 @@ class Perpetuity(_runtime.Readable):
     def exact(self) -> Distribution:
         """The inverse gamma law with shape 2 mu / sigma^2 and scale 2 / sigma^2."""
         mu, sigma = self.returns.mu, self.returns.sigma
-        if not _runtime.is_traced(sigma) and sigma == 0:
+        if not _runtime.is_traced(sigma) and np.asarray(sigma) == 0:
             return Discrete(1 / mu[None], np.ones(1))
         error = InputError("`sigma` must be 0, or have a square of at least `mu` / 500,000")
         scale = _runtime.require(sigma**2 * 5e5 >= mu, 2 / sigma**2, lambda: error)

@@ -170,6 +170,12 @@ class _Atomic(Distribution):
         require_single(self.probs, 1)
         return self._value(jnp.arange(self.probs.size))
 
+    def _at_score(self, z: Array) -> Array:
+        """A quantile that was found by search moves with its atom."""
+        x = super()._at_score(z)
+        atom = self._value(self._last_reached(x))
+        return lax.stop_gradient(x) + (atom - lax.stop_gradient(atom))
+
     def _landmarks(self) -> Array:
         return self._atoms()
 

@@ -144,7 +144,7 @@ class Distribution(_runtime.Readable):
     def clte(self, level: ArrayLike) -> Array:
         """E[X | X < Q_p]."""
         value = _conditional(self, level, above=False)
-        if _runtime.is_traced(value) or not np.isnan(value).any():
+        if not (self._may_lack_mean() if _runtime.is_traced(value) else np.isnan(value).any()):
             return value
         return self.rvar(0.0, self.cdf(just_below(self.quantile(level))))
 
@@ -154,6 +154,8 @@ class Distribution(_runtime.Readable):
         b = _runtime.checked_for_kernel("upper", upper, "(0, 1]")
         _runtime.broadcast_shape(lower=a, upper=b)
         message = f"`lower` must be below `upper`, but they are {lower} and {upper}"
+        if self._may_lack_mean() and not _runtime.is_direct(self, a, b):
+            return require_defined(_traced_range_mean(self, a, b), a < b, InputError(message))
         value = require_defined(_range_mean(self, a, b), a < b, InputError(message))
         return _without_mean(self, value, a, b)
 
@@ -183,6 +185,10 @@ class Distribution(_runtime.Readable):
     def _padded(self) -> Self:
         """The same law in the shapes of a size class. It compiles nothing."""
         return self
+
+    def _may_lack_mean(self) -> bool:
+        """Whether a law of this kind may have no finite mean. It is asked of a traced law."""
+        return False
 
     def _first_points(self, fn: Callable[..., Any], count: Array, *points: Array) -> Any:
         """`fn(self, *points)` for vectors of points, of which only the first `count` matter."""
@@ -244,9 +250,11 @@ class Distribution(_runtime.Readable):
         atoms = jnp.sort(self._atoms())
         if atoms.size == 0:
             return jnp.zeros(())
-        law, g, fixed_atoms = lax.stop_gradient((self, g, atoms))
+        fixed_atoms = lax.stop_gradient(atoms)
         first = jnp.concatenate([jnp.ones(1, bool), fixed_atoms[1:] > fixed_atoms[:-1]])
-        jumps = g(law.sf(just_below(fixed_atoms))) - g(law.sf(fixed_atoms))
+        # The jump halfway along an atom's move makes the second derivative right too.
+        halfway = fixed_atoms + (atoms - fixed_atoms) / 2
+        jumps = g(self.sf(just_below(halfway))) - g(self.sf(halfway))
         return jnp.sum(first * jumps * (atoms - fixed_atoms))
 
     def _atoms(self) -> Array:
@@ -260,21 +268,24 @@ class Distribution(_runtime.Readable):
 
 
 def expect_by_score(
-    law: Distribution, g: Callable[[Array], Array], edges: Array
+    law: Distribution, g: Callable[[Array], Array], edges: Array, jumps: Array | None = None
 ) -> tuple[Array, Array]:
     """E g(X) over the normal scores between `edges`, and whether it converged.
 
     The edges shrink to where the quantile overflows, and the integrand must have died away by then.
+    `jumps` are the sorted scores at which the quantile jumps, which a derivative must follow.
     """
     points = lax.stop_gradient(law)._at_score(jnp.asarray(SCORES))
     shares = jnp.where(jnp.isinf(points) & ~jnp.isfinite(g(points)), 0.0, SCORES / SCORES[-1])
 
-    def integrand(z: Array, law: Distribution) -> Array:
-        return g(law._at_score(z)) * numerics.normal_density(z)
+    def integrand(z: Array, args: tuple[Distribution, Array | None]) -> Array:
+        law, jumps = args
+        z, stretch = (z, 1.0) if jumps is None else numerics.carried(z, jumps)
+        return g(law._at_score(z)) * numerics.normal_density(z) * stretch
 
-    return numerics.integrate(
-        integrand, law, edges * jnp.where(edges < 0, -shares.min(), shares.max())
-    )
+    moving = jumps is not None and jumps.size > 0 and _runtime.is_traced(jumps)
+    edges = edges * jnp.where(edges < 0, -shares.min(), shares.max())
+    return numerics.integrate(integrand, (law, jumps if moving else None), edges)
 
 
 def checked_laws(name: str, laws: Sequence[Distribution]) -> tuple[Distribution, ...]:
@@ -339,6 +350,30 @@ def _without_mean(law: Distribution, value: Array, a: Array, b: Array) -> Array:
         mean, converged = _mean_quantile(law, jnp.array([lower[place], upper[place]]))
         values[place] = require_defined(mean, converged, _unconverged("mean of these quantiles"))
     return jnp.asarray(values)
+
+
+@eqx.filter_jit
+def _traced_range_mean(law: Distribution, a: Array, b: Array) -> Array:
+    """`_without_mean` in pure JAX. A branch that is not taken adds no NaN to a derivative."""
+
+    def integrated(levels: Array) -> Array:
+        fixed = lax.stop_gradient(levels)
+        area = _runtime.spoil(*_mean_quantile(law, fixed)) * (fixed[1] - fixed[0])
+        # A level that moves adds a strip, whose height halfway across is right to second order.
+        halfway = jnp.where((fixed == 0) | (fixed == 1), 0.5, fixed + (levels - fixed) / 2)
+        strips = (levels - fixed) * law.quantile(halfway)
+        return (area + strips[1] - strips[0]) / (levels[1] - levels[0])
+
+    def one(row: tuple[Array, Array]) -> Array:
+        return lax.cond(row[0], integrated, lambda levels: _range_mean(law, *levels), row[1])
+
+    undefined = jnp.isnan(_range_mean(*lax.stop_gradient((law, a, b))))
+    levels = jnp.stack(jnp.broadcast_arrays(a, b), axis=-1).reshape(-1, 2)
+    return lax.cond(
+        numerics.any_in_batch(undefined),
+        lambda: lax.map(one, (undefined.ravel(), levels)).reshape(undefined.shape),
+        lambda: _range_mean(law, a, b),
+    )
 
 
 @eqx.filter_jit

@@ -18,7 +18,7 @@ from exchrisk_jax.distributions._base import (
     expect_by_score,
     measure,
 )
-from exchrisk_jax.distributions._distortions import Distortion
+from exchrisk_jax.distributions._distortions import FAR_TAIL, Distortion, held
 from exchrisk_jax.errors import InputError
 
 MAX_CELLS = 1024
@@ -39,6 +39,9 @@ class ComonotonicSum(Distribution):
 
     def __init__(self, components: Sequence[Distribution]) -> None:
         self.components = checked_laws("components", components)
+
+    def _may_lack_mean(self) -> bool:
+        return any(part._may_lack_mean() for part in self.components)
 
     def _each(self, fn: Callable[[Distribution], Array]) -> Array:
         return jnp.stack([fn(part) for part in self.components])
@@ -122,10 +125,14 @@ class ComonotonicSum(Distribution):
 
     def _edges(self) -> Array:
         """The default normal scores, and those at which a component leaves an atom."""
-        scores = [jnp.asarray(SCORES)]
+        return jnp.sort(jnp.append(SCORES, self._jump_scores()))
+
+    def _jump_scores(self) -> Array:
+        scores = []
         for part in self.components:
             cdf, sf = part.cdf(part._atoms()), part.sf(part._atoms())
-            size = numerics.ndtri(jnp.clip(jnp.minimum(cdf, sf), 1e-280, 0.5))
+            tail = jnp.maximum(jnp.where(cdf < sf, cdf, sf), 1e-280)
+            size = numerics.ndtri(held(tail, tail < FAR_TAIL))
             scores.append(jnp.where(cdf < sf, size, -size))
         return jnp.sort(jnp.concatenate(scores))
 
@@ -139,7 +146,7 @@ class ComonotonicSum(Distribution):
         return jnp.concatenate([part._steps() for part in self.components])
 
     def _expect(self, g: Callable[[Array], Array]) -> tuple[Array, Array]:
-        return expect_by_score(self, g, self._edges())
+        return expect_by_score(self, g, self._edges(), self._jump_scores())
 
     def _distorted(self, g: Distortion) -> tuple[Array, Array]:
         values, converged = zip(*(part._distorted(g) for part in self.components), strict=True)

@@ -7,11 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.errors import InputError
+
+FAR_TAIL = 1e-145  # Below this probability, the second derivative of a power or a score overflows.
 
 
 class Distortion(_runtime.Readable):
@@ -39,6 +41,11 @@ def _with_ends(g: Callable[[Array], Array], x: Array) -> Array:
     return jnp.where(at_end, jnp.round(x), g(jnp.where(at_end, 0.5, x)))
 
 
+def held(x: Array, where: Array) -> Array:
+    """x, with no derivative `where` it counts for nothing."""
+    return jnp.where(where, lax.stop_gradient(x), x)
+
+
 class ProportionalHazard(Distortion):
     """g(x) = x^a, concave for a <= 1.
 
@@ -52,7 +59,8 @@ class ProportionalHazard(Distortion):
         self.a = _runtime.checked("a", a, _runtime.POSITIVE, ndim=0)
 
     def _inner(self, x: Array) -> Array:
-        return x**self.a
+        size = lax.stop_gradient(x)  # Dividing by it keeps the derivatives from overflowing.
+        return size**self.a * (x / size) ** self.a
 
     def _inner_dual(self, x: Array) -> Array:
         return -jnp.expm1(self.a * numerics.log1p(-x))
@@ -94,10 +102,10 @@ class Wang(Distortion):
         self.level = _runtime.checked("level", level, "(0, 1)", ndim=0)
 
     def _inner(self, x: Array) -> Array:
-        return numerics.ndtr(numerics.ndtri(x) + numerics.ndtri(self.level))
+        return numerics.ndtr(numerics.ndtri(held(x, x < FAR_TAIL)) + numerics.ndtri(self.level))
 
     def _inner_dual(self, x: Array) -> Array:
-        return numerics.ndtr(numerics.ndtri(x) - numerics.ndtri(self.level))
+        return numerics.ndtr(numerics.ndtri(held(x, x < FAR_TAIL)) - numerics.ndtri(self.level))
 
 
 class _Function(Distortion):
@@ -107,7 +115,8 @@ class _Function(Distortion):
     scale: Array
 
     def _inner(self, x: Array) -> Array:
-        return self.scale * self.g(x)
+        negligible = (x < FAR_TAIL) & (self.g(x) < 1e-14)
+        return self.scale * self.g(held(x, negligible))
 
 
 def require_jax_function(g: Callable[[Array], Array]) -> None:

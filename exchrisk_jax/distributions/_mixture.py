@@ -39,6 +39,9 @@ class Mixture(Distribution):
     def _padded(self) -> Self:
         return _runtime.replaced(self, components=tuple(law._padded() for law in self.components))
 
+    def _may_lack_mean(self) -> bool:
+        return any(part._may_lack_mean() for part in self.components)
+
     def _each(self, fn: Callable[[Distribution], Array]) -> Array:
         require_single(self.weights, 1)
         return jnp.stack([fn(part) for part in self.components])
@@ -87,6 +90,10 @@ class Mixture(Distribution):
         last = jnp.max(ends[:, 1], where=self.weights > 0, initial=-jnp.inf)
         x = jnp.where(at_end, jnp.where(level == 0, first, last), x)
         return _runtime.spoil(x, ~jnp.isnan(frozen.cdf(0.0)))
+
+    def _at_score(self, z: Array) -> Array:
+        x = super()._at_score(z)
+        return self._on_atom(x, x)
 
     def _on_atom(self, x: Array, elsewhere: Array) -> Array:
         """A quantile that lies on an atom moves with that atom, and not with the level."""

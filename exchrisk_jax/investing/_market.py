@@ -70,7 +70,7 @@ class Market(_runtime.Readable):
         if mix.shape != self.drifts.shape:
             raise InputError(f"`weights` must have {self.drifts.size} entries, but has {mix.size}")
         xp, rate, drifts, covariance = self._arrays(mix)
-        return jax.device_put((rate + mix @ (drifts - rate), root(mix @ covariance @ mix, xp)))
+        return _runtime.as_jax((rate + mix @ (drifts - rate), root(mix @ covariance @ mix, xp)))
 
     def tangency(self) -> Array:
         """The risky portfolio of which every efficient mix is a multiple."""

@@ -1,9 +1,8 @@
 """Plans of saving and of provision: what is paid in or out, and when."""
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -32,12 +31,14 @@ class Plan(_runtime.Readable):
     spans: Array
     _one_sign: bool = eqx.field(static=True)
 
-    def _set(self, amounts: ArrayLike, spans: np.ndarray) -> None:
+    def _set(self, amounts: ArrayLike, spans: Any) -> None:
         checked = _runtime.checked_for_kernel("amounts", amounts, AMOUNTS, ndim=1)
         if spans.size != checked.size or spans.size > MAX_TERMS:
             raise InputError(f"`times` and `amounts` must have one length, up to {MAX_TERMS:,}")
-        order = np.argsort(spans, kind="stable")
-        self.amounts, self.spans = jax.device_put((checked[order], spans[order]))
+        xp = _runtime.numpy_for(spans)
+        order = xp.argsort(spans, stable=True)
+        checked = _runtime.numpy_for(checked, spans).asarray(checked)
+        self.amounts, self.spans = _runtime.as_jax((checked[order], spans[order]))
         self._one_sign = all_one_sign(amounts)
 
     def _padded(self) -> Self:
@@ -56,6 +57,11 @@ class Plan(_runtime.Readable):
         return LognormalSum._of(self.amounts, within_range(logs), one_sign=self._one_sign)
 
 
+def _years(amounts: ArrayLike) -> np.ndarray:
+    """0, 1, ..., with an entry for each amount."""
+    return np.arange(float(_runtime.checked_for_kernel("amounts", amounts, AMOUNTS, ndim=1).size))
+
+
 class Saving(Plan):
     """`amounts` paid in at `times`, by default 0, 1, ..., and the wealth that they reach.
 
@@ -66,19 +72,22 @@ class Saving(Plan):
     _sign: ClassVar[int] = 1
 
     def __init__(
-        self, amounts: ArrayLike, *, times: ArrayLike | None = None, horizon: float | None = None
+        self,
+        amounts: ArrayLike,
+        *,
+        times: ArrayLike | None = None,
+        horizon: ArrayLike | None = None,
     ) -> None:
-        when = np.arange(float(np.size(amounts))) if times is None else checked_times(times)
+        when = _years(amounts) if times is None else checked_times(times)
+        last = when.max(initial=0)
         end = (
-            when.max(initial=0) + 1
-            if horizon is None
-            else float(_runtime.checked("horizon", horizon, ndim=0))
+            last + 1 if horizon is None else _runtime.checked_for_kernel("horizon", horizon, ndim=0)
         )
-        if end < when.max(initial=0):
-            raise InputError(
-                f"the `horizon`, {end:g}, is before the last amount, at {when.max():g}"
-            )
-        self._set(amounts, end - when)
+
+        def too_soon() -> InputError:
+            return InputError(f"the `horizon`, {end:g}, is before the last amount, at {last:g}")
+
+        self._set(amounts, _runtime.require(~(end < last), end - when, too_soon))
 
 
 class Provision(Plan):
@@ -87,6 +96,4 @@ class Provision(Plan):
     _sign: ClassVar[int] = -1
 
     def __init__(self, amounts: ArrayLike, *, times: ArrayLike | None = None) -> None:
-        self._set(
-            amounts, np.arange(1.0, np.size(amounts) + 1) if times is None else checked_times(times)
-        )
+        self._set(amounts, _years(amounts) + 1 if times is None else checked_times(times))

@@ -113,7 +113,7 @@ def _optimum(tangency: Array, share: Array, value: Array, bounded: Array) -> Opt
     error = InputError(
         "there is no optimum, as the objective keeps improving with more risk: limit the share"
     )
-    return jax.device_put(_runtime.require(bounded, optimum, lambda: error))
+    return _runtime.as_jax(_runtime.require(bounded, optimum, lambda: error))
 
 
 def least_saving(

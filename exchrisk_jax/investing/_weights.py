@@ -19,6 +19,7 @@ from exchrisk_jax.investing._share import Optimum, Problem
 
 _STARTS = np.array([0, 0.01, 0.1, 0.3, 0.7, 1.3])
 _MAX_STEPS = 20_000
+_RISKLESS = 1e-8  # The search cannot tell a smaller volatility from 0.
 
 
 def best_weights(
@@ -34,8 +35,8 @@ def best_weights(
     """The best weights from `least` to `most`. Without `borrowing` they sum to 1 or less.
 
     A `least` of 0 forbids short sales. The search is projected gradient descent with
-    Barzilai-Borwein step sizes, from several multiples of the growth-optimal mix. The value is
-    differentiable in the market, with the weights held fixed.
+    Barzilai-Borwein step sizes, from several multiples of the growth-optimal mix. The value and the
+    weights are differentiable, through the conditions that hold at the optimum.
 
     >>> from exchrisk_jax import investing
     >>> market = investing.Market(0.03, [0.06, 0.1], [0.1, 0.2], 0.5)
@@ -129,10 +130,33 @@ def _best_weights(
     kelly = jnp.linalg.solve(frozen_market.covariance, frozen_market.drifts - frozen_market.rate)
     weights, values, converged = lax.map(descend, _STARTS[:, None] * kelly[None, :])
     best = jnp.argmax(values <= values.min() + 1e-14 * jnp.abs(values.min()))
-    w = weights[best]
+
+    def conditions(w: Array, args: Any) -> Array:
+        return _optimality(w, args[0], eqx.combine(args[1], rest), args[2])
+
+    w = numerics.as_vector_root(conditions, (market, arrays, limits), weights[best])
     inside = frozen_market.moments(w)[1] < 0.99 * frozen_problem.max_vol()
     optimum = Optimum(w.sum(), problem.sign * problem.gain(*market.moments(w)), w)
     return optimum, converged[best] & inside & jnp.isfinite(values[best])
+
+
+def _optimality(w: Array, market: Market, problem: Problem, limits: tuple[Array, ...]) -> Array:
+    """The Karush-Kuhn-Tucker conditions, for the limits that bind at w. Each is 0 at the optimum.
+
+    A weight on a limit stays there. The others have no marginal gain, or all the same one if
+    their sum is on its limit.
+    """
+    low, high, total = limits
+    # The volatility has a kink at 0, which holds a riskless optimum in place.
+    riskless = market.moments(w)[1] < _RISKLESS
+    free = (w > low) & (w < high) & ~riskless
+    held = jnp.where(w <= low, low, jnp.where(w >= high, high, 0.0))
+    gain, margins = jax.value_and_grad(lambda w: problem.gain(*market.moments(w)))(w)
+    margins /= lax.stop_gradient(jnp.where(gain == 0, 1.0, gain))
+    shared = jnp.sum(margins, where=free) / jnp.maximum(free.sum(), 1)
+    full = w.sum() > total - 1e-9
+    spare = jnp.where(full, total, 0.0) - w.sum()
+    return jnp.where(free, margins - jnp.where(full, shared + spare, 0.0), w - held)
 
 
 _jitted = eqx.filter_jit(_best_weights.fn)

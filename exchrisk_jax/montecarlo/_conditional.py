@@ -35,6 +35,7 @@ from exchrisk_jax.montecarlo._conditional_sums import (
 )
 from exchrisk_jax.montecarlo._model import Conditioned, Model
 from exchrisk_jax.montecarlo._run import Estimate, Request, Run, Stream, thin_premiums, thin_tails
+from exchrisk_jax.montecarlo._tally import error_from
 
 MIN_IN_TAIL = 5
 _ATTEMPTS = 3
@@ -179,8 +180,7 @@ def _estimates(means: Sums, at: Anchors, levels: Any, xp: Any) -> tuple[list[Est
 
     def error(replicates: Any) -> Any:
         gaps = replicates - mean(replicates)[..., None]
-        stderr = xp.sqrt(mean(gaps * gaps) / (REPLICATES - 1))
-        return stderr if xp is np else lax.stop_gradient(stderr)
+        return error_from(mean(gaps * gaps) / (REPLICATES - 1), xp)
 
     first, second = mean(means.moments)
     variance = second - first**2
@@ -197,7 +197,7 @@ def _estimates(means: Sums, at: Anchors, levels: Any, xp: Any) -> tuple[list[Est
     curvature = newton * density_derivative / density
     step = newton * (1 - curvature / 2)
     tvar = anchors + (premium - residual * newton * (1 / 2 - curvature / 6)) / (1 - levels)
-    step_error = error(residuals - step[:, None] * densities) / (density * (1 + curvature))
+    step_error = error(residuals - step[:, None] * densities) / density / (1 + curvature)
     smooth = (error(densities) < 0.25 * density) & (density < xp.inf)
     # The next term is of order newton curvature^2, and must vanish beside the error.
     small = (xp.abs(curvature) < 0.2) & (

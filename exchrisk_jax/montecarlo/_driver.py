@@ -15,7 +15,7 @@ from exchrisk_jax import _runtime
 from exchrisk_jax._options import MAX_PATHS, SIMULATION_METHODS
 from exchrisk_jax._runtime import Steps
 from exchrisk_jax.distributions import Distribution
-from exchrisk_jax.errors import InputError, SimulationWarning
+from exchrisk_jax.errors import InputError, SimulationWarning, UnsupportedTransformation
 from exchrisk_jax.montecarlo import _conditional, _plain
 from exchrisk_jax.montecarlo._model import Model, as_model
 from exchrisk_jax.montecarlo._run import MIN_IN_TAIL, Request, Run, Stream, thin_tails
@@ -131,7 +131,7 @@ def _is_numbers(leaf: Any) -> bool:
 
 def _traced(model: Model, asked: Request) -> Run:
     if asked.precision is not None:
-        raise InputError(_TRACED_PRECISION)
+        raise UnsupportedTransformation(_TRACED_PRECISION)
     conditioned = model._conditioned() if asked.method == "auto" else None
     if conditioned is not None:
         run, min_in_tail = _conditional.traced(conditioned, asked), _conditional.MIN_IN_TAIL
@@ -169,7 +169,7 @@ def _request(
     if method not in SIMULATION_METHODS:
         raise InputError(f"`method` must be auto or plain, but is {method!r:.60}")
     if _runtime.is_traced(precision):
-        raise InputError(_TRACED_PRECISION)
+        raise UnsupportedTransformation(_TRACED_PRECISION)
     if precision is not None:
         precision = float(_runtime.checked_on_host("precision", precision, "(0, 1)", ndim=0))
     paths = default_paths(precision) if paths is None else paths

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from exchrisk_jax import _runtime, numerics
 from exchrisk_jax._runtime import Steps, padded, size_class
-from exchrisk_jax.errors import AccuracyError, InputError
+from exchrisk_jax.errors import AccuracyError, InputError, UnsupportedTransformation
 from exchrisk_jax.montecarlo._blocks import (
     MAX_WIDE_DISPATCH,
     WIDE_POINTS,
@@ -39,6 +39,11 @@ from exchrisk_jax.montecarlo._tally import (
 )
 
 MAX_TRACED_PATHS = 1 << 25
+_NO_CURVATURE = (
+    "the tail figures of a plain simulation have no second derivative, as it comes from the paths "
+    "that cross a threshold: use an exact law or a conditional simulation, or ask for no `levels` "
+    "and no `retentions`"
+)
 _SMALL_BLOCK, _MAX_BLOCK = 1024, 8192
 # On a CPU: the blocks that are sorted together, and the batches that a core has in hand.
 _BLOCKS_IN_BATCH, _BATCHES_ON_CORE = 16, 4
@@ -231,11 +236,14 @@ def _on_device(model: Model, asked: Request, size: int) -> Run:
 def traced(model: Model, asked: Request) -> Run:
     """The same paths and estimates as `steps`, in pure JAX, which must hold them all."""
     if asked.paths > MAX_TRACED_PATHS:
-        raise InputError(
+        raise UnsupportedTransformation(
             f"under jit, vmap or grad, plain `paths` may be {MAX_TRACED_PATHS:,} at most"
         )
     draws = _all_draws(model, asked.stream, asked.paths)
-    return Run._of(_sample_estimates(draws, asked.levels, asked.retentions), asked.paths, "plain")
+    inputs = draws, asked.levels, asked.retentions
+    if asked.levels.size or asked.retentions.size:
+        inputs = numerics.first_order_only(inputs, _NO_CURVATURE)
+    return Run._of(_sample_estimates(*inputs), asked.paths, "plain")
 
 
 @eqx.filter_jit
@@ -275,5 +283,4 @@ def _sample_estimates(draws: Draws, levels: Array, retentions: Array) -> tuple[E
         tvar(order_statistic, premium(lax.map(excess, order_statistic).T, paths, jnp), levels),
         premium(lax.map(excess, retentions).T, paths, jnp),
     )
-    detached = tuple(Estimate(value, lax.stop_gradient(stderr)) for value, stderr in estimates)
-    return _runtime.spoil(detached, jnp.isfinite(losses).all())
+    return _runtime.spoil(estimates, jnp.isfinite(losses).all())

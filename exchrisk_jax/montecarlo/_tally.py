@@ -203,6 +203,11 @@ class Tally:
         return totals.run(self.paths, self.levels, self.retentions, self.option)
 
 
+def error_from(variance: Any, xp: Any) -> Any:
+    """The standard error. Where the `variance` is not above 0, it and its derivative are 0."""
+    return xp.where(variance <= 0, 0.0, xp.sqrt(xp.where(variance <= 0, 1.0, variance)))
+
+
 def moments(centre: Any, unit: Any, powers: Any, paths: int, xp: Any) -> tuple[Estimate, Estimate]:
     """The mean and sd, from the mean powers of (loss - centre) / unit."""
     m, second, third, fourth = powers
@@ -210,15 +215,13 @@ def moments(centre: Any, unit: Any, powers: Any, paths: int, xp: Any) -> tuple[E
     central = fourth - 4 * m * third + 6 * m * m * second - 3 * m**4
     safe = xp.where(variance > 0, variance, 1.0)
     sd = xp.where(variance > 0, xp.sqrt(safe * paths / (paths - 1)), 0.0)
-    error = xp.sqrt(
-        xp.maximum(central - variance**2 * (paths - 3) / (paths - 1), 0) / (4 * safe * paths)
-    )
+    error = error_from((central - variance**2 * (paths - 3) / (paths - 1)) / (4 * safe * paths), xp)
     return Estimate(centre + unit * m, unit * sd / paths**0.5), Estimate(unit * sd, unit * error)
 
 
 def premium(means: Any, paths: int, xp: Any) -> Estimate:
     first, second = means
-    return Estimate(first, xp.sqrt(xp.maximum(second - first * first, 0.0) / (paths - 1)))
+    return Estimate(first, error_from((second - first * first) / (paths - 1), xp))
 
 
 def tvar(var: Any, excess: Estimate, levels: Any) -> Estimate:

@@ -19,8 +19,8 @@ from exchrisk_jax.numerics._half_line import log_integral
 from exchrisk_jax.numerics._incomplete_beta import MAX_SHAPE, beta_cdf
 from exchrisk_jax.numerics._linear_programs import Mixture, Program
 from exchrisk_jax.numerics._moment_problem import GridMoments, law_of_stop_loss
-from exchrisk_jax.numerics._quadrature import gauss_legendre, integrate
-from exchrisk_jax.numerics._roots import as_root, find_root, find_root_pair
+from exchrisk_jax.numerics._quadrature import carried, gauss_legendre, integrate
+from exchrisk_jax.numerics._roots import as_root, as_vector_root, find_root, find_root_pair
 from exchrisk_jax.numerics._samplers import (
     quick_ndtri,
     sample_binomial,
@@ -55,7 +55,8 @@ from exchrisk_jax.numerics._special import (
     vector_log,
     vector_log1p,
 )
-from exchrisk_jax.numerics._transforms._fallback import with_fallback
+from exchrisk_jax.numerics._transforms._fallback import any_in_batch, with_fallback
+from exchrisk_jax.numerics._transforms._first_order import first_order_only
 from exchrisk_jax.numerics._transforms._forward_mode import by_forward_mode
 from exchrisk_jax.numerics._transforms._jets import Jet, derivatives_along
 from exchrisk_jax.numerics._transforms._loops import fixed_trips, masked_loop, repeat
@@ -70,12 +71,15 @@ __all__ = [
     "Peak",
     "Program",
     "Rule",
+    "any_in_batch",
     "as_root",
+    "as_vector_root",
     "beta_cdf",
     "binomial_pmf",
     "binomial_tail",
     "bisect",
     "by_forward_mode",
+    "carried",
     "chebyshev_weights",
     "condensed",
     "derivatives_along",
@@ -83,6 +87,7 @@ __all__ = [
     "find_root",
     "find_root_pair",
     "first_float",
+    "first_order_only",
     "fixed_trips",
     "gauss_legendre",
     "golden_section",

@@ -14,7 +14,9 @@ MAX_SHAPE = 1000
 def beta_cdf(a: Array, b: Array, x: Array) -> Array:
     """I_x(a, b) for 0 < x < 1, by the continued fraction of DLMF 8.17.22."""
     mirrored = x > (a + 1) / (a + b + 2)
-    log_front = a * jnp.log(x) + b * log1p(-x) + lax.lgamma(a + b) - lax.lgamma(a) - lax.lgamma(b)
+    size = lax.stop_gradient(x)  # The second derivative of log(x) itself overflows for a tiny x.
+    log_x = jnp.log(size) + jnp.log(x / size)
+    log_front = a * log_x + b * log1p(-x) + lax.lgamma(a + b) - lax.lgamma(a) - lax.lgamma(b)
     a, b, x = jnp.where(mirrored, b, a), jnp.where(mirrored, a, b), jnp.where(mirrored, 1 - x, x)
 
     @jax.checkpoint

@@ -72,3 +72,16 @@ def integrate(fn: Callable[[Array, Any], Array], args: Any, edges: Array) -> tup
     outermost = (lower < edges[1]) | (lower >= edges[-2])
     died_away = jnp.sum(jnp.abs(parts) * outermost) <= 1e-12 * jnp.sum(jnp.abs(parts))
     return parts.sum(), panels.finished & died_away
+
+
+def carried(z: Array, knots: Array) -> tuple[Array, Array]:
+    """z and 1, with the derivatives of a piecewise linear change of variable and of its slope.
+
+    It carries each z along with the `knots` on either side, so that none crosses a knot.
+    """
+    fixed = lax.stop_gradient(knots)
+    after = jnp.searchsorted(fixed, z)
+    left, right = jnp.maximum(after - 1, 0), jnp.minimum(after, knots.size - 1)
+    moves, width = knots - fixed, fixed[right] - fixed[left]
+    slope = (moves[right] - moves[left]) / jnp.where(width > 0, width, jnp.inf)
+    return z + moves[left] + slope * (z - fixed[left]), 1 + slope

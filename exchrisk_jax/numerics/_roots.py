@@ -33,6 +33,22 @@ def _root_jvp(fn: Residual, primals: Any, tangents: Any) -> tuple[Array, Array]:
     return x, -residual_tangent / jnp.where(derivative == 0, jnp.inf, derivative)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def as_vector_root(fn: Residual, args: Any, x: Array) -> Array:
+    """As `as_root`, for a vector x that solves as many equations together."""
+    return x
+
+
+@as_vector_root.defjvp
+def _vector_root_jvp(fn: Residual, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    args, x = primals[0], as_vector_root(fn, *primals)
+    jacobian = jax.jacfwd(fn)(x, args)
+    _, residual_tangent = jax.jvp(lambda args: fn(x, args), (args,), (tangents[0],))
+    flat = jnp.linalg.slogdet(lax.stop_gradient(jacobian))[0] == 0
+    inverse = jnp.linalg.inv(jnp.where(flat, jnp.eye(x.size), jacobian))
+    return x, -jnp.where(flat, 0.0, inverse) @ residual_tangent
+
+
 def find_root(
     fn: Residual, args: Any, start: Array, lower: Array, upper: Array, trips: int = 24
 ) -> Array:

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from exchrisk_jax.numerics._binomial import binomial_pmf
 from exchrisk_jax.numerics._special import horner, vector_exp, vector_log1p
+from exchrisk_jax.numerics._transforms._first_order import no_derivative
 from exchrisk_jax.numerics._transforms._loops import repeat
 
 _ANGLE_BITS = 24
@@ -115,7 +116,12 @@ def _as_gamma(a: Array, variates: Array) -> Array:
     return variates
 
 
-_as_gamma.defjvps(lambda tangent, value, a, _: tangent * lax.random_gamma_grad(a, value), None)
+def _gamma_tangent(tangent: Array, value: Array, a: Array, _: Array) -> Array:
+    message = "gamma draws have no second derivative in their shape: use the exact distribution"
+    return tangent * lax.random_gamma_grad(no_derivative(a, message), value)
+
+
+_as_gamma.defjvps(_gamma_tangent, None)
 
 
 @jax.jit

@@ -154,44 +154,56 @@ def _unimodal(a: Array, b: Array) -> Array:
     return jnp.maximum(right, left)
 
 
-def _nonnegative_unimodal(
-    a: Array, b: Array, mu: Array, s: Array | None = None
-) -> tuple[Array, Array]:
-    """The extremes over an atom with a uniform of mass t on its right, or on its left."""
+def _along(fraction: Array, facts: tuple[Any, ...]) -> Array:
+    """How far RVaR is from the mean, for an atom with a uniform of mass t on its right or left.
+
+    t lies a `fraction` of the way between two kinks. The axes are the two bounds, the two sides,
+    and the intervals between kinks.
+    """
+    a, b, mu, s, edges = facts
+    t = edges[None, None, :-1] + fraction * jnp.diff(edges)[None, None, :]
 
     def ramp(a: Array, b: Array, start: Array) -> Array:
         """The mean of (u - start)+ over (a, b)."""
         part = jnp.maximum(b - start, 0) ** 2 / (2 * jnp.where(b > a, b - a, 1.0))
         return jnp.where(start <= a, (a + b) / 2 - start, part)
 
-    def value(t: Array) -> Array:
-        """Axes: the two bounds, the two families, and the intervals of t between kinks."""
-        right = jnp.array([True, False])[None, :, None]
-        quantile_slope = 2 * mu / (t * jnp.where(right, t, 2 - t))
-        if s is not None:
-            quantile_slope = jnp.minimum(quantile_slope, s * lax.rsqrt(t**3 * (4 - 3 * t) / 12))
-        shape = jnp.where(
-            right, ramp(a, b, 1 - t) - t * t / 2, t * t / 2 - ramp(1 - b, 1 - a, 1 - t)
-        )
-        return jnp.array([-1.0, 1.0])[:, None, None] * quantile_slope * shape
+    right = jnp.array([True, False])[None, :, None]
+    quantile_slope = 2 * mu / (t * jnp.where(right, t, 2 - t))
+    if s is not None:
+        quantile_slope = jnp.minimum(quantile_slope, s * lax.rsqrt(t**3 * (4 - 3 * t) / 12))
+    shape = jnp.where(right, ramp(a, b, 1 - t) - t * t / 2, t * t / 2 - ramp(1 - b, 1 - a, 1 - t))
+    return jnp.array([-1.0, 1.0])[:, None, None] * quantile_slope * shape
 
+
+def _slope_at_peak(fraction: Array, facts: tuple[Any, ...]) -> Array:
+    """A peak between two kinks moves so that this stays 0, which a second derivative needs."""
+    value, slope = jax.jvp(lambda x: _along(x, facts), (fraction,), (jnp.ones_like(fraction),))
+    at_kinks = jnp.maximum(*(_along(jnp.full_like(fraction, end), facts) for end in (0, 1)))
+    return jnp.where(value - at_kinks > 1e-14 * jnp.abs(value), slope, 0.0)
+
+
+def _nonnegative_unimodal(
+    a: Array, b: Array, mu: Array, s: Array | None = None
+) -> tuple[Array, Array]:
+    """The extremes of `_along`."""
     # Between these values of t, one smooth formula holds.
     kinks: list[Any] = [0.0, a, b, 1 - a, 1 - b, 1.0]
     if s is not None:
-        share = mu * mu / (mu * mu + s * s + 1e-300)
+        size = lax.stop_gradient(mu + s) + 1e-300  # Their own squares may underflow.
+        share = (mu / size) ** 2 / ((mu / size) ** 2 + (s / size) ** 2 + 1e-300)
         root = jnp.sqrt(jnp.maximum(share * (4 * share - 3), 1e-300))
         kinks += [4 * share / 3, *(2 - 4 * share / 3 + sign * 2 * root / 3 for sign in (-1, 1))]
     edges = jnp.clip(jnp.sort(jnp.stack(kinks)), 1e-30, 1)
 
-    def along(fraction: Array) -> Array:
-        return value(edges[None, None, :-1] + fraction * jnp.diff(edges)[None, None, :])
-
+    facts = a, b, mu, s, edges
     zeros = jnp.zeros((2, 2, edges.size - 1))
     inside = numerics.golden_section(
-        lambda fraction: lax.stop_gradient(along(fraction)),
+        lambda fraction: lax.stop_gradient(_along(fraction, facts)),
         (zeros, zeros, zeros + 1),
         (zeros - jnp.inf,) * 3,
         lambda peak: peak.steps < _GOLDEN_STEPS,
     ).points[0]
-    best = jnp.max(jax.vmap(along)(jnp.stack([zeros, inside, zeros + 1])), axis=(0, 2, 3))
+    tried = jnp.stack([zeros, numerics.as_root(_slope_at_peak, facts, inside), zeros + 1])
+    best = jnp.max(jax.vmap(_along, (0, None))(tried, facts), axis=(0, 2, 3))
     return mu - jnp.maximum(best[0], 0), mu + jnp.maximum(best[1], 0)

@@ -84,10 +84,10 @@ def extreme_laws(
         _runtime.checked("rho", rho, ndim=0),
         "A mixture",
     )
-    if grid is None and np.size(higher_moments) == 0:
+    if grid is None and not _runtime.is_traced(higher_moments) and np.size(higher_moments) == 0:
         return (lower_envelope(p, r), UpperEnvelope.calibrate(p, r)), None
-    if _runtime.is_traced(pd, rho, higher_moments):
-        raise InputError(f"with a `grid` or `{name}` the envelope cannot be traced")
+    advice = f"with a `grid` or `{name}` the envelope is solved on the host, so leave them out"
+    _runtime.refuse_traced(advice, pd=pd, rho=rho, **{name: higher_moments})
     with jax.ensure_compile_time_eval():
         higher = _runtime.checked(name, higher_moments, "[0, 1]").ravel().tolist()
     size = _runtime.checked_count(

@@ -17,6 +17,10 @@ from exchrisk_jax.errors import AccuracyError, InputError
 
 MEASURES = ("TVaR", "VaR")
 
+_on_host = _runtime.host_only(
+    "sharp bounds are linear programs on the host. Take finite differences, or use `envelope`"
+)
+
 
 class SharpBound(NamedTuple):
     """A bound, and the law that attains it, which puts `weights` on `points`.
@@ -82,8 +86,6 @@ def _checked(
 ) -> tuple[float, float, int, float]:
     if measure not in MEASURES:
         raise InputError(f"`measure` must be TVaR or VaR, but is {measure!r:.60}")
-    if _runtime.is_traced(pd, rho, level):
-        raise InputError("sharp bounds are linear programs on the host, so they cannot be traced")
     return (
         float(_runtime.checked("pd", pd, "(0, 1)", ndim=0)),
         float(_runtime.checked("rho", rho, domain, ndim=0)),
@@ -92,6 +94,7 @@ def _checked(
     )
 
 
+@_on_host
 def sharp_bounds(
     pd: float,
     rho: float,
@@ -142,6 +145,7 @@ def sharp_bounds(
     )
 
 
+@_on_host
 def exchangeable_bounds(
     pd: float, rho: float, n: int, level: float, *, measure: str = "TVaR"
 ) -> SharpBounds:

@@ -8,11 +8,13 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
+from exchrisk_jax import _runtime
 from exchrisk_jax.errors import InputError
 
 MAX_EXACT = 1000
 
 
+@_runtime.host_only("the sum is done in exact fractions. Use `defaults` with a mixing law")
 def exact_pmf(z: Iterable[Any]) -> list[Fraction]:
     """P(N = k) for k = 0..n, from z_0..z_n, where z_k = P(k given obligors all default).
 

@@ -112,6 +112,7 @@ def _in_logits(expansion: Expansion) -> tuple[np.ndarray, np.ndarray, np.ndarray
         return inverse, gradient, inverse.T @ hessian @ inverse
 
 
+@_runtime.host_only("the search runs on the host. Differentiate `log_likelihood` instead")
 def fit(family: type[MixingLaw], obligors: ArrayLike, defaults: ArrayLike, **fixed: Any) -> Fit:
     """Maximise the likelihood. Standard errors come from its exact Hessian.
 

@@ -54,6 +54,9 @@ class _Spherical(Distribution):
     @abc.abstractmethod
     def _value(self, z: Array) -> Array: ...
 
+    def _may_lack_mean(self) -> bool:
+        return True
+
     def _log_density(self, z: Array) -> Array:
         return self._log_constant + self.generator._marginal(z * z / 2 + 1e-300, 1, self.dimension)
 

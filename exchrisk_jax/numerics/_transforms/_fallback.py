@@ -103,3 +103,12 @@ def _in_chunks(fn: Any, rows: Array, chunk: int) -> Any:
 
     empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), fn.eval_shape(rows[0]))
     return lax.fori_loop(0, chunks, fill, empty)
+
+
+@jax.custom_batching.custom_vmap
+def any_in_batch(flags: Array) -> Array:
+    """One answer for a whole `vmap`, so that a `cond` on it runs only one branch."""
+    return flags.any()
+
+
+any_in_batch.def_vmap(lambda size, batched, flags: (any_in_batch(flags), False))
