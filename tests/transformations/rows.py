@@ -239,7 +239,7 @@ def _capital():
     yield (
         "`fairness`",
         lambda losses=6.0: scenarios(losses),
-        lambda lines: capital.fairness(lines, 0.6)["tail"].overcharge,
+        lambda lines: 1 + capital.fairness(lines, 0.6)["tail"].overcharge,
         NOTHING,
     )
 

@@ -79,7 +79,7 @@ class Portfolio:
         self._inputs = Inputs.of(book, factor)
         book, factor = self._inputs.on_host(book, factor)
         if unit is not None:
-            unit = float(_runtime.checked("unit", unit, "[1e-50, 1e50]", ndim=0))
+            unit = float(_runtime.checked_on_host("unit", unit, "[1e-50, 1e50]", ndim=0))
         self._chosen = unit is None and not book.exponential
         self._tiers, self.rounding_error = (
             _discretisation.on_given_unit(book, factor, unit)
@@ -131,7 +131,7 @@ class Portfolio:
             factor=self._inputs.parameters,
             level=level,
         )
-        level = float(_runtime.checked("level", level, "(0, 1)", ndim=0))
+        level = float(_runtime.checked_on_host("level", level, "(0, 1)", ndim=0))
         if not self.book.fixed:
             raise InputError("`contributions` need fixed losses")
         shares = tail_shares(self._tiers, 1 - level, self._chosen)
