@@ -184,6 +184,14 @@ def _credit():
         lambda law: credit.log_likelihood(law, *HISTORY),
     )
     yield (
+        "`profile_interval`",
+        lambda confidence=0.9: credit.profile_interval(
+            credit.Independent, *HISTORY, lambda law: law.pd, confidence=confidence
+        ),
+        as_is,
+        NOTHING,
+    )
+    yield (
         "`fit`, `estimate_moments`",
         lambda defaults=2.0: (
             credit.fit(credit.Independent, [100, 90], [defaults, 4]).loglik,

@@ -22,9 +22,9 @@ PAGE = ROOT / "docs" / "gradients.md"
 WITHOUT_MODELS = {"cli", "files", "numerics", "report", "studies", "sweeps"}
 # Abstract bases, records of results and declarations, which the rows reach through other names.
 NOT_MODELS = {
-    "distributions": "Bounds Distortion Distribution Generator OrderCheck",
+    "distributions": "Bounds Distortion Distribution FactorSums Generator OrderCheck",
     "credit": "Calibration Envelope Factor Fit MixingLaw MomentEstimates PoissonErrors "
-    "PositiveFactor SharpBound SharpBounds parameter",
+    "PositiveFactor ProfileInterval SharpBound SharpBounds parameter",
     "cashflows": "Mortality PresentValue Returns",
     "investing": "Objective Optimum Plan",
     "robust": "Bound Bounds Objective Range Transform",
@@ -104,17 +104,19 @@ def test_a_second_derivative_is_refused_through_a_jit():
 
 @pytest.mark.slow
 def test_a_range_has_a_gradient_where_the_law_has_no_mean():
-    """For Cauchy's law the quantile is tan(pi (p - 1/2)), whose integral is a logarithm."""
+    law = distributions.InverseGamma(0.8, 2.0)
+    value, slope = jax.jvp(lambda upper: law.rvar(0.31, upper), (0.83,), (1.0,))
+    close(value, law.rvar(0.31, 0.83), 1e-10)
+    close(slope, (law.quantile(0.83) - value) / (0.83 - 0.31), 1e-10)
 
+
+@pytest.mark.slow
+def test_a_traced_range_of_a_law_that_has_a_mean():
     def figure(x):
-        return distributions.Elliptical(distributions.StudentGenerator(1), 0, x[0]).rvar(0.5, x[1])
+        return distributions.InverseGamma(3.0, x[0]).rvar(0.31, x[1])
 
-    def exact(x):
-        return -x[0] * jax.numpy.log(jax.numpy.sin(np.pi * x[1])) / np.pi / (x[1] - 0.5)
-
-    batch = np.array([[2.0, 0.83]])
-    found, right = (jax.jit(jax.vmap(jax.value_and_grad(fn)))(batch) for fn in (figure, exact))
-    close(np.append(*found), np.append(*right), 1e-8)
+    x = np.array([2.0, 0.83])
+    close(jax.jit(jax.vmap(jax.grad(figure)))(x[None])[0], finite_differences(figure, x), 1e-7)
 
 
 @pytest.mark.slow

@@ -22,6 +22,7 @@ from exchrisk_jax.credit._mixing._law import MixingLaw
 from exchrisk_jax.errors import AccuracyError, InputError
 
 
+@_runtime.host_only("the search runs on the host, so call it directly")
 def profile_interval(
     family: type[MixingLaw],
     obligors: ArrayLike,

@@ -9,11 +9,11 @@ from exchrisk_jax import _runtime, numerics
 from exchrisk_jax.credit._count._log_density_table import Table, arrange, tabulate
 from exchrisk_jax.credit._mixing._density import Density
 from exchrisk_jax.credit._mixing._law import MixingLaw
-from exchrisk_jax.errors import InputError
 
 _arranged = _runtime.small_kernel(arrange, most=np.inf)
 
 
+@_runtime.host_only("its quadrature is built on the host, so make this call outside jit and vmap")
 def theta_quadrature(
     law: MixingLaw, cuts: np.ndarray, n: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -21,8 +21,6 @@ def theta_quadrature(
 
     Atoms that n obligors cannot tell apart may have been merged into a density.
     """
-    if _runtime.is_traced(law):
-        raise InputError("this is computed on the host, so its `law` cannot be traced")
     density, atoms, weight = law._parts(n)
     parts = [] if atoms is None else [tuple(np.asarray(x)[: atoms.used] for x in atoms[:3])]
     if density is not None:
