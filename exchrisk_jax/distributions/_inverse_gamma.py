@@ -22,7 +22,8 @@ def _gamma_side(a: Array, y: Array, below: bool) -> Array:
 
 @functools.partial(_gamma_side.defjvp, symbolic_zeros=True)
 def _gamma_side_jvp(below: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    moves = zip((_cdf_by_shape, _gamma_density), tangents, strict=True)
+    slopes: tuple[Any, Any] = _cdf_by_shape, _gamma_density
+    moves = zip(slopes, tangents, strict=True)
     change = sum(slope(*primals) * by for slope, by in moves if not isinstance(by, SymbolicZero))
     return _gamma_side(*primals, below), (1 if below else -1) * jnp.asarray(change)
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from exchrisk_jax import _runtime
+from exchrisk_jax import _runtime, numerics
 from exchrisk_jax._runtime import Steps, padded, size_class
 from exchrisk_jax.montecarlo import _sobol as sobol
 from exchrisk_jax.montecarlo._blocks import MAX_WIDE_DISPATCH, WIDE_POINTS, spans
@@ -220,6 +220,11 @@ def traced(model: Conditioned, asked: Request) -> Run:
     """The same paths and estimates as `steps`, in pure JAX. NaN where that would give None."""
     points = -(-asked.paths // REPLICATES)
     estimates = _traced(model, asked.stream, asked.levels, asked.retentions, points)
+    message = (
+        "a conditional simulation has no second derivative: use an exact law or a bound, or take "
+        "finite differences of the gradient"
+    )
+    estimates = numerics.first_order_only(estimates, message)
     return Run._of(estimates, points * REPLICATES, "conditional")
 
 

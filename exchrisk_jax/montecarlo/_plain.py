@@ -41,7 +41,7 @@ from exchrisk_jax.montecarlo._tally import (
 MAX_TRACED_PATHS = 1 << 25
 _NO_CURVATURE = (
     "the tail figures of a plain simulation have no second derivative, as it comes from the paths "
-    "that cross a threshold: use an exact law or a conditional simulation, or ask for no `levels` "
+    "that cross a threshold: use an exact law or a bound, or ask for no `levels` "
     "and no `retentions`"
 )
 _SMALL_BLOCK, _MAX_BLOCK = 1024, 8192

@@ -203,6 +203,7 @@ def _montecarlo():
         "`simulate`, conditional",
         fund,
         lambda model: estimates(simulated(model, "auto", levels=[0.7])),
+        FIRST_ORDER,
     )
     yield (
         "`simulate`, plain, with no levels or retentions",
