@@ -3,15 +3,6 @@
 import jax
 
 from exchrisk_jax._interval import POSITIVE, REAL
-from exchrisk_jax._runtime._batching import (
-    Steps,
-    few_at_a_time,
-    once,
-    run_cell,
-    run_cells,
-    together,
-)
-from exchrisk_jax._runtime._cell_kernel import cell_kernel
 from exchrisk_jax._runtime._checks import (
     Interval,
     as_jax,
@@ -33,7 +24,6 @@ from exchrisk_jax._runtime._checks import (
     spoil,
     whole_numbers,
 )
-from exchrisk_jax._runtime._compile import is_direct, small_kernel, stored_kernel
 from exchrisk_jax._runtime._covariance import checked_covariance
 from exchrisk_jax._runtime._devices import (
     across_devices,
@@ -44,7 +34,17 @@ from exchrisk_jax._runtime._devices import (
     on_devices,
     placed_like,
 )
-from exchrisk_jax._runtime._kernel_store import store_kernels_in, unload_kernels
+from exchrisk_jax._runtime._kernels._batching import (
+    Steps,
+    few_at_a_time,
+    once,
+    run_cell,
+    run_cells,
+    together,
+)
+from exchrisk_jax._runtime._kernels._cell_kernel import cell_kernel
+from exchrisk_jax._runtime._kernels._compile import is_direct, small_kernel, stored_kernel
+from exchrisk_jax._runtime._kernels._kernel_store import store_kernels_in, unload_kernels
 from exchrisk_jax._runtime._layout import MAX_WIDE_STEP, MIN_WIDE_STEP, cores, is_wide
 from exchrisk_jax._runtime._on_host import host_only, host_value, with_host_derivative
 from exchrisk_jax._runtime._prefetch import block_size, in_order

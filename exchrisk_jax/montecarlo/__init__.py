@@ -2,7 +2,6 @@
 
 from exchrisk_jax.montecarlo._driver import (
     default_paths as default_paths,
-    quiet_run as quiet_run,
     simulate,
     simulation_steps as simulation_steps,
 )

@@ -59,22 +59,6 @@ def simulate(
     return run if _runtime.is_traced(run) else jax.device_put(run, devices)
 
 
-def quiet_run(
-    model: Any,
-    key: Array,
-    paths: int | None,
-    levels: Any,
-    retentions: Any,
-    method: str,
-    precision: float | None,
-    progress: Callable[[int, int], None] | None,
-    earlier: Run | None = None,
-) -> Run:
-    """`simulate`, with its warnings only in the run, and estimates that stay on the host."""
-    asked = _request(_stream(key), paths, levels, retentions, method, precision, progress)
-    return _run(model, asked._replace(earlier=earlier), (model, key))[0]
-
-
 def simulation_steps(
     model: Model,
     stream: Stream,
@@ -86,7 +70,7 @@ def simulation_steps(
     progress: Callable[[int, int], None] | None,
     earlier: Run | None = None,
 ) -> Steps[Run]:
-    """`quiet_run` of concrete inputs, as steps that a batch of cells can share."""
+    """`simulate` as steps that a batch of cells can share. Its warnings stay in the run."""
     asked = _request(stream, paths, levels, retentions, method, precision, progress)
     return (yield from _steps(model, asked._replace(earlier=earlier)))
 

@@ -4,6 +4,7 @@ import contextlib
 import subprocess
 import sys
 import textwrap
+import warnings
 
 import jax
 import jax.extend
@@ -12,9 +13,17 @@ import numpy as np
 import pytest
 
 from exchrisk_jax import InputError, _runtime, cashflows, credit, numerics, reserving
-from exchrisk_jax._runtime._kernel_store import Store
+from exchrisk_jax._runtime._kernels._kernel_store import Store
 from exchrisk_jax.distributions import Lognormal
-from exchrisk_jax.montecarlo import Stream, Tally, _plain, quiet_run, simulation_steps
+from exchrisk_jax.errors import SimulationWarning
+from exchrisk_jax.montecarlo import (
+    SimulationWarning,
+    Stream,
+    Tally,
+    _plain,
+    simulate,
+    simulation_steps,
+)
 from exchrisk_jax.montecarlo._device_tally import DeviceTally
 from tests.support import check_lowers_for_cuda, close, no_compilation, slow
 
@@ -27,7 +36,9 @@ def provision(years=10, mu=0.05):
 
 def run(model, paths, method="auto", levels=(0.3, 0.95), retentions=(), precision=None, seed=0):
     key = jax.random.key(seed)
-    return quiet_run(model, key, paths, levels, retentions, method, precision, None)
+    asked = {"levels": levels, "retentions": retentions, "method": method, "precision": precision}
+    with warnings.catch_warnings(action="ignore", category=SimulationWarning):
+        return jax.device_get(simulate(model, key, paths, **asked))
 
 
 def figures(run):
@@ -286,7 +297,7 @@ PLACED = """
     jax.config.update("jax_disable_most_optimizations", True)
     from jax.sharding import AxisType, NamedSharding, PartitionSpec
     from exchrisk_jax import InputError, cashflows, montecarlo
-    from exchrisk_jax._runtime._kernel_store import Store
+    from exchrisk_jax._runtime._kernels._kernel_store import Store
 
     first, second = jax.devices()
     used, original = set(), Store.__call__

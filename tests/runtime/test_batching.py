@@ -16,7 +16,7 @@ from exchrisk_jax._runtime import (
     size_class,
     together,
 )
-from exchrisk_jax._runtime._cell_kernel import CellKernel
+from exchrisk_jax._runtime._kernels._cell_kernel import CellKernel
 from tests.support import close, no_compilation
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from exchrisk_jax import InputError
-from exchrisk_jax._runtime import _kernel_store
-from exchrisk_jax._runtime._cache_folder import CacheFolder
+from exchrisk_jax._runtime._kernels import _kernel_store
+from exchrisk_jax._runtime._kernels._cache_folder import CacheFolder
 
 
 @pytest.fixture

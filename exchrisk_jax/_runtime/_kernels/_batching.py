@@ -25,8 +25,8 @@ from typing import Any, TypeVar
 
 import jax
 
-from exchrisk_jax._runtime._cell_kernel import Call
 from exchrisk_jax._runtime._devices import devices_in_use
+from exchrisk_jax._runtime._kernels._cell_kernel import Call
 from exchrisk_jax._runtime._layout import cores, is_wide
 
 T = TypeVar("T")

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from exchrisk_jax._runtime._compile import LIGHT_OPTIMISATION, NO_OPTIMISATION
 from exchrisk_jax._runtime._devices import across_devices, devices_in_use
-from exchrisk_jax._runtime._kernel_store import Store
+from exchrisk_jax._runtime._kernels._compile import LIGHT_OPTIMISATION, NO_OPTIMISATION
+from exchrisk_jax._runtime._kernels._kernel_store import Store
 from exchrisk_jax._runtime._layout import MAX_WIDE_STEP, is_wide
 
 # On a CPU, a stack of this many cells spreads the cost of a dispatch thinly enough.

@@ -22,8 +22,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from exchrisk_jax._runtime._cache_folder import CacheFolder
 from exchrisk_jax._runtime._devices import devices_in_use
+from exchrisk_jax._runtime._kernels._cache_folder import CacheFolder
 from exchrisk_jax._runtime._layout import is_wide
 from exchrisk_jax._runtime._repeatability import generator_settings
 
@@ -57,7 +57,7 @@ def unload_kernels() -> None:
 @functools.cache
 def _environment() -> str:
     """All else that a kernel depends on: this package's source, the libraries and the machine."""
-    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    files = sorted(Path(__file__).parents[2].rglob("*.py"))
     source = hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
     features = [platform.node()]
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:

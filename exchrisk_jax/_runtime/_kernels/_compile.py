@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import find_top_trace, take_current_trace
 
 from exchrisk_jax._runtime._checks import is_traced
-from exchrisk_jax._runtime._kernel_store import Store, store_is_open
+from exchrisk_jax._runtime._kernels._kernel_store import Store, store_is_open
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
