@@ -25,32 +25,32 @@ from exchrisk_jax.credit._count._steps import (
     calibrated_steps as calibrated_steps,
     compile_ahead as compile_ahead,
 )
-from exchrisk_jax.credit._estimation._calibration import Calibration, calibrate_to
-from exchrisk_jax.credit._estimation._extremes import (
+from exchrisk_jax.credit._estimation._fit import Fit, fit
+from exchrisk_jax.credit._estimation._intervals._extremes import (
     ProfileInterval,
     extreme_steps as extreme_steps,
     parameter_intervals as parameter_intervals,
 )
-from exchrisk_jax.credit._estimation._fit import Fit, fit
-from exchrisk_jax.credit._estimation._interval import (
+from exchrisk_jax.credit._estimation._intervals._interval import (
     history_region as history_region,
     profile_interval,
     rates_region as rates_region,
 )
+from exchrisk_jax.credit._estimation._intervals._no_defaults import pd_upper_bound as pd_upper_bound
+from exchrisk_jax.credit._estimation._intervals._region import (
+    Region as Region,
+    likelihood_region as likelihood_region,
+    max_drop as max_drop,
+)
 from exchrisk_jax.credit._estimation._likelihood import log_likelihood
 from exchrisk_jax.credit._estimation._moments import MomentEstimates, estimate_moments
-from exchrisk_jax.credit._estimation._no_defaults import pd_upper_bound as pd_upper_bound
 from exchrisk_jax.credit._estimation._rates import (
     RateSample as RateSample,
     fit_rates as fit_rates,
     has_density as has_density,
     rate_moments as rate_moments,
 )
-from exchrisk_jax.credit._estimation._region import (
-    Region as Region,
-    likelihood_region as likelihood_region,
-    max_drop as max_drop,
-)
+from exchrisk_jax.credit._estimation._targets._calibration import Calibration, calibrate_to
 from exchrisk_jax.credit._mixing._asset_correlation import (
     assets_from_rho as assets_from_rho,
     rho_from_assets as rho_from_assets,

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from exchrisk_jax import _runtime
-from exchrisk_jax.credit._estimation._least_squares import Search, shown
-from exchrisk_jax.credit._estimation._unknowns import DEFAULT_START, unknowns
+from exchrisk_jax.credit._estimation._targets._least_squares import Search, shown
+from exchrisk_jax.credit._estimation._targets._unknowns import DEFAULT_START, unknowns
 from exchrisk_jax.errors import InputError
 
 

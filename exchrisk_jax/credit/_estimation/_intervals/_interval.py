@@ -11,11 +11,15 @@ from exchrisk_jax import _runtime
 from exchrisk_jax.credit._estimation._charts import chart_of
 from exchrisk_jax.credit._estimation._cohorts import Cohorts, History
 from exchrisk_jax.credit._estimation._expansion import Likelihood
-from exchrisk_jax.credit._estimation._extremes import ProfileInterval, extreme_steps
 from exchrisk_jax.credit._estimation._fit import Fit, fit
+from exchrisk_jax.credit._estimation._intervals._extremes import ProfileInterval, extreme_steps
+from exchrisk_jax.credit._estimation._intervals._region import (
+    LogLikelihood,
+    Region,
+    likelihood_region,
+)
 from exchrisk_jax.credit._estimation._likelihood import log_likelihood
 from exchrisk_jax.credit._estimation._rates import RateSample, RateSurface
-from exchrisk_jax.credit._estimation._region import LogLikelihood, Region, likelihood_region
 from exchrisk_jax.credit._mixing._atomic import Comonotonic, Independent
 from exchrisk_jax.credit._mixing._custom import _UserLaw
 from exchrisk_jax.credit._mixing._law import MixingLaw

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from exchrisk_jax._runtime import Steps, together
-from exchrisk_jax.credit._estimation._region import Region
+from exchrisk_jax.credit._estimation._intervals._region import Region
 
 Measures = Callable[[float, float], Steps[tuple[Any, Any]]]
 """From pd and rho to the values, and to scores: smooth stand-ins that rank points as they do."""

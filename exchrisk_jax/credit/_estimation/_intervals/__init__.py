@@ -1,0 +1,1 @@
+"""The range of parameters, and of measures, that a default history allows."""
