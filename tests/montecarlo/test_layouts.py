@@ -17,7 +17,6 @@ from exchrisk_jax._runtime._kernels._kernel_store import Store
 from exchrisk_jax.distributions import Lognormal
 from exchrisk_jax.errors import SimulationWarning
 from exchrisk_jax.montecarlo import (
-    SimulationWarning,
     Stream,
     Tally,
     _plain,
