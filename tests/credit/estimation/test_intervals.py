@@ -138,5 +138,5 @@ def test_bad_arguments():
         credit.profile_interval(*counts, lambda law: law.pd, confidence=95)
     with pytest.raises(InputError, match="not finite"):
         credit.profile_interval(*counts, lambda law: math.inf)
-    with pytest.raises(UnsupportedTransformation, match="measure"):
+    with pytest.raises(UnsupportedTransformation, match="closes over a traced value"):
         jax.grad(lambda x: credit.profile_interval(*counts, lambda law: x * law.pd).high)(1.0)
