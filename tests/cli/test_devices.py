@@ -43,7 +43,7 @@ def test_bench_times_each_job_and_refuses_a_result_that_differs_from_the_peer(mo
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("laws", [1, 5])
+@pytest.mark.parametrize("laws", [1, 64])
 def test_the_timed_pmfs_agree_with_their_peer(monkeypatch, laws):
-    monkeypatch.setitem(_bench.JOBS, "pmf", lambda: _bench._pmfs(laws, 50))
+    monkeypatch.setitem(_bench.JOBS, "pmf", lambda: _bench._pmfs(laws, 1000))
     assert _bench.time_job("pmf", jax.local_devices()[0]).ours > 0

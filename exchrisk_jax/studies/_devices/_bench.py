@@ -111,8 +111,8 @@ def time_job(name: str, device: Any) -> Timing:
             if job.is_simulated:
                 agree = abs(values[0] - expected[0]) <= 5 * np.hypot(values[1], expected[1])
                 peer_seconds *= (expected[1] / values[1]) ** 2
-            else:  # At n = 1e6, SciPy's pmf has only about eight digits.
-                agree = np.allclose(values, expected, rtol=1e-6, atol=1e-290)
+            else:  # SciPy has eight digits at n = 1e6, and we promise none far below 1e-30.
+                agree = np.allclose(values, expected, rtol=1e-6, atol=1e-36)
             if not agree:
                 raise AccuracyError(f"{device} and its peer disagree on {name}")
             ours.append(seconds)
