@@ -13,12 +13,17 @@ from exchrisk_jax.studies._reserve import _study as _reserve
 RowsAndWarnings = tuple[Sequence[Row], Sequence[str]]
 
 # These studies are written as steps, so their cells share kernel calls. Other cells run in turn.
-BATCHED = {"credit": _credit, "provision": _provision, "annuity": _annuity, "reserve": _reserve}
+BATCHED: dict[str, Callable[[Any], Steps[RowsAndWarnings]]] = {
+    "credit": _credit.cell,
+    "provision": _provision.cell,
+    "annuity": _annuity.cell,
+    "reserve": _reserve.cell,
+}
 
 
 def cell_steps(study: Callable[..., Result], given: Mapping[str, Any]) -> Steps[RowsAndWarnings]:
     """The work of `study(**given)`."""
-    cell = getattr(BATCHED.get(study.__name__), "cell", None)
+    cell = BATCHED.get(study.__name__)
     if cell is not None:
         options = STUDIES[study.__name__](**given)
         with options.doubts_in_refusals():

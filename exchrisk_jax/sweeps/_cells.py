@@ -7,6 +7,7 @@ import numpy as np
 from exchrisk_jax._options import STUDIES
 from exchrisk_jax._runtime import run_cells
 from exchrisk_jax.errors import AccuracyError, InputError
+from exchrisk_jax.montecarlo import default_paths
 from exchrisk_jax.studies import BATCHED, cell_steps
 from exchrisk_jax.sweeps._experiment import Experiment
 from exchrisk_jax.sweeps._journal import Outcome
@@ -18,7 +19,6 @@ _MAX_BATCH = 256
 # The work of one unit of an option, and of one byte of an input file, in paths.
 _WORK_PER_UNIT = {"paths": 1, "n": 16, "replicates": 16, "years": 128}
 _WORK_PER_BYTE = {"payments": 16, "triangle": 16}
-_DEFAULT_PATHS = 1 << 16
 
 
 def _work(experiment: Experiment, name: str, value: object) -> float:
@@ -28,7 +28,7 @@ def _work(experiment: Experiment, name: str, value: object) -> float:
     if name == "precision":
         return _BATCH_WORK / 4
     if name == "paths" and value is None:
-        return _DEFAULT_PATHS
+        return default_paths(precision=None)
     if name in _WORK_PER_UNIT and isinstance(value, (int, float)):
         return _WORK_PER_UNIT[name] * min(max(value, 0), _BATCH_WORK)
     return 0
